@@ -1,0 +1,73 @@
+"""Draw assignments for given balancing variables."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from srsb_jax import checks
+from srsb_jax.analysis.cautions import fallback_caution
+from srsb_jax.design.spec import Design, checked_design
+from srsb_jax.engine.single import draw_many
+from srsb_jax.errors import InputError, warn
+from srsb_jax.result import Result, figure
+from srsb_jax.sampling.bits import seed_key
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Drawn(Result):
+    """One assignment `(units,)`, or several `(size, units)`.
+
+    Attributes:
+        distance: the imbalance, summed over blocks.
+        accepted: false where a block reached the draw limit, and its best candidate was used.
+        draws: the candidates tried, summed over blocks.
+    """
+
+    assignment: np.ndarray
+    distance: Any
+    accepted: Any
+    draws: Any
+
+    KEYS = ("assignment", "distance", "accepted", "draws")
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each draw and unit."""
+        assignment = np.atleast_2d(self.assignment)
+        draw, unit = np.indices(assignment.shape).reshape(2, -1)
+        per_draw = {name: np.atleast_1d(getattr(self, name))[draw] for name in ("distance", "accepted")}
+        return pd.DataFrame({"draw": draw, "unit": unit, "assignment": assignment.ravel(), **per_draw})
+
+    def summary(self) -> str:
+        size, units = np.atleast_2d(self.assignment).shape
+        return (
+            f"{size:,} assignment{'s' * (size > 1)} of {units:,} units: mean distance {figure(np.mean(self.distance))}, "
+            f"{np.mean(self.accepted):.0%} accepted, {np.mean(self.draws):,.0f} candidates each"
+        )
+
+
+def draw(design: Design | str, variables: Any, previous: Any = None, *, size: int | None = None, seed: Any = 0) -> Drawn:
+    """Draw one period's assignment.
+
+    Args:
+        variables: `(units, d)` balancing variables; they take the place of the design's `balance`.
+        previous: `(units,)` the last assignment, which a blocked design blocks on. `None` is the first period.
+        size: draw this many independent assignments.
+        seed: an int or a JAX key.
+    """
+    design = checked_design(design)
+    values = checks.array("variables", variables, ("units", "d"), ("units",))
+    units = len(values)
+    design.check_units(units)
+    if previous is not None:
+        previous = checks.binary("previous", previous, (units,))
+    count = 1 if size is None else checks.whole("size", size, 1)
+    if count * units > 2**33:
+        raise InputError(f"{count:,} assignments of {units:,} units do not fit in memory. Lower size.")
+    values = values.T if values.ndim == 2 else values[None]
+    assignment, balance = draw_many(design, values, previous, count, seed_key(seed))
+    accepted = balance.accepted.all(-1)
+    warn(fallback_caution(design, 1 - accepted.mean()))
+    parts = assignment.astype(np.int8), balance.distance.sum(-1, dtype=np.float64), accepted, balance.draws.sum(-1)
+    return Drawn(*(part[0] if size is None else part for part in parts))  # type: ignore[arg-type]

@@ -1,0 +1,76 @@
+"""Argument checks. Each returns the value in its plain form or raises `InputError`."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any, TypeVar
+
+import numpy as np
+
+from srsb_jax.errors import InputError
+
+T = TypeVar("T")
+
+
+def whole(name: str, value: Any, least: int = 0, most: int = 2**31 - 1) -> int:
+    if not isinstance(value, Integral) or isinstance(value, bool) or not least <= int(value) <= most:
+        raise InputError(f"{name} is {value!r}. Give a whole number from {least:,} to {most:,}.")
+    return int(value)
+
+
+def number(name: str, value: Any) -> float:
+    if not isinstance(value, Real) or isinstance(value, bool) or not math.isfinite(value):
+        raise InputError(f"{name} is {value!r}. Give a finite number.")
+    return float(value)
+
+
+def probability(name: str, value: Any) -> float:
+    if not 0 < number(name, value) < 1:
+        raise InputError(f"{name} is {value!r}. Give a number between 0 and 1, such as 0.95.")
+    return float(value)
+
+
+def one_of(name: str, value: T, choices: Collection[Any]) -> T:
+    if not any(np.ndim(value) == 0 and value == choice for choice in choices):  # type: ignore[arg-type]
+        raise InputError(f"Unknown {name} {value!r}. Choose from: {', '.join(map(str, choices))}.")
+    return value
+
+
+def instance(name: str, value: Any, kind: type[T], remedy: str) -> T:
+    if not isinstance(value, kind):
+        raise InputError(f"{name} must be a {kind.__name__}, not a {type(value).__name__}. Use {remedy}.")
+    return value
+
+
+def array(name: str, value: Any, *shapes: tuple[int | str, ...]) -> np.ndarray:
+    """A finite, read-only float64 copy in one of `shapes`, where a word stands for any length."""
+    try:
+        if np.iscomplexobj(value) or np.ma.is_masked(value):
+            raise TypeError("it has complex or masked values")
+        result = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} is not an array of real numbers ({error}). Convert it to one.") from None
+    if not any(_fits(result.shape, shape) for shape in shapes):
+        wanted = " or ".join(f"({', '.join(map(str, shape))})" for shape in shapes)
+        raise InputError(f"{name} has shape {result.shape}. Give it the shape {wanted}.")
+    if not np.isfinite(result).all():
+        bad = np.argwhere(~np.isfinite(result))
+        raise InputError(
+            f"{name} has {len(bad):,} values that are not finite (NaN or infinite), the first at index "
+            f"{tuple(bad[0].tolist())}. Fill them in or remove their units."
+        )
+    result.flags.writeable = False
+    return result
+
+
+def binary(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+    values = array(name, value, shape)
+    if not np.isin(values, (0, 1)).all():
+        raise InputError(f"{name} holds values other than 0 and 1. Write control as 0 and treatment as 1.")
+    result = values.astype(np.int8)
+    result.flags.writeable = False
+    return result
+
+
+def _fits(actual: tuple[int, ...], wanted: tuple[int | str, ...]) -> bool:
+    return len(actual) == len(wanted) and all(isinstance(w, str) or a == w for a, w in zip(actual, wanted, strict=True))

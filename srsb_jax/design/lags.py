@@ -1,0 +1,62 @@
+"""Which part of the past a design balances."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+from srsb_jax import checks
+from srsb_jax.errors import InputError
+
+Count = int | Literal["all"]
+
+
+class Window(NamedTuple):
+    """`Lags` with every count worked out for one experiment."""
+
+    outcomes: int
+    treatments: int
+    covariates: int
+    delay: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Lags:
+    """Balance on recent outcomes, treatments and covariates. Any count may be `"all"`.
+
+    Args:
+        outcomes: how many of the latest reported outcomes.
+        treatments: how many treatments, counted back from the period of the latest reported outcome.
+        covariates: how many periods of covariates, the current one included. `True` is the current one.
+        delay: by how many periods outcomes arrive late. With 0, period t sees the outcome of t - 1.
+        transform: a JAX function from that `Past` to the `(units, d)` variables to balance in its place.
+    """
+
+    outcomes: Count = 1
+    treatments: Count = 0
+    covariates: Count = True
+    delay: int = 0
+    transform: Callable[[Any], Any] | None = None
+
+    def __post_init__(self) -> None:
+        for name in ("outcomes", "treatments", "covariates"):
+            count = getattr(self, name)
+            if not (isinstance(count, str) and count == "all"):
+                count = int(count) if isinstance(count, bool) else count
+                object.__setattr__(self, name, checks.whole(f'The count of lagged {name} (or "all")', count, most=10**5))
+        object.__setattr__(self, "delay", checks.whole("delay", self.delay, most=10**5))
+        if self.transform is not None and not callable(self.transform):
+            raise InputError("transform is not a function. Give a JAX function of the past, or None.")
+
+    def window(self, periods: int, history: int) -> Window:
+        def count(value: Count, everything: int) -> int:
+            return max(1, everything) if value == "all" else int(value)
+
+        return Window(
+            count(self.outcomes, history + periods - 1 - self.delay),
+            count(self.treatments, periods - 1 - self.delay),
+            count(self.covariates, periods),
+            self.delay,
+        )
+
+
+NOTHING = Lags(outcomes=0, covariates=False)

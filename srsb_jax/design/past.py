@@ -1,0 +1,94 @@
+"""The past that a design may see, and the balancing variables made from it."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
+
+from srsb_jax.design.score import LearnedScore
+from srsb_jax.design.spec import Design
+from srsb_jax.errors import InputError
+
+
+class Past(NamedTuple):
+    """What a balancing function is given. It holds nothing from the future, so no function can look ahead.
+
+    Time runs left to right: `outcomes[:, -1]` is the latest reported outcome and `covariates[:, -1]` the current
+    period's covariates. Columns from before the record began are zero.
+
+    Attributes:
+        period: the period being assigned, from 0.
+        known: how many of the last columns of `outcomes` are real.
+    """
+
+    outcomes: Float[Array, "units lags"]
+    treatments: Float[Array, "units treatment_lags"]
+    covariates: Float[Array, "units covariate_lags covariates"]
+    period: Int[Array, ""]
+    known: Int[Array, ""]
+
+
+class Visible(NamedTuple):
+    """`Past` for many paths at once, with units on the last axis, where XLA vectorizes."""
+
+    outcomes: Float[Array, "paths lags units"]
+    treatments: Float[Array, "paths treatment_lags units"]
+    covariates: Float[Array, "covariate_lags covariates units"]
+    period: Int[Array, ""]
+    known: Int[Array, ""]
+
+
+class View(NamedTuple):
+    """How much of the data's level and scale a design needs. Taking out the rest keeps float32 exact enough."""
+
+    level: bool
+    scale: bool
+
+    @classmethod
+    def of(cls, design: Design) -> "View":
+        own_function = design.lags.transform is not None and not isinstance(design.balance, LearnedScore)
+        return cls(level=own_function, scale=own_function or design.distance != "mahalanobis")
+
+
+def standardize(values: np.ndarray, axis: int | tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Split `values[..., units]` in float64 into deviations of unit size, means, and one scale across `axis`."""
+    if not values.size:
+        return values, values.sum(-1, keepdims=True), np.ones_like(values.sum(axis, keepdims=True))
+    means = values.mean(-1, keepdims=True)
+    deviations = values - means
+    # Differences at the level of float64 rounding are not variation, and must not be magnified into it.
+    deviations *= np.ptp(values, axis=-1, keepdims=True) > 1e-15 * np.abs(means)
+    scale = np.abs(deviations).mean(axis, keepdims=True)
+    scale = np.where(scale > 0, scale, 1.0)
+    return deviations / scale, means, scale
+
+
+def fill_unreported(values: Float[Array, "*batch units"]) -> Float[Array, "*batch units"]:
+    """Put each NaN at the mean of the units that did report, where it weighs on neither arm."""
+    return jnp.where(jnp.isnan(values), jnp.nan_to_num(jnp.nanmean(values, axis=-1, keepdims=True)), values)
+
+
+def balancing_variables(
+    past: Visible, transform: Callable[[Any], Any] | None
+) -> tuple[Float[Array, "paths variables units"], Bool[Array, " paths"]]:
+    """The paper's H: outcomes, treatments, then covariates, each oldest first. Also which paths were not finite."""
+    paths, _, units = past.outcomes.shape
+    if transform is None:
+        covariates = past.covariates.reshape(1, -1, units).repeat(paths, axis=0)
+        return jnp.concatenate([past.outcomes, past.treatments, covariates], axis=1), jnp.zeros(paths, bool)
+
+    def one_path(outcomes: Array, treatments: Array) -> Array:
+        seen = Past(outcomes.T, treatments.T, past.covariates.transpose(2, 0, 1), past.period, past.known)
+        values = jnp.asarray(transform(seen), outcomes.dtype)
+        if values.ndim not in (1, 2) or len(values) != units:
+            raise InputError(f"The balancing function returned shape {values.shape}. Return ({units},) or ({units}, d).")
+        return values.reshape(units, -1).T
+
+    with jax.default_matmul_precision("highest"):
+        variables = jax.vmap(one_path)(past.outcomes, past.treatments)
+    finite = jnp.isfinite(variables)
+    # A variable that is undefined for every unit, like the log of a lag that does not exist yet, is just absent.
+    return jnp.where(finite, variables, 0), (finite.any(-1) & ~finite.all(-1)).any(-1)

@@ -1,0 +1,85 @@
+"""A learned balancing score: a frozen prediction of the next outcome from many lags and covariates."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from srsb_jax.design.lags import Lags
+from srsb_jax.errors import InputError
+
+
+class Weights(NamedTuple):
+    """A linear fit, plus one hidden layer for what it misses."""
+
+    linear: Any  # (features,)
+    hidden: Any  # (features, width)
+    bias: Any  # (width,)
+    output: Any  # (width,)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LearnedScore:
+    """What `learn_score` returns; pass it as `Design(balance=score)`.
+
+    Attributes:
+        lags: the part of the past that it reads.
+        weights: plain, read-only arrays.
+        held_out: squared error on periods it was not fitted to, as a share of the outcome's variance,
+            for the `last_outcome` alone, the `linear` fit and this `score`.
+    """
+
+    lags: Lags
+    weights: Weights
+    held_out: dict[str, float]
+
+    def __post_init__(self) -> None:
+        for array in self.weights:
+            array.flags.writeable = False
+
+    def __call__(self, past: Any) -> Any:
+        inputs = features(past.outcomes, past.covariates, past.known)[0]
+        if inputs.shape[1] != len(self.weights.linear):
+            raise InputError(
+                f"The score was fitted to {len(self.weights.linear)} lags and covariates, but this data gives "
+                f"{inputs.shape[1]}. Use the same covariates as in learn_score."
+            )
+        return predict(self.weights, inputs)
+
+    def to_dict(self) -> dict[str, Any]:
+        lags = {name: getattr(self.lags, name) for name in ("outcomes", "covariates", "delay")}
+        weights = {name: array.tolist() for name, array in self.weights._asdict().items()}
+        return {"lags": lags, "weights": weights, "held_out": dict(self.held_out)}
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "LearnedScore":
+        weights = Weights(**{name: np.array(values, np.float32) for name, values in stored["weights"].items()})
+        return cls(Lags(**stored["lags"]), weights, stored["held_out"])
+
+    def __repr__(self) -> str:
+        errors = ", ".join(f"{name.replace('_', ' ')} {value:.3g}" for name, value in self.held_out.items())
+        return f"LearnedScore({self.lags.outcomes} lags; held-out error: {errors})"
+
+
+def features(outcomes: Any, covariates: Any, known: Any) -> tuple[Any, Any]:
+    """The score's inputs `(units, features)`, free of each period's level and scale, and the outcomes' scale.
+
+    Lags from before the record began repeat the oldest known one. The arrays may be NumPy's or JAX's.
+    """
+    xp = outcomes.__array_namespace__()
+    lags = outcomes.shape[1]
+    outcomes = xp.take(outcomes, xp.maximum(xp.arange(lags), lags - xp.maximum(known, 1)), axis=1)
+    covariates = xp.reshape(covariates, (len(outcomes), -1))
+    scale = xp.maximum(xp.mean(xp.std(outcomes, axis=0)), 1e-30)
+    spread = xp.std(covariates, axis=0)
+    columns = [
+        (outcomes - xp.mean(outcomes, axis=0)) / scale,
+        (covariates - xp.mean(covariates, axis=0)) / xp.where(spread > 0, spread, 1),
+    ]
+    return xp.concat(columns, axis=1), scale
+
+
+def predict(weights: Weights, inputs: Any) -> Any:
+    # Sums of products, not matrix products, which an accelerator would round more coarsely.
+    hidden = inputs.__array_namespace__().tanh((inputs[..., None] * weights.hidden).sum(-2) + weights.bias)
+    return (inputs * weights.linear).sum(-1) + (hidden * weights.output).sum(-1)

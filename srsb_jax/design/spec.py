@@ -1,0 +1,139 @@
+"""The design, as plain data."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+
+from srsb_jax import checks
+from srsb_jax.design.lags import NOTHING, Lags
+from srsb_jax.design.score import LearnedScore
+from srsb_jax.errors import InputError
+
+NAMES = ("complete", "blocked-complete", "srsb", "blocked-srsb")
+MOST_DRAWS = 10**9
+_DEFAULT_ACCEPTANCE = 0.01
+
+
+@dataclass(frozen=True, kw_only=True)
+class Design:
+    """How each period's assignment is drawn (Algorithms 1 and 3 of the paper).
+
+    Args:
+        acceptance: the share of candidates to accept, in (0, 1]; 0.01 by default. 1 is complete randomization.
+        threshold: the paper's c, in place of `acceptance`.
+        blocked: split the previously treated units and the previous controls separately.
+        sampler: `"rejection"`, uniform over the acceptable assignments, or `"swap"`, which is not uniform
+            but reaches far lower thresholds.
+        max_draws: after this many candidates the best is used. By default 20 / acceptance, and 20,000 for swap.
+        balance: `Lags`, a `LearnedScore`, a JAX function of the whole `Past`, or `None` for nothing.
+        distance: `"mahalanobis"`, `"euclidean"`, or a matrix A for the form theta' A theta in the variables' own units.
+        first_period: `"rerandomize"` balances the first period too; `"complete"` draws it completely at random.
+    """
+
+    acceptance: float | None = None
+    threshold: float | None = None
+    blocked: bool = False
+    sampler: str = "rejection"
+    max_draws: int | None = None
+    balance: Lags | LearnedScore | Callable[[Any], Any] | None = field(default_factory=Lags)
+    distance: Any = "mahalanobis"
+    first_period: str = "rerandomize"
+
+    def __post_init__(self) -> None:
+        checks.one_of("sampler", self.sampler, ("rejection", "swap"))
+        checks.one_of("first_period", self.first_period, ("rerandomize", "complete"))
+        self._set("blocked", bool(checks.one_of("value of blocked", self.blocked, (False, True))))
+        if self.max_draws is not None:
+            self._set("max_draws", checks.whole("max_draws", self.max_draws, 1, MOST_DRAWS))
+        if not (self.balance is None or isinstance(self.balance, Lags) or callable(self.balance)):
+            raise InputError(f"balance is {self.balance!r}. Give Lags(...), a JAX function of the past, or None.")
+        self._set("distance", _checked_distance(self.distance))
+        if self.threshold is not None:
+            if self.acceptance is not None:
+                raise InputError("Both acceptance and threshold are set. Give only one of them.")
+            self._set("threshold", checks.number("threshold", self.threshold))
+            if self.threshold <= 0:
+                raise InputError(f"threshold is {self.threshold}. Give a positive number.")
+            return
+        rate = _DEFAULT_ACCEPTANCE if self.acceptance is None else checks.number("acceptance", self.acceptance)
+        self._set("acceptance", rate)
+        if not 0 < rate <= 1:
+            raise InputError(f"acceptance is {rate}. Give a share in (0, 1], such as 0.01.")
+        if self.sampler == "rejection" and self.max_draws is None and 20 / rate > MOST_DRAWS:
+            raise InputError(f'Rejection cannot reach an acceptance of {rate:g}. Use sampler="swap", or set max_draws.')
+
+    def _set(self, name: str, value: Any) -> None:
+        object.__setattr__(self, name, value)
+
+    @classmethod
+    def named(cls, name: str, **options: Any) -> "Design":
+        """One of the paper's four designs. Complete randomization has nothing to apply balancing `options` to."""
+        checks.one_of("design", name, NAMES)
+        design = cls(blocked=name.startswith("blocked"), **options)
+        return design if name.endswith("srsb") else cls(blocked=design.blocked, acceptance=1.0, balance=None)
+
+    @property
+    def rerandomizes(self) -> bool:
+        return self.balance not in (None, NOTHING) and self.acceptance != 1
+
+    @property
+    def name(self) -> str:
+        return NAMES[2 * self.rerandomizes + self.blocked]
+
+    @property
+    def lags(self) -> Lags:
+        """`balance` in its one general form."""
+        if not self.rerandomizes or self.balance is None:
+            return NOTHING
+        if isinstance(self.balance, Lags):
+            return self.balance
+        if isinstance(self.balance, LearnedScore):
+            return replace(self.balance.lags, transform=self.balance)
+        return Lags(outcomes="all", treatments="all", covariates="all", transform=self.balance)
+
+    def check_units(self, units: int) -> None:
+        least = 4 if self.blocked else 2
+        if units < least:
+            other = ", or use an unblocked design" if self.blocked else ""
+            raise InputError(f"The {self.name} design needs at least {least} units, not {units}. Add units{other}.")
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values. Of a user's function only the name is kept, so `from_dict` refuses it."""
+        balance: dict[str, Any] | None = None
+        if isinstance(self.balance, LearnedScore):
+            balance = {"score": self.balance.to_dict()}
+        elif self.balance is not None:
+            balance = dict(vars(self.balance if isinstance(self.balance, Lags) else self.lags))
+            if function := balance.pop("transform"):
+                balance["function"] = getattr(function, "__name__", type(function).__name__)
+        return {"name": self.name, **vars(self), "balance": balance}
+
+    @classmethod
+    def from_dict(cls, stored: dict[str, Any]) -> "Design":
+        options = {key: value for key, value in stored.items() if key != "name"}
+        if (balance := options["balance"]) is not None:
+            if "function" in balance:
+                raise InputError("A Python function cannot be stored as data. Balance on Lags or on a learned score.")
+            options["balance"] = LearnedScore.from_dict(balance["score"]) if "score" in balance else Lags(**balance)
+        return cls(**options)
+
+
+def checked_design(design: Any) -> Design:
+    """A `Design`, or the name of one."""
+    if isinstance(design, str):
+        return Design.named(design)
+    return checks.instance("design", design, Design, 'Design(...) or Design.named("srsb")')
+
+
+def _checked_distance(distance: Any) -> str | tuple[tuple[float, ...], ...]:
+    if isinstance(distance, str):
+        return checks.one_of("distance", distance, ("mahalanobis", "euclidean"))
+    form = checks.array("distance", distance, ("d", "d"))
+    if form.shape[0] != form.shape[1] or not form.any() or np.abs(form - form.T).max() > 1e-9 * np.abs(form).max():
+        raise InputError("The distance matrix is zero or not symmetric. Give a symmetric d by d matrix.")
+    values = np.linalg.eigvalsh(form)
+    if values[0] < -1e-9 * values[-1]:
+        raise InputError("The distance matrix has a negative eigenvalue. Give a positive semi-definite matrix.")
+    return tuple(map(tuple, form.tolist()))

@@ -1,0 +1,1 @@
+"""The scan over periods, and its chunks, devices and hosts."""

@@ -1,0 +1,68 @@
+"""Compile once for each program and shape."""
+
+from collections.abc import Callable
+from functools import cache, lru_cache, partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from srsb_jax.engine.scan import Program, Trace, run_paths
+
+AXIS = "paths"
+
+
+def jit(function: Callable[..., Any], platform: str | None = None, **options: Any) -> Any:
+    """`jax.jit`, allowed the CPU's widest vectors. XLA stops at 256 bits by default, a third slower here."""
+    on_cpu = (platform or jax.default_backend()) == "cpu"
+    return jax.jit(function, compiler_options=_wide_vectors() if on_cpu else None, **options)
+
+
+@cache
+def _wide_vectors() -> dict[str, Any] | None:
+    options = {"xla_cpu_prefer_vector_width": 512}
+    try:
+        jax.jit(lambda: (), compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:  # XLA's options may come and go
+        return None
+    return options
+
+
+def sharded(program: Program, paths: int, mesh: Mesh) -> Callable[..., Trace]:
+    """`(inputs, key, first, stop) -> Trace`, with `paths` consecutive replications on each device."""
+
+    def on_device(inputs: Any, key: jax.Array, first: jax.Array, stop: jax.Array) -> Trace:
+        first = first + paths * lax.axis_index(AXIS)
+        return run_paths(program, paths, inputs, key, first, jnp.clip(stop - first, 0, paths))
+
+    return jax.shard_map(on_device, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(AXIS), check_vma=False)
+
+
+def replicate(tree: Any, mesh: Mesh) -> Any:
+    """A copy on every device of the mesh, in JAX's current precision."""
+
+    def place(value: Any) -> jax.Array:
+        if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
+            return jax.random.wrap_key_data(place(jax.random.key_data(value)), impl=jax.random.key_impl(value))
+        host = np.asarray(value)
+        host = host.astype(jax.dtypes.canonicalize_dtype(host.dtype), copy=False)
+        return jax.make_array_from_callback(host.shape, NamedSharding(mesh, PartitionSpec()), host.__getitem__)
+
+    return jax.tree.map(place, tree)
+
+
+def compiled(program: Program, paths: int, mesh: Mesh, inputs: Any, key: jax.Array) -> Callable[[int, int], Trace]:
+    """`(first, stop) -> Trace` for replicated arguments. It is compiled now, so that threads can share it."""
+    leaves, structure = jax.tree.flatten((inputs, key, *replicate((np.int32(0), np.int32(0)), mesh)))
+    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding) for leaf in leaves)
+    executable = partial(_compile(program, paths, mesh, structure, shapes), inputs, key)
+    return lambda first, stop: executable(*replicate((np.int32(first), np.int32(stop)), mesh))
+
+
+@lru_cache(maxsize=32)
+def _compile(program: Program, paths: int, mesh: Mesh, structure: Any, shapes: tuple[Any, ...]) -> Any:
+    function = jit(sharded(program, paths, mesh), mesh.devices.flat[0].platform)
+    return function.lower(*jax.tree.unflatten(structure, shapes)).compile()

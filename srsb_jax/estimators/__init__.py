@@ -1,0 +1,1 @@
+"""Contrasts between the arms, their regression adjustment, and their variances."""

@@ -1,0 +1,38 @@
+"""The paper's plug-in variance of one period's estimate, after Li, Ding and Rubin (2018)."""
+
+import jax.numpy as jnp
+from jax.scipy.special import gammainc
+from jaxtyping import Array, Bool, Float
+
+from srsb_jax.design.step import Assignment, Balance, Variables
+from srsb_jax.sampling.whitening import centre, whiten
+
+
+def plugin_variance(
+    variables: Variables,
+    outcomes: Float[Array, "paths units"],
+    assignment: Assignment,
+    members: Bool[Array, "paths blocks units"],
+    balance: Balance,
+) -> Float[Array, " paths"]:
+    """V (1 - (1 - v) R**2) / N from sample moments, for each block, added up by squared block shares."""
+    variables = jnp.stack([variables] * 2, axis=1)
+    size = members.sum(-1, dtype=outcomes.dtype)
+    basis = whiten(variables, members)[0]
+    unexplained, explained, covariances = 0.0, 0.0, []
+    for arm in (members & assignment[:, None], members & ~assignment[:, None]):
+        count = jnp.maximum(arm.sum(-1, dtype=outcomes.dtype), 2)
+        values = centre(outcomes[:, None], arm)
+        arm_basis = whiten(variables, arm)[0]
+        fitted = ((arm_basis * values[..., None, :]).sum(-1, keepdims=True) * arm_basis).sum(-2)
+        unexplained += jnp.square(values - fitted).sum(-1) / (count * (count - 1))  # type: ignore[assignment]
+        explained += jnp.square(fitted).sum(-1) / (count * (count - 1))  # type: ignore[assignment]
+        covariances.append((basis * values[..., None, :]).sum(-1) / (count - 1)[..., None])
+    effects = jnp.square(covariances[0] - covariances[1]).sum(-1) * (size - 1) / jnp.maximum(size, 1)
+
+    rank = jnp.maximum(balance.rank, 1).astype(outcomes.dtype)
+    truncated = gammainc(rank / 2 + 1, balance.threshold / 2) / gammainc(rank / 2, balance.threshold / 2)
+    # After a fallback the threshold says nothing about the imbalance; the distance reached does.
+    left = jnp.where(balance.accepted, jnp.where(jnp.isinf(balance.threshold), 1, truncated), balance.distance / rank)
+    variance = unexplained + left * jnp.maximum(explained - effects, 0)
+    return (jnp.square(size / size.sum(-1, keepdims=True)) * variance).sum(-1)

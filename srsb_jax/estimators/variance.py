@@ -1,0 +1,91 @@
+"""Standard errors and Wald intervals from the series of period estimates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft, special
+
+from srsb_jax import checks
+from srsb_jax.estimators.contrasts import average
+
+# With fewer periods than this, the coverage of the Wald intervals has not been established.
+ENOUGH_PERIODS = 20
+
+
+class Spread(NamedTuple):
+    """Standard errors, and the degrees of freedom of their t distribution (infinite for the normal)."""
+
+    std_error: np.ndarray
+    freedom: np.ndarray
+
+    def half_width(self, level: float) -> np.ndarray:
+        return self.std_error * special.stdtrit(self.freedom, (1 + level) / 2)
+
+    def p_value(self, difference: np.ndarray) -> np.ndarray:
+        with np.errstate(divide="ignore", invalid="ignore"):
+            score = np.where((difference == 0) & (self.std_error == 0), 0, np.abs(difference) / self.std_error)
+        return 2 * special.stdtr(self.freedom, -score)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Variance:
+    """The choice of variance estimator. `block_size` and `predictor` belong to `"prediction"`."""
+
+    kind: str = "cosine"
+    block_size: int = 8
+    predictor: str | Callable[[np.ndarray], float] = "paper"
+
+    def __post_init__(self) -> None:
+        checks.one_of("variance", self.kind, ("cosine", "prediction", "plugin"))
+        checks.whole("block_size", self.block_size, 1)
+        if not callable(self.predictor):
+            checks.one_of("predictor", self.predictor, ("paper", "mean", "last-block", "zero"))
+
+    def __call__(self, estimates: np.ndarray, carryover: int, plugin: np.ndarray | None) -> Spread:
+        """The spread of the mean of `estimates[path, period]`; `plugin` has the periods' own variances."""
+        if self.kind == "cosine":
+            return _cosine(estimates, carryover)
+        usable = np.maximum(np.isfinite(estimates).sum(-1), 1)
+        total = self._prediction_errors(estimates, carryover) if plugin is None else plugin.sum(-1)
+        return Spread(np.sqrt(total) / usable, np.full(len(estimates), np.inf))
+
+    def _prediction_errors(self, estimates: np.ndarray, carryover: int) -> np.ndarray:
+        """The paper's V_J**2. With carryover, each block's first period is left out to separate the blocks."""
+        series = np.pad(estimates, ((0, 0), (carryover, 0)), constant_values=np.nan)
+        total = np.zeros(len(series))
+        for start in range(0, series.shape[1], self.block_size):
+            block = series[:, start + carryover : start + self.block_size]
+            total += np.nansum(block - self._predict(series[:, :start])[:, None], axis=1) ** 2
+        return total
+
+    def _predict(self, earlier: np.ndarray) -> np.ndarray:
+        if callable(self.predictor):
+            guesses = [self.predictor(row[np.isfinite(row)]) for row in earlier]
+            return checks.array("The predictor's result", guesses, (len(earlier),))
+        if self.predictor == "paper":  # as printed: the sum over t_j - 1, though period 1 may have no estimate
+            return np.nansum(earlier, axis=1) / max(earlier.shape[1], 1)
+        start = {"mean": 0, "last-block": -self.block_size, "zero": earlier.shape[1]}[self.predictor]
+        return np.nan_to_num(average(earlier[:, start:]))
+
+
+def _cosine(estimates: np.ndarray, carryover: int) -> Spread:
+    """Project the series on cosines, which are orthogonal to its mean, and average the squares.
+
+    Without carryover the errors are uncorrelated, all terms are used, and this is the one-sample t interval. With
+    carryover they are correlated at lag one, by at most 1/2, so the spectrum at frequency w is at least
+    cos(w / 2)**2 times the spectrum at 0. Dividing each term by that bound makes it conservative; only low
+    frequencies are used, where the bound is close to 1. Effects that vary over time add to the terms.
+    """
+    count = estimates.shape[1]
+    usable = np.isfinite(estimates).sum(-1)
+    terms = min(count - 1, round(1.1 * count ** (2 / 3))) if carryover else count - 1
+    deviations = np.nan_to_num(estimates - average(estimates)[:, None])
+    projections = fft.dct(deviations, norm="ortho")[:, 1 : terms + 1]
+    if carryover:
+        projections /= np.cos(np.pi * np.arange(1, terms + 1) / (2 * count))
+    with np.errstate(divide="ignore", invalid="ignore"):
+        # The last factor makes up for periods without an estimate.
+        variance = np.square(projections).sum(-1) / terms / usable * (count - 1) / (usable - 1)
+    return Spread(np.where(usable > 1, np.sqrt(variance), np.nan), np.maximum(np.minimum(terms, usable - 1), 1.0))

@@ -1,0 +1,33 @@
+"""Writing a file so that it is there whole or not at all."""
+
+import os
+from pathlib import Path
+
+from srsb_jax.errors import InputError
+
+
+def check_writable(path: Path) -> None:
+    """Fail before the work is done, not after it."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give the name of a file.")
+    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise InputError(f"The folder {path.parent} does not exist or cannot be written to. Choose another path.")
+
+
+def write_whole(path: Path, content: bytes, *, replace: bool = True) -> None:
+    """Write beside `path`, flush to disk, then move into place. Without `replace`, raise `FileExistsError`."""
+    check_writable(path)
+    draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    try:
+        with draft.open("wb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        # A link is made only where no name exists, even when two processes race for it.
+        (os.replace if replace else os.link)(draft, path)
+        if os.name == "posix":
+            folder = os.open(path.parent, os.O_RDONLY)
+            os.fsync(folder)
+            os.close(folder)
+    finally:
+        draft.unlink(missing_ok=True)

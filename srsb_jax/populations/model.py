@@ -1,0 +1,93 @@
+"""A user's own outcome model, run inside the scan."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array
+
+from srsb_jax.errors import InputError
+from srsb_jax.populations.source import Scales, Source, standard_covariates
+
+
+class ModelData(NamedTuple):
+    state: Any
+    given: Any
+    covariates: Any  # standardized, or None if a function makes them
+    levels: Any = None
+    scale: Any = None
+    covariate_levels: Any = None
+    covariate_scales: Any = None
+
+
+class Model(NamedTuple):
+    step: Callable[..., Any]
+    make_covariates: Callable[..., Any] | None
+    units: int
+
+    def start(self, data: ModelData) -> Any:
+        return data.state
+
+    def raw_covariates(self, data: ModelData, period: Array) -> Array:
+        if self.make_covariates is None:
+            return data.covariates[period]
+        values = jnp.asarray(self.make_covariates(period, data.given), float)
+        if values.ndim not in (1, 2) or len(values) != self.units:
+            raise InputError(f"The covariate function returned shape {values.shape}. Return ({self.units}, p).")
+        return values.reshape(self.units, -1).T
+
+    def raw_outcomes(self, data: ModelData, state: Any, assignment: Array, period: Array) -> tuple[Any, Array]:
+        with jax.default_matmul_precision("highest"):
+            result = self.step(state, assignment.astype(float), period, data.given)
+        if not isinstance(result, tuple) or len(result) != 2 or np.shape(result[1]) != (self.units,):
+            raise InputError(f"The model's step must return (state, outcomes), with outcomes of shape ({self.units},).")
+        if _layout(result[0]) != _layout(state):
+            raise InputError("The model's step changes the shape or type of its state. Start `state` as it returns it.")
+        return result[0], jnp.asarray(result[1], float)
+
+    def covariates(self, data: ModelData, period: Array) -> Array:
+        values = self.raw_covariates(data, period)
+        return (values - data.covariate_levels[period]) / data.covariate_scales if self.make_covariates else values
+
+    def respond(
+        self, data: ModelData, state: Any, previous: Array, assignment: Array, period: Array
+    ) -> tuple[Any, Array, Array]:
+        state, outcomes = self.raw_outcomes(data, state, assignment, period)
+        return state, (outcomes - data.levels[period]) / data.scale, jnp.zeros(1, outcomes.dtype)
+
+
+def model_source(
+    model: Model, periods: int, state: Any, given: Any, covariates: np.ndarray | None
+) -> tuple[Source, np.ndarray]:
+    """The source, and each period's true effect: treating always against treating never."""
+    standard, covariate_scales, covariate_levels = standard_covariates(covariates, model.units, periods)
+    data = jax.tree.map(jnp.asarray, ModelData(state, given, standard))
+    effects, levels, spreads, x_levels, x_spreads = (np.asarray(x, np.float64) for x in _survey(model, periods, data))
+    if not all(np.isfinite(x).all() for x in (effects, levels, x_levels)):
+        raise InputError("The model gives outcomes or covariates that are not finite. Check its step and its data.")
+    if model.make_covariates:
+        covariate_levels, covariate_scales = x_levels, np.where(x_spreads.any(0), x_spreads.mean(0), 1.0)
+    scale = float(spreads.mean()) or 1.0
+    data = data._replace(levels=levels, scale=np.asarray(scale), covariate_levels=covariate_levels, covariate_scales=covariate_scales)
+    return Source(model, data, Scales(scale, levels[:, None], covariate_scales, covariate_levels)), effects
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def _survey(model: Model, periods: int, data: ModelData) -> tuple[Array, ...]:
+    def one_period(states: tuple[Any, Any], period: Array) -> tuple[tuple[Any, Any], tuple[Array, ...]]:
+        never, control = model.raw_outcomes(data, states[0], jnp.zeros(model.units, bool), period)
+        always, treated = model.raw_outcomes(data, states[1], jnp.ones(model.units, bool), period)
+        x = model.raw_covariates(data, period)
+        summary = (treated - control).mean(), control.mean(), control.std()
+        return (never, always), (*summary, x.mean(-1, keepdims=True), x.std(-1, keepdims=True))
+
+    return lax.scan(one_period, (data.state, data.state), jnp.arange(periods, dtype=jnp.int32))[1]
+
+
+def _layout(state: Any) -> tuple[Any, list[Any]]:
+    leaves, structure = jax.tree.flatten(state)
+    return structure, [(jnp.shape(leaf), jnp.asarray(leaf).dtype) for leaf in leaves]

@@ -1,0 +1,111 @@
+"""A finite population: every outcome that any assignment would give."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from srsb_jax import checks
+from srsb_jax.panel import Panel, check_size, checked_covariates, checked_history
+from srsb_jax.populations.model import Model, model_source
+from srsb_jax.populations.source import Source, table_source
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Population:
+    """Fixed potential outcomes. Make one with `from_table`, `from_panel` or `from_model`.
+
+    Attributes:
+        carryover: 1 if an outcome can depend on earlier treatment.
+        effects: each period's mean effect of treating always against treating never.
+        outcomes: the table of potential outcomes; `None` for a model.
+    """
+
+    units: int
+    periods: int
+    carryover: int
+    effects: np.ndarray
+    outcomes: np.ndarray | None
+    covariates: np.ndarray | None
+    history: np.ndarray | None
+    source: Source
+
+    @property
+    def truth(self) -> float:
+        """The sample average treatment effect; with carryover, from the second period on."""
+        return float(self.effects[self.carryover :].mean())
+
+    @classmethod
+    def from_table(cls, outcomes: Any, covariates: Any = None, history: Any = None) -> "Population":
+        """A population from its potential outcomes. Before the first period, every unit is untreated.
+
+        Args:
+            outcomes: `(units, periods, 2)` by current treatment, or `(units, periods, 2, 2)` by [previous, current].
+            covariates: `(units, periods, p)`. A period's values are known before its assignment.
+            history: `(units, k)` untreated outcomes before the first period, oldest first.
+        """
+        table = checks.array("outcomes", outcomes, ("units", "periods", 2), ("units", "periods", 2, 2))
+        units, periods = table.shape[:2]
+        check_size(units, periods)
+        covariates = None if covariates is None else checked_covariates(covariates, units, periods)
+        history = None if history is None else checked_history(history, units)
+        cells = table.reshape(units, periods, -1)
+        effects = (cells[..., -1] - cells[..., 0]).mean(0)
+        return cls(units, periods, table.ndim - 3, effects, table, covariates, history, table_source(cells, covariates))
+
+    @classmethod
+    def from_panel(
+        cls, panel: Panel, *, effect: float = 0.0, relative: bool = False, carryover: int = 0
+    ) -> "Population":
+        """Take a panel's outcomes as untreated, and add an effect.
+
+        Args:
+            relative: read `effect` as a share of each outcome, so that 0.02 is a lift of 2%.
+            carryover: with 1, half of the effect comes in the treated period and half in the next.
+        """
+        checks.instance("panel", panel, Panel, "Panel(...) or read_panel(...)")
+        shares = np.array([[0, 0.5], [0.5, 1]] if checks.one_of("carryover", carryover, (0, 1)) else [0, 1])
+        size = checks.number("effect", effect) * (panel.outcomes if relative else np.ones_like(panel.outcomes))
+        table = np.multiply.outer(panel.outcomes, np.ones_like(shares)) + np.multiply.outer(size, shares)
+        return cls.from_table(table, panel.covariates, panel.history)
+
+    @classmethod
+    def from_model(
+        cls,
+        step: Callable[..., Any],
+        *,
+        units: int,
+        periods: int,
+        state: Any = None,
+        data: Any = None,
+        covariates: Any = None,
+        history: Any = None,
+        carryover: int = 1,
+    ) -> "Population":
+        """A population that makes each period inside the scan, so that no table is held.
+
+        Args:
+            step: a JAX function `(state, assignment, period, data) -> (state, outcomes)`. `assignment` and `outcomes`
+                have shape `(units,)`; `period` counts from 0. Draw noise from a key in `data`, folded with
+                `period`: a population is fixed, so all replications meet the same noise.
+            state: any pytree of arrays, as it is before the first period.
+            data: any pytree of arrays. New values of the same shape compile nothing.
+            covariates: `(units, periods, p)`, or a JAX function `(period, data) -> (units, p)`.
+            history: as in `from_table`.
+            carryover: 0 if outcomes depend on the current treatment alone.
+        """
+        check_size(checks.whole("units", units), checks.whole("periods", periods))
+        checks.instance("step", step, Callable, "a function (state, assignment, period, data)")  # type: ignore[arg-type]
+        checks.one_of("carryover", carryover, (0, 1))
+        history = None if history is None else checked_history(history, units)
+        function = covariates if callable(covariates) else None
+        table = None if function or covariates is None else checked_covariates(covariates, units, periods)
+        source, effects = model_source(Model(step, function, units), periods, state, data, table)
+        return cls(units, periods, int(carryover), effects, None, table, history, source)
+
+    def __repr__(self) -> str:
+        return (
+            f"Population({self.units:,} units, {self.periods:,} periods, carryover={self.carryover}, "
+            f"truth={self.truth:.4g})"
+        )

@@ -1,0 +1,84 @@
+"""A population as the engine sees it: standardized arrays, and functions of them."""
+
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float
+
+from srsb_jax.design.past import standardize
+
+
+class Mechanism(Protocol):
+    """Hashable and free of data, so that populations of the same shape share a compiled program."""
+
+    def start(self, data: Any) -> Any:
+        """The state before the first period."""
+
+    def covariates(self, data: Any, period: Array) -> Float[Array, "covariates units"]:
+        """Standardized covariates."""
+
+    def respond(
+        self, data: Any, state: Any, previous: Bool[Array, " units"], assignment: Bool[Array, " units"], period: Array
+    ) -> tuple[Any, Float[Array, " units"], Float[Array, " #units"]]:
+        """The next state, and standardized outcomes in two parts: within their cell, and the cell's own shift."""
+
+
+class Scales(NamedTuple):
+    """What standardizing took out, in float64."""
+
+    outcome: float
+    levels: np.ndarray  # (periods, cells)
+    covariates: np.ndarray  # (covariates, 1)
+    covariate_levels: np.ndarray  # (periods, covariates, 1)
+
+
+class Source(NamedTuple):
+    mechanism: Mechanism
+    data: Any
+    scales: Scales
+
+
+class TableData(NamedTuple):
+    residuals: Any  # (periods, cells, units); one cell where all cells share their residuals
+    shifts: Any  # (periods, cells)
+    covariates: Any  # (periods, covariates, units)
+
+
+class Table(NamedTuple):
+    """Outcomes looked up by cell."""
+
+    def start(self, data: TableData) -> tuple[()]:
+        return ()
+
+    def covariates(self, data: TableData, period: Array) -> Array:
+        return data.covariates[period]
+
+    def respond(
+        self, data: TableData, state: Any, previous: Array, assignment: Array, period: Array
+    ) -> tuple[Any, Array, Array]:
+        def pick(cells: Array) -> Array:
+            if len(cells) == 4:
+                return jnp.where(previous, pick(cells[2:]), pick(cells[:2]))
+            return jnp.where(assignment, cells[-1], cells[0])
+
+        return state, pick(data.residuals[period]), pick(data.shifts[period])
+
+
+def standard_covariates(
+    covariates: np.ndarray | None, units: int, periods: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """`(units, periods, p)` as standardized `(periods, p, units)`, with the scales and levels taken out."""
+    values = np.zeros((periods, 0, units)) if covariates is None else np.ascontiguousarray(covariates.transpose(1, 2, 0))
+    standard, levels, scale = standardize(values, (0, 2))
+    return standard, scale[0], levels
+
+
+def table_source(outcomes: np.ndarray, covariates: np.ndarray | None, effects: np.ndarray | float = 0.0) -> Source:
+    """From `outcomes[unit, period, cell]`, plus constant `effects` by cell that never pass through float32 sums."""
+    units, periods, _ = outcomes.shape
+    residuals, means, scale = standardize(np.ascontiguousarray(outcomes.transpose(1, 2, 0)), (0, 1, 2))
+    levels = means[..., 0] + effects
+    standard, *covariate_scales = standard_covariates(covariates, units, periods)
+    data = TableData(residuals, (levels - levels[:, :1]) / scale.item(), standard)
+    return Source(Table(), data, Scales(scale.item(), levels, *covariate_scales))

@@ -1,0 +1,64 @@
+"""What all results share: they are frozen, print a summary, and convert to plain values."""
+
+import math
+from collections.abc import Callable, Mapping
+from typing import Any, ClassVar
+
+import numpy as np
+
+
+class Result:
+    """Base of the result dataclasses. `KEYS` lists the attributes that `to_dict` gives."""
+
+    KEYS: ClassVar[tuple[str, ...]] = ()
+    # Plots live in a higher layer; the package's `__init__` puts their entry point here.
+    plotter: ClassVar[Callable[[Any], Any]]
+
+    def __post_init__(self) -> None:
+        for value in vars(self).values():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+
+    def summary(self) -> str:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return self.summary()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Values that `json.dumps` takes. A number that is undefined or infinite becomes `None`."""
+        return {key: plain(getattr(self, key)) for key in self.KEYS}
+
+    def plot(self) -> Any:
+        """A Matplotlib figure of this result."""
+        return Result.plotter(self)
+
+
+def plain(value: Any) -> Any:
+    """`value` in JSON's types."""
+    if hasattr(value, "to_dict"):
+        return value.to_dict()
+    if isinstance(value, np.ndarray | np.generic):
+        return plain(value.tolist())
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)
+
+
+def figure(value: float, digits: int = 3) -> str:
+    """A number for people: a few significant digits, and no exponent at everyday sizes."""
+    if math.isnan(value):
+        return "n/a"
+    if not 1e-5 <= abs(value) < 1e15:
+        return f"{value:.{digits}g}"
+    return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
+
+
+def digits_for(value: float, error: float) -> int:
+    """Significant digits that show `value` finely enough to see `error`."""
+    ratio = abs(value / error) if error else 0
+    return min(12, max(3, 2 + math.ceil(math.log10(ratio)))) if 0 < ratio < math.inf else 3

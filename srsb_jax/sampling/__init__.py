@@ -1,0 +1,1 @@
+"""One assignment: candidates drawn in batches as packed bits, and scored in one shot."""
