@@ -15,20 +15,35 @@ from srsb_jax.engine.scan import Program, Trace, run_paths
 AXIS = "paths"
 
 
+# Chunks already keep every core busy, and XLA's own threading inside a chunk then nearly doubles the CPU time.
+_CPU_OPTIONS = {
+    "xla_cpu_prefer_vector_width": 512,  # the default stops at 256 bits
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_experimental_ynn_fusion_type": "",  # library reductions, which run on a thread pool
+    "xla_cpu_multi_thread_eigen": False,
+}
+
+
 def jit(function: Callable[..., Any], platform: str | None = None, **options: Any) -> Any:
-    """`jax.jit`, allowed the CPU's widest vectors. XLA stops at 256 bits by default, a third slower here."""
+    """`jax.jit`, with the compiler options that suit the sampler. They apply to this function alone."""
     on_cpu = (platform or jax.default_backend()) == "cpu"
-    return jax.jit(function, compiler_options=_wide_vectors() if on_cpu else None, **options)
+    return jax.jit(function, compiler_options=_cpu_options() if on_cpu else None, **options)
 
 
 @cache
-def _wide_vectors() -> dict[str, Any] | None:
-    options = {"xla_cpu_prefer_vector_width": 512}
-    try:
-        jax.jit(lambda: (), compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:  # XLA's options may come and go
-        return None
-    return options
+def _cpu_options() -> dict[str, Any]:
+    """XLA's options come and go. Those that this release does not know are left out, at some cost in speed."""
+
+    def known(options: dict[str, Any]) -> bool:
+        try:
+            jax.jit(lambda: (), compiler_options=options).lower().compile()
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    if known(_CPU_OPTIONS):
+        return _CPU_OPTIONS
+    return {name: value for name, value in _CPU_OPTIONS.items() if known({name: value})}
 
 
 def sharded(program: Program, paths: int, mesh: Mesh) -> Callable[..., Trace]:

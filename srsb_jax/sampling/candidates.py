@@ -19,7 +19,7 @@ Packed = UInt32[Array, "words lanes batch"]
 Counts = Int[Array, "lanes batch"]
 
 # Up to this many units, comparing an address with every word beats a gather and a scatter.
-_SWEEP_UNITS = 1024
+_SWEEP_UNITS = 768
 _ONE = np.uint32(1)
 
 
@@ -31,17 +31,19 @@ def random_halves(
     sweep = units <= _SWEEP_UNITS
     # Half of all addresses hit the larger side, so this many finish about nine candidates in ten.
     addresses = math.ceil(1.8 * math.sqrt(units)) + 2
-    rows = jnp.arange(words + (addresses // 2 + 1 if sweep else addresses), dtype=jnp.uint32)
-    random = threefry(keys[:, None], numbers, rows[:, None, None])[0]
+    steps = addresses // 2 + 1 if sweep else addresses
+
+    def random(first: int, count: int) -> Array:
+        return threefry(keys[:, None], numbers, first + jnp.arange(count, dtype=jnp.uint32)[:, None, None])[0]
 
     filled = jnp.clip(sizes - 32 * jnp.arange(words, dtype=jnp.int32)[:, None], 0, 32).astype(jnp.uint32)
     members = jnp.where(filled == 32, ~np.uint32(0), (_ONE << filled) - _ONE)[..., None]
-    heads = random[:words] & members
+    heads = random(0, words) & members
     count, size = _count(heads), sizes[:, None]
     larger = jnp.where(2 * count < size, heads ^ members, heads)
     half = (size + 1) // 2
     strike = _strike_by_sweep if sweep else _strike_by_scatter
-    halves, count = strike(larger, jnp.maximum(count, size - count), half, random[words:], units)
+    halves, count = strike(larger, jnp.maximum(count, size - count), half, random(words, steps), units)
     return halves, count == half
 
 
@@ -55,28 +57,31 @@ def _strike_by_sweep(side: Packed, count: Counts, half: Array, random: Array, un
 
     def step(state: tuple[Packed, Counts], word: Array) -> tuple[tuple[Packed, Counts], None]:
         side, count = state
-        for spare, bits in enumerate((word & 0xFFFF, word >> 16)):
-            unit = uniform_index(bits, 16, units)
+        for spare, unit in enumerate((word & 0xFFFF, word >> 16)):
             side &= ~jnp.where((unit >> 5 == rows) & (count > half + spare), _ONE << (unit & 31), 0)
         # The count rides in the loop's state: computed where it is used, XLA repeats it for every word.
         return (side, _count(side)), None
 
-    return lax.scan(step, (side, count), random)[0]
+    pairs = uniform_index(random & 0xFFFF, 16, units) | uniform_index(random >> 16, 16, units) << 16
+    return lax.scan(step, (side, count), pairs)[0]
 
 
 def _strike_by_scatter(side: Packed, count: Counts, half: Array, random: Array, units: int) -> tuple[Packed, Counts]:
     """One address a step, at a cost that does not grow with the number of units."""
-    columns = np.uint32(count.size)
-    unit = uniform_index(random.reshape(len(random), -1), 32, units)
-    places = (jnp.minimum(unit, units - 1) >> 5) * columns + jnp.arange(columns, dtype=jnp.uint32)
-    bits = jnp.where(unit < units, _ONE << (unit & 31), 0)
+    columns = jnp.arange(count.size, dtype=jnp.uint32)
 
-    def step(state: tuple[Array, Array], address: tuple[Array, Array]) -> tuple[tuple[Array, Array], None]:
-        flat, excess = state
-        place, bit = address
-        hit = flat.at[place].get(mode="promise_in_bounds") & jnp.where(excess > 0, bit, 0)
+    def step(state: tuple[Array, Array, Array], unit: Array) -> tuple[tuple[Array, Array, Array], None]:
+        side, excess, hit = state
+        # Flattened before the loop, the random bits would be made without vector instructions.
+        flat, unit = side.ravel(), unit.ravel()
+        place = (jnp.minimum(unit, units - 1) >> 5) * len(columns) + columns
+        # The hit is counted one step late, from the loop's state, or XLA would gather it twice.
+        excess -= hit != 0
+        bit = jnp.where((excess > 0) & (unit < units), _ONE << (unit & 31), 0)
+        hit = flat.at[place].get(mode="promise_in_bounds") & bit
         flat = flat.at[place].add(-hit, mode="promise_in_bounds", unique_indices=True)
-        return (flat, excess - (hit != 0)), None
+        return (flat.reshape(side.shape), excess, hit), None
 
-    (flat, excess), _ = lax.scan(step, (side.ravel(), (count - half).ravel()), (places, bits))
-    return flat.reshape(side.shape), half + excess.reshape(count.shape)
+    start = side, (count - half).ravel(), jnp.zeros(count.size, jnp.uint32)
+    (side, excess, hit), _ = lax.scan(step, start, uniform_index(random, 32, units))
+    return side, half + (excess - (hit != 0)).reshape(count.shape)

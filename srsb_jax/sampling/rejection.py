@@ -51,6 +51,7 @@ def reject(problems: Problems, max_draws: Int[Array, ""], count: Int[Array, ""],
     shape = choose_shape(total, variables, units, accelerator)
     lane = jnp.arange(shape.lanes, dtype=jnp.int32)
     dtype = problems.loadings.dtype
+    problems = problems._replace(loadings=jnp.pad(problems.loadings, ((0, 0), (0, 0), (0, -units % 32))))
 
     def attempt(state: _State) -> _State:
         keys, loadings, sizes, thresholds = (part.at[state.problem].get(mode="clip") for part in problems)

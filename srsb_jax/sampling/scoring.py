@@ -12,12 +12,10 @@ Sums = Float[Array, "variables lanes batch"]
 
 
 def distances(candidates: Packed, loadings: Loadings, *, by_product: bool) -> Float[Array, "lanes batch"]:
-    """The squared norm of the loadings summed over each candidate's units."""
-    _, variables, units = loadings.shape
-    if not variables:
+    """The squared norm of the loadings summed over each candidate's units. `loadings` fills whole words."""
+    if not loadings.shape[1]:
         return jnp.zeros(candidates.shape[1:], loadings.dtype)
-    padded = jnp.pad(loadings, ((0, 0), (0, 0), (0, 32 * len(candidates) - units)))
-    sums = (_sum_by_product if by_product else _sum_by_masks)(candidates, padded)
+    sums = (_sum_by_product if by_product else _sum_by_masks)(candidates, loadings)
     return jnp.square(sums).sum(0)
 
 
@@ -33,15 +31,15 @@ def _sum_by_masks(candidates: Packed, loadings: Loadings) -> Sums:
     """One masked vector add for each unit and variable, with nothing unpacked."""
     lanes, variables, _ = loadings.shape
 
-    def add_word(total: Sums, inputs: tuple[Array, Array]) -> tuple[Sums, None]:
-        word, values = inputs
+    by_word = loadings.reshape(lanes, variables, -1, 32)
+
+    def add_word(index: Array, total: Sums) -> Sums:
+        word, values = (lax.dynamic_index_in_dim(x, index, axis, False, allow_negative_indices=False) for x, axis in ((candidates, 0), (by_word, 2)))
         # Four running sums, because a single one would wait on the latency of each add.
         parts = [total, *[jnp.zeros_like(total)] * 3]
         for bit in range(32):
             part = parts[bit % 4]
-            parts[bit % 4] = jnp.where(word & np.uint32(1 << bit) != 0, part + values[bit, :, :, None], part)
-        return (parts[0] + parts[1]) + (parts[2] + parts[3]), None
+            parts[bit % 4] = jnp.where(word & np.uint32(1 << bit) != 0, part + values[..., bit].T[..., None], part)
+        return (parts[0] + parts[1]) + (parts[2] + parts[3])
 
-    by_word = loadings.reshape(lanes, variables, -1, 32).transpose(2, 3, 1, 0)
-    start = jnp.zeros((variables, *candidates.shape[1:]), loadings.dtype)
-    return lax.scan(add_word, start, (candidates, by_word))[0]
+    return lax.fori_loop(0, len(candidates), add_word, jnp.zeros((variables, *candidates.shape[1:]), loadings.dtype))
