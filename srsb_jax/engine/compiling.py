@@ -18,7 +18,7 @@ AXIS = "paths"
 # Chunks already keep every core busy, and XLA's own threading inside a chunk then nearly doubles the CPU time.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,  # the default stops at 256 bits
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting",
     "xla_cpu_experimental_ynn_fusion_type": "",  # library reductions, which run on a thread pool
     "xla_cpu_multi_thread_eigen": False,
 }

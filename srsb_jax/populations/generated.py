@@ -1,0 +1,27 @@
+"""A made-up marketplace, for trying the commands without a file."""
+
+import datetime
+from typing import Any
+
+import numpy as np
+from scipy import signal
+
+from srsb_jax import checks
+from srsb_jax.panel import Columns, Panel
+from srsb_jax.sampling.bits import generator
+
+
+def marketplace(units: int = 80, periods: int = 57, *, seed: Any = 0) -> Panel:
+    """Daily sales of geos of uneven size, each with its own weekly season, trend and persistent noise."""
+    units, periods = checks.whole("units", units, 2), checks.whole("periods", periods, 1)
+    random, day = generator(seed), np.arange(periods)
+    size = random.lognormal(np.log(1000), 0.8, (units, 1))
+    season = random.normal(0.15, 0.05, (units, 1)) * np.sin(2 * np.pi * (day - 3) / 7)
+    trend = random.normal(0.1, 0.05, (units, 1)) * np.log1p(day / 60)
+    noise = signal.lfilter([1], [1, -0.6], random.normal(0, 0.05, (units, periods)))
+    return Panel(
+        np.round(size * np.exp(season + trend + noise), 2),
+        units=[f"geo-{unit + 1:0{len(str(units))}}" for unit in range(units)],
+        periods=[datetime.date(2025, 1, 6) + datetime.timedelta(days) for days in range(periods)],
+        columns=Columns("geo", "date", "sales"),
+    )

@@ -1,0 +1,131 @@
+"""The populations of the paper's section 5 and its appendix.
+
+Each takes `seed`, an int or a JAX key, and `history`, the number of untreated periods before the first. The paper
+has none.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import signal
+
+from srsb_jax import checks
+from srsb_jax.errors import InputError
+from srsb_jax.panel import Panel
+from srsb_jax.populations.factors import FactorModel
+from srsb_jax.populations.population import Population
+from srsb_jax.sampling.bits import derived_key, generator
+
+_CARRYOVER_EFFECTS = np.array([[0, 1], [0.5, 3.5]])
+_EFFECT_STREAM, _SHOCK_STREAM, _NOISE_STREAM = 10, 11, 12
+
+
+def autoregressive(
+    units: int = 200,
+    periods: int = 20,
+    *,
+    rho: float = 1.0,
+    effect: float = 0.5,
+    history: int = 0,
+    seed: Any = 0,
+    generated: bool = False,
+) -> Population:
+    """Section 5.1: U = 0.8 U' + rho X + e from U = 0, with X ~ N(0, 1), Var e = 0.25, and a constant effect.
+
+    With `generated`, each period is made inside the scan and no table is held. The noise then has the same
+    distribution but other values.
+    """
+    rho, effect = checks.number("rho", rho), checks.number("effect", effect)
+    if not generated:
+        return _from_autoregression(units, periods, history, 0.8, rho, np.array([0, effect]), seed)
+    before = _autoregression(units, checks.whole("history", history), 0.8, rho, seed)[0]
+    return Population.from_model(
+        _autoregressive_step,
+        units=units,
+        periods=periods,
+        state=before[:, -1] if history else np.zeros(units),
+        data={"key": derived_key(seed, _NOISE_STREAM), "rho": rho, "effect": effect, "like": np.zeros(units, bool)},
+        covariates=_generated_covariate,
+        history=before,
+        carryover=0,
+    )
+
+
+def autoregressive_carryover(units: int = 600, periods: int = 40, *, history: int = 0, seed: Any = 0) -> Population:
+    """Section 5.2: U = 0.7 U' + X + e. Switching on adds 1, switching off 0.5, and staying treated 3.5."""
+    return _from_autoregression(units, periods, history, 0.7, 1.0, _CARRYOVER_EFFECTS, seed)
+
+
+def heterogeneous(units: int = 600, periods: int = 40, *, history: int = 0, seed: Any = 0) -> Population:
+    """The appendix: as section 5.2, but each effect is doubled or absent by a fair coin for every unit and period."""
+    shape = checks.whole("units", units, 2), checks.whole("periods", periods, 1), 2, 2
+    coins = generator(derived_key(seed, _EFFECT_STREAM)).integers(2, size=shape)
+    return _from_autoregression(units, periods, history, 0.7, 1.0, 2 * _CARRYOVER_EFFECTS * coins, seed)
+
+
+def factor(
+    panel: Panel, *, tau: float = 0.5, carryover: int = 0, rank: int = 2, history: int = 0, seed: Any = 0
+) -> Population:
+    """Sections 5.3.1 and 5.3.2: a factor model of the standardized panel, whose first periods give the `history`.
+
+    Treatment adds tau. With carryover, staying treated adds 2 tau and switching off nothing.
+    """
+    before, base = _factor_baseline(panel, rank, history, seed)
+    shares = [[0, 1], [0, 2]] if checks.one_of("carryover", carryover, (0, 1)) else [0, 1]
+    return Population.from_table(np.add.outer(base, checks.number("tau", tau) * np.array(shares)), history=before)
+
+
+def markov(panel: Panel, *, rho: float = 0.5, rank: int = 2, history: int = 0, seed: Any = 0) -> Population:
+    """Section 5.3.3: a latent state S = rho S' + W' + v, and Y = base + 0.5 (1 + W) tanh(S) + x.
+
+    The base is the factor model's, and Var v = Var x = 0.16.
+    """
+    before, base = _factor_baseline(panel, rank, history, seed)
+    units, periods = base.shape
+    state_shocks, noise = generator(derived_key(seed, _SHOCK_STREAM)).normal(0, 0.4, (2, periods, units))
+    state_shocks[0] = 0
+    data = {"rho": checks.number("rho", rho), "shocks": state_shocks, "base": base.T + noise}
+    return Population.from_model(_markov_step, units=units, periods=periods, state=np.zeros(units), data=data, history=before)
+
+
+def _markov_step(carried: jax.Array, assignment: jax.Array, period: jax.Array, data: Any) -> tuple[jax.Array, jax.Array]:
+    latent = carried + data["shocks"][period]
+    return data["rho"] * latent + assignment, data["base"][period] + 0.5 * (1 + assignment) * jnp.tanh(latent)
+
+
+def _normal(period: jax.Array, data: Any, stream: int) -> jax.Array:
+    key = jax.random.fold_in(jax.random.wrap_key_data(data["key"], impl="threefry2x32"), 2 * period + stream)
+    return jax.random.normal(key, data["like"].shape, jnp.float32)
+
+
+def _generated_covariate(period: jax.Array, data: Any) -> jax.Array:
+    return _normal(period, data, 0)
+
+
+def _autoregressive_step(last: jax.Array, assignment: jax.Array, period: jax.Array, data: Any) -> tuple[jax.Array, jax.Array]:
+    untreated = 0.8 * last + data["rho"] * _normal(period, data, 0) + 0.5 * _normal(period, data, 1)
+    return untreated, untreated + data["effect"] * assignment
+
+
+def _autoregression(units: int, periods: int, persistence: float, rho: float, seed: Any) -> tuple[np.ndarray, np.ndarray]:
+    covariate, noise = generator(seed).normal(size=(2, checks.whole("units", units, 2), periods))
+    shocks = rho * covariate + 0.5 * noise
+    return signal.lfilter([1], [1, -persistence], shocks) if periods else shocks, covariate
+
+
+def _from_autoregression(
+    units: int, periods: int, history: int, persistence: float, rho: float, effects: np.ndarray, seed: Any
+) -> Population:
+    total = checks.whole("history", history) + checks.whole("periods", periods, 1)
+    untreated, covariate = _autoregression(units, total, persistence, rho, seed)
+    base = untreated[:, history:].reshape(units, periods, *[1] * min(effects.ndim, 2))
+    return Population.from_table(base + effects, covariate[:, history:], untreated[:, :history])
+
+
+def _factor_baseline(panel: Panel, rank: int, history: int, seed: Any) -> tuple[np.ndarray, np.ndarray]:
+    outcomes = FactorModel.fit(panel, rank=rank).sample(seed=seed, standardized=True)
+    if checks.whole("history", history) >= outcomes.shape[1]:
+        raise InputError(f"A history of {history} periods leaves none of the panel's {outcomes.shape[1]}. Lower it.")
+    return outcomes[:, :history], outcomes[:, history:]
