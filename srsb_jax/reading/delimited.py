@@ -1,0 +1,95 @@
+"""CSV and its dialects."""
+
+import csv
+import io
+import itertools
+import re
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import pyarrow as pa
+from pyarrow import csv as arrow_csv
+
+from srsb_jax.errors import InputError
+from srsb_jax.reading.table import Table, header_row
+
+_SAMPLE_BYTES = 2**23
+_SAMPLE_LINES = 200
+
+
+def read_delimited(content: bytes, wanted: Sequence[str]) -> Table:
+    """UTF-8 text to columns of text."""
+    if declared := re.match(rb'"?sep=(.)"?[^\S\r\n]*\r?\n', content):  # Excel's own first line
+        content = content[declared.end() :]
+    sample = io.StringIO(content[:_SAMPLE_BYTES].decode(errors="ignore"), newline="")
+    lines = list(itertools.islice(sample, _SAMPLE_LINES))
+    delimiter = declared[1].decode() if declared else _delimiter(lines)
+    rows, ends = _parse(lines, delimiter)
+    header = header_row(rows, wanted)
+    names = [name.strip() for name in rows[header]]
+    body = content[len("".join(lines[: ends[header]]).encode()) :]
+    if re.search(rf'{re.escape(delimiter)} +"', "".join(lines)):  # Arrow sees a quote only right after a delimiter
+        rewritten = io.StringIO()
+        csv.writer(rewritten, delimiter=delimiter).writerows(_parse(list(io.StringIO(body.decode(), newline="")), delimiter)[0])
+        body = rewritten.getvalue().encode()
+    if not body or body.isspace():
+        raise InputError("The table has a header but no rows. Check the export.")
+    return Table(names, _columns(body, len(names), delimiter), delimiter)
+
+
+def _parse(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
+    """The rows, and the line that each ends on."""
+    reader, rows, ends = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), [], []
+    try:
+        for row in reader:
+            rows.append(row)
+            ends.append(reader.line_num)
+    except csv.Error as error:
+        raise InputError(f"Line {reader.line_num} cannot be read ({error}). Look for an unclosed quote.") from None
+    return rows, ends
+
+
+def _delimiter(lines: list[str]) -> str:
+    """The one that splits the most rows evenly. The comma comes last, because it also occurs inside numbers."""
+
+    def even_rows(delimiter: str) -> int:
+        try:
+            widths = Counter(len(row) for row in _parse(lines, delimiter)[0] if len(row) > 1)
+        except InputError:
+            return 0
+        return max(widths.values(), default=0)
+
+    counts = {delimiter: even_rows(delimiter) for delimiter in "\t;|,"}
+    return next(delimiter for delimiter, count in counts.items() if count >= 0.7 * max(counts.values()))
+
+
+def _columns(body: bytes, width: int, delimiter: str) -> list[Any]:
+    uneven: list[str] = []
+
+    def set_aside(row: Any) -> str:
+        uneven.append(row.text)
+        return "skip"
+
+    names = [str(place) for place in range(width)]
+    try:
+        table = arrow_csv.read_csv(
+            pa.BufferReader(body),
+            # Arrow's threads would call back into Python, which can abort the process as it exits.
+            arrow_csv.ReadOptions(column_names=names, block_size=2**24, use_threads=False),
+            arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=b'"' in body, invalid_row_handler=set_aside),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+        )
+    except pa.ArrowException as error:
+        raise InputError(f"The table cannot be read ({error}). Look for an unclosed quote.") from None
+    rows = []
+    for text, row in zip(uneven, (_parse([text], delimiter)[0] for text in uneven), strict=True):
+        cells = row[0] if row else []
+        if any(cell.strip() for cell in cells[width:]) or text.count('"') % 2:
+            raise InputError(
+                f"The row {text[:80]!r} does not fit the header's {width} columns. "
+                f"Put quotes around values that contain {delimiter!r}, and close every quote."
+            )
+        rows.append([*cells, *[""] * width][:width])
+    extra = [pa.array([row[place] for row in rows], pa.string()) for place in range(width)]
+    return [pa.chunked_array([*column.chunks, more]) for column, more in zip(table.columns, extra, strict=True)]
