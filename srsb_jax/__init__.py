@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from srsb_jax.populations.population import Population as Population
     from srsb_jax.reading.panels import read_panel as read_panel
     from srsb_jax.report.page import write_report as write_report
+    from srsb_jax.report.studies import plot_study as plot_study
     from srsb_jax.studies.penn import penn_panel as penn_panel
     from srsb_jax.studies.reproduce import run_study as run_study
 
@@ -52,6 +53,7 @@ _HOMES = {
     "learn_score": "analysis.learning",
     "penn_panel": "studies.penn",
     "plan": "planning.plan",
+    "plot_study": "report.studies",
     "randomization_interval": "analysis.inversion",
     "randomization_test": "analysis.randomization",
     "read_panel": "reading.panels",
@@ -60,7 +62,7 @@ _HOMES = {
     "sweep": "analysis.sweep",
     "write_report": "report.page",
 }
-__all__ = [*_HOMES, "populations"]  # noqa: PLE0604
+__all__ = [*_HOMES, "populations"]
 
 _Result.plotter = lambda result: import_module("srsb_jax.report.plots").plot(result)
 

@@ -1,5 +1,6 @@
 """The one error and the one warning that the package raises on its own account."""
 
+import re
 import warnings
 from collections.abc import Iterable
 from pathlib import Path
@@ -25,8 +26,13 @@ def warn(messages: Iterable[str]) -> None:
         warnings.warn(message, SrsbWarning, stacklevel=level)
 
 
+def printable(value: object) -> str:
+    """The text as typed, but with control characters spelled out, so that a terminal does not obey them."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", lambda match: repr(match[0])[1:-1], str(value))
+
+
 def some(values: Iterable[object], most: int = 5) -> str:
     """The first few values, quoted for a message."""
     values = list(values)
-    shown = ", ".join(repr(str(value)[:60]) for value in values[:most])
+    shown = ", ".join(f"'{printable(value)[:80]}'" for value in values[:most])
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"

@@ -23,11 +23,19 @@ def write_whole(path: Path, content: bytes, *, replace: bool = True) -> None:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        # A link is made only where no name exists, even when two processes race for it.
-        (os.replace if replace else os.link)(draft, path)
+        (os.replace if replace else _move_to_new_name)(draft, path)
         if os.name == "posix":
             folder = os.open(path.parent, os.O_RDONLY)
             os.fsync(folder)
             os.close(folder)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _move_to_new_name(draft: Path, path: Path) -> None:
+    """Fails if the name exists, even when two processes race for it."""
+    try:
+        os.link(draft, path)
+    except OSError:  # the name exists, or the file system has no links
+        path.open("x").close()
+        os.replace(draft, path)

@@ -27,7 +27,7 @@ class Vintages(NamedTuple):
 
     outcomes: np.ndarray  # (periods, lags, units)
     covariates: np.ndarray  # (periods, lags, covariates, units)
-    complete: np.ndarray  # (units,): the units that count in the estimate
+    counted: np.ndarray  # (periods, units): the outcomes that count in the estimate
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)

@@ -13,12 +13,12 @@ from srsb_jax.analysis.inversion import invert
 from srsb_jax.analysis.observed import Observed, observe
 from srsb_jax.analysis.randomization import Replayer
 from srsb_jax.design.spec import Design
-from srsb_jax.engine.job import cells_of
 from srsb_jax.engine.layout import Compute
 from srsb_jax.errors import warn
 from srsb_jax.estimators.contrasts import Estimator
 from srsb_jax.estimators.variance import Variance
 from srsb_jax.panel import Panel
+from srsb_jax.populations.source import cells_of
 from srsb_jax.result import Result, digits_for, figure
 
 
@@ -33,7 +33,7 @@ class Analysis(Result):
         period_estimates: `(periods,)`; NaN for a period without one, like the first under carryover.
         distances, thresholds, accepted: `(periods,)`, the balance reached, summed over blocks.
         null_distribution: the replayed estimates of a randomization test, else `None`.
-        excluded_units: units of a live experiment that are left out because they stopped reporting.
+        excluded_units: units of a live experiment that are left out of the periods for which they did not report.
     """
 
     estimate: float
@@ -87,7 +87,9 @@ class Analysis(Result):
     def headline(self) -> str:
         estimate, lower, upper = self._rounded()
         relative = f" ({self.relative_effect:+.2%} of control)" if np.isfinite(self.relative_effect) else ""
-        verdict = "The data show an effect." if self.p_value <= 1 - self.level else "The data do not rule out no effect."
+        verdict = (
+            "The data show an effect." if self.p_value <= 1 - self.level else "The data do not rule out no effect."
+        )
         return (
             f"Treatment changed {self.outcome} by an estimated {estimate} per unit and period{relative}, with a "
             f"{100 * self.level:g}% interval of {lower} to {upper}. {verdict}"
@@ -158,7 +160,9 @@ def analyze(
         test = replayer.test(0.0)
         p_value = test.p_value
         if estimator.carryover:
-            messages.append("With carryover the p-value is exact, but the interval is Wald's, which needs many periods.")
+            messages.append(
+                "With carryover the p-value is exact, but the interval is Wald's, which needs many periods."
+            )
         else:
             inverted = invert(replayer, level, {0.0: p_value})
             interval, interval_method = inverted.interval, method
@@ -167,7 +171,8 @@ def analyze(
         messages += cautions.few_periods_caution(len(panel.periods))
     warn(messages)
 
-    counted = np.ones(len(panel.units), bool) if panel.vintages is None else panel.vintages.complete
+    counted = np.ones(panel.outcomes.shape, bool) if panel.vintages is None else panel.vintages.counted.T
+    complete = counted[:, counted.any(0)].all(1)
     balance = observed.balance
     thresholds = np.where(np.isfinite(balance.threshold), balance.threshold, 0).sum(-1)
     return Analysis(
@@ -186,7 +191,7 @@ def analyze(
         adjust=adjust,
         seed=seed,
         outcome=panel.columns.outcome,
-        units=int(counted.sum()),
+        units=len(panel.units),
         control_mean=_control_mean(observed, counted),
         period_labels=panel.periods,
         period_estimates=np.r_[[np.nan] * estimator.carryover, observed.period_estimates],
@@ -194,7 +199,7 @@ def analyze(
         thresholds=np.where(thresholds > 0, thresholds, np.inf),
         accepted=np.asarray(balance.accepted).all(-1),
         null_distribution=test and test.null_distribution,  # type: ignore[arg-type]
-        excluded_units=tuple(unit for unit, kept in zip(panel.units, counted, strict=True) if not kept),
+        excluded_units=tuple(unit for unit, kept in zip(panel.units, complete, strict=True) if not kept),
         warnings=tuple(messages),
     )
 
@@ -202,7 +207,7 @@ def analyze(
 def _control_mean(observed: Observed, counted: np.ndarray) -> float:
     panel, carryover = observed.panel, observed.estimator.carryover
     assert panel.assignments is not None
-    control = (cells_of(panel.assignments, 2 + 2 * carryover) == 0) & counted[:, None]
+    control = (cells_of(panel.assignments, 2 + 2 * carryover) == 0) & counted
     control[:, :carryover] = False
     sizes = control.sum(0)
     return float(np.mean((panel.outcomes * control).sum(0)[sizes > 0] / sizes[sizes > 0])) if sizes.any() else np.nan

@@ -60,7 +60,11 @@ class Comparison(Result):
 
     def headline(self) -> str:
         best = self.runs[self.best]
-        gain = "" if best is self.baseline or not best.rmse else f", {self._gain(best):.1f} times less than under complete randomization"
+        gain = (
+            ""
+            if best is self.baseline or not best.rmse
+            else f", {self._gain(best):.1f} times less than under complete randomization"
+        )
         close = [
             name
             for name, run in self.runs.items()
@@ -114,4 +118,6 @@ def compare(population: Population, designs: Designs = NAMES, *, seed: Any = 0, 
     complete = [run for run in runs.values() if run.name == "complete"]
     baseline = complete[0] if complete else simulate(population, "complete", seed=seed, **options)
     carryover = population.carryover if options.get("carryover") is None else options["carryover"]
-    return Comparison(population.units, population.periods, seed, carryover, options.get("adjust", False), runs, baseline)
+    return Comparison(
+        population.units, population.periods, seed, carryover, options.get("adjust", False), runs, baseline
+    )

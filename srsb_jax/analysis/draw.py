@@ -47,7 +47,9 @@ class Drawn(Result):
         )
 
 
-def draw(design: Design | str, variables: Any, previous: Any = None, *, size: int | None = None, seed: Any = 0) -> Drawn:
+def draw(
+    design: Design | str, variables: Any, previous: Any = None, *, size: int | None = None, seed: Any = 0
+) -> Drawn:
     """Draw one period's assignment.
 
     Args:

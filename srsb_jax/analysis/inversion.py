@@ -58,7 +58,9 @@ class RandomizationInterval(Result):
         return f"Estimate {estimate}, {100 * self.level:g}% randomization interval {lower} to {upper}"
 
 
-def invert(replayer: Replayer, level: float, known: dict[float, float], extra: Sequence[float] = ()) -> RandomizationInterval:
+def invert(
+    replayer: Replayer, level: float, known: dict[float, float], extra: Sequence[float] = ()
+) -> RandomizationInterval:
     """Nine replays as a rule. `known` has p-values of effects already tested, which the interval will agree with."""
     estimate, draws, tested = replayer.observed.estimate, replayer.draws, dict(known)
     needed = math.floor((1 - level) * (draws + 1) + 1e-9)  # paths as extreme as the observed one, to not reject

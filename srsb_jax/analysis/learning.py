@@ -37,12 +37,16 @@ def learn_score(
         covariates, delay: as in `Lags`.
     """
     checks.instance("history", history, Panel, "Panel(...) or read_panel(...)")
-    window = Lags(outcomes=checks.whole("lags", lags, 1), covariates=checks.whole("covariates", int(covariates)), delay=delay)
+    window = Lags(
+        outcomes=checks.whole("lags", lags, 1), covariates=checks.whole("covariates", int(covariates)), delay=delay
+    )
     if history.assignments is not None and history.assignments.any():
         raise InputError("The history has treated periods. Fit the score on the periods before the experiment.")
     periods = np.arange(lags + delay, len(history.periods))
     if len(periods) < 4:
-        raise InputError(f"A score on {lags} lags needs {lags + delay + 4} periods of history. Give more, or fewer lags.")
+        raise InputError(
+            f"A score on {lags} lags needs {lags + delay + 4} periods of history. Give more, or fewer lags."
+        )
     random, split = generator(seed), len(periods) - round(_HELD_OUT * len(periods))
     train, held = (_rows(history, window, part, random) for part in (periods[:split], periods[split:]))
 

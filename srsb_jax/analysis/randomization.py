@@ -97,7 +97,9 @@ class Replayer(NamedTuple):
         filled = np.nan_to_num(np.concatenate(estimates), nan=effects[-1])
         return Replay(float(effects[-1]), filled, np.nan_to_num(np.concatenate(slopes), nan=1.0), rounding)
 
-    def test(self, effect: float | Sequence[float], alternative: str = "two-sided", centred: bool = True) -> RandomizationTest:
+    def test(
+        self, effect: float | Sequence[float], alternative: str = "two-sided", centred: bool = True
+    ) -> RandomizationTest:
         replay = self(null_effects(effect, self.observed.estimator.carryover))
         p_value = replay.p_value(self.observed.estimate, alternative, centred)
         return RandomizationTest(

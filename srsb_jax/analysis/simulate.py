@@ -13,7 +13,7 @@ from srsb_jax.analysis import cautions
 from srsb_jax.analysis.wald import with_variance
 from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.engine.checkpoint import Checkpoint, Columns, fingerprint
-from srsb_jax.engine.job import Job, cells_of, prepare
+from srsb_jax.engine.job import Job, prepare
 from srsb_jax.engine.layout import Compute
 from srsb_jax.engine.runner import run
 from srsb_jax.engine.scan import Trace
@@ -21,6 +21,7 @@ from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.contrasts import Estimator, average
 from srsb_jax.estimators.variance import Spread, Variance
 from srsb_jax.populations.population import Population
+from srsb_jax.populations.source import look_up
 from srsb_jax.result import Result, figure
 from srsb_jax.sampling.bits import seed_key
 
@@ -109,7 +110,9 @@ class Simulation(Result):
     def to_frame(self) -> pd.DataFrame:
         """A row for each replication."""
         bounds = {"lower": self.estimates - self.half_widths, "upper": self.estimates + self.half_widths}
-        return pd.DataFrame({"estimate": self.estimates, "std_error": self.std_errors, **bounds}).rename_axis("replication")
+        return pd.DataFrame({"estimate": self.estimates, "std_error": self.std_errors, **bounds}).rename_axis(
+            "replication"
+        )
 
     def summary(self) -> str:
         return (
@@ -156,7 +159,9 @@ def simulate(
     design, key, level = checked_design(design), seed_key(seed), checks.probability("level", level)
     replications = checks.whole("replications", replications, 1, 10**9)
     compute = checks.instance("compute", compute or Compute(), Compute, "Compute(...)")
-    estimator = Estimator(carryover=population.carryover if carryover is None else carryover, weights=weights, adjust=adjust)
+    estimator = Estimator(
+        carryover=population.carryover if carryover is None else carryover, weights=weights, adjust=adjust
+    )
     spread = Variance(kind=variance, block_size=block_size, predictor=predictor)
     Estimator(carryover=population.carryover).check_periods(population.periods)
     if keep_paths and 9 * replications * population.units * population.periods > _MOST_PATH_BYTES:
@@ -206,7 +211,7 @@ def simulate(
 def _reduce(population: Population, job: Job, variance: Variance, trace: Trace) -> Columns:
     """A few numbers for each replication, so that memory does not grow with replications times periods."""
     estimates = job.period_estimates(trace)
-    spread = variance(estimates, job.program.estimator.carryover, job.plugin_variances(trace))
+    spread = variance(estimates, job.estimator.carryover, job.plugin_variances(trace))
     columns = {
         "estimates": average(estimates),
         "std_errors": spread.std_error,
@@ -220,8 +225,7 @@ def _reduce(population: Population, job: Job, variance: Variance, trace: Trace) 
         if population.outcomes is None:
             columns["outcomes"] = trace.outcomes.transpose(0, 2, 1).astype(np.float64) * job.scale + job.levels[:, 0]
         else:
-            table = population.outcomes.reshape(1, population.units, population.periods, -1)
-            columns["outcomes"] = np.take_along_axis(table, cells_of(assignments, table.shape[-1])[..., None], -1)[..., 0]
+            columns["outcomes"] = look_up(population.outcomes, assignments)
     return columns
 
 
@@ -242,7 +246,9 @@ def _collect(results: Callable[[int, int], Iterator[Columns]], total: int, store
         # A hash cannot see inside the user's functions, but the first replication shows whether they changed.
         again = next(results(0, 1))
         margin = 1e-3 * np.nan_to_num(again["std_errors"][0])
-        if not all(np.allclose(saved[name][0], again[name][0], 1e-5, margin, True) for name in ("estimates", "std_errors")):
+        if not all(
+            np.allclose(saved[name][0], again[name][0], 1e-5, margin, True) for name in ("estimates", "std_errors")
+        ):
             raise store.refusal("belongs to a run with another outcome model or balancing function")
         add(saved)
     for chunk in results(done, total):

@@ -42,7 +42,9 @@ def sweep(
             raise InputError(f"The grid's entry {name!r} has the name of a result column. Rename it.")
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     rows = []
-    with progress_bar((options.get("compute") or Compute()).progress, total=len(points) * len(named), unit="run") as bar:
+    with progress_bar(
+        (options.get("compute") or Compute()).progress, total=len(points) * len(named), unit="run"
+    ) as bar:
         for index, point in enumerate(points):
             built, key = population(**point), derived_key(seed, _FIRST_STREAM + index)
             for name, design in named.items():

@@ -8,7 +8,7 @@ from srsb_jax.estimators.variance import Variance
 
 def with_variance(job: Job, design: Design, variance: Variance) -> Job:
     """The job, asked for what `variance` needs from it."""
-    estimator = job.program.estimator
+    estimator = job.estimator
     if variance.kind == "prediction" and variance.block_size <= estimator.carryover:
         raise InputError("With carryover a block of 1 period is empty. Set block_size to 2 or more.")
     if variance.kind != "plugin":

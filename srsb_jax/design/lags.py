@@ -42,7 +42,9 @@ class Lags:
             count = getattr(self, name)
             if not (isinstance(count, str) and count == "all"):
                 count = int(count) if isinstance(count, bool) else count
-                object.__setattr__(self, name, checks.whole(f'The count of lagged {name} (or "all")', count, most=10**5))
+                object.__setattr__(
+                    self, name, checks.whole(f'The count of lagged {name} (or "all")', count, most=10**5)
+                )
         object.__setattr__(self, "delay", checks.whole("delay", self.delay, most=10**5))
         if self.transform is not None and not callable(self.transform):
             raise InputError("transform is not a function. Give a JAX function of the past, or None.")

@@ -66,9 +66,16 @@ def standardize(values: np.ndarray, axis: int | tuple[int, ...]) -> tuple[np.nda
     return deviations / scale, means, scale
 
 
-def fill_unreported(values: Float[Array, "*batch units"]) -> Float[Array, "*batch units"]:
+def reported_mean(values: Any) -> Any:
+    """The mean of `values[..., units]` where they are not NaN, or 0. The array may be NumPy's or JAX's."""
+    xp = values.__array_namespace__()
+    return xp.nansum(values, axis=-1, keepdims=True) / xp.maximum((~xp.isnan(values)).sum(-1, keepdims=True), 1)
+
+
+def fill_unreported(values: Any) -> Any:
     """Put each NaN at the mean of the units that did report, where it weighs on neither arm."""
-    return jnp.where(jnp.isnan(values), jnp.nan_to_num(jnp.nanmean(values, axis=-1, keepdims=True)), values)
+    xp = values.__array_namespace__()
+    return xp.where(xp.isnan(values), reported_mean(values), values)
 
 
 def balancing_variables(
@@ -84,7 +91,9 @@ def balancing_variables(
         seen = Past(outcomes.T, treatments.T, past.covariates.transpose(2, 0, 1), past.period, past.known)
         values = jnp.asarray(transform(seen), outcomes.dtype)
         if values.ndim not in (1, 2) or len(values) != units:
-            raise InputError(f"The balancing function returned shape {values.shape}. Return ({units},) or ({units}, d).")
+            raise InputError(
+                f"The balancing function returned shape {values.shape}. Return ({units},) or ({units}, d)."
+            )
         return values.reshape(units, -1).T
 
     with jax.default_matmul_precision("highest"):

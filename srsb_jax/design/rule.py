@@ -68,7 +68,9 @@ def criterion(
     basis, rank = whiten(variables, members)
     thresholds = jnp.asarray(rule.thresholds)[rank]
     if rule.root is None:
-        return Criterion(basis * (size / jnp.sqrt(spread))[..., None, None], thresholds, jnp.ones_like(thresholds), rank)
+        return Criterion(
+            basis * (size / jnp.sqrt(spread))[..., None, None], thresholds, jnp.ones_like(thresholds), rank
+        )
 
     centred = centre(centre(variables, members[..., None, :]), members[..., None, :])
     rotated = jnp.matmul(rule.root, centred, precision="highest")

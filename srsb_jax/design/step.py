@@ -23,6 +23,7 @@ class Method(NamedTuple):
     sampler: str
     block_capacity: int  # the most units that a block can hold; 0 if the design is not blocked
     accelerator: bool
+    may_be_first: bool = True  # if not, a blocked design needs no code for the first period
 
 
 class Address(NamedTuple):
@@ -53,7 +54,9 @@ def step(
     def whole() -> tuple[Assignment, Balance]:
         halves, balance = _split(method, rule, address, variables[:, None], jnp.full((1, 1), units, jnp.int32))
         empty = Balance(0, jnp.inf, True, 0, 0)  # type: ignore[arg-type]
-        return halves[:, 0], jax.tree.map(lambda x, fill: jnp.pad(x, ((0, 0), (0, 1)), constant_values=fill), balance, empty)
+        return halves[:, 0], jax.tree.map(
+            lambda x, fill: jnp.pad(x, ((0, 0), (0, 1)), constant_values=fill), balance, empty
+        )
 
     def by_blocks() -> tuple[Assignment, Balance]:
         # Each block moves to the front of a row of its own, so that two blocks cost as much as one whole.
@@ -67,7 +70,9 @@ def step(
         halves, balance = _split(method, rule, address, blocks, sizes)
         return jnp.take_along_axis(halves.reshape(paths, -1), place, axis=1, mode="clip"), balance
 
-    return lax.cond(address.period == 0, whole, by_blocks) if method.block_capacity else whole()
+    if not method.block_capacity:
+        return whole()
+    return lax.cond(address.period == 0, whole, by_blocks) if method.may_be_first else by_blocks()
 
 
 def measure(

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from srsb_jax.design.lags import Window
-from srsb_jax.design.past import View, Visible, balancing_variables, standardize
+from srsb_jax.design.past import View, Visible, balancing_variables, reported_mean, standardize
 from srsb_jax.design.rule import Rule
 from srsb_jax.design.spec import Design
 from srsb_jax.design.step import Method
@@ -15,12 +15,13 @@ from srsb_jax.errors import InputError
 from srsb_jax.estimators.adjustment import prior_slope
 from srsb_jax.estimators.contrasts import Estimator, period_estimates
 from srsb_jax.panel import Panel
-from srsb_jax.populations.source import Source, table_source
+from srsb_jax.populations.source import Source, cells_of, table_source
 
 
 class Job(NamedTuple):
     program: Program
     inputs: Inputs
+    estimator: Estimator
     scale: float
     levels: np.ndarray  # (periods, cells)
 
@@ -35,7 +36,7 @@ class Job(NamedTuple):
             )
         if not np.isfinite(trace.totals.sums).all():
             raise InputError("The outcome model gave values that are not finite on some paths. Check its step.")
-        return period_estimates(self.program.estimator, trace.totals, self.scale, self.levels)
+        return period_estimates(self.estimator, trace.totals, self.scale, self.levels)
 
     def plugin_variances(self, trace: Trace) -> np.ndarray | None:
         return None if trace.plugin is None else trace.plugin.astype(np.float64) * self.scale**2
@@ -72,9 +73,17 @@ def prepare(source: Source, units: int, history: np.ndarray | None, design: Desi
     )
     cells = max(scales.levels.shape[1], 2 + 2 * estimator.carryover)
     program = Program(
-        source.mechanism, units, periods, variables, cells, window, design.lags.transform, method_of(design, units), estimator
+        source.mechanism,
+        units,
+        periods,
+        variables,
+        cells,
+        window,
+        design.lags.transform,
+        method_of(design, units),
+        bool(estimator.adjust),
     )
-    return Job(program, inputs, scales.outcome, np.tile(scales.levels, cells // scales.levels.shape[1]))
+    return Job(program, inputs, estimator, scales.outcome, np.tile(scales.levels, cells // scales.levels.shape[1]))
 
 
 def prepare_replay(panel: Panel, design: Design, estimator: Estimator, effects: np.ndarray) -> Job:
@@ -91,21 +100,20 @@ def prepare_replay(panel: Panel, design: Design, estimator: Estimator, effects: 
         covariates = np.zeros((len(panel.periods), 0, len(panel.units)))
         covariates = covariates if panel.covariates is None else panel.covariates.transpose(1, 2, 0)
         periods = range(len(panel.periods))
-        now = np.stack([last_rows(outcomes[: max(0, len(history) + t - window.delay)], window.outcomes) for t in periods])
+        now = np.stack(
+            [last_rows(outcomes[: max(0, len(history) + t - window.delay)], window.outcomes) for t in periods]
+        )
         now_covariates = np.stack([last_rows(covariates[: t + 1], window.covariates) for t in periods])
         revisions = (
-            (panel.vintages.outcomes - now) * inputs.gain / scales.outcome,
-            (panel.vintages.covariates - now_covariates) * inputs.covariate_gains / scales.covariates,
+            _centred(panel.vintages.outcomes - now) * inputs.gain / scales.outcome,
+            _centred(panel.vintages.covariates - now_covariates) * inputs.covariate_gains / scales.covariates,
         )
-        inputs = inputs._replace(revisions=revisions, counted=panel.vintages.complete)
+        inputs = inputs._replace(revisions=revisions, counted=panel.vintages.counted)
     return job._replace(inputs=inputs)
 
 
-def cells_of(assignments: np.ndarray, cells: int) -> np.ndarray:
-    """Each `assignments[..., period]` as an index into 2 or 4 cells."""
-    previous = np.zeros_like(assignments)
-    previous[..., 1:] = assignments[..., :-1]
-    return assignments + 2 * previous if cells == 4 else assignments
+def _centred(values: np.ndarray) -> np.ndarray:
+    return values - reported_mean(values)
 
 
 def last_rows(values: np.ndarray, count: int) -> np.ndarray:

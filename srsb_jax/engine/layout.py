@@ -82,9 +82,11 @@ def _bytes_per_path(job: Job) -> int:
     window = program.window
     state = sum(np.size(leaf) for leaf in jax.tree.leaves(program.mechanism.start(inputs.data)))
     per_unit = 12 + 4 * program.variables * (1 + 2 * program.plugin) + 2 * (window.outcomes + window.treatments)
-    per_unit += 4 * window.delay + program.estimator.adjust * 8 * (2 + 2 * len(inputs.covariate_gains))
+    per_unit += 4 * window.delay + program.adjust * 8 * (2 + 2 * len(inputs.covariate_gains))
     per_unit += program.periods * (program.keep_assignments + 4 * program.keep_outcomes)
-    return jax.dtypes.canonicalize_dtype(float).itemsize * (per_unit * program.units + 2 * state + 100 * program.periods)
+    return jax.dtypes.canonicalize_dtype(float).itemsize * (
+        per_unit * program.units + 2 * state + 100 * program.periods
+    )
 
 
 def _power_of_two(at_most: int) -> int:

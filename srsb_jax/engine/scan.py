@@ -13,7 +13,7 @@ from srsb_jax.design.past import Visible, balancing_variables, fill_unreported
 from srsb_jax.design.rule import Rule
 from srsb_jax.design.step import Address, Balance, Method, block_members, measure, step
 from srsb_jax.estimators.adjustment import Fit, adjust, push, start_fit
-from srsb_jax.estimators.contrasts import Estimator, Totals, cell_members, cell_totals
+from srsb_jax.estimators.contrasts import Totals, cell_members, cell_totals
 from srsb_jax.estimators.plugin import plugin_variance
 from srsb_jax.populations.source import Mechanism
 
@@ -29,7 +29,7 @@ class Program(NamedTuple):
     window: Window
     transform: Callable[[Any], Any] | None
     method: Method
-    estimator: Estimator
+    adjust: bool
     plugin: bool = False
     keep_assignments: bool = False
     keep_outcomes: bool = False
@@ -51,7 +51,7 @@ class Inputs(NamedTuple):
     slope: Any
     observed: Any = None  # (periods, units): the assignments of the experiment under test
     revisions: Any = None  # what to add to the visible outcomes and covariates to get those known at the time
-    counted: Any = None  # (units,): those in the estimate, if not all
+    counted: Any = None  # (periods, units): those in the estimate, if not all
 
 
 class Trace(NamedTuple):
@@ -78,7 +78,7 @@ class _Carry(NamedTuple):
 
 def run_paths(program: Program, paths: int, inputs: Inputs, key: Array, first: Array, count: Array) -> Trace:
     """Run replications `first` to `first + paths`, of which the first `count` are wanted."""
-    mechanism, window, estimator = program.mechanism, program.window, program.estimator
+    mechanism, window = program.mechanism, program.window
     blocked = program.method.block_capacity > 0
     respond = jax.vmap(mechanism.respond, in_axes=(None, 0, 0, 0, None))
 
@@ -86,7 +86,9 @@ def run_paths(program: Program, paths: int, inputs: Inputs, key: Array, first: A
         covariates = mechanism.covariates(inputs.data, period)
         seen = push(carry.covariates, covariates * inputs.covariate_gains + inputs.covariate_offsets[period])
         known = jnp.clip(inputs.known + period - window.delay, 0, window.outcomes)
-        past = Visible(carry.outcomes[:, : window.outcomes], carry.treatments[:, : window.treatments], seen, period, known)
+        past = Visible(
+            carry.outcomes[:, : window.outcomes], carry.treatments[:, : window.treatments], seen, period, known
+        )
         if inputs.revisions is not None:
             past = past._replace(
                 outcomes=fill_unreported(past.outcomes + inputs.revisions[0][period]),
@@ -103,17 +105,20 @@ def run_paths(program: Program, paths: int, inputs: Inputs, key: Array, first: A
 
         state, residuals, shifts = respond(inputs.data, carry.state, carry.previous, assignment, period)
         outcomes = residuals + shifts
-        members = cell_members(program.cells, carry.previous, assignment, inputs.counted)
+        counted = None if inputs.counted is None else inputs.counted[period]
+        members = cell_members(program.cells, carry.previous, assignment, counted)
         fit, adjusted = carry.fit, residuals
         if fit is not None:
             fit, adjusted = adjust(fit, inputs.slope, residuals, covariates, members, period)
         blocks = block_members(blocked, carry.previous)
-        blocks = blocks if inputs.counted is None else blocks & inputs.counted
+        blocks = blocks if counted is None else blocks & counted
         trace = Trace(
             totals=cell_totals(adjusted, members),
             balance=balance,
             invalid=invalid,
-            overlap=None if inputs.observed is None else cell_totals(inputs.observed[period].astype(float), members).sums,
+            overlap=None
+            if inputs.observed is None
+            else cell_totals(inputs.observed[period].astype(float), members).sums,
             plugin=plugin_variance(variables, outcomes, assignment, blocks, balance) if program.plugin else None,
             assignments=assignment if program.keep_assignments else None,
             outcomes=outcomes if program.keep_outcomes else None,
@@ -132,7 +137,7 @@ def run_paths(program: Program, paths: int, inputs: Inputs, key: Array, first: A
         outcomes=for_each_path(inputs.history),
         treatments=jnp.zeros((paths, window.treatments and window.treatments + window.delay, program.units), dtype),
         covariates=jnp.zeros((window.covariates, covariate_count, program.units), dtype),
-        fit=start_fit(inputs.fit_history, paths, covariate_count) if estimator.adjust else None,
+        fit=start_fit(inputs.fit_history, paths, covariate_count) if program.adjust else None,
     )
     trace = lax.scan(one_period, start, jnp.arange(program.periods, dtype=jnp.int32))[1]
     return jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), trace)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from srsb_jax.design.past import View, Visible, balancing_variables, standardize
+from srsb_jax.design.past import View, Visible, balancing_variables, fill_unreported, standardize
 from srsb_jax.design.rule import Rule
 from srsb_jax.design.spec import Design
 from srsb_jax.design.step import Address, Balance, Method, measure, step
@@ -21,9 +21,8 @@ def draw_many(
 ) -> tuple[np.ndarray, Balance]:
     """`count` independent assignments for `variables[variable, unit]`, within the blocks of `previous` if given."""
     units = variables.shape[1]
-    blocks = design.blocked and previous is not None
     treated = np.zeros(units, bool) if previous is None else previous.astype(bool)
-    method = method_of(design, units)._replace(block_capacity=int(max(treated.sum(), (~treated).sum())) * blocks)
+    method = _method(design, treated, first=previous is None)
     standard, _, scale = standardize(variables if design.rerandomizes else variables[:0], 1)
     seen = standard * scale if design.distance != "mahalanobis" else standard
     rule = Rule.of(design, len(seen))
@@ -40,25 +39,27 @@ def assign_one(design: Design, past: Visible, previous: np.ndarray, key: np.ndar
     """Replication 0 of the engine for one period. `past` is in the data's own units, with NaN where unreported."""
     variables = _variables(design, past)
     address = Address(key, np.int32(0), np.int32(1), past.period)  # type: ignore[arg-type]
-    method, rule = method_of(design, len(previous)), Rule.of(design, len(variables))
+    method, rule = _method(design, previous.astype(bool), first=bool(past.period == 0)), Rule.of(design, len(variables))
     drawn = _jitted(_repeated_step, 2)(method, 1, rule, address, variables, previous.astype(bool))
     return jax.tree.map(lambda part: np.asarray(part)[0], drawn)
 
 
-def measure_one(design: Design, past: Visible, previous: np.ndarray, assignment: np.ndarray) -> tuple[Balance, np.ndarray]:
-    """The balance of a given assignment, and the variables it was measured on."""
+def measure_one(design: Design, past: Visible, previous: np.ndarray, assignment: np.ndarray) -> Balance:
+    """The balance of a given assignment."""
     variables = _variables(design, past)
     arguments = variables[None], previous[None].astype(bool), assignment[None].astype(bool)
     balance = _jitted(measure, 1)(design.blocked, Rule.of(design, len(variables)), past.period, *arguments)
-    return jax.tree.map(lambda part: np.asarray(part)[0], balance), variables
+    return jax.tree.map(lambda part: np.asarray(part)[0], balance)
+
+
+def _method(design: Design, previous: np.ndarray, first: bool) -> Method:
+    capacity = int(max(previous.sum(), (~previous).sum())) if design.blocked and not first else 0
+    return method_of(design, len(previous))._replace(block_capacity=capacity, may_be_first=False)
 
 
 def _variables(design: Design, past: Visible) -> np.ndarray:
     def in_view(values: Any, axis: tuple[int, ...]) -> np.ndarray:
-        unreported = np.isnan(values)
-        reported = np.maximum((~unreported).sum(-1, keepdims=True), 1)
-        filled = np.where(unreported, np.nansum(values, axis=-1, keepdims=True) / reported, values)
-        standard, _, scale = standardize(filled, axis)
+        standard, _, scale = standardize(fill_unreported(values), axis)
         return standard * scale if View.of(design).scale else standard
 
     seen = past._replace(outcomes=in_view(past.outcomes, (0, 1, 2)), covariates=in_view(past.covariates, (0, 2)))  # type: ignore

@@ -51,7 +51,9 @@ def adjust(
     norms = jnp.sqrt(jnp.diagonal(moments, axis1=1, axis2=2)[:, :-1])
     inverse = jnp.where(norms > 1e-4, 1 / norms, 0)
     ridge = 1e-5 + 1 / (units * jnp.maximum(age, 1).astype(outcomes.dtype))
-    gram = moments[:, :-1, :-1] * inverse[:, None] * inverse[..., None] + ridge * jnp.eye(norms.shape[1], dtype=norms.dtype)
+    gram = moments[:, :-1, :-1] * inverse[:, None] * inverse[..., None] + ridge * jnp.eye(
+        norms.shape[1], dtype=norms.dtype
+    )
     change = inverse * jnp.linalg.solve(gram, (inverse * moments[:, :-1, -1])[..., None])[..., 0]
     surprise = outcomes - slope * lagged
     residuals = surprise - (change[..., None] * features).sum(1)

@@ -65,7 +65,8 @@ def period_estimates(estimator: Estimator, totals: Totals, scale: float, levels:
     sums = scale * totals.sums.astype(np.float64) + counts * (levels - base)
     n0, n1, s0, s1 = (part[..., arm].sum(-1) for part in (counts, sums) for arm in (control, treated))
     if estimator.weights == "fixed":
-        estimates = (s1 - s0 + (n1 - n0) * base[:, 0]) * 2 ** (1 + estimator.carryover) / counts.sum(-1)
+        units = np.where(counts.any(-1), counts.sum(-1), np.nan)
+        estimates = (s1 - s0 + (n1 - n0) * base[:, 0]) * 2 ** (1 + estimator.carryover) / units
     else:
         estimates = np.where(n0 * n1 > 0, s1 / np.maximum(n1, 1) - s0 / np.maximum(n0, 1), np.nan)
     return estimates[:, estimator.carryover :]

@@ -35,4 +35,4 @@ def plugin_variance(
     # After a fallback the threshold says nothing about the imbalance; the distance reached does.
     left = jnp.where(balance.accepted, jnp.where(jnp.isinf(balance.threshold), 1, truncated), balance.distance / rank)
     variance = unexplained + left * jnp.maximum(explained - effects, 0)
-    return (jnp.square(size / size.sum(-1, keepdims=True)) * variance).sum(-1)
+    return (jnp.square(size / jnp.maximum(size.sum(-1, keepdims=True), 1)) * variance).sum(-1)

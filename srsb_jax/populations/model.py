@@ -72,8 +72,19 @@ def model_source(
     if model.make_covariates:
         covariate_levels, covariate_scales = x_levels, np.where(x_spreads.any(0), x_spreads.mean(0), 1.0)
     scale = float(spreads.mean()) or 1.0
-    data = data._replace(levels=levels, scale=np.asarray(scale), covariate_levels=covariate_levels, covariate_scales=covariate_scales)
+    data = data._replace(
+        levels=levels, scale=np.asarray(scale), covariate_levels=covariate_levels, covariate_scales=covariate_scales
+    )
     return Source(model, data, Scales(scale, levels[:, None], covariate_scales, covariate_levels)), effects
+
+
+def follow(source: Source, assignments: np.ndarray) -> np.ndarray:
+    """A model's outcomes `(units, periods)` along one path."""
+    model, data = source.mechanism, source.data
+    assert isinstance(model, Model)
+    inputs = assignments.T.astype(bool), np.arange(assignments.shape[1], dtype=np.int32)
+    outcomes = lax.scan(lambda state, now: model.raw_outcomes(data, state, *now), data.state, inputs)[1]
+    return np.asarray(outcomes, np.float64).T
 
 
 @partial(jax.jit, static_argnums=(0, 1))

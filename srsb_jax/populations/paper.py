@@ -87,10 +87,14 @@ def markov(panel: Panel, *, rho: float = 0.5, rank: int = 2, history: int = 0, s
     state_shocks, noise = generator(derived_key(seed, _SHOCK_STREAM)).normal(0, 0.4, (2, periods, units))
     state_shocks[0] = 0
     data = {"rho": checks.number("rho", rho), "shocks": state_shocks, "base": base.T + noise}
-    return Population.from_model(_markov_step, units=units, periods=periods, state=np.zeros(units), data=data, history=before)
+    return Population.from_model(
+        _markov_step, units=units, periods=periods, state=np.zeros(units), data=data, history=before
+    )
 
 
-def _markov_step(carried: jax.Array, assignment: jax.Array, period: jax.Array, data: Any) -> tuple[jax.Array, jax.Array]:
+def _markov_step(
+    carried: jax.Array, assignment: jax.Array, period: jax.Array, data: Any
+) -> tuple[jax.Array, jax.Array]:
     latent = carried + data["shocks"][period]
     return data["rho"] * latent + assignment, data["base"][period] + 0.5 * (1 + assignment) * jnp.tanh(latent)
 
@@ -104,12 +108,16 @@ def _generated_covariate(period: jax.Array, data: Any) -> jax.Array:
     return _normal(period, data, 0)
 
 
-def _autoregressive_step(last: jax.Array, assignment: jax.Array, period: jax.Array, data: Any) -> tuple[jax.Array, jax.Array]:
+def _autoregressive_step(
+    last: jax.Array, assignment: jax.Array, period: jax.Array, data: Any
+) -> tuple[jax.Array, jax.Array]:
     untreated = 0.8 * last + data["rho"] * _normal(period, data, 0) + 0.5 * _normal(period, data, 1)
     return untreated, untreated + data["effect"] * assignment
 
 
-def _autoregression(units: int, periods: int, persistence: float, rho: float, seed: Any) -> tuple[np.ndarray, np.ndarray]:
+def _autoregression(
+    units: int, periods: int, persistence: float, rho: float, seed: Any
+) -> tuple[np.ndarray, np.ndarray]:
     covariate, noise = generator(seed).normal(size=(2, checks.whole("units", units, 2), periods))
     shocks = rho * covariate + 0.5 * noise
     return signal.lfilter([1], [1, -persistence], shocks) if periods else shocks, covariate

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 
 from srsb_jax import checks
+from srsb_jax.errors import InputError
 from srsb_jax.panel import Panel, check_size, checked_covariates, checked_history
-from srsb_jax.populations.model import Model, model_source
-from srsb_jax.populations.source import Source, table_source
+from srsb_jax.populations.model import Model, follow, model_source
+from srsb_jax.populations.source import Source, look_up, table_source
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,18 +56,17 @@ class Population:
         return cls(units, periods, table.ndim - 3, effects, table, covariates, history, table_source(cells, covariates))
 
     @classmethod
-    def from_panel(
-        cls, panel: Panel, *, effect: float = 0.0, relative: bool = False, carryover: int = 0
-    ) -> "Population":
+    def from_panel(cls, panel: Panel, *, effect: float | str = 0.0, carryover: int = 0) -> "Population":
         """Take a panel's outcomes as untreated, and add an effect.
 
         Args:
-            relative: read `effect` as a share of each outcome, so that 0.02 is a lift of 2%.
+            effect: in the outcome's units, or a percentage of each outcome, such as `"2%"`.
             carryover: with 1, half of the effect comes in the treated period and half in the next.
         """
         checks.instance("panel", panel, Panel, "Panel(...) or read_panel(...)")
         shares = np.array([[0, 0.5], [0.5, 1]] if checks.one_of("carryover", carryover, (0, 1)) else [0, 1])
-        size = checks.number("effect", effect) * (panel.outcomes if relative else np.ones_like(panel.outcomes))
+        amount, relative = read_effect(effect)
+        size = amount * (panel.outcomes if relative else np.ones_like(panel.outcomes))
         table = np.multiply.outer(panel.outcomes, np.ones_like(shares)) + np.multiply.outer(size, shares)
         return cls.from_table(table, panel.covariates, panel.history)
 
@@ -104,8 +104,27 @@ class Population:
         source, effects = model_source(Model(step, function, units), periods, state, data, table)
         return cls(units, periods, int(carryover), effects, None, table, history, source)
 
+    def observe(self, assignments: Any) -> np.ndarray:
+        """The `(units, periods)` outcomes under given assignments."""
+        paths = checks.binary("assignments", assignments, (self.units, self.periods))
+        if self.outcomes is not None:
+            return look_up(self.outcomes, paths)
+        return follow(self.source, paths)
+
     def __repr__(self) -> str:
         return (
             f"Population({self.units:,} units, {self.periods:,} periods, carryover={self.carryover}, "
             f"truth={self.truth:.4g})"
         )
+
+
+def read_effect(effect: float | str) -> tuple[float, bool]:
+    """The size of an effect like 0.5 or "2%", and whether it is relative."""
+    if not isinstance(effect, str):
+        return checks.number("effect", effect), False
+    text = effect.strip()
+    try:
+        size = float(text.removesuffix("%"))
+    except ValueError:
+        raise InputError(f"The effect {effect!r} cannot be read. Write it like 0.5 or 2%.") from None
+    return checks.number("effect", size) / (100 if text.endswith("%") else 1), text.endswith("%")

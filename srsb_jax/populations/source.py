@@ -65,11 +65,27 @@ class Table(NamedTuple):
         return state, pick(data.residuals[period]), pick(data.shifts[period])
 
 
+def look_up(table: np.ndarray, assignments: np.ndarray) -> np.ndarray:
+    """The exact outcomes of `assignments[..., unit, period]` in a table of potential outcomes."""
+    cells = table.reshape(*table.shape[:2], -1)
+    units, periods = np.indices(table.shape[:2], sparse=True)
+    return cells[units, periods, cells_of(assignments, cells.shape[-1])]
+
+
+def cells_of(assignments: np.ndarray, cells: int) -> np.ndarray:
+    """Each `assignments[..., period]` as an index into 2 or 4 cells."""
+    previous = np.zeros_like(assignments)
+    previous[..., 1:] = assignments[..., :-1]
+    return assignments + 2 * previous if cells == 4 else assignments
+
+
 def standard_covariates(
     covariates: np.ndarray | None, units: int, periods: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`(units, periods, p)` as standardized `(periods, p, units)`, with the scales and levels taken out."""
-    values = np.zeros((periods, 0, units)) if covariates is None else np.ascontiguousarray(covariates.transpose(1, 2, 0))
+    values = (
+        np.zeros((periods, 0, units)) if covariates is None else np.ascontiguousarray(covariates.transpose(1, 2, 0))
+    )
     standard, levels, scale = standardize(values, (0, 2))
     return standard, scale[0], levels
 

@@ -60,7 +60,9 @@ def assign_roles(names: list[str], options: ReadOptions, optional: Sequence[str]
             return require(name)
         candidates = usual(role) or list(last_resort)
         if len(candidates) != 1:
-            raise InputError(f"Cannot tell which column is the {role}. Give --{role}; the columns are {some(names, 20)}.")
+            raise InputError(
+                f"Cannot tell which column is the {role}. Give --{role}; the columns are {some(names, 20)}."
+            )
         notes.append(f"Took {names[candidates[0]]!r} as the {role} column.")
         free[:] = [place for place in free if place != candidates[0]]
         return candidates[0]
@@ -70,8 +72,12 @@ def assign_roles(names: list[str], options: ReadOptions, optional: Sequence[str]
     wide = [] if has_period or has_outcome else [place for place in free if looks_like_period(names[place])]
     if len(wide) > (not optional):
         if others:
-            raise InputError("A table with a column for each period holds one value. Use a row for each unit and period.")
-        unit = resolve("unit", [place for place in range(len(names)) if place not in wide and (names[place] or not place)])
+            raise InputError(
+                "A table with a column for each period holds one value. Use a row for each unit and period."
+            )
+        unit = resolve(
+            "unit", [place for place in range(len(names)) if place not in wide and (names[place] or not place)]
+        )
         ignored = [names[place] for place in free if place not in (*wide, unit)]
         notes.append(f"Read {len(wide)} columns as periods" + (f", and left out {some(ignored)}." if ignored else "."))
         return Roles(unit, None, {}, options.outcome or "outcome", wide)

@@ -27,7 +27,9 @@ _MONTH_NAMES = (
 )
 _WEEKDAY = re.compile(r"^(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _DATE_AND_TIME = r"^'?(?P<date>.*?)(?:(?:,?\s+|T)(?P<time>\d{1,2}:\d\d.*))?$"
-_TIME = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?\s*(z|utc|gmt)?\s*(?:([-+])(\d\d?):?(\d\d)?)?")
+_TIME = re.compile(
+    r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?\s*(z|utc|gmt)?\s*(?:([-+])(\d\d?):?(\d\d)?)?"
+)
 _MANY = 50_000
 
 
@@ -44,6 +46,10 @@ class NotADate(InputError):
             f"The period {text[:60]!r} is not a date or a number, or not of the same kind as the others. "
             "Write dates like 2025-03-31, or number the periods; or choose another column with --period."
         )
+
+
+class AmbiguousDate(InputError):
+    pass
 
 
 def read_stamps(column: Any, order: str | None) -> Stamps:
@@ -101,7 +107,7 @@ def _read_dates(texts: list[str], order: str | None) -> list[datetime.date]:
         raise errors[0]
     for text, first, second in zip(texts, readings[0], readings[-1], strict=True):
         if first != second:
-            raise InputError(
+            raise AmbiguousDate(
                 f"The date {text!r} could be {first} or {second}, and no other date settles it. "
                 "Give --date-order dmy or --date-order mdy."
             )
@@ -115,7 +121,9 @@ def _read_date(text: str, order: str) -> datetime.date:
     try:
         if week := re.fullmatch(r"(\d{4})[- ]?w(\d\d?)", plain):
             return datetime.date.fromisocalendar(int(week[1]), int(week[2]), 1)
-        if quarter := re.fullmatch(r"(?P<y>\d{4})[- ]?q(?P<q>\d)", plain) or re.fullmatch(r"q(?P<q>\d)[- /](?P<y>\d{4})", plain):
+        if quarter := re.fullmatch(r"(?P<y>\d{4})[- ]?q(?P<q>\d)", plain) or re.fullmatch(
+            r"q(?P<q>\d)[- /](?P<y>\d{4})", plain
+        ):
             return datetime.date(int(quarter["y"]), 3 * int(quarter["q"]) - 2, 1)
         if compact := re.fullmatch(r"((?:19|20)\d\d)(\d\d)(\d\d)?", plain):
             return datetime.date(int(compact[1]), int(compact[2]), int(compact[3] or 1))
@@ -144,7 +152,9 @@ def _fields(numbers: list[str], words: list[str], order: str) -> tuple[str, str,
     if len(numbers) == 2 and 4 in map(len, numbers):
         return (*sorted(numbers, key=len, reverse=True), "1")  # type: ignore[return-value]
     first, second, third = numbers
-    return (first, second, third) if year_first else (third, second, first) if order == "dmy" else (third, first, second)
+    return (
+        (first, second, third) if year_first else (third, second, first) if order == "dmy" else (third, first, second)
+    )
 
 
 def _read_time(text: str) -> tuple[float, float]:
@@ -156,5 +166,7 @@ def _read_time(text: str) -> tuple[float, float]:
         raise InputError(f"The time {text[:60]!r} cannot be read. Write it like 14:30:00 or 14:30:00+01:00.")
     hour, minute, second, half, utc, sign, offset_hours, offset_minutes = match.groups()
     hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
-    offset = int(f"{sign}1") * (3600 * int(offset_hours) + 60 * int(offset_minutes or 0)) if sign else 0 if utc else np.nan
+    offset = (
+        int(f"{sign}1") * (3600 * int(offset_hours) + 60 * int(offset_minutes or 0)) if sign else 0 if utc else np.nan
+    )
     return 3600 * hours + 60 * int(minute) + float((second or "0").replace(",", ".")), offset

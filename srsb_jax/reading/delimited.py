@@ -31,7 +31,9 @@ def read_delimited(content: bytes, wanted: Sequence[str]) -> Table:
     body = content[len("".join(lines[: ends[header]]).encode()) :]
     if re.search(rf'{re.escape(delimiter)} +"', "".join(lines)):  # Arrow sees a quote only right after a delimiter
         rewritten = io.StringIO()
-        csv.writer(rewritten, delimiter=delimiter).writerows(_parse(list(io.StringIO(body.decode(), newline="")), delimiter)[0])
+        csv.writer(rewritten, delimiter=delimiter).writerows(
+            _parse(list(io.StringIO(body.decode(), newline="")), delimiter)[0]
+        )
         body = rewritten.getvalue().encode()
     if not body or body.isspace():
         raise InputError("The table has a header but no rows. Check the export.")

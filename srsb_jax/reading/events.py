@@ -34,7 +34,10 @@ def bin_events(stamps: Stamps, options: ReadOptions, units: int, origin: str | N
 
     Periods are counted from `origin`, or else from midnight of the first day (Monday, for weeks).
     """
-    length, washover = duration("period length", options.period_length or ""), duration("washover", options.washover or "0s")
+    length, washover = (
+        duration("period length", options.period_length or ""),
+        duration("washover", options.washover or "0s"),
+    )
     if not washover < length:
         raise InputError("The washover leaves nothing of a period. Give a period length above the washover and zero.")
     zone, by_days = _zone(stamps, options, notes), not length % _DAY
@@ -56,10 +59,14 @@ def bin_events(stamps: Stamps, options: ReadOptions, units: int, origin: str | N
     else:
         # A fixed offset for each label, because Python holds the two 02:00s of an autumn night to be equal.
         local = starts.tz_convert(zone).to_pydatetime() if starts.tz else starts.to_pydatetime()
-        periods = [moment.astimezone(datetime.timezone(moment.utcoffset())) if starts.tz else moment for moment in local]
+        periods = [
+            moment.astimezone(datetime.timezone(moment.utcoffset())) if starts.tz else moment for moment in local
+        ]
     index -= first
     opening = starts.tz_convert(None) if starts.tz else starts
-    return Binned(periods, index, instants - opening.to_numpy()[index] >= washover if washover else np.ones(len(index), bool))
+    return Binned(
+        periods, index, instants - opening.to_numpy()[index] >= washover if washover else np.ones(len(index), bool)
+    )
 
 
 def _zone(stamps: Stamps, options: ReadOptions, notes: list[str]) -> Any:

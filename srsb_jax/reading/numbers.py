@@ -35,7 +35,9 @@ def read_numbers(
             marks[name] = _shown_mark(texts[name])  # type: ignore[assignment]
     shown = set(marks.values()) - {None}
     for name, text in texts.items():
-        mark = decimal or marks[name] or (next(iter(shown)) if len(shown) == 1 else _assumed_mark(name, text, delimiter))
+        mark = (
+            decimal or marks[name] or (next(iter(shown)) if len(shown) == 1 else _assumed_mark(name, text, delimiter))
+        )
         values[name] = _convert(name, text, columns[name], mark)
     for name, column in values.items():
         if np.isinf(column).any():
@@ -74,7 +76,9 @@ def _bare(name: str, text: Any, notes: list[str]) -> Any:
     """Without currency, padding and accounting signs; null where the cell is empty."""
     text = pc.utf8_trim_whitespace(text)
     if _first(text, r"[^\d.,-]") is not None:
-        currencies = pc.unique(pc.struct_field(pc.extract_regex(text, f"(?P<sign>{_CURRENCY})"), 0)).drop_null().to_pylist()
+        currencies = (
+            pc.unique(pc.struct_field(pc.extract_regex(text, f"(?P<sign>{_CURRENCY})"), 0)).drop_null().to_pylist()
+        )
         if len(currencies) > 1:
             raise InputError(f"Column {name!r} mixes the currencies {some(currencies)}. Convert them to one.")
         if _first(text, "%$"):

@@ -101,7 +101,9 @@ def _without_totals(records: Records, outcomes: np.ndarray) -> np.ndarray:
             records.notes.append(f"Left out {name!r}, which is the total of the other units.")
             kept[place] = False
         elif (named and "total" in name.casefold()) or (adds_up[place] and adds_up.sum() == 1 and len(values) > 4):
-            raise InputError(f"The unit {name!r} looks like a row of totals. Remove it; if it is real, rename or split it.")
+            raise InputError(
+                f"The unit {name!r} looks like a row of totals. Remove it; if it is real, rename or split it."
+            )
     return kept
 
 

@@ -10,9 +10,10 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from srsb_jax.errors import InputError
 from srsb_jax.reading.dates import NotADate, Stamps, looks_like_date, read_stamps
 from srsb_jax.reading.options import check_size
-from srsb_jax.reading.table import is_text
+from srsb_jax.reading.table import cell_text, is_text
 
 _WHOLE = re.compile(r"'?([-+]?\d{1,18})(?:[.,]0*)?")
 _NUMBERED = re.compile(r"([^\W\d][^\d]*?)(\d{1,9})")
@@ -43,6 +44,14 @@ def read_periods(column: Any, order: str | None, units: int) -> tuple[list[Any],
     return ordered, np.array([places[label] for label in labels])[encoded.indices.to_numpy()]
 
 
+def read_labels(periods: Sequence[Any], order: str | None) -> list[Any]:
+    """Labels in time order, as the reader would give them from a file."""
+    labels, places = read_periods(pa.array([cell_text(period) for period in periods]), order, 1)
+    if not np.array_equal(places, np.arange(len(periods))):
+        raise InputError("The periods are not in time order. Sort them, oldest first.")
+    return labels
+
+
 def _labels(distinct: Any, order: str | None) -> list[Any]:
     if pa.types.is_timestamp(distinct.type) or pa.types.is_date(distinct.type):
         return _from_stamps(read_stamps(distinct, order))
@@ -50,7 +59,9 @@ def _labels(distinct: Any, order: str | None) -> list[Any]:
     wholes = [_WHOLE.fullmatch(text) for text in texts]
     if all(wholes):
         digits = [match[1] for match in wholes if match]
-        if len({len(text) for text in digits}) > 1 or not all(len(text) in (6, 8) and looks_like_date(text) for text in digits):
+        if len({len(text) for text in digits}) > 1 or not all(
+            len(text) in (6, 8) and looks_like_date(text) for text in digits
+        ):
             return [int(text) for text in digits]
         texts = digits
     numbered = [_NUMBERED.fullmatch(text) for text in texts]

@@ -39,15 +39,25 @@ def read_records(source: Any, options: ReadOptions, optional: Sequence[str] = ()
     notes: list[str] = []
     table = load(source, options, notes)
     roles = assign_roles(table.names, options, optional, notes)
-    names = table.names[roles.unit] or "unit", (options.period or "period") if roles.period is None else table.names[roles.period]
+    names = (
+        table.names[roles.unit] or "unit",
+        (options.period or "period") if roles.period is None else table.names[roles.period],
+    )
     unit, period, columns = _data_rows(table, roles, notes)
-    treatment = {options.treatment: read_treatment(options.treatment, columns.pop(options.treatment))} if options.treatment else {}
+    treatment = (
+        {options.treatment: read_treatment(options.treatment, columns.pop(options.treatment))}
+        if options.treatment
+        else {}
+    )
     values = read_numbers(columns, options.decimal, table.delimiter, notes) | treatment
     units, unit_index = _read_units(unit)
     if roles.wide:
         check_size(len(units), len(roles.wide))
         period = pa.array(np.repeat([table.names[place] for place in roles.wide], len(unit_index)))
-        unit_index, values = np.tile(unit_index, len(roles.wide)), {roles.outcome: np.concatenate(list(values.values()))}
+        unit_index, values = (
+            np.tile(unit_index, len(roles.wide)),
+            {roles.outcome: np.concatenate(list(values.values()))},
+        )
     records = Records(units, [], unit_index, unit_index, values, (*names, roles.outcome), notes)
     if options.period_length:
         return _aggregate(records, period, options, origin)

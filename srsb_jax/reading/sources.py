@@ -37,7 +37,9 @@ def load(source: Any, options: ReadOptions, notes: list[str]) -> Table:
 
 
 def _content(path: Path) -> bytes:
-    too_large = InputError(f"{path} holds more than {MOST_BYTES // 2**30} GiB. Aggregate it to units and periods first.")
+    too_large = InputError(
+        f"{path} holds more than {MOST_BYTES // 2**30} GiB. Aggregate it to units and periods first."
+    )
     try:
         if path.stat().st_size > MOST_BYTES:
             raise too_large
@@ -79,7 +81,9 @@ def _workbook(content: bytes, sheet: str | None, wanted: Sequence[str]) -> Table
             titles = [page.title for page in book.worksheets]
             sheets = {page.title: _rows(page) for page in book.worksheets if sheet in (None, page.title)}
     except (zipfile.BadZipFile, zlib.error, KeyError, OSError, ValueError, SyntaxError):
-        raise InputError("The file is a zip archive but no readable .xlsx workbook. Unpack it, or save it again.") from None
+        raise InputError(
+            "The file is a zip archive but no readable .xlsx workbook. Unpack it, or save it again."
+        ) from None
     # A sheet with a single column is a cover or a note.
     tables = [rows for rows in sheets.values() if any(sum(cell is not None for cell in row) > 1 for row in rows)]
     if len(tables) != 1:

@@ -20,7 +20,7 @@ class Table(NamedTuple):
 
 def plain_name(name: object) -> str:
     """A header without its case, spacing and underscores."""
-    return " ".join(unicodedata.normalize("NFKC", str(name)).replace("_", " ").casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", str(name)).replace("_", " ").casefold().lstrip("'").split())
 
 
 def is_text(column: Any) -> bool:

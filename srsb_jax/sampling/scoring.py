@@ -34,7 +34,10 @@ def _sum_by_masks(candidates: Packed, loadings: Loadings) -> Sums:
     by_word = loadings.reshape(lanes, variables, -1, 32)
 
     def add_word(index: Array, total: Sums) -> Sums:
-        word, values = (lax.dynamic_index_in_dim(x, index, axis, False, allow_negative_indices=False) for x, axis in ((candidates, 0), (by_word, 2)))
+        word, values = (
+            lax.dynamic_index_in_dim(x, index, axis, False, allow_negative_indices=False)
+            for x, axis in ((candidates, 0), (by_word, 2))
+        )
         # Four running sums, because a single one would wait on the latency of each add.
         parts = [total, *[jnp.zeros_like(total)] * 3]
         for bit in range(32):

@@ -1,0 +1,59 @@
+"""The command line: its commands, and how they end."""
+
+import functools
+import os
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Annotated, Any
+
+import typer
+
+from srsb_jax.cli import live, offline, reproduce
+from srsb_jax.cli.options import option, with_groups
+from srsb_jax.cli.output import say, tell
+from srsb_jax.errors import InputError, SrsbWarning, printable
+from srsb_jax.version import VERSION
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+@app.callback(invoke_without_command=True)
+def _about(version: Annotated[bool, option("Print the version.", "--version")] = False) -> None:
+    """Sequentially-rerandomized switchback experiments: simulate, plan, run and analyze."""
+    if version:
+        say(f"srsb-jax {VERSION}")
+        raise typer.Exit
+
+
+def _with_exit_codes(command: Callable[..., None]) -> Callable[..., None]:
+    """Bad input exits with 2 and a failure of the machine with 1, each with one message and no traceback."""
+
+    @functools.wraps(command)
+    def guarded(**arguments: Any) -> None:
+        note = functools.cache(lambda text: tell(f"Note: {printable(text)}"))
+        try:
+            with warnings.catch_warnings(action="always", category=SrsbWarning):
+                warnings.showwarning = lambda message, *_, **__: note(str(message))
+                command(**arguments)
+        except BrokenPipeError:  # the reader, such as `head`, has seen enough
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            raise typer.Exit(1) from None
+        except (InputError, OSError, MemoryError) as error:
+            tell(f"Error: {printable(error) or 'out of memory'}")
+            raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+
+    return guarded
+
+
+for _command in (
+    *(offline.simulate, offline.plan, live.start, live.assign, live.observe, live.status, live.verify, live.export),
+    *(offline.analyze, reproduce.reproduce),
+):
+    app.command()(_with_exit_codes(with_groups(_command)))  # type: ignore[arg-type]
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    app(prog_name="srsb")

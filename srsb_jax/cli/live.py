@@ -1,0 +1,121 @@
+"""Commands that run an experiment."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+import srsb_jax as srsb
+from srsb_jax.cli import options as o
+from srsb_jax.cli.options import Balancing, Reading, option
+from srsb_jax.cli.output import check_output, print_data, show, tell, to_json
+from srsb_jax.design.spec import NAMES
+from srsb_jax.files import write_whole
+from srsb_jax.spreadsheets import to_csv
+
+_TABLE_KINDS = (".csv", ".json", ".parquet")
+Out = Annotated[Path | None, option("Write to this .csv, .json or .parquet file instead.")]
+
+
+def start(
+    path: o.ExperimentPath,
+    history: Annotated[Path, option("A table of outcomes from before the experiment.")],
+    periods: Annotated[int, option("How many periods it runs.")],
+    reading: Reading,
+    balancing: Balancing,
+    design: Annotated[str, option(f"One of {', '.join(NAMES)}.")] = "blocked-srsb",
+    carryover: o.Carryover = 0,
+    adjust: o.Adjust = False,
+    begin: Annotated[str | None, option("The first period; by default the one after the history.")] = None,
+    metrics: o.Metrics = None,
+    learned_score: o.Learned = False,
+    seed: Annotated[int | None, option("From the operating system unless given.")] = None,
+    as_json: o.Json = False,
+) -> None:
+    """Create an experiment: its units, calendar, design and seed."""
+    srsb.Design.named(design)
+    source = srsb.read_panel(history, **reading.given())
+    experiment = srsb.Experiment.start(
+        path,
+        source,
+        periods=periods,
+        design=balancing.designs(design, source if learned_score else None)[0],
+        carryover=carryover,
+        adjust=adjust,
+        seed=seed,
+        begin=begin,
+        metrics=metrics or (),
+        **reading.given(),
+    )
+    if learned_score:
+        tell(experiment.design.balance)
+    show(experiment.status(), as_json)
+
+
+def assign(
+    path: o.ExperimentPath,
+    period: Annotated[
+        str | None, option("The period to draw, or to print again; by default the one that is due.")
+    ] = None,
+    without_missing: Annotated[
+        bool, option("Go on although some units have not reported.", "--without-missing")
+    ] = False,
+    out: Out = None,
+    as_json: o.Json = False,
+) -> None:
+    """Print a period's assignment as CSV. It is stored first, and asking again gives the same one."""
+    check_output(out, _TABLE_KINDS, path)
+    result = srsb.Experiment(path).assign(period, without_missing=without_missing)
+    if as_json:
+        show(result, as_json)
+    if out or not as_json:
+        _write_rows(result.rows(), out, False)
+    tell(result.summary())
+
+
+def observe(
+    path: o.ExperimentPath,
+    file: Annotated[Path, typer.Argument(help="One period, part of one, or a cumulative export.")],
+    reading: Reading,
+    revise: Annotated[bool, option("Accept values that differ from stored ones; both are kept.", "--revise")] = False,
+    metrics: o.Metrics = None,
+    ignore_unknown_units: Annotated[bool, option("Leave out rows of other units.", "--ignore-unknown-units")] = False,
+    as_json: o.Json = False,
+) -> None:
+    """Store outcomes and covariates: all of the file, or none of it."""
+    options = {"revise": revise, "metrics": metrics or (), "ignore_unknown_units": ignore_unknown_units}
+    show(srsb.Experiment(path).observe(file, **options, **reading.given()), as_json)  # type: ignore[arg-type]
+
+
+def status(path: o.ExperimentPath, as_json: o.Json = False) -> None:
+    """Say what is due next, and how well each period was balanced."""
+    show(srsb.Experiment(path).status(), as_json)
+
+
+def verify(path: o.ExperimentPath, as_json: o.Json = False) -> None:
+    """Recompute every period from the stored inputs. Exits with 1 if anything was edited."""
+    result = srsb.Experiment(path).verify()
+    show(result, as_json)
+    raise typer.Exit(0 if result.ok else 1)
+
+
+def export(path: o.ExperimentPath, out: Out = None, as_json: o.Json = False) -> None:
+    """Print the whole record as CSV."""
+    check_output(out, _TABLE_KINDS, path)
+    table = srsb.Experiment(path).export()
+    _write_rows(table.astype(object).where(table.notna(), None).to_dict("records"), out, as_json)
+
+
+def _write_rows(rows: list[dict[str, Any]], out: Path | None, as_json: bool) -> None:
+    kind = out.suffix.lower() if out else ".json" if as_json else ".csv"
+    if kind == ".parquet":
+        import pandas as pd
+
+        content = pd.DataFrame(rows).to_parquet()
+    else:
+        content = (to_json(rows) if kind == ".json" else to_csv(list(rows[0]), (row.values() for row in rows))).encode()
+    if out:
+        write_whole(out, content)
+        tell(f"Wrote {out}")
+    else:
+        print_data(content.decode())

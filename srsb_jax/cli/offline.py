@@ -1,0 +1,180 @@
+"""Commands that work on a table: simulate, plan and analyze."""
+
+import shlex
+from dataclasses import replace
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+import srsb_jax as srsb
+from srsb_jax.cli import options as o
+from srsb_jax.cli.cache import keep_compiled_programs
+from srsb_jax.cli.options import Balancing, Reading, option
+from srsb_jax.cli.output import Extras, say, show, tell
+from srsb_jax.design.spec import NAMES
+from srsb_jax.errors import InputError
+from srsb_jax.panel import Panel
+
+
+def _history(file: Path | None, reading: Reading) -> Panel:
+    if file is not None:
+        return srsb.read_panel(file, **reading.given())
+    if reading.given():
+        raise InputError(f"{reading.flags()[0]} describes a file, but none was given. Give the FILE too.")
+    panel = srsb.populations.marketplace()
+    tell(
+        f"No file given: using a built-in generated marketplace of {len(panel.units)} geos and {len(panel.periods)} days."
+    )
+    return panel
+
+
+def simulate(
+    reading: Reading,
+    balancing: Balancing,
+    file: o.Table = None,
+    effect: Annotated[str | None, option("The effect to add, like 0.1 or 2%; 0 by default, 2% without a file.")] = None,
+    designs: o.Designs = ",".join(NAMES),
+    replications: o.Replications = 2000,
+    warmup: o.Warmup = 1,
+    carryover: o.Carryover = 0,
+    adjust: o.Adjust = False,
+    weights: o.Weights = "means",
+    variance: o.VarianceKind = "cosine",
+    level: o.Level = 0.95,
+    learned_score: o.Learned = False,
+    seed: o.Seed = 0,
+    plot: o.Plot = None,
+    report: o.Report = None,
+    as_json: o.Json = False,
+) -> None:
+    """Replay many experiments on a panel under each design, and show which is the most precise."""
+    keep_compiled_programs()
+    extras, chosen = Extras(report, plot, file), balancing.designs(designs)
+    panel = _history(file, reading)
+    effect = effect or ("0" if file else "2%")
+    population = srsb.Population.from_panel(panel.window(warmup), effect=effect, carryover=carryover)
+    if learned_score:
+        chosen = balancing.designs(designs, panel.window(0, max(1, warmup)), seed)
+    analysis = {"adjust": adjust, "weights": weights, "variance": variance, "level": level}
+    result = srsb.compare(population, chosen, replications=replications, seed=seed, **analysis)
+    if not as_json:
+        say(f"{result.units:,} units, {result.periods:,} periods, effect {effect}, {replications:,} replications\n")
+    show(result, as_json)
+    extras.write(result, panel.notes, effect=effect)
+
+
+def plan(
+    reading: Reading,
+    balancing: Balancing,
+    file: o.Table = None,
+    periods: Annotated[str, option("Durations to try, with commas between.")] = "14,28",
+    effect: Annotated[str, option("The effect to detect, like 0.1 or 2%.")] = "2%",
+    designs: o.Designs = "complete,srsb,blocked-srsb",
+    power: Annotated[float, option("The power to aim for.")] = 0.8,
+    replications: o.Replications = 1000,
+    warmup: o.Warmup = 1,
+    carryover: o.Carryover = 0,
+    adjust: o.Adjust = False,
+    level: o.Level = 0.95,
+    seed: o.Seed = 0,
+    plot: o.Plot = None,
+    report: o.Report = None,
+    as_json: o.Json = False,
+) -> None:
+    """Find the design and duration for an experiment, and the effect it can detect."""
+    keep_compiled_programs()
+    extras, chosen = Extras(report, plot, file), balancing.designs(designs)
+    if not all(part.strip().isdecimal() for part in periods.split(",")):
+        raise InputError(f"--periods {periods!r} cannot be read. Give whole numbers, like 14,28.")
+    panel = _history(file, reading)
+    result = srsb.plan(
+        panel,
+        periods=[int(part) for part in periods.split(",")],
+        effect=effect,
+        designs=chosen,
+        carryover=carryover,
+        adjust=adjust,
+        level=level,
+        power=power,
+        replications=replications,
+        warmup=warmup,
+        seed=seed,
+    )
+    row, columns = result.recommended, panel.columns
+    named = replace(reading, unit=columns.unit, period=columns.period, outcome=columns.outcome) if file else reading
+    words = [
+        "srsb",
+        "start",
+        "experiment.srsb",
+        "--history",
+        str(file or "HISTORY.csv"),
+        "--periods",
+        str(row["periods"]),
+    ]
+    words += ["--design", row["design"], "--carryover", str(carryover), *["--adjust"] * adjust]
+    command = shlex.join([*words, *named.flags(), *balancing.flags()])
+    extras.write(result, panel.notes, command=command)
+    show(result, as_json, start_command=command)
+    if not as_json:
+        say(f"\nTo start it:\n{command}")
+
+
+def analyze(
+    source: Annotated[
+        Path, typer.Argument(metavar="EXPERIMENT|FILE", help="An experiment, or a table with its treatment.")
+    ],
+    reading: Reading,
+    balancing: Balancing,
+    treatment: Annotated[str | None, option("For a table: the column of assignments.")] = None,
+    design: Annotated[str | None, option(f"For a table: the design that ran; one of {', '.join(NAMES)}.")] = None,
+    warmup: Annotated[
+        int | None, option("For a table: periods of history; by default those before any treatment.")
+    ] = None,
+    metric: Annotated[str | None, option("For an experiment: a secondary metric to analyze.")] = None,
+    method: Annotated[str, option("wald, or the exact test: randomization.")] = "wald",
+    carryover: Annotated[int | None, option("0 or 1; by default the experiment's own, or 0.")] = None,
+    adjust: Annotated[bool | None, option("Regression adjustment; by default the experiment's own, or none.")] = None,
+    weights: o.Weights = "means",
+    variance: o.VarianceKind = "cosine",
+    block_size: Annotated[int, option("Periods in a block of the prediction-based variance.")] = 8,
+    predictor: Annotated[str, option("Its predictor: paper, mean, last-block or zero.")] = "paper",
+    level: o.Level = 0.95,
+    draws: Annotated[int, option("Paths that the randomization test replays.")] = 999,
+    seed: o.Seed = 0,
+    plot: o.Plot = None,
+    report: o.Report = None,
+    as_json: o.Json = False,
+) -> None:
+    """Estimate the effect, with its interval and p-value."""
+    keep_compiled_programs()
+    extras, notes = Extras(report, plot, source), ()
+    settings = {"method": method, "weights": weights, "variance": variance, "block_size": block_size}
+    settings |= {"predictor": predictor, "level": level, "draws": draws, "seed": seed}
+    settings |= {name: value for name, value in (("carryover", carryover), ("adjust", adjust)) if value is not None}
+    if _is_database(source):
+        if treatment or design or warmup is not None or reading.given() or balancing.given():
+            raise InputError(
+                "An experiment has its design and columns stored. Leave out the options that describe them."
+            )
+        result = srsb.Experiment(source).analyze(metric=metric, **settings)
+    elif not treatment or not design or metric:
+        raise InputError(
+            f"{source} is not an experiment's file. For a table, give --treatment COLUMN and --design NAME, and choose "
+            "the metric with --outcome."
+        )
+    else:
+        chosen = balancing.designs(design)
+        if len(chosen) > 1:
+            raise InputError("An experiment ran under one design. Give --design a single name.")
+        panel = srsb.read_panel(source, treatment=treatment, **reading.given())
+        result, notes = srsb.analyze(panel.window(warmup or 0), chosen[0], **settings), panel.notes  # type: ignore
+    show(result, as_json)
+    extras.write(result, notes)
+
+
+def _is_database(path: Path) -> bool:
+    if not path.is_file():
+        raise InputError(f"There is no file at {path}. Check the path.")
+    with path.open("rb") as file:
+        return file.read(15) == b"SQLite format 3"

@@ -1,0 +1,135 @@
+"""Options that several commands share."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, fields, is_dataclass
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from srsb_jax.design.lags import Lags
+from srsb_jax.design.spec import Design
+from srsb_jax.errors import InputError
+
+
+def option(text: str, *names: str, **settings: Any) -> Any:
+    return typer.Option(*names, help=text, **settings)
+
+
+_reading = functools.partial(option, rich_help_panel="Reading the table")
+_design = functools.partial(option, rich_help_panel="Design")
+
+Json = Annotated[bool, option("Print only JSON on standard output.", "--json")]
+Seed = Annotated[int, option("Seed of the random draws.")]
+Level = Annotated[float, option("Confidence level.")]
+Carryover = Annotated[int, option("1 if treatment also affects the next period; the stay groups are then compared.")]
+Adjust = Annotated[bool, option("Use regression adjustment.", "--adjust")]
+Report = Annotated[Path | None, option("Write an HTML page here.")]
+Plot = Annotated[Path | None, option("Write the plots here, as .png, .svg or .pdf.")]
+Designs = Annotated[str, option("Designs to compare, with commas between.")]
+Replications = Annotated[int, option("Simulated experiments for each design.")]
+Warmup = Annotated[int, option("Periods at the start of the file to set aside as history.")]
+Weights = Annotated[str, option("means, or the paper's fixed weights: fixed.")]
+VarianceKind = Annotated[str, option("cosine; or the paper's prediction or plugin.")]
+Learned = Annotated[bool, _design("Balance one score, fitted to the history from 7 lags or --lags.", "--learned-score")]
+Metrics = Annotated[list[str] | None, option("A further outcome column to record; may be repeated.", "--metric")]
+ExperimentPath = Annotated[Path, typer.Argument(metavar="EXPERIMENT", help="The experiment's file.")]
+Table = Annotated[Path | None, typer.Argument(help="A table of outcomes; without it, a generated marketplace.")]
+
+
+class Group:
+    def given(self) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in vars(self).items()
+            if value is not None and value is not False and value != []
+        }
+
+    def flags(self) -> list[str]:
+        """The command line that gives these options again."""
+        words = []
+        for name, value in self.given().items():
+            flag = f"--{'covariate' if name == 'covariates' else name.replace('_', '-')}"
+            for item in value if isinstance(value, list) else [value]:
+                words += [flag] if item is True else [flag, str(item)]
+        return words
+
+
+@dataclass
+class Reading(Group):
+    unit: Annotated[str | None, _reading("The column of units; guessed if its name leaves no doubt.")] = None
+    period: Annotated[str | None, _reading("The column of periods or timestamps.")] = None
+    outcome: Annotated[str | None, _reading("The column of outcomes.")] = None
+    covariates: Annotated[
+        list[str] | None, _reading("A column known before each assignment; may be repeated.", "--covariate")
+    ] = None
+    missing: Annotated[str | None, _reading("Gaps: error (the default), zero or drop-units.")] = None
+    skip_absent_periods: Annotated[
+        bool, _reading("Take the file's periods as consecutive.", "--skip-absent-periods")
+    ] = False
+    decimal: Annotated[str | None, _reading("The decimal mark: . or ,")] = None
+    date_order: Annotated[str | None, _reading("dmy, mdy or ymd.")] = None
+    encoding: Annotated[str | None, _reading("The text encoding, such as cp1252.")] = None
+    sheet: Annotated[str | None, _reading("The workbook's sheet.")] = None
+    period_length: Annotated[str | None, _reading("Group event rows into periods: 2h, 1D, 1W.")] = None
+    aggregate: Annotated[str | None, _reading("Of the events: sum (the default), mean or count.")] = None
+    timezone: Annotated[str | None, _reading("The clock that periods follow, such as Europe/Paris.")] = None
+    washover: Annotated[str | None, _reading("Drop the events at the start of each period: 15min.")] = None
+
+
+@dataclass
+class Balancing(Group):
+    acceptance: Annotated[float | None, _design("The share of candidates to accept; 0.01 by default.")] = None
+    threshold: Annotated[float | None, _design("The distance to get below, in place of --acceptance.")] = None
+    max_draws: Annotated[int | None, _design("Use the best candidate after this many.")] = None
+    sampler: Annotated[str | None, _design("rejection (the default) or swap.")] = None
+    distance: Annotated[str | None, _design("mahalanobis (the default) or euclidean.")] = None
+    first_period: Annotated[str | None, _design("rerandomize (the default) or complete.")] = None
+    lags: Annotated[str | None, _design("Lagged outcomes to balance, or all; 1 by default.")] = None
+    treatment_lags: Annotated[int | None, _design("Lagged treatments to balance; 0 by default.")] = None
+    covariate_lags: Annotated[int | None, _design("Periods of covariates to balance; 1 is the current one.")] = None
+    delay: Annotated[int | None, _design("Periods by which outcomes arrive late.")] = None
+
+    def designs(self, names: str, learn_from: Any = None, seed: int = 0) -> list[Design]:
+        """With a panel to `learn_from`, the designs balance a score fitted to it."""
+        options = self.given()
+        lags = options.pop("lags", "1" if learn_from is None else "7")
+        balance: Any = Lags(
+            outcomes=int(lags) if lags.isdecimal() else lags,
+            treatments=options.pop("treatment_lags", 0),
+            covariates=options.pop("covariate_lags", 1),
+            delay=options.pop("delay", 0),
+        )
+        if learn_from is not None:
+            from srsb_jax.analysis.learning import learn_score
+
+            if balance.treatments:
+                raise InputError("A learned score is fitted to untreated periods. Leave out --treatment-lags.")
+            balance = learn_score(
+                learn_from, lags=balance.outcomes, covariates=balance.covariates, delay=balance.delay, seed=seed
+            )
+        return [Design.named(name.strip(), balance=balance, **options) for name in names.split(",")]
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    """Show Typer each field of a `Group` parameter as an option, and hand the command the filled group."""
+    parameters = inspect.signature(command).parameters.values()
+    groups: dict[str, Any] = {each.name: each.annotation for each in parameters if is_dataclass(each.annotation)}
+    flat = [each.replace(kind=each.KEYWORD_ONLY) for each in parameters if each.name not in groups]
+    for group in groups.values():
+        flat += [
+            inspect.Parameter(f.name, inspect.Parameter.KEYWORD_ONLY, default=f.default, annotation=f.type)
+            for f in fields(group)
+        ]
+
+    @functools.wraps(command)
+    def regrouped(**arguments: Any) -> None:
+        for name, group in groups.items():
+            arguments[name] = group(**{field.name: arguments.pop(field.name) for field in fields(group)})
+        command(**arguments)
+
+    regrouped.__signature__ = inspect.Signature(flat)  # type: ignore[attr-defined]
+    regrouped.__annotations__ = {each.name: each.annotation for each in flat}
+    return regrouped

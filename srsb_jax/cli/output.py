@@ -1,0 +1,92 @@
+"""Results to standard output and to files; everything else to standard error."""
+
+import json
+import sys
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from srsb_jax.errors import InputError, printable
+from srsb_jax.files import check_writable, write_whole
+from srsb_jax.result import plain
+
+PLOT_KINDS = (".png", ".svg", ".pdf")
+PAGE_KINDS = (".html", ".htm")
+
+
+def say(message: object, file: Any = None) -> None:
+    print("\n".join(map(printable, str(message).split("\n"))), file=file or sys.stdout)
+
+
+def tell(message: object) -> None:
+    say(message, sys.stderr)
+
+
+def print_data(text: str) -> None:
+    """UTF-8 whatever the locale, which under a scheduler is often none."""
+    sys.stdout.flush()
+    sys.stdout.buffer.write(text.encode())
+    sys.stdout.buffer.flush()
+
+
+def to_json(value: Any) -> str:
+    return json.dumps(plain(value), allow_nan=False) + "\n"
+
+
+def print_table(rows: Sequence[Mapping[str, str]]) -> None:
+    from rich import box
+    from rich.console import Console
+    from rich.table import Table
+    from rich.text import Text
+
+    if not rows:
+        return
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False, show_edge=False, padding=(0, 1, 0, 0))
+    for name in rows[0]:
+        table.add_column(Text(name), overflow="fold")
+    for row in rows:
+        table.add_row(*(Text(printable(value)) for value in row.values()))
+    console = Console(highlight=False, width=None if sys.stdout.isatty() else 200)
+    console.print(table)
+    console.print()
+
+
+def show(result: Any, as_json: bool, **more: Any) -> None:
+    if as_json:
+        print_data(to_json(result.to_dict() | more))
+    elif hasattr(result, "table"):
+        print_table(result.table())
+        say(result.headline())
+    else:
+        say(result.summary())
+
+
+def check_output(path: Path | None, kinds: Sequence[str], source: Path | None) -> None:
+    """Before the work is done. The ending also keeps an input from being overwritten by mistake."""
+    if path is None:
+        return
+    if path.suffix.lower() not in kinds:
+        raise InputError(f"Cannot write {path}. Give a name that ends in {' or '.join(kinds)}.")
+    if source and path.exists() and source.exists() and path.samefile(source):
+        raise InputError(f"{path} is also the input. Choose another name.")
+    check_writable(path)
+
+
+class Extras:
+    """The page and the plot that a command was asked for."""
+
+    def __init__(self, report: Path | None, plot: Path | None, source: Path | None) -> None:
+        check_output(report, PAGE_KINDS, source)
+        check_output(plot, PLOT_KINDS, source)
+        self.report, self.plot = report, plot
+        self.settings = {"data": source.name if source else "a generated marketplace"}
+
+    def write(self, result: Any, notes: Sequence[str] = (), **settings: str) -> None:
+        if self.report:
+            from srsb_jax.report.page import write_report
+
+            write_report(result, self.report, settings=self.settings | settings, notes=notes)
+            tell(f"Wrote {self.report}")
+        if self.plot:
+            write_whole(self.plot, result.plot().encoded(self.plot.suffix[1:].lower()))
+            tell(f"Wrote {self.plot}")

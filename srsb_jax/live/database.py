@@ -1,0 +1,98 @@
+"""The experiment's SQLite file: its format, and opening it safely."""
+
+import sqlite3
+from collections.abc import Iterator
+from contextlib import closing, contextmanager, suppress
+from pathlib import Path
+
+from srsb_jax.errors import InputError
+from srsb_jax.files import write_whole
+
+FORMAT = 1
+APPLICATION_ID = int.from_bytes(b"SRSB")
+_SECONDS_TO_WAIT = 300
+
+# Rows are only ever added. Each belongs to a log entry, whose digest covers them and all earlier entries.
+# Periods count from 0; the history has negative ones.
+_SCHEMA = f"""
+PRAGMA application_id = {APPLICATION_ID};
+PRAGMA user_version = {FORMAT};
+CREATE TABLE settings (json TEXT NOT NULL);
+CREATE TABLE log (entry INTEGER PRIMARY KEY, kind TEXT NOT NULL, time TEXT NOT NULL, digest TEXT NOT NULL);
+CREATE TABLE observations (
+    name TEXT NOT NULL, period INTEGER NOT NULL, unit INTEGER NOT NULL, entry INTEGER NOT NULL, value REAL NOT NULL,
+    PRIMARY KEY (name, period, unit, entry)
+) WITHOUT ROWID;
+CREATE TABLE assignments (
+    period INTEGER PRIMARY KEY, entry INTEGER NOT NULL, treatment TEXT NOT NULL, balance TEXT NOT NULL,
+    sampler INTEGER NOT NULL
+);
+"""
+
+
+def check_new(path: Path) -> None:
+    for taken in (path, path.with_name(f"{path.name}-journal")):
+        if taken.exists() or taken.is_symlink():
+            raise InputError(f"{taken} already exists, and start never overwrites. Choose another name.")
+
+
+@contextmanager
+def create(path: Path) -> Iterator[sqlite3.Connection]:
+    """An empty database in memory, which appears at `path` whole or not at all."""
+    with closing(sqlite3.connect(":memory:", isolation_level=None)) as connection:
+        connection.executescript(_SCHEMA)
+        yield connection
+        check_new(path)
+        try:
+            write_whole(path, connection.serialize(), replace=False)
+        except FileExistsError:
+            check_new(path)
+            raise
+
+
+@contextmanager
+def transaction(path: Path, *, write: bool = False) -> Iterator[sqlite3.Connection]:
+    """One consistent view. With `write`, other writers wait, and all is on disk or undone when the block ends."""
+    if not path.is_file():
+        raise InputError(f"There is no experiment at {path}. Check the path, or create one with `srsb start`.")
+    address = path.resolve().as_uri()
+    # A first look that cannot write: merely opening another program's database may recover or checkpoint it.
+    with suppress(sqlite3.DatabaseError), closing(sqlite3.connect(f"{address}?immutable=1", uri=True)) as peek:
+        _check_format(path, peek)
+    try:
+        with closing(
+            sqlite3.connect(f"{address}?mode=rw", uri=True, timeout=_SECONDS_TO_WAIT, isolation_level=None)
+        ) as connection:
+            connection.execute("PRAGMA synchronous = EXTRA")
+            connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
+            _check_format(path, connection)
+            if path.stat().st_size < _pragma(connection, "page_count") * _pragma(connection, "page_size"):
+                raise damaged(path, "its end is cut off")
+            yield connection
+            connection.execute("COMMIT")
+    except sqlite3.DatabaseError as error:
+        if getattr(error, "sqlite_errorname", "").startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR")):
+            raise damaged(path, str(error)) from None
+        raise OSError(
+            f"{path} could not be used: {error}. What it held is safe. Check the disk's free space and the file's "
+            "permissions, then repeat the command."
+        ) from None
+
+
+def damaged(path: Path, cause: str) -> InputError:
+    return InputError(
+        f"{path} is damaged or not an experiment ({cause}). It was left untouched; restore it from a backup."
+    )
+
+
+def _pragma(connection: sqlite3.Connection, name: str) -> int:
+    return int(connection.execute(f"PRAGMA {name}").fetchone()[0])
+
+
+def _check_format(path: Path, connection: sqlite3.Connection) -> None:
+    if _pragma(connection, "application_id") != APPLICATION_ID:
+        raise InputError(f"{path} is not an srsb experiment, and was left untouched. Give a file made by `srsb start`.")
+    if (version := _pragma(connection, "user_version")) > FORMAT:
+        raise InputError(
+            f"{path} has format {version}, newer than this release's {FORMAT}. Upgrade srsb-jax to open it."
+        )

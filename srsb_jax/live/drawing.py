@@ -1,0 +1,34 @@
+"""One live period on the engine's own step."""
+
+from typing import Any
+
+import numpy as np
+
+from srsb_jax.design.past import Visible
+from srsb_jax.design.step import Balance
+from srsb_jax.engine.single import assign_one
+from srsb_jax.live.record import Record
+from srsb_jax.result import plain
+from srsb_jax.sampling.bits import seed_key
+
+
+def past_of(record: Record, period: int, before: int | None) -> tuple[Visible, np.ndarray]:
+    """What `period` sees, as known before a log entry, and the previous assignment."""
+
+    def treatment(period: int) -> np.ndarray:
+        return record.assignment(period).treatment if period >= 0 else np.zeros(len(record.settings.units), np.int8)
+
+    window, units = record.window, len(record.settings.units)
+    outcomes, covariates = record.inputs(period, before)
+    stop = period - window.delay
+    treatments = np.array([treatment(lag) for lag in range(stop - window.treatments, stop)], float).reshape(
+        1, -1, units
+    )
+    known = np.clip(len(record.settings.history) + stop, 0, window.outcomes)
+    past = Visible(outcomes[None], treatments, covariates, np.int32(period), np.int32(known))  # type: ignore[arg-type]
+    return past, treatment(period - 1)
+
+
+def draw_period(record: Record, period: int, before: int | None = None) -> tuple[np.ndarray, dict[str, Any]]:
+    treatment, balance = assign_one(record.design, *past_of(record, period, before), seed_key(record.settings.seed))
+    return treatment.astype(np.int8), {name: plain(getattr(balance, name)) for name in Balance._fields}

@@ -1,0 +1,189 @@
+"""What an experiment has stored, read and extended within one transaction."""
+
+import datetime
+import hashlib
+import json
+import sqlite3
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from srsb_jax.design.lags import Window
+from srsb_jax.design.spec import Design
+from srsb_jax.errors import InputError, some
+from srsb_jax.live import database
+from srsb_jax.version import SAMPLER_VERSION
+
+Observation = tuple[str, int, int, float]  # column name, period, unit, value
+# Columns that `assign` and `export` add to the user's own.
+OWN_COLUMNS = (
+    "treatment",
+    "balance_distance",
+    "balance_threshold",
+    "balance_accepted",
+    "assigned_at",
+    "earlier_values",
+)
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All that is fixed at the start."""
+
+    units: list[str]
+    periods: list[str]
+    keys: list[str]  # of the history's periods and then the experiment's, to recognize them in files
+    history: list[str]
+    unit: str
+    period: str
+    outcome: str
+    covariates: list[str]
+    metrics: list[str]
+    design: dict[str, Any]
+    carryover: int
+    adjust: bool
+    seed: int
+    reading: dict[str, Any]
+    version: str
+
+    def label(self, period: int) -> str:
+        return self.periods[period] if period >= 0 else self.history[period]
+
+
+class Stored(NamedTuple):
+    """One period's assignment."""
+
+    period: int
+    entry: int
+    treatment: np.ndarray
+    balance: dict[str, Any]  # distance, threshold (None for no limit) and accepted, by block
+    sampler: int
+    time: str
+
+    def totals(self) -> dict[str, Any]:
+        limits = [limit for limit in self.balance["threshold"] if limit is not None]
+        return {
+            "distance": sum(self.balance["distance"]),
+            "threshold": sum(limits) if limits else np.inf,
+            "accepted": all(self.balance["accepted"]),
+        }
+
+
+def check_names(names: Sequence[str]) -> None:
+    folded = [name.casefold() for name in (*names, *OWN_COLUMNS)]
+    if clashes := {name for name in names if folded.count(name.casefold()) > 1}:
+        raise InputError(f"The column name {some(clashes)} is used twice, or is one that srsb writes. Rename it.")
+
+
+def digest(previous: str, kind: str, time: str, rows: Iterable[Sequence[Any]]) -> str:
+    return hashlib.sha256(json.dumps([previous, kind, time, list(rows)], default=repr).encode()).hexdigest()
+
+
+class Record:
+    def __init__(self, path: Path, connection: sqlite3.Connection) -> None:
+        self.path, self.query = path, connection.execute
+        self._connection = connection
+
+    @classmethod
+    @contextmanager
+    def open(cls, path: Path, *, write: bool = False) -> Iterator["Record"]:
+        with database.transaction(path, write=write) as connection:
+            yield cls(path, connection)
+
+    @cached_property
+    def settings(self) -> Settings:
+        try:
+            return Settings(**json.loads(self.query("SELECT json FROM settings").fetchone()[0]))
+        except (TypeError, ValueError):
+            raise database.damaged(self.path, "its settings cannot be read") from None
+
+    @cached_property
+    def design(self) -> Design:
+        return Design.from_dict(self.settings.design)
+
+    @property
+    def window(self) -> Window:
+        return self.design.lags.window(len(self.settings.periods), len(self.settings.history))
+
+    @property
+    def assigned(self) -> int:
+        return int(self.query("SELECT coalesce(max(period), -1) + 1 FROM assignments").fetchone()[0])
+
+    def metrics(self) -> list[str]:
+        """The secondary outcomes: those declared at the start, and those observed since."""
+        seen = [name for (name,) in self.query("SELECT DISTINCT name FROM observations")]
+        primary = (self.settings.outcome, *self.settings.covariates)
+        return [name for name in dict.fromkeys([*self.settings.metrics, *seen]) if name not in primary]
+
+    def assignment(self, period: int) -> Stored:
+        select = (
+            "SELECT entry, treatment, balance, sampler, time FROM assignments JOIN log USING (entry) WHERE period = ?"
+        )
+        try:
+            entry, text, balance, sampler, time = self.query(select, (period,)).fetchone()
+            treatment = np.array([{"0": 0, "1": 1}[digit] for digit in text], np.int8).reshape(len(self.settings.units))
+            return Stored(period, entry, treatment, json.loads(balance), sampler, time)
+        except (TypeError, ValueError, KeyError):
+            raise database.damaged(self.path, f"the assignment of period number {period + 1} cannot be read") from None
+
+    def values(self, name: str, start: int, stop: int, before: int | None = None) -> np.ndarray:
+        """`(periods, units)`: the latest values, or those known before a log entry. NaN where there is none."""
+        rows = self.query(
+            "SELECT period, unit, value, max(entry) FROM observations "
+            "WHERE name = ? AND period >= ? AND period < ? AND entry < ? GROUP BY period, unit",
+            (name, start, stop, 2**62 if before is None else before),
+        ).fetchall()
+        grid = np.full((max(0, stop - start), len(self.settings.units)), np.nan)
+        try:
+            period, unit, value, _ = np.array(rows, float).reshape(-1, 4).T
+            grid[period.astype(int) - start, unit.astype(int)] = value
+        except (ValueError, IndexError):
+            raise database.damaged(self.path, f"some values of {name!r} cannot be read") from None
+        return grid
+
+    def inputs(self, period: int, before: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The outcomes `(lags, units)` and covariates `(lags, p, units)` that a period balances.
+
+        NaN is a value that has not been reported; periods before the record began are zero.
+        """
+        settings, window = self.settings, self.window
+
+        def lags(name: str, stop: int, count: int, earliest: int) -> np.ndarray:
+            grid = self.values(name, stop - count, stop, before)
+            grid[: max(0, earliest - (stop - count))] = 0
+            return grid
+
+        outcomes = lags(settings.outcome, period - window.delay, window.outcomes, -len(settings.history))
+        covariates = np.zeros((window.covariates, len(settings.covariates), len(settings.units)))
+        for place, name in enumerate(settings.covariates):
+            covariates[:, place] = lags(name, period + 1, window.covariates, 0)
+        return outcomes, covariates
+
+    def add_settings(self, settings: Settings, history: Iterable[Observation]) -> None:
+        text = json.dumps(vars(settings), allow_nan=False)
+        self.query("INSERT INTO settings VALUES (?)", (text,))
+        self._log("start", [(text,)])
+        self.add_observations(history)
+
+    def add_observations(self, observations: Iterable[Observation]) -> None:
+        # Adding 0.0 turns -0.0 into the 0.0 that SQLite would give back.
+        rows = sorted((name, period, unit, value + 0.0) for name, period, unit, value in observations)
+        entry = self._log("observe", rows)
+        insert = "INSERT INTO observations (name, period, unit, value, entry) VALUES (?, ?, ?, ?, ?)"
+        self._connection.executemany(insert, ((*row, entry) for row in rows))
+
+    def add_assignment(self, period: int, treatment: np.ndarray, balance: dict[str, Any]) -> None:
+        row = period, "".join(map(str, treatment.astype(int))), json.dumps(balance, allow_nan=False), SAMPLER_VERSION
+        insert = "INSERT INTO assignments (period, treatment, balance, sampler, entry) VALUES (?, ?, ?, ?, ?)"
+        self.query(insert, (*row, self._log("assign", [row])))
+
+    def _log(self, kind: str, rows: Sequence[Sequence[Any]]) -> int:
+        entry, previous = self.query("SELECT entry, digest FROM log ORDER BY entry DESC LIMIT 1").fetchone() or (0, "")
+        time = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
+        self.query("INSERT INTO log VALUES (?, ?, ?, ?)", (entry + 1, kind, time, digest(previous, kind, time, rows)))
+        return int(entry + 1)

@@ -1,0 +1,124 @@
+"""What an experiment's commands report."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from srsb_jax.result import Result, figure
+
+
+def _frame(data: Any) -> Any:
+    import pandas as pd  # `assign` and `status` start faster without it
+
+    return pd.DataFrame(data)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Assignment(Result):
+    """One period's stored assignment. `new` is false when it had been drawn before."""
+
+    period: str
+    units: tuple[str, ...]
+    treatment: np.ndarray
+    distance: float
+    threshold: float
+    accepted: bool
+    new: bool
+    next_step: str
+    columns: tuple[str, str]
+
+    KEYS = ("period", "units", "treatment", "distance", "threshold", "accepted", "new", "next_step")
+
+    def rows(self) -> list[dict[str, Any]]:
+        """Under the user's own names for the unit and the period."""
+        pairs = zip(self.units, self.treatment.tolist(), strict=True)
+        return [{self.columns[0]: unit, self.columns[1]: self.period, "treatment": arm} for unit, arm in pairs]
+
+    def to_frame(self) -> Any:
+        return _frame(self.rows())
+
+    def summary(self) -> str:
+        return (
+            f"Period {self.period} {'is now' if self.new else 'was already'} assigned: {self.treatment.sum():,} of "
+            f"{len(self.units):,} units treated{'' if self.accepted else ', by the best candidate at the draw limit'}. "
+            f"{self.next_step}"
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Receipt(Result):
+    """How many values `observe` added, revised, and already had."""
+
+    added: int
+    revised: int
+    unchanged: int
+    warnings: tuple[str, ...]
+
+    KEYS = ("added", "revised", "unchanged", "warnings")
+
+    def to_frame(self) -> Any:
+        return _frame([{"added": self.added, "revised": self.revised, "unchanged": self.unchanged}])
+
+    def summary(self) -> str:
+        return (
+            f"Stored {self.added:,} new values and {self.revised:,} revisions; {self.unchanged:,} were already there."
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Status(Result):
+    """`balance` has a row for each assigned period, with how many units have `reported` its outcome."""
+
+    design: str
+    units: int
+    periods: int
+    assigned: int
+    next_period: str | None
+    next_step: str
+    balance: tuple[dict[str, Any], ...]
+
+    KEYS = ("design", "units", "periods", "assigned", "next_period", "next_step", "balance")
+
+    def to_frame(self) -> Any:
+        return _frame(self.balance)
+
+    def table(self) -> list[dict[str, str]]:
+        return [
+            {
+                "period": row["period"],
+                "distance": figure(row["distance"], 2),
+                "threshold": figure(row["threshold"], 2) if np.isfinite(row["threshold"]) else "none",
+                "draw": "accepted" if row["accepted"] else "fallback",
+                "reported": f"{row['reported']:,} of {self.units:,}",
+            }
+            for row in self.balance
+        ]
+
+    def headline(self) -> str:
+        return f"{self.design} on {self.units:,} units: {self.assigned} of {self.periods} periods assigned. {self.next_step}"
+
+    summary = headline
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Verification(Result):
+    """`redrawn` counts the periods whose draw was repeated; the others came from another version of the sampler."""
+
+    periods: int
+    redrawn: int
+    problems: tuple[str, ...]
+
+    KEYS = ("ok", "periods", "redrawn", "problems")
+
+    @property
+    def ok(self) -> bool:
+        return not self.problems
+
+    def to_frame(self) -> Any:
+        return _frame({"problem": self.problems})
+
+    def summary(self) -> str:
+        if self.problems:
+            return "\n".join([f"The record does not verify. {len(self.problems):,} problems:", *self.problems])
+        return f"The record is intact: {self.periods} periods follow the acceptance rule, {self.redrawn} were drawn again alike."

@@ -1,0 +1,72 @@
+"""Recompute an experiment from its stored inputs."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from srsb_jax.analysis.audit import exceeds, split_fault
+from srsb_jax.engine.single import measure_one
+from srsb_jax.errors import InputError
+from srsb_jax.live.drawing import draw_period, past_of
+from srsb_jax.live.record import Record, Stored, digest
+from srsb_jax.live.results import Verification
+from srsb_jax.version import SAMPLER_VERSION
+
+
+def verify(record: Record) -> Verification:
+    problems, redrawn = list(edits(record)), 0
+    for period in range(record.assigned):
+        try:
+            stored = record.assignment(period)
+            redrawn += stored.sampler == SAMPLER_VERSION
+            problems += [f"Period {record.settings.label(period)}: {fault}." for fault in _faults(record, stored)]
+        except (InputError, LookupError, TypeError) as error:
+            problems.append(f"Period number {period + 1} cannot be recomputed: {error}")
+    return Verification(record.assigned, redrawn, tuple(problems))
+
+
+def edits(record: Record) -> Iterator[str]:
+    """Where the stored rows are no longer those that were logged."""
+    if (check := record.query("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
+        yield f"The file is damaged: {check}."
+    rows: dict[Any, list[Any]] = defaultdict(list, {1: record.query("SELECT json FROM settings").fetchall()})
+    for select in (
+        "SELECT entry, name, period, unit, value FROM observations ORDER BY name, period, unit",
+        "SELECT entry, period, treatment, balance, sampler FROM assignments",
+    ):
+        for entry, *row in record.query(select):
+            rows[entry].append(row)
+    previous = ""
+    for entry, kind, time, logged in record.query(
+        "SELECT entry, kind, time, digest FROM log ORDER BY entry"
+    ).fetchall():
+        if digest(previous, kind, time, rows.pop(entry, [])) != logged:
+            yield f"Log entry {entry} ({kind} at {time}) was edited after it was written."
+        previous = logged
+    if rows:
+        yield f"{sum(map(len, rows.values())):,} rows were added without a log entry."
+
+
+def _faults(record: Record, stored: Stored) -> Iterator[str]:
+    past, previous = past_of(record, stored.period, stored.entry)
+    if fault := split_fault(record.design, previous if stored.period else None, stored.treatment):
+        yield fault
+    balance = measure_one(record.design, past, previous, stored.treatment)
+    distance = np.array(stored.balance["distance"])
+    if (exceeds(balance.distance, balance.threshold) & stored.balance["accepted"]).any():
+        yield "the assignment breaks the acceptance rule"
+    elif not np.allclose(
+        np.sqrt(balance.distance), np.sqrt(distance), rtol=0.02, atol=2e-3 * np.sqrt(_typical(balance))
+    ):
+        yield "the stored balance does not follow from the stored inputs"
+    if stored.sampler == SAMPLER_VERSION and not np.array_equal(
+        draw_period(record, stored.period, stored.entry)[0], stored.treatment
+    ):
+        yield "the assignment is not the one that the seed draws"
+
+
+def _typical(balance: Any) -> np.ndarray:
+    """The size of a distance, in whatever units the design measures it."""
+    return np.where(np.isfinite(balance.threshold), np.maximum(balance.threshold, 1), 1)

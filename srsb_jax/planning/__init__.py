@@ -1,0 +1,1 @@
+"""Power and duration, from replays of the user's own history."""

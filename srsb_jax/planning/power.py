@@ -1,0 +1,103 @@
+"""Power and the minimum detectable effect of one design at one duration."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from srsb_jax.analysis.simulate import mc_error, simulate
+from srsb_jax.design.spec import Design
+from srsb_jax.errors import SrsbWarning
+from srsb_jax.panel import Panel
+from srsb_jax.populations.population import Population
+from srsb_jax.sampling.bits import derived_key
+
+_FIRST_STREAM = 100
+_MOST_ROUNDS = 5
+
+
+class Replays(NamedTuple):
+    """All windows' replications at one effect."""
+
+    errors: np.ndarray
+    half_widths: np.ndarray
+    gains: np.ndarray  # the true effect for an `effect` of 1: the window's mean outcome, if effects are relative
+    fallback_rate: float
+    fallback_rate_mc_error: float
+
+    def rejections(self, effect: float) -> np.ndarray:
+        """At `effect`, if the errors stayed as they are."""
+        return np.abs(effect * self.gains + self.errors) > self.half_widths
+
+    def detectable(self, power: float, sign: float) -> float:
+        """The size at which that share of intervals lies wholly on the effect's side of zero."""
+        sizes = (self.half_widths - sign * self.errors) / self.gains
+        return max(0.0, float(np.quantile(sizes, np.clip(power, 0, 1), method="inverted_cdf")))
+
+
+class Trial(NamedTuple):
+    """A design on windows of one length."""
+
+    windows: list[Panel]
+    design: Design
+    relative: bool
+    replications: int
+    seed: Any
+    options: Mapping[str, Any]
+
+    def replay(self, effect: float) -> Replays:
+        """Every effect meets the same random numbers, so that the power curve is smooth."""
+        runs, gains = [], []
+        for index, window in enumerate(self.windows):
+            carryover = self.options["carryover"]
+            population = Population.from_panel(
+                window, effect=f"{100 * effect}%" if self.relative else effect, carryover=carryover
+            )
+            count = -(-self.replications // len(self.windows))
+            with warnings.catch_warnings(action="ignore", category=SrsbWarning):  # the plan gives them once
+                key = derived_key(self.seed, _FIRST_STREAM + index)
+                runs.append(simulate(population, self.design, replications=count, seed=key, **self.options))
+            gains.append(np.full(count, window.outcomes[:, carryover:].mean() if self.relative else 1.0))
+        return Replays(
+            errors=np.concatenate([run.estimates - run.truth for run in runs]),
+            half_widths=np.concatenate([run.half_widths for run in runs]),
+            gains=np.concatenate(gains),
+            fallback_rate=float(np.mean([run.fallback_rate for run in runs])),
+            fallback_rate_mc_error=float(np.linalg.norm([run.fallback_rate_mc_error for run in runs]) / len(runs)),
+        )
+
+    def assess(self, effect: float, power: float) -> tuple[dict[str, float], Replays]:
+        """The plan's figures, and the replays at `effect`."""
+        null = self.replay(0.0)
+        at_effect = self.replay(effect) if effect else null
+        squares = np.square(at_effect.errors)
+        rmse = float(np.sqrt(squares.mean()))
+        mde, mde_error = self._minimum_detectable(null, power, -1.0 if effect < 0 else 1.0)
+        figures = {
+            "rmse": (rmse, mc_error(squares) / (2 * rmse) if rmse else 0.0),
+            "power": _rate(at_effect.rejections(effect)),
+            "mde": (mde, mde_error),
+            "false_positive_rate": _rate(null.rejections(0.0)),
+            "fallback_rate": (at_effect.fallback_rate, at_effect.fallback_rate_mc_error),
+        }
+        named = {name + ending: pair[i] for name, pair in figures.items() for i, ending in enumerate(("", "_mc_error"))}
+        return named, at_effect
+
+    def _minimum_detectable(self, replays: Replays, power: float, sign: float) -> tuple[float, float]:
+        """The effect itself can widen the errors, so solve, simulate at the solution, and repeat until it stays."""
+        noise = np.sqrt(power * (1 - power) / len(replays.errors))
+        size = replays.detectable(power, sign)
+        for _ in range(_MOST_ROUNDS):
+            if not np.isfinite(size):
+                break
+            replays, previous = self.replay(sign * size), size
+            size = replays.detectable(power, sign)
+            error = (replays.detectable(power + noise, sign) - replays.detectable(power - noise, sign)) / 2
+            if abs(size - previous) <= 2 * error + 0.01 * size:
+                return size, error
+        return np.inf, np.nan
+
+
+def _rate(events: np.ndarray) -> tuple[float, float]:
+    return float(events.mean()), mc_error(events)

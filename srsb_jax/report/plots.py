@@ -1,0 +1,158 @@
+"""Plots of results."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
+
+from srsb_jax.analysis.analyze import Analysis
+from srsb_jax.analysis.compare import Comparison
+from srsb_jax.analysis.draw import Drawn
+from srsb_jax.analysis.inversion import RandomizationInterval
+from srsb_jax.analysis.randomization import RandomizationTest
+from srsb_jax.analysis.simulate import Simulation
+from srsb_jax.errors import InputError
+from srsb_jax.live.results import Status
+from srsb_jax.planning.plan import Plan
+from srsb_jax.report.style import BLUE, GREY, RED, Drawing, Picture, bars, literal, log_ticks, look, picture
+from srsb_jax.result import figure
+
+
+def plot(result: Any) -> Picture:
+    return picture([drawing for _, drawing in drawings(result)])
+
+
+def drawings(result: Any) -> list[tuple[str, Drawing]]:
+    """A result's panels, each with a sentence on how to read it."""
+    spread = "How the estimate varies from one replay to the next. Narrower is better."
+    null = "Estimates that chance alone would give. The further out the observed one lies, the stronger the evidence."
+    balance = "How alike the two groups were made in each period. Points under the line met the design's standard."
+    match result:
+        case Comparison():
+            return [
+                ("The typical error of each design's estimate. Shorter is better.", partial(_errors, result)),
+                (spread, partial(_estimates, result.runs)),
+            ]
+        case Simulation():
+            return [(spread, partial(_estimates, {result.name: result}))]
+        case Plan():
+            caption = "The chance of detecting an effect of each size. A curve further left is a more sensitive design."
+            curves = [
+                (caption, partial(_power, result, count))
+                for count in dict.fromkeys(row["periods"] for row in result.rows)
+            ]
+            return [*curves, ("One very large unit makes every design less precise.", partial(_largest, result))]
+        case Analysis():
+            panels = [
+                ("Each period's own estimate, with the overall effect and its interval.", partial(_periods, result))
+            ]
+            if result.design.rerandomizes:
+                panels.append((balance, partial(_balance, result.to_frame())))
+            if result.null_distribution is not None:
+                panels.append((null, partial(_null, result)))
+            return panels  # type: ignore[return-value]
+        case RandomizationTest():
+            return [(null, partial(_null, result))]
+        case RandomizationInterval():
+            return [("Effects above the line are compatible with the data.", partial(_p_values, result))]
+        case Drawn():
+            return [("The imbalance of the drawn assignments.", partial(_distances, result))]
+        case Status() if result.balance:
+            return [(balance, partial(_balance, result.to_frame()))]
+    raise InputError(f"This {type(result).__name__} has nothing to plot. Print it, or use to_frame().")
+
+
+def _errors(result: Comparison, axes: Any) -> None:
+    runs = result.runs
+    bars(
+        axes,
+        list(runs),
+        [run.rmse for run in runs.values()],
+        [figure(run.rmse) for run in runs.values()],
+        xerr=np.nan_to_num([2 * run.rmse_mc_error for run in runs.values()]),
+        color=[look(name, place)["color"] for place, name in enumerate(runs)],
+    )
+    axes.set(title="Error by design", xlabel="RMSE, ± 2 Monte Carlo errors")
+
+
+def _estimates(runs: Any, axes: Any) -> None:
+    for place, (name, run) in enumerate(runs.items()):
+        style = {"histtype": "step", "linewidth": 1.5, "color": look(name, place)["color"]}
+        axes.hist(run.estimates, 25, density=True, label=f" {literal(name)}", **style)
+    axes.axvline(run.truth, color="black", linestyle=":", label=" true effect")
+    axes.set(title="Estimates over replications", xlabel="estimate", yticks=[])
+    axes.legend(loc="upper left", handlelength=1)
+
+
+def _power(plan: Plan, periods: int, axes: Any) -> None:
+    rows = [(row, curve) for row, curve in zip(plan.rows, plan.power_curves, strict=True) if row["periods"] == periods]
+    for place, (row, curve) in enumerate(rows):
+        axes.plot(
+            plan.effect_grid, curve, markevery=8, label=f" {literal(row['design'])}", **look(row["design"], place)
+        )
+    axes.axhline(plan.target_power, color=GREY, linestyle=":")
+    if plan.effect:
+        axes.axvline(abs(plan.effect), color=RED, linestyle="--", linewidth=1, label=" your effect")
+    modelled = " (factor model)" * (rows[0][0]["source"] != "history")
+    axes.set(
+        title=f"Power over {periods} periods{modelled}",
+        xlabel=f"effect on {literal(plan.outcome)}",
+        xscale="log",
+        ylim=(0, 1.03),
+    )
+    axes.yaxis.set_major_formatter(PercentFormatter(1))
+    log_ticks(axes.xaxis, partial(plan.size, digits=1))
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
+
+
+def _largest(plan: Plan, axes: Any) -> None:
+    shares = plan.largest_units
+    bars(axes, list(shares), list(shares.values()), [f"{share:.1%}" for share in shares.values()])
+    axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    axes.set(title="Largest units", xlabel=f"share of {literal(plan.outcome)}")
+
+
+def _periods(result: Analysis, axes: Any) -> None:
+    axes.plot(result.period_estimates, "o", color=GREY, label="period")
+    axes.axhline(result.estimate, color=BLUE, label="overall")
+    if np.isfinite(result.interval).all():
+        axes.axhspan(*result.interval, color=BLUE, alpha=0.18, linewidth=0, label=f"{100 * result.level:g}% interval")
+    axes.axhline(0, color="black", linewidth=0.8)
+    axes.set(title="Effect by period", ylabel=f"effect on {literal(result.outcome)}")
+    _label_periods(axes, result.period_labels)
+
+
+def _balance(periods: Any, axes: Any) -> None:
+    for accepted, name, colour in ((True, "accepted", BLUE), (False, "fallback", RED)):
+        if len(rows := periods[periods.accepted == accepted]):
+            axes.plot(rows.index, rows.distance, "o", color=colour, label=name)
+    limits = periods.threshold.where(np.isfinite(periods.threshold))
+    axes.plot(periods.index, limits, drawstyle="steps-mid", color=GREY, linestyle="--", label="threshold")
+    axes.set(title="Balance by period", ylabel="distance between the groups", ylim=(0, None))
+    _label_periods(axes, list(periods.period))
+
+
+def _label_periods(axes: Any, labels: Any) -> None:
+    longest = max(len(str(label)) for label in labels)
+    axes.xaxis.set_major_locator(MaxNLocator(max(2, min(8, 40 // (longest + 2))), integer=True))
+    axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: literal(labels[int(x)]) if 0 <= x < len(labels) else ""))
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=3)
+
+
+def _null(result: Any, axes: Any) -> None:
+    axes.hist(result.null_distribution, 30, color=GREY, label="under the null")
+    axes.axvline(result.estimate, color=RED, label="observed")
+    axes.set(title=f"Randomization test, p = {figure(result.p_value, 2)}", xlabel="estimate", ylabel="replayed paths")
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
+
+
+def _p_values(result: RandomizationInterval, axes: Any) -> None:
+    axes.plot(result.effects, result.p_values, "o", color=BLUE)
+    axes.axhline(1 - result.level, color=GREY, linestyle=":")
+    axes.set(title="Effects that were tested", xlabel="effect", ylabel="p-value")
+
+
+def _distances(result: Drawn, axes: Any) -> None:
+    axes.hist(np.atleast_1d(result.distance), 30, color=BLUE)
+    axes.set(title="Imbalance", xlabel="distance", ylabel="assignments")

@@ -1,0 +1,94 @@
+"""One look for every figure, without touching pyplot or Matplotlib's global settings."""
+
+import io
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import matplotlib
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+
+from srsb_jax.design.spec import NAMES
+from srsb_jax.errors import printable
+
+# Okabe and Ito's colours, which colour-blind readers can tell apart.
+GREY, ORANGE, BLUE, GREEN, RED = "#6b6b6b", "#e69f00", "#0072b2", "#009e73", "#d55e00"
+_COLOURS = (GREY, ORANGE, BLUE, GREEN, RED, "#cc79a7", "#56b4e9")
+_MARKERS = "osD^vPX"
+_SETTINGS: Any = {
+    "font.size": 10,
+    "axes.titlesize": 11,
+    "axes.titlelocation": "left",
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.grid": True,
+    "axes.axisbelow": True,
+    "grid.color": "#e8e8e8",
+    "legend.frameon": False,
+    "legend.fontsize": 9,
+    "lines.markersize": 4,
+    "svg.fonttype": "none",  # the browser's fonts cover every script
+    "text.usetex": False,
+}
+
+Drawing = Callable[[Any], None]
+
+
+class Picture(Figure):
+    """A figure that shows itself in a notebook."""
+
+    def encoded(self, kind: str) -> bytes:
+        output = io.BytesIO()
+        with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
+            warnings.filterwarnings("ignore" if kind == "svg" else "once", "Glyph .* missing")
+            self.savefig(output, format=kind, dpi=130)
+        return output.getvalue()
+
+    def _repr_png_(self) -> bytes:
+        return self.encoded("png")
+
+
+def picture(drawings: Sequence[Drawing], title: str = "", share_y: bool = False) -> Picture:
+    columns = min(3, len(drawings)) if len(drawings) != 4 else 2
+    rows = -(-len(drawings) // columns)
+    with matplotlib.rc_context(_SETTINGS):
+        figure = Picture(
+            figsize=((4.8 if columns < 3 else 3.8) * columns, 3.4 * rows + 0.3 * bool(title)), layout="constrained"
+        )
+        for place, draw in enumerate(drawings, 1):
+            draw(figure.add_subplot(rows, columns, place, sharey=figure.axes[0] if share_y and figure.axes else None))
+        if title:
+            figure.suptitle(literal(title), fontweight="bold")
+    return figure
+
+
+def literal(text: object) -> str:
+    """Text that Matplotlib will not read as a formula."""
+    return printable(text).replace("$", r"\$")
+
+
+def look(name: str, place: int) -> dict[str, str]:
+    """The paper's designs keep their colour and marker in every figure."""
+    index = NAMES.index(name) if name in NAMES else (2, 1, 3, 4, 5, 6, 0)[place % 7]
+    return {"color": _COLOURS[index], "marker": _MARKERS[index]}
+
+
+def log_ticks(axis: Any, label: Callable[[float], str] = "{:g}".format) -> None:
+    """Plain numbers on a logarithmic axis, more of them when it spans little."""
+    low, high = axis.get_view_interval()
+    steps = (1,) if high > 300 * low else (1, 2, 5) if high > 6 * low else (1, 1.5, 2, 3, 4, 6, 8)
+    axis.set_major_locator(LogLocator(subs=steps))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: label(value)))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def bars(axes: Any, names: Sequence[object], values: Sequence[float], labels: Sequence[str], **options: Any) -> None:
+    """Horizontal bars, the first on top, each with its value."""
+    drawn = axes.barh(range(len(names)), values, **{"color": BLUE, "height": 0.6, **options})
+    axes.bar_label(drawn, labels, padding=4, fontsize=9)
+    shortened = [str(name) if len(str(name)) <= 32 else f"{str(name)[:31]}…" for name in names]
+    axes.set_yticks(range(len(names)), [literal(name) for name in shortened])
+    axes.invert_yaxis()
+    axes.margins(x=0.25)
+    axes.grid(False, axis="y")

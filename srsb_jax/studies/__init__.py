@@ -1,0 +1,1 @@
+"""The paper's studies, and what they say about its claims."""
