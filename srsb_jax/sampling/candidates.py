@@ -2,7 +2,7 @@
 
 Toss a coin for every unit and keep the larger side. It is about sqrt(N)/2 units too large, so strike out randomly
 addressed units until half are left. No step tells one unit from another, so every half is equally likely. The number
-of steps is fixed; the few candidates that need more are dropped, which depends on counts alone and keeps the rest
+of steps is fixed; candidates that need more are dropped, which depends on counts alone and keeps the rest
 uniform. A dropped candidate is not a draw.
 """
 
@@ -29,8 +29,9 @@ def random_halves(
     """The candidates with these `numbers`: ceil(size / 2) of each lane's first `size` units, and which are complete."""
     words = word_count(units)
     sweep = units <= _SWEEP_UNITS
-    # Half of all addresses hit the larger side, so this many finish about nine candidates in ten.
-    addresses = math.ceil(1.8 * math.sqrt(units)) + 2
+    # Half of all addresses hit the larger side, so this many finish about four candidates in five; more cost more
+    # than they save.
+    addresses = math.ceil(1.25 * math.sqrt(units)) + 2
     steps = addresses // 2 + 1 if sweep else addresses
 
     def random(first: int, count: int) -> Array:
@@ -38,7 +39,9 @@ def random_halves(
 
     filled = jnp.clip(sizes - 32 * jnp.arange(words, dtype=jnp.int32)[:, None], 0, 32).astype(jnp.uint32)
     members = jnp.where(filled == 32, ~np.uint32(0), (_ONE << filled) - _ONE)[..., None]
-    heads = random(0, words) & members
+    # The branch is always taken. It stops XLA from making these bits twice, once for each of their two uses.
+    heads = lax.cond(sizes[0] >= 0, lambda: random(0, words), lambda: jnp.zeros((words, *numbers.shape), jnp.uint32))
+    heads &= members
     count, size = _count(heads), sizes[:, None]
     larger = jnp.where(2 * count < size, heads ^ members, heads)
     half = (size + 1) // 2
