@@ -172,7 +172,7 @@ def analyze(
     warn(messages)
 
     counted = np.ones(panel.outcomes.shape, bool) if panel.vintages is None else panel.vintages.counted.T
-    complete = counted[:, counted.any(0)].all(1)
+    complete = np.asarray(counted[:, counted.any(0)].all(1))
     balance = observed.balance
     thresholds = np.where(np.isfinite(balance.threshold), balance.threshold, 0).sum(-1)
     return Analysis(
@@ -197,7 +197,7 @@ def analyze(
         period_estimates=np.r_[[np.nan] * estimator.carryover, observed.period_estimates],
         distances=np.asarray(balance.distance).sum(-1),
         thresholds=np.where(thresholds > 0, thresholds, np.inf),
-        accepted=np.asarray(balance.accepted).all(-1),
+        accepted=np.asarray(balance.accepted.all(-1)),
         null_distribution=test and test.null_distribution,  # type: ignore[arg-type]
         excluded_units=tuple(unit for unit, kept in zip(panel.units, complete, strict=True) if not kept),
         warnings=tuple(messages),

@@ -66,7 +66,7 @@ def check_balance(panel: Panel, design: Design, balance: Balance, variables: np.
             )
 
 
-def _log_chance(design: Design, variables: np.ndarray, previous: np.ndarray | None, distance: np.ndarray) -> np.ndarray:
+def _log_chance(design: Design, variables: np.ndarray, previous: np.ndarray | None, distance: Any) -> np.ndarray:
     """An upper confidence bound on the log chance that each block ends at this distance or worse.
 
     Candidates are independent under rejection, so a short search gives the chance for a long one as a power.

@@ -42,8 +42,9 @@ class Drawn(Result):
     def summary(self) -> str:
         size, units = np.atleast_2d(self.assignment).shape
         return (
-            f"{size:,} assignment{'s' * (size > 1)} of {units:,} units: mean distance {figure(np.mean(self.distance))}, "
-            f"{np.mean(self.accepted):.0%} accepted, {np.mean(self.draws):,.0f} candidates each"
+            f"{size:,} assignment{'s' * (size > 1)} of {units:,} units: "
+            f"mean distance {figure(np.mean(self.distance))}, {np.mean(self.accepted):.0%} accepted, "
+            f"{np.mean(self.draws):,.0f} candidates each"
         )
 
 
@@ -70,6 +71,6 @@ def draw(
     values = values.T if values.ndim == 2 else values[None]
     assignment, balance = draw_many(design, values, previous, count, seed_key(seed))
     accepted = balance.accepted.all(-1)
-    warn(fallback_caution(design, 1 - accepted.mean()))
+    warn(fallback_caution(design, 1 - float(accepted.mean())))
     parts = assignment.astype(np.int8), balance.distance.sum(-1, dtype=np.float64), accepted, balance.draws.sum(-1)
     return Drawn(*(part[0] if size is None else part for part in parts))  # type: ignore[arg-type]

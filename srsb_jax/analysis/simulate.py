@@ -20,7 +20,7 @@ from srsb_jax.engine.scan import Trace
 from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.contrasts import Estimator, average
 from srsb_jax.estimators.variance import Spread, Variance
-from srsb_jax.populations.population import Population
+from srsb_jax.populations.population import Population, given_arrays
 from srsb_jax.populations.source import look_up
 from srsb_jax.result import Result, figure
 from srsb_jax.sampling.bits import seed_key
@@ -177,7 +177,8 @@ def simulate(
     store = None
     if checkpoint is not None:
         settings = design.to_dict(), vars(estimator), variance, block_size, getattr(predictor, "__name__", predictor)
-        store = Checkpoint(checkpoint, fingerprint([*settings, keep_paths], (job.inputs, job.levels, key)))
+        shape = population.units, population.periods, population.carryover
+        store = Checkpoint(checkpoint, fingerprint([*settings, *shape, keep_paths], (given_arrays(population), key)))
     columns = _collect(results, replications, store)
 
     if empty := int(np.isnan(columns["estimates"]).sum()):

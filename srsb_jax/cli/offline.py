@@ -16,6 +16,8 @@ from srsb_jax.design.spec import NAMES
 from srsb_jax.errors import InputError
 from srsb_jax.panel import Panel
 
+_ALL_DESIGNS = ",".join(NAMES)
+
 
 def _history(file: Path | None, reading: Reading) -> Panel:
     if file is not None:
@@ -23,9 +25,8 @@ def _history(file: Path | None, reading: Reading) -> Panel:
     if reading.given():
         raise InputError(f"{reading.flags()[0]} describes a file, but none was given. Give the FILE too.")
     panel = srsb.populations.marketplace()
-    tell(
-        f"No file given: using a built-in generated marketplace of {len(panel.units)} geos and {len(panel.periods)} days."
-    )
+    geos, days = panel.outcomes.shape
+    tell(f"No file given: using a built-in generated marketplace of {geos} geos and {days} days.")
     return panel
 
 
@@ -34,7 +35,7 @@ def simulate(
     balancing: Balancing,
     file: o.Table = None,
     effect: Annotated[str | None, option("The effect to add, like 0.1 or 2%; 0 by default, 2% without a file.")] = None,
-    designs: o.Designs = ",".join(NAMES),
+    designs: o.Designs = _ALL_DESIGNS,
     replications: o.Replications = 2000,
     warmup: o.Warmup = 1,
     carryover: o.Carryover = 0,
@@ -103,17 +104,9 @@ def plan(
     )
     row, columns = result.recommended, panel.columns
     named = replace(reading, unit=columns.unit, period=columns.period, outcome=columns.outcome) if file else reading
-    words = [
-        "srsb",
-        "start",
-        "experiment.srsb",
-        "--history",
-        str(file or "HISTORY.csv"),
-        "--periods",
-        str(row["periods"]),
-    ]
-    words += ["--design", row["design"], "--carryover", str(carryover), *["--adjust"] * adjust]
-    command = shlex.join([*words, *named.flags(), *balancing.flags()])
+    words = ["--history", str(file or "HISTORY.csv"), "--periods", str(row["periods"]), "--design", row["design"]]
+    words += ["--carryover", str(carryover), *["--adjust"] * adjust, *named.flags(), *balancing.flags()]
+    command = f"srsb start experiment.srsb {shlex.join(words)}"
     extras.write(result, panel.notes, command=command)
     show(result, as_json, start_command=command)
     if not as_json:

@@ -62,6 +62,5 @@ def reproduce(
         )
         return
     print_table(claims.assign(holds=claims.holds.map({True: "yes", False: "NO"})).to_dict("records"))
-    say(
-        f"{claims.holds.sum()} of {len(claims)} claims hold{' in this quick, noisy run' * quick}. Figures and tables are in {out}."
-    )
+    caveat = " in this quick, noisy run" * quick
+    say(f"{claims.holds.sum()} of {len(claims)} claims hold{caveat}. Figures and tables are in {out}.")

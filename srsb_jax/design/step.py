@@ -31,7 +31,7 @@ class Address(NamedTuple):
 
     key: UInt32[Array, " 2"]
     first: Int[Array, ""]
-    count: Int[Array, ""]  # paths after this many are padding
+    wanted: Int[Array, ""]  # paths after this many are padding
     period: Int[Array, ""]
 
 
@@ -112,7 +112,7 @@ def _split(
     problems = jax.tree.map(lambda x: x.reshape(paths * blocks, *x.shape[2:]), parts)
 
     sample = swap if method.sampler == "swap" else reject
-    found = sample(problems, jnp.asarray(rule.max_draws), blocks * address.count, method.accelerator)
+    found = sample(problems, jnp.asarray(rule.max_draws), blocks * address.wanted, method.accelerator)
     # A fair coin says which half is treated. It makes every sampler symmetric between the arms, and gives an odd
     # group's extra unit to either of them.
     coin = threefry(problems.keys, RESERVED, RESERVED)[0] >> 31

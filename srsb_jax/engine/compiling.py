@@ -1,8 +1,8 @@
 """Compile once for each program and shape."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cache, lru_cache, partial
-from typing import Any
+from typing import Any, cast
 
 import jax
 import jax.numpy as jnp
@@ -73,7 +73,7 @@ def compiled(program: Program, paths: int, mesh: Mesh, inputs: Any, key: jax.Arr
     """`(first, stop) -> Trace` for replicated arguments. It is compiled now, so that threads can share it."""
     leaves, structure = jax.tree.flatten((inputs, key, *replicate((np.int32(0), np.int32(0)), mesh)))
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding) for leaf in leaves)
-    executable = partial(_compile(program, paths, mesh, structure, shapes), inputs, key)
+    executable = partial(_compile(cast(Hashable, program), paths, mesh, structure, shapes), inputs, key)
     return lambda first, stop: executable(*replicate((np.int32(first), np.int32(stop)), mesh))
 
 

@@ -40,7 +40,7 @@ def next_step(record: Record) -> str:
     settings, period = record.settings, record.assigned
     if period == len(settings.periods):
         if np.isnan(record.values(settings.outcome, period - 1, period)).any():
-            return f"All periods are assigned. Next: observe the outcomes up to period {settings.periods[-1]}, then analyze."
+            return f"All periods are assigned. Next: observe up to period {settings.periods[-1]}, then analyze."
         return "The experiment is complete. Next: analyze."
     if missing := missing_inputs(record, period):
         return f"Next: observe {listed(missing)}. Then assign period {settings.periods[period]}."

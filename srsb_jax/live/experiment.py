@@ -175,7 +175,7 @@ class Experiment:
                 f"The design balanced {settings.outcome!r}, and a null about another metric does not say what it would "
                 "have seen. Analyze secondary metrics with the Wald method."
             )
-        planned = {"carryover": settings.carryover, "adjust": settings.adjust}
+        planned: dict[str, Any] = {"carryover": settings.carryover, "adjust": settings.adjust}
         notes += [
             f"This departs from the plan, which has {name}={value}."
             for name, value in planned.items()

@@ -149,6 +149,6 @@ def _check_periods(record: Record, records: Records, name: str, periods: np.ndar
         )
     if name not in settings.covariates and (early := given & (periods >= record.assigned)).any():
         raise InputError(
-            f"The periods {labels(early)} are not yet assigned, so they cannot have {some([name])}. Nothing was stored. "
-            "Remove those rows, or assign the periods first."
+            f"The periods {labels(early)} are not yet assigned, so they cannot have {some([name])}. "
+            "Nothing was stored. Remove those rows, or assign the periods first."
         )

@@ -96,7 +96,8 @@ class Status(Result):
         ]
 
     def headline(self) -> str:
-        return f"{self.design} on {self.units:,} units: {self.assigned} of {self.periods} periods assigned. {self.next_step}"
+        progress = f"{self.assigned} of {self.periods} periods assigned"
+        return f"{self.design} on {self.units:,} units: {progress}. {self.next_step}"
 
     summary = headline
 
@@ -121,4 +122,7 @@ class Verification(Result):
     def summary(self) -> str:
         if self.problems:
             return "\n".join([f"The record does not verify. {len(self.problems):,} problems:", *self.problems])
-        return f"The record is intact: {self.periods} periods follow the acceptance rule, {self.redrawn} were drawn again alike."
+        return (
+            f"The record is intact: {self.periods} periods follow the acceptance rule, "
+            f"and {self.redrawn} were drawn again with the same result."
+        )

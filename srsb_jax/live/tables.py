@@ -81,7 +81,8 @@ def to_table(record: Record) -> pd.DataFrame:
     earlier = defaultdict(list)
     for name, period, unit, value, time in record.query(
         "SELECT name, period, unit, value, time FROM observations AS old JOIN log USING (entry) WHERE EXISTS ("
-        "SELECT 1 FROM observations WHERE (name, period, unit) = (old.name, old.period, old.unit) AND entry > old.entry)"
+        "SELECT 1 FROM observations WHERE (name, period, unit) = (old.name, old.period, old.unit) "
+        "AND entry > old.entry)"
     ):
         earlier[(period - first) * units + unit].append({"column": name, "value": value, "observed_at": time})
     table["earlier_values"] = pd.Series({row: json.dumps(values) for row, values in earlier.items()}, dtype="string")

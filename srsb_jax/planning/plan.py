@@ -18,7 +18,7 @@ from srsb_jax.engine.runner import progress_bar
 from srsb_jax.errors import InputError, some, warn
 from srsb_jax.estimators.variance import ENOUGH_PERIODS
 from srsb_jax.panel import Panel
-from srsb_jax.planning.power import Trial
+from srsb_jax.planning.power import Trial, power_curve
 from srsb_jax.planning.windows import windows
 from srsb_jax.populations.population import read_effect
 from srsb_jax.result import Result, figure
@@ -39,7 +39,7 @@ class Plan(Result):
             each with its `_mc_error`. `mde` is a share of the outcome if the effect is `relative`.
         recommended: the row that `recommendation` speaks of.
         largest_units: the biggest units' shares of the outcome.
-        effect_grid, power_curves: each row's power against the size of the effect, with its errors held fixed.
+        effect_grid, power_curves: each row's power against the size of the effect.
     """
 
     units: int
@@ -74,10 +74,8 @@ class Plan(Result):
         best = min(rows, key=lambda row: row["mde"])
         # Blocking also guards against carryover and large effects, so it wins a tie.
         for row in rows:
-            margin = 2 * math.hypot(row["mde_mc_error"], best["mde_mc_error"])
-            if (row["design"], row["periods"]) == ("blocked-srsb", best["periods"]) and row["mde"] <= best[
-                "mde"
-            ] + margin:
+            tied = row["mde"] <= best["mde"] + 2 * math.hypot(row["mde_mc_error"], best["mde_mc_error"])
+            if tied and (row["design"], row["periods"]) == ("blocked-srsb", best["periods"]):
                 return row
         return best
 
@@ -178,11 +176,10 @@ def plan(
     rows, replays = [], []
     cases = list(itertools.product(durations, named))
     for count, name in progress_bar(compute and compute.progress, iterable=cases, unit="design"):  # type: ignore[arg-type]
-        figures, replay = Trial(sources[count][0], named[name], relative, replications, seed, options).assess(
-            size, power
-        )
+        trial = Trial(sources[count][0], named[name], relative, replications, seed, options)
+        figures, tried = trial.assess(size, power)
         rows.append({"design": name, "periods": count, "source": sources[count][1], **figures})
-        replays.append(replay)
+        replays.append(tried)
 
     reach = [row["mde"] for row in rows if 0 < row["mde"] < math.inf] + [abs(size)] * bool(size) or [1.0]
     grid = np.geomspace(min(reach) / 4, max(reach) * 2, 80)
@@ -204,13 +201,13 @@ def plan(
         level=level,
         carryover=carryover,
         adjust=adjust,
-        replications=len(replays[0].errors),
+        replications=len(replays[0][0.0].errors),
         seed=seed,
         designs=named,
         rows=tuple(rows),
         largest_units=largest,
         effect_grid=grid,
-        power_curves=np.array([[each.rejections(math.copysign(x, size)).mean() for x in grid] for each in replays]),
+        power_curves=np.array([power_curve(tried, np.copysign(grid, size)) for tried in replays]),
         warnings=tuple(messages),
     )
 
@@ -230,8 +227,8 @@ def _cautions(panel: Panel, rows: list[Row], level: float) -> list[str]:
     # Beyond about a quarter of the variance, one unit's arm decides much of the imbalance.
     if squares.max() > max(0.25, 5 / len(squares)) * squares.sum() or squares.max() > 0.7 * squares.sum():
         messages.append(
-            f"The dominant unit {some([panel.units[squares.argmax()]])} holds {squares.max() / squares.sum():.0%} of the "
-            "variation between units. Splitting it, leaving it out or measuring per head would sharpen the experiment."
+            f"The dominant unit {some([panel.units[squares.argmax()]])} holds {squares.max() / squares.sum():.0%} of "
+            "the variation between units. Splitting it, leaving it out or measuring per head would sharpen the test."
         )
     if len(panel.units) < _FEW_UNITS:
         messages.append(

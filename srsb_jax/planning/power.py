@@ -67,13 +67,13 @@ class Trial(NamedTuple):
             fallback_rate_mc_error=float(np.linalg.norm([run.fallback_rate_mc_error for run in runs]) / len(runs)),
         )
 
-    def assess(self, effect: float, power: float) -> tuple[dict[str, float], Replays]:
-        """The plan's figures, and the replays at `effect`."""
-        null = self.replay(0.0)
-        at_effect = self.replay(effect) if effect else null
+    def assess(self, effect: float, power: float) -> tuple[dict[str, float], dict[float, Replays]]:
+        """The plan's figures, and the replays at each effect that was tried."""
+        tried = {size: self.replay(size) for size in {0.0, effect}}
+        null, at_effect = tried[0.0], tried[effect]
         squares = np.square(at_effect.errors)
         rmse = float(np.sqrt(squares.mean()))
-        mde, mde_error = self._minimum_detectable(null, power, -1.0 if effect < 0 else 1.0)
+        mde, mde_error = self._minimum_detectable(tried, power, -1.0 if effect < 0 else 1.0)
         figures = {
             "rmse": (rmse, mc_error(squares) / (2 * rmse) if rmse else 0.0),
             "power": _rate(at_effect.rejections(effect)),
@@ -82,21 +82,29 @@ class Trial(NamedTuple):
             "fallback_rate": (at_effect.fallback_rate, at_effect.fallback_rate_mc_error),
         }
         named = {name + ending: pair[i] for name, pair in figures.items() for i, ending in enumerate(("", "_mc_error"))}
-        return named, at_effect
+        return named, tried
 
-    def _minimum_detectable(self, replays: Replays, power: float, sign: float) -> tuple[float, float]:
+    def _minimum_detectable(self, tried: dict[float, Replays], power: float, sign: float) -> tuple[float, float]:
         """The effect itself can widen the errors, so solve, simulate at the solution, and repeat until it stays."""
+        replays = tried[0.0]
         noise = np.sqrt(power * (1 - power) / len(replays.errors))
         size = replays.detectable(power, sign)
         for _ in range(_MOST_ROUNDS):
             if not np.isfinite(size):
                 break
-            replays, previous = self.replay(sign * size), size
+            replays = tried[sign * size] = self.replay(sign * size)
+            previous = size
             size = replays.detectable(power, sign)
             error = (replays.detectable(power + noise, sign) - replays.detectable(power - noise, sign)) / 2
             if abs(size - previous) <= 2 * error + 0.01 * size:
                 return size, error
         return np.inf, np.nan
+
+
+def power_curve(tried: dict[float, Replays], effects: np.ndarray) -> np.ndarray:
+    """The power at each effect, by the errors of the nearest effects that were tried."""
+    known = sorted(tried)
+    return np.array([np.interp(x, known, [tried[each].rejections(x).mean() for each in known]) for x in effects])
 
 
 def _rate(events: np.ndarray) -> tuple[float, float]:

@@ -82,7 +82,7 @@ def follow(source: Source, assignments: np.ndarray) -> np.ndarray:
     """A model's outcomes `(units, periods)` along one path."""
     model, data = source.mechanism, source.data
     assert isinstance(model, Model)
-    inputs = assignments.T.astype(bool), np.arange(assignments.shape[1], dtype=np.int32)
+    inputs = jnp.asarray(assignments.T, bool), jnp.arange(assignments.shape[1], dtype=jnp.int32)
     outcomes = lax.scan(lambda state, now: model.raw_outcomes(data, state, *now), data.state, inputs)[1]
     return np.asarray(outcomes, np.float64).T
 

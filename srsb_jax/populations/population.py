@@ -118,6 +118,13 @@ class Population:
         )
 
 
+def given_arrays(population: Population) -> Any:
+    """The arrays as the user gave them. Derived ones can differ in their last bits between machines."""
+    data = population.source.data
+    outcomes = (data.state, data.given) if population.outcomes is None else population.outcomes
+    return outcomes, population.covariates, population.history
+
+
 def read_effect(effect: float | str) -> tuple[float, bool]:
     """The size of an effect like 0.5 or "2%", and whether it is relative."""
     if not isinstance(effect, str):

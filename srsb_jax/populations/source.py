@@ -68,7 +68,7 @@ class Table(NamedTuple):
 def look_up(table: np.ndarray, assignments: np.ndarray) -> np.ndarray:
     """The exact outcomes of `assignments[..., unit, period]` in a table of potential outcomes."""
     cells = table.reshape(*table.shape[:2], -1)
-    units, periods = np.indices(table.shape[:2], sparse=True)
+    units, periods = np.arange(len(table))[:, None], np.arange(table.shape[1])
     return cells[units, periods, cells_of(assignments, cells.shape[-1])]
 
 

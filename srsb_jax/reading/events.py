@@ -18,7 +18,7 @@ _DAY = np.timedelta64(1, "D")
 
 class Binned(NamedTuple):
     periods: list[Any]
-    index: np.ndarray  # each event's period
+    period_index: np.ndarray  # for each event
     kept: np.ndarray  # false within the washover
 
 

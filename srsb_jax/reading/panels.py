@@ -8,7 +8,7 @@ import numpy as np
 from srsb_jax.errors import InputError, some, warn
 from srsb_jax.panel import Columns, Panel
 from srsb_jax.reading.options import ReadOptions, check_size
-from srsb_jax.reading.periods import calendar_of
+from srsb_jax.reading.periods import Calendar, calendar_of
 from srsb_jax.reading.records import TOTAL, Records, read_records
 
 
@@ -66,10 +66,8 @@ def _on_calendar(records: Records, options: ReadOptions) -> Records:
     if options.skip_absent_periods:
         periods = [records.periods[index] for index in present]
         return records._replace(periods=periods, period_index=np.searchsorted(present, records.period_index))
-    if options.period_length:
-        steps, label = np.arange(len(records.periods)), records.periods.__getitem__
-    else:
-        steps, label = calendar_of(records.periods)
+    binned = Calendar(np.arange(len(records.periods)), records.periods.__getitem__)
+    steps, label = binned if options.period_length else calendar_of(records.periods)
     total = int(steps[-1]) + 1
     check_size(len(records.units), total)
     absent = np.setdiff1d(np.arange(total), steps[present])
@@ -122,7 +120,8 @@ def _without_gaps(records: Records, grids: dict[str, np.ndarray], kept: np.ndarr
     if options.missing == "error":
         raise InputError(
             f"There are {gaps.sum():,} gaps (unit-periods with a missing row or value) in {incomplete.sum():,} units, "
-            f"such as {_examples(records, gaps)}. Use --missing zero if nothing happened there, or --missing drop-units."
+            f"such as {_examples(records, gaps)}. "
+            "Use --missing zero if nothing happened there, or --missing drop-units."
         )
     if options.treatment and (unknown := np.isnan(grids[options.treatment]) & kept[:, None]).any():
         raise InputError(

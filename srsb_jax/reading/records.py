@@ -160,7 +160,7 @@ def _refuse_duplicates(records: Records) -> None:
 def _aggregate(events: Records, times: Any, options: ReadOptions, origin: str | None) -> Records:
     """The outcome by `options.aggregate`; the treatment and covariates by their mean."""
     binned = bin_events(read_stamps(times, options.date_order), options, len(events.units), origin, events.notes)
-    cells = (events.unit_index * len(binned.periods) + binned.index)[binned.kept]
+    cells = (events.unit_index * len(binned.periods) + binned.period_index)[binned.kept]
     counts = np.bincount(cells)
     filled = np.flatnonzero(counts)
     values = {}

@@ -92,7 +92,7 @@ def _describe(design: Design) -> str:
     rule = f"acceptance {design.acceptance:g}" if design.acceptance else f"threshold {design.threshold:g}"
     distance = design.distance if isinstance(design.distance, str) else "quadratic"
     return (
-        f"{design.name}: {rule}, {design.sampler} sampler, {distance} distance; balances{' a function of' * bool(lags.transform)} "
-        f"{lags.outcomes} lagged outcome(s), {lags.treatments} lagged treatment(s) and {lags.covariates} period(s) of any "
-        f"covariates, with a delay of {lags.delay}"
+        f"{design.name}: {rule}, {design.sampler} sampler, {distance} distance; "
+        f"balances{' a function of' * bool(lags.transform)} {lags.outcomes} lagged outcome(s), {lags.treatments} "
+        f"lagged treatment(s) and {lags.covariates} period(s) of any covariates, with a delay of {lags.delay}"
     )

@@ -77,7 +77,7 @@ def look(name: str, place: int) -> dict[str, str]:
 def log_ticks(axis: Any, label: Callable[[float], str] = "{:g}".format) -> None:
     """Plain numbers on a logarithmic axis, more of them when it spans little."""
     low, high = axis.get_view_interval()
-    steps = (1,) if high > 300 * low else (1, 2, 5) if high > 6 * low else (1, 1.5, 2, 3, 4, 6, 8)
+    steps = (1,) if high > 1000 * low else (1, 2, 5) if high > 6 * low else (1, 1.5, 2, 3, 4, 6, 8)
     axis.set_major_locator(LogLocator(subs=steps))
     axis.set_major_formatter(FuncFormatter(lambda value, _: label(value)))
     axis.set_minor_formatter(NullFormatter())

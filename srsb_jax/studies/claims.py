@@ -13,6 +13,7 @@ import pandas as pd
 from srsb_jax.studies.study import matching
 
 Verdict = tuple[bool, str]
+Claim = tuple[str, str, Callable[[pd.DataFrame], Verdict]]  # the study, the claim and its test
 _ERRORS = 3
 
 
@@ -29,9 +30,8 @@ def beats(table: pd.DataFrame, design: str, other: str, y: str = "rmse", **where
     # The relative error of a standard deviation from R replications is 1 / sqrt(2 R); of a variance, twice that.
     error = (2 if y == "variance" else 1) / np.sqrt(ours.replications[0])
     holds = np.log(ratios).mean() < -_ERRORS * error / np.sqrt(len(ratios)) and np.log(ratios).max() < _ERRORS * error
-    return bool(
-        holds
-    ), f"ratio {ratios.min():.2f} to {ratios.max():.2f}; lower at {(ratios < 1).sum()} of {len(ratios)} points"
+    lower = f"lower at {(ratios < 1).sum()} of {len(ratios)} points"
+    return bool(holds), f"ratio {ratios.min():.2f} to {ratios.max():.2f}; {lower}"
 
 
 def no_better(table: pd.DataFrame, design: str, other: str, **where: object) -> Verdict:
@@ -79,7 +79,7 @@ def balanced_paths(table: pd.DataFrame) -> Verdict:
     return bool(gaps["srsb"] < gaps["complete"]), f"mean gap {gaps['srsb']:.2f} against {gaps['complete']:.2f}"
 
 
-def _sizes(study: str, *orders: tuple[str, str]) -> list[tuple[str, str, Callable[[pd.DataFrame], Verdict]]]:
+def _sizes(study: str, *orders: tuple[str, str]) -> list[Claim]:
     return [
         *(
             (study, f"RMSE falls with slope -0.5 (± 0.1) in {x}", partial(slope, against=x))
@@ -92,7 +92,7 @@ def _sizes(study: str, *orders: tuple[str, str]) -> list[tuple[str, str, Callabl
 _ORDER = ("srsb", "complete"), ("srsb", "blocked-complete"), ("blocked-srsb", "srsb")
 _BLOCKED = {"design": "blocked-srsb", "other": "srsb"}
 _SRSB = {"design": "srsb", "other": "complete"}
-_CLAIMS = [
+_CLAIMS: list[Claim] = [
     ("trajectories", "Balancing brings the groups' past outcomes together", balanced_paths),
     *_sizes("sizes", _ORDER[0]),
     ("covariate", "RMSE rises with rho under complete", partial(rises, x="rho", y="rmse", design="complete")),
