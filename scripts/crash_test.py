@@ -1,0 +1,175 @@
+"""Kill `assign` and `observe` in the middle of their writes, race them, and fill the disk. Needs POSIX.
+
+A write lasts milliseconds and a process seconds, so each kill is timed from the moment that SQLite's journal appears.
+Every assignment that is ever printed or stored must be the one that an undisturbed twin of the experiment drew.
+"""
+
+import argparse
+import json
+import os
+import random
+import resource
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from collections import Counter
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import srsb_jax as srsb
+
+UNITS, HISTORY = 400, 2
+
+
+class Trial:
+    def __init__(self, folder: Path, periods: int) -> None:
+        self.market = srsb.populations.marketplace(UNITS, HISTORY + periods)
+        self.folder, self.journal, self.observed = folder, folder / "trial.srsb-journal", 0
+        self.experiment, self.twin = (
+            srsb.Experiment.start(folder / name, self.market.window(0, HISTORY), periods=periods, seed=1)
+            for name in ("trial.srsb", "twin.srsb")
+        )
+        self.labels = [str(label) for label in self.market.periods[HISTORY:]]
+        self.acknowledged = {"assign": 0, "observe": 0}  # periods
+
+    def due(self) -> str:
+        return "assign" if self.experiment.status().assigned == self.observed else "observe"
+
+    def report(self) -> Path:
+        sales = self.market.outcomes[:, HISTORY + self.observed]
+        table = pd.DataFrame({"geo": self.market.units, "date": self.labels[self.observed], "sales": sales})
+        table.to_csv(self.folder / "outcomes.csv", index=False)
+        return self.folder / "outcomes.csv"
+
+    def launch(self, command: str, **options: object) -> subprocess.Popen:
+        files = [self.experiment.path, *([self.folder / "outcomes.csv"] if command == "observe" else [])]
+        words = [sys.executable, "-m", "srsb_jax", command, *files, "--json"]
+        return subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)
+
+    def prepare(self) -> str:
+        """Take the twin through the step that is due, and name that step."""
+        command = self.due()
+        if command == "assign":
+            self.twin.assign(self.labels[self.observed])
+        else:
+            self.twin.observe(self.report())
+        return command
+
+    def finish(self, command: str, process: subprocess.Popen) -> str:
+        """Whatever reached standard output is acknowledged. Returns standard error."""
+        output, errors = process.communicate(timeout=600)
+        if output.endswith("\n") and command == "assign":
+            printed = json.loads(output)
+            expected = self.twin.assign(printed["period"]).treatment.tolist()
+            require(printed["treatment"] == expected, "a second assignment was printed for a period")
+            self.acknowledged[command] = max(self.acknowledged[command], self.labels.index(printed["period"]) + 1)
+        elif output.endswith("\n"):
+            self.acknowledged[command] = self.observed + 1
+        return errors
+
+    def inspect(self) -> int:
+        """Open the file as the next command would, and return how many steps it holds."""
+        status = self.experiment.status()
+        reported = [row["reported"] for row in status.balance]
+        require(set(reported) <= {0, UNITS}, "an observation was half written")
+        self.observed = reported.count(UNITS)
+        require(status.assigned >= self.acknowledged["assign"], "an acknowledged assignment was lost")
+        require(self.observed >= self.acknowledged["observe"], "acknowledged outcomes were lost")
+        return status.assigned + self.observed
+
+    def kill(self, delay: float | None) -> tuple[str, float]:
+        """Returns what the kill left behind, and for how long the journal was seen."""
+        before, command = self.inspect(), self.prepare()
+        self.journal.unlink(missing_ok=True)  # one that is left after `inspect` was never hot
+        process = self.launch(command)
+        while not self.journal.exists() and process.poll() is None:
+            time.sleep(0)
+        began = time.perf_counter()
+        while self.journal.exists() if delay is None else time.perf_counter() < began + delay:
+            time.sleep(0)
+        seconds = time.perf_counter() - began
+        if delay is not None:
+            process.kill()
+        errors = self.finish(command, process)
+        require(process.returncode in (0, -signal.SIGKILL), errors)
+        return f"{command} {'committed' if self.inspect() > before else 'undone'}", seconds
+
+    def race(self) -> None:
+        """Three copies of the step that is due, and during `observe` an `assign` that may come before or after it."""
+        command = self.prepare()
+        commands = [command] * 3
+        if command == "observe":
+            self.twin.assign()
+            commands.append("assign")
+        for each, process in [(each, self.launch(each)) for each in commands]:
+            errors = self.finish(each, process)
+            require(process.returncode == 0, errors)
+        self.inspect()
+
+    def starve(self, room: int, disk: Path | None) -> bool:
+        """Run the step that is due with `room` bytes left to write. Returns whether it failed."""
+
+        def limit_files() -> None:
+            signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+            resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
+
+        before, command, ballast = self.inspect(), self.prepare(), self.folder / "ballast"
+        if disk:
+            space = os.statvfs(disk)
+            ballast.write_bytes(bytes(max(0, space.f_bavail * space.f_frsize - room)))
+        process = self.launch(command, preexec_fn=None if disk else limit_files)
+        errors = self.finish(command, process)
+        ballast.unlink(missing_ok=True)
+        failed = process.returncode != 0
+        require(not failed or ("free space" in errors and "Traceback" not in errors), errors)
+        require(self.inspect() == before + (not failed), "a failed command changed the file")
+        return failed
+
+    def compare(self) -> None:
+        columns = ["geo", "date", "treatment", "sales"]
+        rows = UNITS * (HISTORY + self.observed)
+        ours, twins = (each.export()[columns][:rows] for each in (self.experiment, self.twin))
+        require(ours.equals(twins), "the record differs from the undisturbed one")
+        require(self.experiment.verify().ok, "the record does not verify")
+
+
+def require(condition: bool, fault: str) -> None:
+    if not condition:
+        raise SystemExit(f"FAILED: {fault}")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--kills", type=int, default=200)
+    parser.add_argument("--disk", type=Path, help="a small file system to really fill, in place of a file size limit")
+    arguments = parser.parse_args()
+    if arguments.disk and (space := os.statvfs(arguments.disk)).f_blocks * space.f_frsize > 2**28:
+        parser.error("--disk must be a file system of its own, of at most 256 MiB")
+    moments, rounds = random.Random(0), 1 + arguments.kills // 50
+
+    with tempfile.TemporaryDirectory(dir=arguments.disk) as folder:
+        trial = Trial(Path(folder), arguments.kills + 8 * rounds + 2)
+        spans = {trial.due(): trial.kill(None)[1] for _ in range(2)}
+        # From the first byte of the journal until well after the commit.
+        kills = Counter(trial.kill(moments.uniform(0, 2 * spans[trial.due()]))[0] for _ in range(arguments.kills))
+        print(f"{arguments.kills} kills: {dict(sorted(kills.items()))}")
+        for _ in range(2 * rounds):
+            trial.race()
+        print(f"{2 * rounds} races")
+        failures = 0
+        for _ in range(2 * rounds):
+            rooms = np.geomspace(100, trial.experiment.path.stat().st_size, 2 * rounds).astype(int).tolist()
+            failures += sum(trial.starve(room, arguments.disk) for room in moments.sample(rooms, min(rounds, 3)))
+            trial.kill(None)
+        require(failures > 0, "the disk never filled")
+        print(f"{failures} writes refused for lack of space")
+        trial.compare()
+    print("Nothing was lost.")
+
+
+if __name__ == "__main__":
+    main()

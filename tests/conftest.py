@@ -1,0 +1,27 @@
+import os
+import tempfile
+from pathlib import Path
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, max_examples=40, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+# One cache for the whole run, its workers and its subprocesses, and none of the user's own.
+if "SRSB_TEST_CACHE" not in os.environ:
+    _cache = tempfile.TemporaryDirectory(prefix="srsb-tests-")
+    os.environ["SRSB_TEST_CACHE"] = _cache.name
+os.environ["XDG_CACHE_HOME"] = os.environ["SRSB_TEST_CACHE"]
+os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(os.environ["SRSB_TEST_CACHE"], "compiled")
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+os.environ["SRSB_OFFLINE"] = "1"
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not os.environ.get("SRSB_DATA"):
+        pytest.skip("SRSB_DATA is unset; it names the folder with PENN.csv and salesandcost.csv")
+    return Path(os.environ["SRSB_DATA"])

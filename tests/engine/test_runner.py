@@ -1,0 +1,94 @@
+import json
+import tracemalloc
+
+import jax
+import numpy as np
+import pytest
+
+import srsb_jax as srsb
+from srsb_jax.engine import compiling
+from srsb_jax.engine.job import prepare
+from srsb_jax.engine.layout import lay_out
+from srsb_jax.estimators.contrasts import Estimator
+from tests.helpers import python
+
+POPULATION = srsb.populations.autoregressive(45, 4)
+
+
+def run(design="srsb", **options):
+    return srsb.simulate(POPULATION, design, **{"replications": 70, "keep_paths": True, **options})
+
+
+def test_chunk_size_and_replications_change_no_draw():
+    whole = run()
+    for size in (1, 13):
+        chunked = run(compute=srsb.Compute(chunk_size=size))
+        assert np.array_equal(chunked.assignments, whole.assignments)
+        assert np.array_equal(chunked.estimates, whole.estimates)
+    assert np.array_equal(run(replications=66).assignments, whole.assignments[:66])
+    assert not np.array_equal(run(seed=1).assignments, whole.assignments)
+    assert len(np.unique(whole.estimates)) == 70
+
+
+def test_one_two_and_four_devices_draw_the_same():
+    script = """
+import json, jax, srsb_jax as srsb
+assert jax.device_count() == 4
+population = srsb.populations.autoregressive(45, 4)
+computes = [srsb.Compute(devices=jax.devices()[:count]) for count in (1, 2, 4)]
+runs = [srsb.simulate(population, "blocked-srsb", replications=70, keep_paths=True, compute=each) for each in computes]
+print(json.dumps([run.assignments.tolist() for run in runs]))
+"""
+    here = run("blocked-srsb").assignments.tolist()
+    assert json.loads(python("-c", script, JAX_PLATFORMS="cpu", JAX_NUM_CPU_DEVICES="4").stdout) == [here] * 3
+
+
+@pytest.mark.parametrize("design", ["blocked-srsb", srsb.Design(sampler="swap")])
+def test_float32_and_float64_agree(design):
+    single = run(design, adjust=True)
+    with jax.enable_x64(True):
+        double = run(design, adjust=True)
+    assert np.array_equal(single.assignments, double.assignments)
+    assert 0 < np.abs(single.estimates - double.estimates).max() < 1e-5
+
+
+def test_new_data_and_thresholds_compile_nothing():
+    run()
+    before = compiling._compile.cache_info().misses
+    other = srsb.populations.autoregressive(45, 4, effect=3.0, seed=1)
+    srsb.simulate(other, srsb.Design(acceptance=0.2, max_draws=9), replications=70, keep_paths=True, seed=4)
+    assert compiling._compile.cache_info().misses == before
+
+
+def test_chunks_stay_within_the_memory_budget():
+    population, budget = srsb.populations.autoregressive(20_000, 2), 40 * 2**20
+    job = prepare(population.source, 20_000, None, srsb.Design(blocked=True), Estimator())
+    layout = lay_out(job, 10**6, srsb.Compute(memory=budget))
+    assert layout == lay_out(job, 10**7, srsb.Compute(memory=budget))
+    with pytest.raises(srsb.InputError, match="Raise the budget"):
+        lay_out(job, 10, srsb.Compute(memory=1000))
+    arguments = compiling.replicate((job.inputs, np.zeros(2, np.uint32), np.int32(0), np.int32(1)), layout.mesh)
+    used = (
+        compiling.jit(compiling.sharded(job.program, layout.paths, layout.mesh))
+        .lower(*arguments)
+        .compile()
+        .memory_analysis()
+    )
+    assert used.temp_size_in_bytes * layout.threads < budget
+
+
+def test_more_replications_take_only_their_results():
+    population, peaks = srsb.populations.autoregressive(10, 100), []
+    for replications in (3000, 3000, 30_000):
+        tracemalloc.start()
+        srsb.simulate(population, "complete", replications=replications, compute=srsb.Compute(chunk_size=128))
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[2] - peaks[1] < 27_000 * 100  # bytes; one number for each period would be 800
+
+
+def test_the_progress_bar_goes_to_standard_error(capsys):
+    run(compute=srsb.Compute(progress=True))
+    captured = capsys.readouterr()
+    assert "/70" in captured.err
+    assert not captured.out

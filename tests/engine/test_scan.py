@@ -1,0 +1,70 @@
+import re
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+import srsb_jax as srsb
+from srsb_jax.engine.compiling import replicate, sharded
+from srsb_jax.engine.job import prepare
+from srsb_jax.engine.layout import lay_out
+from srsb_jax.estimators.contrasts import Estimator
+from tests import reference
+from tests.helpers import ERRORS, assert_follows
+
+
+@pytest.mark.parametrize(("units", "periods", "blocked"), [(4, 3, False), (7, 2, True)])
+def test_whole_paths_follow_the_adaptive_design(units, periods, blocked):
+    random = np.random.default_rng(5)
+    table, history = random.normal(size=(units, periods, 2, 2)), random.normal(size=units)
+    design = srsb.Design(acceptance=0.4, max_draws=3, blocked=blocked)
+    population = srsb.Population.from_table(table, history=history)
+    run = srsb.simulate(population, design, replications=60_000, keep_paths=True, weights="fixed")
+    paths = [tuple(map(tuple, path)) for path in run.assignments.transpose(0, 2, 1).tolist()]
+    assert_follows(paths, reference.path_law(table, history, 0.4, 3, blocked))
+
+
+@pytest.mark.parametrize("acceptance", [0.01, 0.3, 1.0])
+def test_the_variance_is_the_paper_s_at_large_n(acceptance):
+    population = srsb.populations.autoregressive(1000, 3, effect=0.0, history=1)
+    y, limit, total = np.c_[population.history, population.outcomes[..., 0]], stats.chi2.ppf(acceptance, 2), 0
+    left = stats.chi2.cdf(limit, 4) / stats.chi2.cdf(limit, 2)
+    for t in range(3):
+        variables = np.c_[np.ones(1000), y[:, t], population.covariates[:, t]]
+        explained = 1 - np.linalg.lstsq(variables, y[:, t + 1])[1][0] / (1000 * y[:, t + 1].var())
+        total += 4 * y[:, t + 1].var(ddof=1) / 1000 * (1 - (1 - left) * explained)
+    run = srsb.simulate(population, srsb.Design(acceptance=acceptance), replications=8000)
+    assert run.variance == pytest.approx(total / 9, rel=ERRORS * np.sqrt(2 / 8000))
+    assert abs(run.bias) < ERRORS * run.bias_mc_error
+
+
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+@pytest.mark.parametrize(
+    ("units", "design", "adjust"),
+    [
+        (50, srsb.Design(blocked=True), True),
+        (1000, srsb.Design(), False),
+        (50, srsb.Design(sampler="swap", distance="euclidean"), False),
+    ],
+)
+def test_the_engine_lowers_for_accelerators(platform, units, design, adjust):
+    population = srsb.populations.autoregressive_carryover(units, 4)
+    job = prepare(population.source, units, None, design, Estimator(carryover=1, adjust=adjust))
+    job = job.asking(method=job.program.method._replace(accelerator=True))
+    mesh = lay_out(job, 1, srsb.Compute()).mesh
+    arguments = replicate((job.inputs, np.zeros(2, np.uint32), np.int32(0), np.int32(64)), mesh)
+    text = jax.export.export(jax.jit(sharded(job.program, 64, mesh)), platforms=[platform])(*arguments).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search(r"custom_call @\S*callback|stablehlo\.(send|recv|outfeed)|[<x]f64>", text)
+    products = [line for line in text.splitlines() if "dot_general" in line and "stablehlo" in line]
+    assert all("HIGHEST" in line for line in products)
+
+
+def test_the_accelerator_s_layout_draws_the_same(monkeypatch):
+    population = srsb.populations.autoregressive(45, 4)
+    on_cpu = srsb.simulate(population, "blocked-srsb", replications=32, keep_paths=True)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert np.array_equal(
+        srsb.simulate(population, "blocked-srsb", replications=32, keep_paths=True).assignments, on_cpu.assignments
+    )

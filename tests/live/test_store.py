@@ -1,0 +1,102 @@
+import shutil
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import srsb_jax as srsb
+from srsb_jax.live import record, verifying
+from tests.helpers import ROOT, python
+from tests.live.driving import advance, outcomes, start
+
+FIXTURES = ROOT / "tests" / "fixtures"
+
+
+@pytest.fixture
+def path(tmp_path):
+    return advance(start(tmp_path / "test.srsb"), 3).path
+
+
+def execute(path, script):
+    with closing(sqlite3.connect(path)) as connection:
+        connection.executescript(script)
+
+
+def assert_refused(path, message):
+    content = path.read_bytes()
+    with pytest.raises(srsb.InputError, match=message):
+        srsb.Experiment(path).assign()
+    with pytest.raises(srsb.InputError, match="never overwrites"):
+        start(path)
+    assert path.read_bytes() == content
+    assert list(path.parent.iterdir()) == [path]
+
+
+@pytest.mark.parametrize("kept", [0, 50, 4096, -4096, -1])
+def test_a_truncated_file_is_refused(path, kept):
+    path.write_bytes(path.read_bytes()[:kept])
+    assert_refused(path, "untouched")
+
+
+def test_another_program_s_database_is_refused(tmp_path):
+    execute(tmp_path / "other.db", "PRAGMA journal_mode = WAL; CREATE TABLE settings (json)")
+    assert_refused(tmp_path / "other.db", "not an srsb experiment")
+
+
+def test_a_newer_format_is_refused(path):
+    execute(path, "PRAGMA user_version = 2")
+    assert_refused(path, "format 2, newer")
+
+
+@pytest.mark.parametrize(
+    "edit",
+    [
+        "UPDATE observations SET value = value + 0.01 WHERE period = 2 AND unit = 3",
+        "DELETE FROM observations WHERE period = -3 AND unit = 0",
+        "INSERT INTO observations VALUES ('sales', 0, 0, 99, 1.0)",
+        "UPDATE assignments SET treatment = substr(treatment, 2) || substr(treatment, 1, 1) WHERE period = 1",
+        "UPDATE assignments SET treatment = 'x' WHERE period = 1",
+        "DELETE FROM assignments WHERE period = 2",
+        "UPDATE settings SET json = replace(json, '\"carryover\": 0', '\"carryover\": 1')",
+        "UPDATE log SET time = '2020' WHERE entry = 3",
+    ],
+)
+def test_verify_reports_any_edit(path, edit):
+    assert srsb.Experiment(path).verify().to_dict() == {"ok": True, "periods": 3, "redrawn": 3, "problems": []}
+    execute(path, edit)
+    assert not srsb.Experiment(path).verify().ok
+
+
+def test_verify_checks_the_draw_and_under_another_sampler_the_rule(path, monkeypatch):
+    experiment = srsb.Experiment(path)
+    honest = experiment.assign("2025-01-11").treatment
+    with record.Record.open(path, write=True) as stored:  # a well-formed entry, but the mirror image of the draw
+        treatment, balance = verifying.draw_period(stored, 3)
+        stored.add_assignment(3, 1 - treatment, balance)
+    assert experiment.verify().problems == ("Period 2025-01-12: the assignment is not the one that the seed draws.",)
+
+    monkeypatch.setattr(verifying, "SAMPLER_VERSION", 2)
+    assert experiment.verify().to_dict() == {"ok": True, "periods": 4, "redrawn": 0, "problems": []}
+    table = outcomes(3, honest)
+    experiment.observe(table)
+    with record.Record.open(path, write=True) as stored:  # each block's largest units are treated
+        ranks = table.sales.groupby(treatment).rank(pct=True).to_numpy()
+        stored.add_assignment(4, ranks > 0.5, balance | {"accepted": [True, True]})
+    assert experiment.verify().problems == ("Period 2025-01-13: the assignment breaks the acceptance rule.",)
+
+
+def test_format_1_opens_whole_and_goes_on(tmp_path):
+    experiment = srsb.Experiment(shutil.copy(FIXTURES / "experiment-format-1.srsb", tmp_path))
+    expected = pd.read_csv(FIXTURES / "experiment-format-1.csv", float_precision="round_trip")
+    exported = experiment.export()[expected.columns]
+    assert exported.to_csv(index=False) == expected.to_csv(index=False)
+    assert experiment.verify().ok
+    means = expected.dropna(subset=["sales", "assigned_at"]).groupby(["date", "treatment"]).sales.mean().unstack()
+    assert experiment.analyze().estimate == pytest.approx(np.mean(means[1] - means[0]))
+    assert experiment.assign().new
+
+
+def test_kills_races_and_a_full_disk_lose_nothing():
+    assert "Nothing was lost" in python(ROOT / "scripts" / "crash_test.py", "--kills", 6).stdout

@@ -1,0 +1,56 @@
+import ast
+
+import srsb_jax as srsb
+from tests.helpers import ROOT, python
+
+# Highest first. A part imports from itself and from later rows only.
+LAYERS = [
+    ["__init__", "__main__"],
+    ["cli"],
+    ["report"],
+    ["studies", "planning", "live"],
+    ["analysis"],
+    ["reading"],
+    ["engine"],
+    ["populations", "estimators"],
+    ["design"],
+    ["sampling"],
+    ["panel", "result", "files", "spreadsheets"],
+    ["checks"],
+    ["errors", "version"],
+]
+
+
+def test_imports_go_one_way():
+    depth = {part: row for row, parts in enumerate(LAYERS) for part in parts}
+    for path in (ROOT / "srsb_jax").rglob("*.py"):
+        own = path.relative_to(ROOT).parts[1].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("srsb_jax"):
+                for name in node.names:
+                    part = f"{node.module}.{name.name}".split(".")[1]
+                    assert part == own or depth[part] > depth[own] or own == "__main__", f"{path} imports {part}"
+
+
+def test_importing_changes_no_setting_and_starts_no_backend():
+    script = """
+import jax
+before = dict(jax.config.values)
+from srsb_jax import *
+assert {name: jax.config.values[name] for name in before} == before
+jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend runs
+print(len(jax.devices("cpu")))
+"""
+    assert python("-c", script).stdout == "3\n"
+
+
+def test_the_reference_lists_every_public_name_and_option():
+    import typer
+
+    from srsb_jax.cli.app import app
+
+    python_page, command_page = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("python.md", "commands.md"))
+    assert not [name for name in (*srsb.__all__, *srsb.populations.__all__) if f"`{name}" not in python_page]
+    commands = typer.main.get_command(app).commands
+    flags = {flag for command in commands.values() for each in command.params for flag in each.opts if flag[0] == "-"}
+    assert not [word for word in (*flags, *(f"srsb {name}" for name in commands)) if word not in command_page]
