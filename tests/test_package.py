@@ -49,7 +49,9 @@ def test_the_reference_lists_every_public_name_and_option():
 
     from srsb_jax.cli.app import app
 
-    python_page, command_page = ((ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("python.md", "commands.md"))
+    python_page, command_page = (
+        (ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("python.md", "commands.md")
+    )
     assert not [name for name in (*srsb.__all__, *srsb.populations.__all__) if f"`{name}" not in python_page]
     commands = typer.main.get_command(app).commands
     flags = {flag for command in commands.values() for each in command.params for flag in each.opts if flag[0] == "-"}

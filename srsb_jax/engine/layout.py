@@ -70,7 +70,7 @@ def lay_out(job: Job, replications: int, compute: Compute) -> Layout:
         room = max(1, int(memory // (needed * local)))
         threads = min(threads, room)
         # On a CPU, enough paths to keep the sampler's lanes busy and few enough to stay near the cache.
-        ideal = min(256, max(16, 2**19 // job.program.units)) if on_cpu else 2**16
+        ideal = min(512, max(16, 2**19 // job.program.units)) if on_cpu else 2**16
         share = -(-replications // (threads * len(devices)))
         paths = min(_power_of_two(min(ideal, room // threads)), _power_of_two(2 * share - 1))
     return Layout(Mesh(np.array(devices), (AXIS,)), min(paths, _power_of_two(2 * replications - 1)), threads)

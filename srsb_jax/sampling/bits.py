@@ -14,6 +14,7 @@ from jaxtyping import Array, Bool, UInt32
 
 from srsb_jax import checks
 from srsb_jax.errors import InputError
+from srsb_jax.sampling.fusion import computed_once
 
 Words = TypeVar("Words", Array, np.ndarray)
 
@@ -61,9 +62,19 @@ def generator(seed: Any) -> np.random.Generator:
     return np.random.default_rng(seed_key(seed))
 
 
-def uniform_index(random: UInt32[Array, "*shape"], width: int, count: Any) -> UInt32[Array, "*shape"]:
-    """Exactly uniform below `count`, from `width` random bits. A result of `count` or more is a miss."""
-    return random // (np.uint32(2**width - 1) // jnp.asarray(count, jnp.uint32))
+def uniform_index(random: UInt32[Array, "*shape"], count: Any) -> UInt32[Array, "*shape"]:
+    """Exactly uniform below `count`, from a random word. A result of `count` or more is a miss."""
+    return random // (np.uint32(2**32 - 1) // jnp.asarray(count, jnp.uint32))
+
+
+def uniform_pair(random: UInt32[Array, "*shape"], count: int) -> UInt32[Array, "*shape"]:
+    """Each half of a random word as a `uniform_index`, in place, by Lemire's (2019) method without division."""
+
+    def index(half: Array) -> Array:
+        scaled = half * np.uint32(count)
+        return jnp.where(scaled & 0xFFFF < 2**16 % count, 0xFFFF, scaled >> 16)
+
+    return index(random & 0xFFFF) | index(random >> 16) << 16
 
 
 def word_count(units: int) -> int:
@@ -72,4 +83,4 @@ def word_count(units: int) -> int:
 
 def unpack(words: UInt32[Array, "*batch words"], units: int) -> Bool[Array, "*batch units"]:
     bits = (words[..., None] >> jnp.arange(32, dtype=jnp.uint32)) & 1
-    return bits.reshape(*words.shape[:-1], -1)[..., :units] != 0
+    return computed_once(bits != 0)[0].reshape(*words.shape[:-1], -1)[..., :units]

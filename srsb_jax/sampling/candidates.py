@@ -13,13 +13,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, UInt32
 
-from srsb_jax.sampling.bits import threefry, uniform_index, word_count
+from srsb_jax.sampling.bits import threefry, uniform_index, uniform_pair, word_count
+from srsb_jax.sampling.fusion import computed_once
 
 Packed = UInt32[Array, "words lanes batch"]
 Counts = Int[Array, "lanes batch"]
+Steps = UInt32[Array, "steps lanes batch"]
 
 # Up to this many units, comparing an address with every word beats a gather and a scatter.
-_SWEEP_UNITS = 768
+_SWEEP_UNITS = 512
+# Up to this many units, 16 random bits make an address.
+_SHORT_UNITS = 2**14
 _ONE = np.uint32(1)
 
 
@@ -32,21 +36,28 @@ def random_halves(
     # Half of all addresses hit the larger side, so this many finish about four candidates in five; more cost more
     # than they save.
     addresses = math.ceil(1.25 * math.sqrt(units)) + 2
-    steps = addresses // 2 + 1 if sweep else addresses
 
-    def random(first: int, count: int) -> Array:
-        return threefry(keys[:, None], numbers, first + jnp.arange(count, dtype=jnp.uint32)[:, None, None])[0]
+    def random(first: int, count: int) -> tuple[Array, Array]:
+        """At least `count` words for each candidate, in two arrays."""
+        return threefry(keys[:, None], numbers, first + jnp.arange(-(-count // 2), dtype=jnp.uint32)[:, None, None])
 
     filled = jnp.clip(sizes - 32 * jnp.arange(words, dtype=jnp.int32)[:, None], 0, 32).astype(jnp.uint32)
     members = jnp.where(filled == 32, ~np.uint32(0), (_ONE << filled) - _ONE)[..., None]
-    # The branch is always taken. It stops XLA from making these bits twice, once for each of their two uses.
-    heads = lax.cond(sizes[0] >= 0, lambda: random(0, words), lambda: jnp.zeros((words, *numbers.shape), jnp.uint32))
-    heads &= members
+    heads = jnp.concatenate(computed_once(*random(0, words)))[:words] & members
     count, size = _count(heads), sizes[:, None]
     larger = jnp.where(2 * count < size, heads ^ members, heads)
-    half = (size + 1) // 2
-    strike = _strike_by_sweep if sweep else _strike_by_scatter
-    halves, count = strike(larger, jnp.maximum(count, size - count), half, random(words, steps), units)
+    count, half = jnp.maximum(count, size - count), (size + 1) // 2
+
+    if units > _SHORT_UNITS:
+        steps = uniform_index(jnp.concatenate(computed_once(*random(words, addresses))), units)
+    else:
+        pairs = [uniform_pair(word, units) for word in random(words, -(-addresses // 2))]
+        singles = [address for pair in pairs for address in (pair & 0xFFFF, pair >> 16)]
+        steps = jnp.concatenate(computed_once(*(pairs if sweep else singles)))
+    if sweep:
+        halves, count = _strike_by_sweep(larger, count, half, steps)
+    else:
+        halves, count = _strike_by_scatter(larger, count, half, steps, units)
     return halves, count == half
 
 
@@ -54,22 +65,21 @@ def _count(words: Packed) -> Counts:
     return lax.population_count(words).sum(0, dtype=jnp.uint32).astype(jnp.int32)
 
 
-def _strike_by_sweep(side: Packed, count: Counts, half: Array, random: Array, units: int) -> tuple[Packed, Counts]:
+def _strike_by_sweep(side: Packed, count: Counts, half: Array, pairs: Steps) -> tuple[Packed, Counts]:
     """Two addresses a step, 16 bits each; the second is used only while two units are still to go."""
     rows = jnp.arange(len(side), dtype=jnp.uint32)[:, None, None]
 
-    def step(state: tuple[Packed, Counts], word: Array) -> tuple[tuple[Packed, Counts], None]:
+    def step(state: tuple[Packed, Counts], pair: Array) -> tuple[tuple[Packed, Counts], None]:
         side, count = state
-        for spare, unit in enumerate((word & 0xFFFF, word >> 16)):
+        for spare, unit in enumerate((pair & 0xFFFF, pair >> 16)):
             side &= ~jnp.where((unit >> 5 == rows) & (count > half + spare), _ONE << (unit & 31), 0)
         # The count rides in the loop's state: computed where it is used, XLA repeats it for every word.
         return (side, _count(side)), None
 
-    pairs = uniform_index(random & 0xFFFF, 16, units) | uniform_index(random >> 16, 16, units) << 16
     return lax.scan(step, (side, count), pairs)[0]
 
 
-def _strike_by_scatter(side: Packed, count: Counts, half: Array, random: Array, units: int) -> tuple[Packed, Counts]:
+def _strike_by_scatter(side: Packed, count: Counts, half: Array, addresses: Steps, units: int) -> tuple[Packed, Counts]:
     """One address a step, at a cost that does not grow with the number of units."""
     columns = jnp.arange(count.size, dtype=jnp.uint32)
 
@@ -86,5 +96,5 @@ def _strike_by_scatter(side: Packed, count: Counts, half: Array, random: Array, 
         return (flat.reshape(side.shape), excess, hit), None
 
     start = side, (count - half).ravel(), jnp.zeros(count.size, jnp.uint32)
-    (side, excess, hit), _ = lax.scan(step, start, uniform_index(random, 32, units))
+    (side, excess, hit), _ = lax.scan(step, start, addresses)
     return side, half + (excess - (hit != 0)).reshape(count.shape)

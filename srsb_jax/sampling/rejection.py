@@ -37,11 +37,12 @@ class _State(NamedTuple):
 
 def choose_shape(problems: int, variables: int, units: int, accelerator: bool) -> Shape:
     """A CPU wants an iteration that stays in its cache; an accelerator wants one that fills it."""
-    batch = 64 if variables else 2
+    batch = 32 if variables else 2
     by_product = accelerator or (variables > 4 and units <= 20_000)
     if accelerator:
         return Shape(max(1, min(problems, 2**26 // (batch * units))), batch, by_product)
-    lanes = min(512 // batch, 2**21 // (batch * units), problems // 8 if variables else problems)
+    # Not a power of two, at which the rows of a batch would compete for the same cache lines.
+    lanes = min(416 // batch, 2**21 // (batch * units), problems // 16 if variables else problems)
     return Shape(max(1, lanes), batch, by_product)
 
 
@@ -49,17 +50,21 @@ def reject(problems: Problems, max_draws: Int[Array, ""], count: Int[Array, ""],
     """Solve the first `count` problems; the others are padding and cost nothing."""
     total, variables, units = problems.loadings.shape
     shape = choose_shape(total, variables, units, accelerator)
-    lane = jnp.arange(shape.lanes, dtype=jnp.int32)
+    lane, place = jnp.arange(shape.lanes, dtype=jnp.int32), jnp.arange(shape.batch, dtype=jnp.uint32)
     dtype = problems.loadings.dtype
-    problems = problems._replace(loadings=jnp.pad(problems.loadings, ((0, 0), (0, 0), (0, -units % 32))))
+    # No candidate holds the units that fill the last word, so any values will do, and zeros would be slower to add.
+    filling = problems.loadings[..., :1].repeat(-units % 32, axis=-1)
+    problems = problems._replace(loadings=jnp.concatenate([problems.loadings, filling], axis=-1))
 
     def attempt(state: _State) -> _State:
         keys, loadings, sizes, thresholds = (part.at[state.problem].get(mode="clip") for part in problems)
-        numbers = state.tried[:, None] + jnp.arange(shape.batch, dtype=jnp.uint32)
+        numbers = state.tried[:, None] + place
         candidates, complete = random_halves(keys, numbers, sizes, units)
         distance = distances(candidates, loadings, by_product=shape.by_product)
 
-        draws = state.draws[:, None] + jnp.cumsum(complete, axis=1, dtype=jnp.int32)
+        # A running count by popcount, which is why a batch is at most a word long; `cumsum` is far slower.
+        flags = (complete.astype(jnp.uint32) << place).sum(1, keepdims=True, dtype=jnp.uint32)
+        draws = state.draws[:, None] + lax.population_count(flags << 31 - place).astype(jnp.int32)
         distance = jnp.where(complete & (draws <= max_draws), distance, jnp.inf)
         lowest = distance.min(1)
         passed = lowest < thresholds

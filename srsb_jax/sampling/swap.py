@@ -46,7 +46,7 @@ def swap(problems: Problems, max_draws: Int[Array, ""], count: Int[Array, ""], a
         numbers = state.tried[:, None] + jnp.arange(_LOOKAHEAD, dtype=jnp.uint32)
         streams = RESERVED - jnp.arange(3, dtype=jnp.uint32)[:, None, None]
         random = threefry(problems.keys[:, None], numbers, streams)[0]
-        pair = uniform_index(random[:2], 32, sizes)
+        pair = uniform_index(random[:2], sizes)
         inside = (pair < sizes).all(0)
         pair = jnp.minimum(pair, units - 1)
         member = (state.words[row[:, None], pair >> 5] >> (pair & 31)) & 1

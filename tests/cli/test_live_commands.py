@@ -50,7 +50,10 @@ def test_names_that_a_spreadsheet_would_run_stay_text(tmp_path):
 
     assert json.loads(invoke("assign", path, "--json").stdout)["units"] == names
     invoke("export", path, "--out", tmp_path / "all.parquet")
-    for table in (pd.read_parquet(tmp_path / "all.parquet"), pd.DataFrame(json.loads(invoke("export", path, "--json").stdout))):
+    for table in (
+        pd.read_parquet(tmp_path / "all.parquet"),
+        pd.DataFrame(json.loads(invoke("export", path, "--json").stdout)),
+    ):
         assert table.unit[:6].tolist() == names
         assert table.outcome[12:18].tolist() == [0, -1, -2, -3, -4, -5]
     assert "\n'=1+1," in invoke("export", path).stdout

@@ -16,7 +16,18 @@ def folder(tmp_path, monkeypatch):
 
 
 def test_simulate_prints_the_library_s_figures(tmp_path):
-    words = ["simulate", "my sales.csv", "--effect", 5, "--warmup", 3, "--designs", "blocked-srsb", "--replications", 64]
+    words = [
+        "simulate",
+        "my sales.csv",
+        "--effect",
+        5,
+        "--warmup",
+        3,
+        "--designs",
+        "blocked-srsb",
+        "--replications",
+        64,
+    ]
     result = json.loads(invoke(*words, "--json", "--plot", "plot.png").stdout)
     population = srsb.Population.from_panel(PANEL.window(3), effect=5)
     best, plain = (srsb.simulate(population, name, replications=64) for name in ("blocked-srsb", "complete"))
@@ -32,7 +43,9 @@ def test_without_a_file_simulate_says_what_it_uses():
 
 
 def test_the_command_that_plan_prints_starts_the_experiment():
-    output = invoke("plan", "my sales.csv", "--periods", 5, "--designs", "blocked-srsb", "--replications", 64, "--acceptance", 0.05)
+    output = invoke(
+        "plan", "my sales.csv", "--periods", 5, "--designs", "blocked-srsb", "--replications", 64, "--acceptance", 0.05
+    )
     assert invoke(*shlex.split(output.stdout.splitlines()[-1])[1:]).exit_code == 0
     experiment = srsb.Experiment("experiment.srsb")
     assert experiment.design == srsb.Design(blocked=True, acceptance=0.05)

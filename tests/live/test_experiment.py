@@ -118,7 +118,13 @@ def test_the_estimate_uses_revisions_and_the_replay_what_was_known(path):
     # Under no effect the replayed paths are those of the unrevised data; only period 1's outcomes differ.
     table = np.repeat(panel.outcomes[..., None], 2, axis=2)
     key = srsb.sampling.bits.derived_key(0, 1)
-    paths = srsb.simulate(srsb.Population.from_table(table, history=panel.history), "blocked-srsb", replications=99, seed=key, keep_paths=True)
+    paths = srsb.simulate(
+        srsb.Population.from_table(table, history=panel.history),
+        "blocked-srsb",
+        replications=99,
+        seed=key,
+        keep_paths=True,
+    )
     latest, w = experiment.panel().outcomes, paths.assignments
     expected = ((w * latest).sum(1) / w.sum(1) - ((1 - w) * latest).sum(1) / (1 - w).sum(1)).mean(1)
     assert np.allclose(after.null_distribution, expected, atol=1e-2)

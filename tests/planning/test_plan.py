@@ -17,7 +17,9 @@ def test_fresh_simulations_agree_with_the_plan(design, effect, carryover):
 
     def fresh(size):
         size = f"{100 * size}%" if result.relative else size
-        populations = [srsb.Population.from_panel(each, effect=size, carryover=carryover) for each in windows(PANEL, 12, 1)[0]]
+        populations = [
+            srsb.Population.from_panel(each, effect=size, carryover=carryover) for each in windows(PANEL, 12, 1)[0]
+        ]
         return np.mean([srsb.simulate(each, design, seed=seed).power for seed, each in enumerate(populations, 1)])
 
     # Both sides have 4,000 replications, so their difference varies like one rate from 2,000.

@@ -28,7 +28,8 @@ def test_events_add_up_as_in_pandas(tmp_path, aggregate, length, rows):
 
 
 @pytest.mark.parametrize(
-    ("start", "end", "hours"), [("03-28 23:00", "03-31 22:00", [24, 23, 24]), ("10-24 22:00", "10-27 23:00", [24, 25, 24])]
+    ("start", "end", "hours"),
+    [("03-28 23:00", "03-31 22:00", [24, 23, 24]), ("10-24 22:00", "10-27 23:00", [24, 25, 24])],
 )
 def test_days_follow_the_local_clock_and_hours_stay_equal(start, end, hours):
     events = every("30min", f"2025-{start}", f"2025-{end}")

@@ -86,7 +86,9 @@ FORMS = {
     "a footnote": text() + "Source: the warehouse\n",
     "a repeated header": text(rows=FRAME.values[:4]) + text(rows=FRAME.values[4:]),
     "a totals row": text() + "Total,,1244840.5\n",
-    "totals by period": text(rows=[*FRAME.values, *(("Total", *pair) for pair in zip(DAYS, VALUES.sum(0), strict=True))]),
+    "totals by period": text(
+        rows=[*FRAME.values, *(("Total", *pair) for pair in zip(DAYS, VALUES.sum(0), strict=True))]
+    ),
     "reversed rows": text(rows=FRAME.values[::-1]),
     **{
         spelling: text(date=spelling)
@@ -185,4 +187,6 @@ def test_random_panels_in_random_dialects_read_back(
         assert max(day.day for day in days) <= 12
         panel = read(tmp_path, content, date_order="dmy" if date.startswith("%d") else "mdy")
     assert list(panel.periods) == days
-    assert {(unit, day): panel.outcomes[i, t] for i, unit in enumerate(panel.units) for t, day in enumerate(days)} == values
+    assert {
+        (unit, day): panel.outcomes[i, t] for i, unit in enumerate(panel.units) for t, day in enumerate(days)
+    } == values

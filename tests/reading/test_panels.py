@@ -38,7 +38,8 @@ def test_an_ambiguous_number_needs_its_mark(read, cell, point, comma):
 
 
 @pytest.mark.parametrize(
-    "labels", [(9, 10, 11), ("week9", "week10", "week11"), ("2024-12", "2025-01", "2025-02"), ("2024Q4", "2025Q1", "2025Q2")]
+    "labels",
+    [(9, 10, 11), ("week9", "week10", "week11"), ("2024-12", "2025-01", "2025-02"), ("2024Q4", "2025Q1", "2025Q2")],
 )
 def test_periods_come_in_time_order(read, labels):
     lines = " ".join(f"{unit},{labels[t]},{t}" for t in (1, 2, 0) for unit in "ab")

@@ -24,7 +24,9 @@ def test_carryover():
 
 def test_the_penn_panel_and_its_factor_model(data):
     panel = srsb.penn_panel(data / "PENN.csv")
-    assert errors(srsb.Population.from_panel(panel, effect=0.1), THREE) == pytest.approx([0.0316, 0.0044, 0.004], rel=0.1)
+    assert errors(srsb.Population.from_panel(panel, effect=0.1), THREE) == pytest.approx(
+        [0.0316, 0.0044, 0.004], rel=0.1
+    )
     assert populations.FactorModel.fit(panel).coefficients == pytest.approx([1.13, -0.23], abs=0.01)
     assert errors(populations.factor(panel, tau=0.5), THREE) == pytest.approx([0.0266, 0.0073, 0.0035], rel=0.15)
 
