@@ -14,14 +14,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, UInt32
 
 from srsb_jax.sampling.bits import threefry, uniform_index, uniform_pair, word_count
-from srsb_jax.sampling.fusion import computed_once
+from srsb_jax.sampling.fusion import computed_once, sum_rows
 
 Packed = UInt32[Array, "words lanes batch"]
 Counts = Int[Array, "lanes batch"]
 Steps = UInt32[Array, "steps lanes batch"]
 
 # Up to this many units, comparing an address with every word beats a gather and a scatter.
-_SWEEP_UNITS = 512
+_SWEEP_UNITS = 448
 # Up to this many units, 16 random bits make an address.
 _SHORT_UNITS = 2**14
 _ONE = np.uint32(1)
@@ -62,21 +62,27 @@ def random_halves(
 
 
 def _count(words: Packed) -> Counts:
-    return lax.population_count(words).sum(0, dtype=jnp.uint32).astype(jnp.int32)
+    return sum_rows(lax.population_count(words)).astype(jnp.int32)
 
 
 def _strike_by_sweep(side: Packed, count: Counts, half: Array, pairs: Steps) -> tuple[Packed, Counts]:
     """Two addresses a step, 16 bits each; the second is used only while two units are still to go."""
     rows = jnp.arange(len(side), dtype=jnp.uint32)[:, None, None]
 
-    def step(state: tuple[Packed, Counts], pair: Array) -> tuple[tuple[Packed, Counts], None]:
-        side, count = state
-        for spare, unit in enumerate((pair & 0xFFFF, pair >> 16)):
-            side &= ~jnp.where((unit >> 5 == rows) & (count > half + spare), _ONE << (unit & 31), 0)
-        # The count rides in the loop's state: computed where it is used, XLA repeats it for every word.
-        return (side, _count(side)), None
+    def checksum(side: Packed) -> Array:
+        """A struck unit lowers this by 2 ** (unit % 16), which counts the hits for less than a popcount."""
+        return sum_rows((side & 0xFFFF) + (side >> 16))
 
-    return lax.scan(step, (side, count), pairs)[0]
+    def step(state: tuple[Array, Array, Array], pair: Array) -> tuple[tuple[Array, Array, Array], None]:
+        side, count, before = state
+        for spare, unit in enumerate((pair & 0xFFFF, pair >> 16)):
+            # A shift by 32 or more gives zero, so only the unit's own word changes.
+            side &= ~((count > half + spare).astype(jnp.uint32) << unit - 32 * rows)
+        after, both = checksum(side), (_ONE << (pair & 15)) + (_ONE << (pair >> 16 & 15))
+        # The count rides in the loop's state: computed where it is used, XLA repeats it for every word.
+        return (side, count - (before != after) - (before - after == both), after), None
+
+    return lax.scan(step, (side, count, checksum(side)), pairs)[0][:2]
 
 
 def _strike_by_scatter(side: Packed, count: Counts, half: Array, addresses: Steps, units: int) -> tuple[Packed, Counts]:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, Int, UInt32
 from srsb_jax.sampling.bits import word_count
 from srsb_jax.sampling.candidates import random_halves
 from srsb_jax.sampling.problem import Problems, Splits, tie_margin
-from srsb_jax.sampling.scoring import distances
+from srsb_jax.sampling.scoring import distances, tabulate
 
 
 class Shape(NamedTuple):
@@ -52,15 +52,13 @@ def reject(problems: Problems, max_draws: Int[Array, ""], count: Int[Array, ""],
     shape = choose_shape(total, variables, units, accelerator)
     lane, place = jnp.arange(shape.lanes, dtype=jnp.int32), jnp.arange(shape.batch, dtype=jnp.uint32)
     dtype = problems.loadings.dtype
-    # No candidate holds the units that fill the last word, so any values will do, and zeros would be slower to add.
-    filling = problems.loadings[..., :1].repeat(-units % 32, axis=-1)
-    problems = problems._replace(loadings=jnp.concatenate([problems.loadings, filling], axis=-1))
+    problems = problems._replace(loadings=tabulate(problems.loadings, by_product=shape.by_product))
 
     def attempt(state: _State) -> _State:
-        keys, loadings, sizes, thresholds = (part.at[state.problem].get(mode="clip") for part in problems)
+        keys, table, sizes, thresholds = (part.at[state.problem].get(mode="clip") for part in problems)
         numbers = state.tried[:, None] + place
         candidates, complete = random_halves(keys, numbers, sizes, units)
-        distance = distances(candidates, loadings, by_product=shape.by_product)
+        distance = distances(candidates, table, by_product=shape.by_product)
 
         # A running count by popcount, which is why a batch is at most a word long; `cumsum` is far slower.
         flags = (complete.astype(jnp.uint32) << place).sum(1, keepdims=True, dtype=jnp.uint32)

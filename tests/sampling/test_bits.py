@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 
 from srsb_jax.errors import InputError
-from srsb_jax.sampling.bits import derived_key, seed_key, threefry, uniform_index
+from srsb_jax.sampling.bits import derived_key, seed_key, threefry, uniform_index, uniform_pair
 
 word = st.integers(0, 2**32 - 1)
 
@@ -30,11 +30,20 @@ def test_threefry_agrees_with_jax(key, counter):
     assert np.array_equal(ours, threefry_2x32(np.uint32(key), np.uint32(counter)))
 
 
-@pytest.mark.parametrize("count", [1, 2, 3, 200, 768])
+@pytest.mark.parametrize("count", [1, 2, 3, 200, 10_000, 2**14])
 def test_every_index_is_hit_equally_often(count):
-    hits = np.bincount(np.asarray(uniform_index(np.arange(2**16, dtype=np.uint32), 16, count)))
+    halves = np.arange(2**16, dtype=np.uint32)
+    pairs = np.asarray(uniform_pair(halves | halves[::-1] << 16, count))
+    assert np.array_equal(pairs & 0xFFFF, pairs[::-1] >> 16)
+    hits = np.bincount(pairs >> 16)
     assert len(set(hits[:count])) == 1
-    assert hits[count:].sum() <= count
+    assert hits[count:].sum() < count
+
+
+def test_a_word_is_cut_into_equal_shares_and_a_remainder():
+    share = (2**32 - 1) // 70_000
+    edges = np.uint32([0, share - 1, share, 70_000 * share - 1, 70_000 * share, 2**32 - 1])
+    assert np.minimum(uniform_index(edges, 70_000), 70_000).tolist() == [0, 0, 1, 69_999, 70_000, 70_000]
 
 
 def test_seeds():
