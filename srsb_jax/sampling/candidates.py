@@ -1,9 +1,10 @@
-"""Uniformly random halves, without sorting and with little more than one random bit a unit.
+"""Uniformly random halves, without sorting and with one to three random bits a unit.
 
 Toss a coin for every unit and keep the larger side. It is about sqrt(N)/2 units too large, so strike out randomly
-addressed units until half are left. No step tells one unit from another, so every half is equally likely. The number
-of steps is fixed; candidates that need more are dropped, which depends on counts alone and keeps the rest
-uniform. A dropped candidate is not a draw.
+addressed units until half are left. A small group starts from the most even of three tosses, and so needs half the
+strikes. No step tells one unit from another, so every half is equally likely. The number of steps is fixed;
+candidates that need more are dropped, which depends on counts alone and keeps the rest uniform. A dropped candidate
+is not a draw.
 """
 
 import math
@@ -22,6 +23,8 @@ Steps = UInt32[Array, "steps lanes batch"]
 
 # Up to this many units, comparing an address with every word beats a gather and a scatter.
 _SWEEP_UNITS = 448
+# Up to this many units, a second random bit for each costs less than the strikes that it saves.
+_SEVERAL_UNITS = 2048
 # Up to this many units, 16 random bits make an address.
 _SHORT_UNITS = 2**14
 _ONE = np.uint32(1)
@@ -32,10 +35,10 @@ def random_halves(
 ) -> tuple[Packed, Bool[Array, "lanes batch"]]:
     """The candidates with these `numbers`: ceil(size / 2) of each lane's first `size` units, and which are complete."""
     words = word_count(units)
-    sweep = units <= _SWEEP_UNITS
-    # Half of all addresses hit the larger side, so this many finish about four candidates in five; more cost more
-    # than they save.
-    addresses = math.ceil(1.25 * math.sqrt(units)) + 2
+    sweep, several = units <= _SWEEP_UNITS, units <= _SEVERAL_UNITS
+    # Half of all addresses hit the larger side, so this many finish five candidates in six; more cost more than
+    # they save.
+    addresses = math.ceil((0.65 if several else 1.25) * math.sqrt(units)) + 2
 
     def random(first: int, count: int) -> tuple[Array, Array]:
         """At least `count` words for each candidate, in two arrays."""
@@ -43,8 +46,13 @@ def random_halves(
 
     filled = jnp.clip(sizes - 32 * jnp.arange(words, dtype=jnp.int32)[:, None], 0, 32).astype(jnp.uint32)
     members = jnp.where(filled == 32, ~np.uint32(0), (_ONE << filled) - _ONE)[..., None]
-    heads = jnp.concatenate(computed_once(*random(0, words)))[:words] & members
-    count, size = _count(heads), sizes[:, None]
+    size = sizes[:, None]
+    if several:
+        first, second = (toss & members for toss in random(0, 2 * words))
+        heads, count = _most_even(computed_once(first, second, first ^ second), size)
+    else:
+        heads = jnp.concatenate(computed_once(*random(0, words)))[:words] & members
+        count = _count(heads)
     larger = jnp.where(2 * count < size, heads ^ members, heads)
     count, half = jnp.maximum(count, size - count), (size + 1) // 2
 
@@ -63,6 +71,16 @@ def random_halves(
 
 def _count(words: Packed) -> Counts:
     return sum_rows(lax.population_count(words)).astype(jnp.int32)
+
+
+def _most_even(tosses: tuple[Packed, ...], size: Array) -> tuple[Packed, Counts]:
+    """The toss whose count of heads is nearest to half, and that count."""
+    counts = computed_once(*map(_count, tosses))
+    heads, count = tosses[0], counts[0]
+    for toss, other in zip(tosses[1:], counts[1:], strict=True):
+        nearer = jnp.abs(2 * other - size) < jnp.abs(2 * count - size)
+        heads, count = jnp.where(nearer, toss, heads), jnp.where(nearer, other, count)
+    return heads, count
 
 
 def _strike_by_sweep(side: Packed, count: Counts, half: Array, pairs: Steps) -> tuple[Packed, Counts]:

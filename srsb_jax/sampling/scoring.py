@@ -52,5 +52,5 @@ def _by_masks(candidates: Packed, table: Table) -> Array:
         parts = [sum(terms[first + 4 :: 4], terms[first]) for first in range(4)]
         return (parts[0] + parts[1]) + (parts[2] + parts[3])
 
-    sums = computed_once(*map(by_word, computed_once(table.transpose(1, 2, 0, 3))[0]))
+    sums = computed_once(*map(by_word, computed_once(*table.transpose(1, 2, 0, 3))))
     return jnp.stack([jnp.square(sum_rows(words)) for words in sums]).sum(0)

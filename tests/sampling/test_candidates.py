@@ -24,11 +24,12 @@ def sample(size, units, count):
 def test_every_way_of_striking_is_uniform(monkeypatch, sweep_up_to, short_up_to, size, units):
     monkeypatch.setattr(candidates, "_SWEEP_UNITS", sweep_up_to)
     monkeypatch.setattr(candidates, "_SHORT_UNITS", short_up_to)
+    monkeypatch.setattr(candidates, "_SEVERAL_UNITS", short_up_to)
     halves = [(*half, *[0] * (units - size)) for half in reference.halves(size).tolist() if sum(half) == 5]
     assert_follows(rows(sample(size, units, 100_000)), dict.fromkeys(halves, 1 / len(halves)))
 
 
-@pytest.mark.parametrize("units", [64, 401, 1000])
+@pytest.mark.parametrize("units", [64, 401, 1000, 2100])
 def test_no_unit_and_no_word_is_special(units):
     halves = sample(units, units, 20_000)
     half, count = (units + 1) // 2, len(halves)
