@@ -1,0 +1,105 @@
+"""The engine's speed and memory on whatever device JAX finds, with compile time apart. See docs/performance.md."""
+
+import importlib.util
+from functools import partial
+
+import numpy as np
+from measuring import apart, peak_gib, race, run_parts
+
+import srsb_jax as srsb
+
+
+def device() -> str:
+    import jax
+
+    return f"jax {jax.__version__} on {jax.device_count()} x {jax.devices()[0].device_kind}"
+
+
+def _speed(units: int, replications: int) -> str:
+    population = srsb.populations.autoregressive(units, 20, history=1)
+    results: dict[str, np.ndarray] = {}
+
+    def ours(name: str, seed: int) -> None:
+        results[name] = srsb.simulate(population, name, replications=replications, seed=seed).estimates
+
+    def numba(seed: int) -> None:
+        from baseline import estimates
+
+        parts = population.outcomes.transpose(1, 2, 0), population.covariates[..., 0].T, population.history[:, 0]
+        states = np.random.default_rng(seed).integers(2**64, size=replications, dtype=np.uint64)
+        results["numba"] = estimates(*(part.copy() for part in parts), states)
+
+    contenders = {name: partial(ours, name) for name in ("srsb", "blocked-srsb")}
+    timings = race(5, **contenders | ({"numba": numba} if importlib.util.find_spec("numba") else {}))
+    return "\n".join(
+        f"{units:>7,} units  {name:13}{timing.seconds / replications / 20 * 1e6:8.1f} µs an assignment "
+        f"({timing.seconds / timings['srsb'].seconds:.2f}x)  compile {timing.setup:.1f} s  "
+        f"RMSE {np.sqrt(np.mean(np.square(results[name] - population.truth))):.4f}"
+        for name, timing in timings.items()
+    )
+
+
+def speed() -> None:
+    """20 periods, 2 balancing variables, acceptance 0.01; beside a compiled loop on the CPU if Numba is installed"""
+    for units, replications in ((50, 4000), (200, 2000), (1000, 1000), (10_000, 128)):
+        print(apart(_speed, units, replications))
+
+
+def _inference() -> str:
+    population, draws = srsb.populations.autoregressive(200, 20, history=1), 999
+    one = srsb.simulate(population, "srsb", replications=1, keep_paths=True)
+    panel = srsb.Panel(one.outcomes[0], one.assignments[0], population.covariates, population.history)
+    simulation, test, interval = race(
+        9,
+        simulation=lambda seed: srsb.simulate(population, "srsb", replications=draws, seed=seed),
+        test=lambda seed: srsb.randomization_test(panel, "srsb", effect=0.4 + seed / 50, draws=draws, seed=seed),
+        interval=lambda seed: srsb.randomization_interval(panel, "srsb", draws=draws, seed=seed),
+    ).values()
+    return (
+        f"a test takes {test.seconds:.2f} s, {test.seconds / simulation.seconds:.2f} times a simulation; "
+        f"an interval takes {interval.seconds / test.seconds:.1f} tests"
+    )
+
+
+def inference() -> None:
+    """999 paths of 200 units and 20 periods, with another effect in every test"""
+    print(apart(_inference))
+
+
+def _swap() -> str:
+    variables = np.random.default_rng(0).normal(size=(400, 8))
+    designs = {name: srsb.Design(acceptance=1e-4, sampler=name) for name in ("rejection", "swap")}
+    draws = {name: partial(srsb.draw, design, variables, size=256) for name, design in designs.items()}
+    rejection, swap = race(3, **{name: lambda seed, draw=draw: draw(seed=seed) for name, draw in draws.items()}).values()
+    return (
+        f"swap takes {swap.seconds / 256 * 1e6:.0f} µs an assignment, {rejection.seconds / swap.seconds:.0f} times "
+        f"less than rejection, and meets the threshold in {draws['swap']().accepted.mean():.0%}"
+    )
+
+
+def swap() -> None:
+    """400 units, 8 variables, acceptance 1e-4"""
+    print(apart(_swap))
+
+
+def _scale(units: int, replications: int, rounds: int) -> tuple[float, float]:
+    population = srsb.populations.autoregressive(units, 5, history=1, generated=True)
+    timing = race(rounds, run=lambda seed: srsb.simulate(population, "srsb", replications=replications, seed=seed))
+    return timing["run"].seconds / (units * 5 * replications) * 1e9, peak_gib()
+
+
+def scale() -> None:
+    """5 periods, made inside the scan"""
+    first = 0.0
+    for units, replications, rounds in ((10**4, 20, 9), (10**4, 200, 3), (10**6, 20, 2), (10**6, 200, 1)):
+        nanoseconds, peak = apart(_scale, units, replications, rounds)
+        first = first or nanoseconds
+        print(
+            f"{units:>9,} units, {replications:3} replications: {nanoseconds:.0f} ns a unit and period "
+            f"({nanoseconds / first:.2f}x), peak {peak:.2f} GiB on the host"
+        )
+
+
+if __name__ == "__main__":
+    print(apart(device))
+    run_parts(__doc__, {part.__name__: part for part in (speed, inference, swap, scale)})
