@@ -8,7 +8,6 @@ import argparse
 import json
 import os
 import random
-import resource
 import signal
 import subprocess
 import sys
@@ -45,10 +44,12 @@ class Trial:
         table.to_csv(self.folder / "outcomes.csv", index=False)
         return self.folder / "outcomes.csv"
 
-    def launch(self, command: str, **options: object) -> subprocess.Popen:
+    def launch(self, command: str, largest_file: int | None = None) -> subprocess.Popen:
         files = [self.experiment.path, *([self.folder / "outcomes.csv"] if command == "observe" else [])]
         words = [sys.executable, "-m", "srsb_jax", command, *files, "--json"]
-        return subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True, **options)
+        if largest_file is not None:
+            words = ["sh", "-c", f'ulimit -f {largest_file // 512} && exec "$@"', "sh", *words]
+        return subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True)
 
     def prepare(self) -> str:
         """Take the twin through the step that is due, and name that step."""
@@ -112,16 +113,11 @@ class Trial:
 
     def starve(self, room: int, disk: Path | None) -> bool:
         """Run the step that is due with `room` bytes left to write. Returns whether it failed."""
-
-        def limit_files() -> None:
-            signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
-            resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
-
         before, command, ballast = self.inspect(), self.prepare(), self.folder / "ballast"
         if disk:
             space = os.statvfs(disk)
             ballast.write_bytes(bytes(max(0, space.f_bavail * space.f_frsize - room)))
-        process = self.launch(command, preexec_fn=None if disk else limit_files)
+        process = self.launch(command, None if disk else room)
         errors = self.finish(command, process)
         ballast.unlink(missing_ok=True)
         failed = process.returncode != 0
@@ -161,10 +157,11 @@ def main() -> None:
             trial.race()
         print(f"{2 * rounds} races")
         failures = 0
-        for _ in range(2 * rounds):
-            rooms = np.geomspace(100, trial.experiment.path.stat().st_size, 2 * rounds).astype(int).tolist()
-            failures += sum(trial.starve(room, arguments.disk) for room in moments.sample(rooms, min(rounds, 3)))
-            trial.kill(None)
+        for _ in range(2):  # one `assign` and one `observe`, with ever more room until it succeeds
+            for room in [*np.geomspace(6000, 60_000, 3 * rounds - 2).astype(int).tolist(), 2**30]:
+                if not trial.starve(room, arguments.disk):
+                    break
+                failures += 1
         require(failures > 0, "the disk never filled")
         print(f"{failures} writes refused for lack of space")
         trial.compare()

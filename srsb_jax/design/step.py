@@ -1,5 +1,6 @@
 """The step: balancing variables in, one period's assignment out, for many paths at once."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -111,8 +112,8 @@ def _split(
     parts = Problems(keys, test.loadings, jnp.broadcast_to(sizes, (paths, blocks)), test.thresholds)
     problems = jax.tree.map(lambda x: x.reshape(paths * blocks, *x.shape[2:]), parts)
 
-    sample = swap if method.sampler == "swap" else reject
-    found = sample(problems, jnp.asarray(rule.max_draws), blocks * address.wanted, method.accelerator)
+    sample = swap if method.sampler == "swap" else partial(reject, accelerator=method.accelerator)
+    found = sample(problems, jnp.asarray(rule.max_draws), blocks * address.wanted)
     # A fair coin says which half is treated. It makes every sampler symmetric between the arms, and gives an odd
     # group's extra unit to either of them.
     coin = threefry(problems.keys, RESERVED, RESERVED)[0] >> 31

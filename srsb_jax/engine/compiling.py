@@ -21,6 +21,7 @@ _CPU_OPTIONS = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting",
     "xla_cpu_experimental_ynn_fusion_type": "",  # library reductions, which run on a thread pool
     "xla_cpu_multi_thread_eigen": False,
+    "xla_backend_optimization_level": 1,  # compiles a quarter faster, and runs as fast
 }
 
 

@@ -69,6 +69,21 @@ def random_halves(
     return halves, count == half
 
 
+def first_halves(
+    keys: UInt32[Array, "problems 2"], sizes: Int[Array, " problems"], units: int
+) -> UInt32[Array, "problems words"]:
+    """Each problem's first complete candidate: complete randomization."""
+
+    def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        number, halves, found = state
+        candidates, complete = random_halves(keys, jnp.full(found.shape, number), sizes, units)
+        return number + 1, jnp.where(found, halves, candidates), found | complete
+
+    found = jnp.zeros((len(keys), 1), bool)
+    start = jnp.uint32(0), jnp.zeros((word_count(units), *found.shape), jnp.uint32), found
+    return lax.while_loop(lambda state: ~state[2].all(), attempt, start)[1][..., 0].T
+
+
 def _count(words: Packed) -> Counts:
     return sum_rows(lax.population_count(words)).astype(jnp.int32)
 

@@ -11,16 +11,17 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
 from srsb_jax.sampling.bits import word_count
-from srsb_jax.sampling.candidates import random_halves
+from srsb_jax.sampling.candidates import first_halves, random_halves
 from srsb_jax.sampling.problem import Problems, Splits, tie_margin
 from srsb_jax.sampling.scoring import distances, tabulate
+
+_BATCH = 32
 
 
 class Shape(NamedTuple):
     """How one iteration's work is laid out. It sets the speed, not the draws."""
 
     lanes: int
-    batch: int
     by_product: bool
 
 
@@ -37,20 +38,22 @@ class _State(NamedTuple):
 
 def choose_shape(problems: int, variables: int, units: int, accelerator: bool) -> Shape:
     """A CPU wants an iteration that stays in its cache; an accelerator wants one that fills it."""
-    batch = 32 if variables else 2
     by_product = accelerator or (variables > 4 and units <= 20_000)
     if accelerator:
-        return Shape(max(1, min(problems, 2**26 // (batch * units))), batch, by_product)
+        return Shape(max(1, min(problems, 2**26 // (_BATCH * units))), by_product)
     # Not a power of two, at which the rows of a batch would compete for the same cache lines.
-    lanes = min(416 // batch, 2**21 // (batch * units), problems // 16 if variables else problems)
-    return Shape(max(1, lanes), batch, by_product)
+    lanes = min(13, 2**21 // (_BATCH * units), problems // 16)
+    return Shape(max(1, lanes), by_product)
 
 
 def reject(problems: Problems, max_draws: Int[Array, ""], count: Int[Array, ""], accelerator: bool) -> Splits:
     """Solve the first `count` problems; the others are padding and cost nothing."""
     total, variables, units = problems.loadings.shape
+    if not variables:
+        first = first_halves(problems.keys, problems.sizes, units)
+        return Splits(first, jnp.zeros_like(problems.thresholds), jnp.ones(total, bool), jnp.ones(total, jnp.int32))
     shape = choose_shape(total, variables, units, accelerator)
-    lane, place = jnp.arange(shape.lanes, dtype=jnp.int32), jnp.arange(shape.batch, dtype=jnp.uint32)
+    lane, place = jnp.arange(shape.lanes, dtype=jnp.int32), jnp.arange(_BATCH, dtype=jnp.uint32)
     dtype = problems.loadings.dtype
     problems = problems._replace(loadings=tabulate(problems.loadings, by_product=shape.by_product))
 
@@ -60,7 +63,7 @@ def reject(problems: Problems, max_draws: Int[Array, ""], count: Int[Array, ""],
         candidates, complete = random_halves(keys, numbers, sizes, units)
         distance = distances(candidates, table, by_product=shape.by_product)
 
-        # A running count by popcount, which is why a batch is at most a word long; `cumsum` is far slower.
+        # A running count by popcount, which is why a batch is one word long; `cumsum` is far slower.
         flags = (complete.astype(jnp.uint32) << place).sum(1, keepdims=True, dtype=jnp.uint32)
         draws = state.draws[:, None] + lax.population_count(flags << 31 - place).astype(jnp.int32)
         distance = jnp.where(complete & (draws <= max_draws), distance, jnp.inf)
@@ -80,7 +83,7 @@ def reject(problems: Problems, max_draws: Int[Array, ""], count: Int[Array, ""],
         order = jnp.cumsum(done, dtype=jnp.int32)
         return _State(
             problem=jnp.where(done, state.waiting + order - 1, state.problem),
-            tried=jnp.where(done, 0, state.tried + shape.batch),
+            tried=jnp.where(done, 0, state.tried + _BATCH),
             draws=jnp.where(done, 0, used),
             best=jnp.where(done, jnp.inf, best),
             waiting=state.waiting + order[-1],

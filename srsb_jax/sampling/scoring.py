@@ -24,8 +24,6 @@ def tabulate(loadings: Float[Array, "problems variables units"], *, by_product: 
 
 def distances(candidates: Packed, table: Table, *, by_product: bool) -> Float[Array, "lanes batch"]:
     """The squared norm of the loadings summed over each candidate's units."""
-    if not table.shape[1]:
-        return jnp.zeros(candidates.shape[1:], table.dtype)
     return (_by_product if by_product else _by_masks)(candidates, table)
 
 

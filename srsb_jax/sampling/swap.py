@@ -13,8 +13,8 @@ from jax import lax
 from jaxtyping import Array, Float, Int, UInt32
 
 from srsb_jax.sampling.bits import RESERVED, threefry, uniform_index, unpack
+from srsb_jax.sampling.candidates import first_halves
 from srsb_jax.sampling.problem import Problems, Splits, tie_margin
-from srsb_jax.sampling.rejection import reject
 
 _GREED = 10
 # Proposals scored at once. Those after the first taken one are proposed again, so this changes no draw.
@@ -30,12 +30,11 @@ class _State(NamedTuple):
     best: Float[Array, " problems"]
 
 
-def swap(problems: Problems, max_draws: Int[Array, ""], count: Int[Array, ""], accelerator: bool) -> Splits:
+def swap(problems: Problems, max_draws: Int[Array, ""], count: Int[Array, ""]) -> Splits:
     """Solve the first `count` problems. The starting split and each proposed exchange count as draws."""
     total, _, units = problems.loadings.shape
     row = jnp.arange(total)
-    unbalanced = problems._replace(loadings=problems.loadings[:, :0], thresholds=problems.thresholds + jnp.inf)
-    first = reject(unbalanced, max_draws, count, accelerator).words
+    first = first_halves(problems.keys, problems.sizes, units)
     by_unit = problems.loadings.transpose(0, 2, 1)
     sizes = problems.sizes[:, None].astype(jnp.uint32)
 

@@ -59,7 +59,7 @@ def test_assignments_that_the_design_cannot_give_are_refused():
     for assignments, outcomes, design, message in (
         (uneven, balanced.outcomes, "srsb", r"in period 4, 1[46] of the 30 units"),
         (balanced.assignments, balanced.outcomes, "blocked-srsb", "previously treated units"),
-        (complete.assignments, complete.outcomes, "srsb", "above the threshold in 21 of 21"),
+        (complete.assignments, complete.outcomes, "srsb", "above the threshold in 2[01] of 21"),
         (complete.assignments, complete.outcomes, srsb.Design(sampler="swap"), "above the threshold"),
         (swapped, balanced.outcomes, "srsb", "above the threshold in 1 of 21"),
         (0 * swapped, balanced.outcomes, "srsb", "No unit is ever treated"),

@@ -64,7 +64,7 @@ def test_fallback_is_reported_and_warned_about():
 def test_constant_outcomes_give_the_effect_exactly():
     flat = srsb.Population.from_table(np.zeros((45, 4, 1)) + np.array([7, 7.1]), np.ones((45, 4, 1)))
     with pytest.warns(srsb.SrsbWarning, match="nothing to balance"):
-        run = srsb.simulate(flat, "srsb")
+        run = srsb.simulate(flat, "blocked-srsb")  # within a block, the lag is constant too
     assert run.rmse < 1e-12
     assert run.coverage == 1
 

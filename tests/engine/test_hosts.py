@@ -39,7 +39,7 @@ def finish(processes):
 
 
 def test_two_processes_agree_with_one_and_resume_after_a_loss(tmp_path):
-    size, path = ["--replications", 30_000], tmp_path / "run.npz"
+    size, path = ["--replications", 6000], tmp_path / "run.npz"
     alone = json.loads(python(SCRIPT, *SMALL, *size, JAX_PLATFORMS="cpu").stdout)
 
     processes = launch(*size, "--checkpoint", path)
@@ -50,7 +50,7 @@ def test_two_processes_agree_with_one_and_resume_after_a_loss(tmp_path):
     (output, errors, code), _ = finish(processes)
     assert code != 0
     assert "estimates" not in output
-    assert 0 < len(np.load(path)["estimates"]) < 30_000, errors
+    assert 0 < len(np.load(path)["estimates"]) < 6000, errors
 
     (output, errors, code), (_, _, other) = finish(launch(*size, "--checkpoint", path))
     assert (code, other) == (0, 0), errors

@@ -51,6 +51,7 @@ def test_asking_again_never_redraws(path):
     experiment = start(path)
     first, again = experiment.assign(), experiment.assign()
     assert (first.new, again.new) == (True, False)
+    experiment.observe(outcomes(0, first.treatment))
     advance(experiment)
     for repeated in (again, experiment.assign("9 Jan 2025")):
         assert repeated.to_frame().equals(first.to_frame())

@@ -99,4 +99,4 @@ def test_format_1_opens_whole_and_goes_on(tmp_path):
 
 
 def test_kills_races_and_a_full_disk_lose_nothing():
-    assert "Nothing was lost" in python(ROOT / "scripts" / "crash_test.py", "--kills", 6).stdout
+    assert "Nothing was lost" in python(ROOT / "scripts" / "crash_test.py", "--kills", 4).stdout

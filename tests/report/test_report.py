@@ -30,7 +30,7 @@ def test_names_show_as_typed_in_pages_plots_and_terminals(tmp_path):
     assert {*NAMES[:4], r"\x1b[2Jclear", f"share of {OUTCOME}"} <= drawn
 
     table.drop([16, 32]).to_csv(tmp_path / "sales.csv", index=False)
-    assert r"'[red]x[/red] in 0', '\x1b[2Jclear in 0'" in invoke("plan", tmp_path / "sales.csv").stderr
+    assert r"'\x1b[2Jclear in 0', '[red]x[/red] in 0'" in invoke("plan", tmp_path / "sales.csv").stderr
 
 
 def test_every_result_plots_and_a_page_stands_alone(tmp_path):
