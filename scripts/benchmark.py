@@ -70,7 +70,9 @@ def _swap() -> str:
     variables = np.random.default_rng(0).normal(size=(400, 8))
     designs = {name: srsb.Design(acceptance=1e-4, sampler=name) for name in ("rejection", "swap")}
     draws = {name: partial(srsb.draw, design, variables, size=256) for name, design in designs.items()}
-    rejection, swap = race(3, **{name: lambda seed, draw=draw: draw(seed=seed) for name, draw in draws.items()}).values()
+    rejection, swap = race(
+        3, **{name: lambda seed, draw=draw: draw(seed=seed) for name, draw in draws.items()}
+    ).values()
     return (
         f"swap takes {swap.seconds / 256 * 1e6:.0f} µs an assignment, {rejection.seconds / swap.seconds:.0f} times "
         f"less than rejection, and meets the threshold in {draws['swap']().accepted.mean():.0%}"

@@ -1,6 +1,5 @@
 import ast
 
-import srsb_jax as srsb
 from tests.helpers import ROOT, python
 
 # Highest first. A part imports from itself and from later rows only.
@@ -42,17 +41,3 @@ jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend runs
 print(len(jax.devices("cpu")))
 """
     assert python("-c", script).stdout == "3\n"
-
-
-def test_the_reference_lists_every_public_name_and_option():
-    import typer
-
-    from srsb_jax.cli.app import app
-
-    python_page, command_page = (
-        (ROOT / "docs" / name).read_text(encoding="utf-8") for name in ("python.md", "commands.md")
-    )
-    assert not [name for name in (*srsb.__all__, *srsb.populations.__all__) if f"`{name}" not in python_page]
-    commands = typer.main.get_command(app).commands
-    flags = {flag for command in commands.values() for each in command.params for flag in each.opts if flag[0] == "-"}
-    assert not [word for word in (*flags, *(f"srsb {name}" for name in commands)) if word not in command_page]

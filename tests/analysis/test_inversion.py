@@ -49,8 +49,8 @@ def test_too_few_paths_or_draws_give_an_unbounded_set():
 
 def test_holes_are_reported():
     """With six units the acceptable paths jump as the null changes, and so does the p-value."""
-    design, grid, found = srsb.Design(max_draws=100), np.linspace(-1, 2, 25), 0
-    for panel in experiments(srsb.populations.autoregressive(6, 4, history=1), design, 6):
+    design, grid, found = srsb.Design(max_draws=100), np.linspace(-3, 4, 36), 0
+    for panel in experiments(srsb.populations.autoregressive(6, 4, history=1, seed=3), design, 8):
         result = srsb.randomization_interval(panel, design, level=0.7, draws=199, effects=grid)
         accepted = result.effects[result.p_values > 0.3]
         assert result.interval[0] <= accepted.min() <= accepted.max() <= result.interval[1]
