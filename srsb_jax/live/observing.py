@@ -145,7 +145,7 @@ def _check_periods(record: Record, records: Records, name: str, periods: np.ndar
     if (outside := given & (periods == _UNKNOWN)).any():
         raise InputError(
             f"The periods {labels(outside)} are not in the experiment's calendar, {settings.periods[0]} to "
-            f"{settings.periods[-1]}. Nothing was stored. Remove those rows."
+            f"{settings.periods[-1]}. Nothing was stored. Write them as the calendar does, or remove the rows."
         )
     if name not in settings.covariates and (early := given & (periods >= record.assigned)).any():
         raise InputError(
