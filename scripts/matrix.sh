@@ -32,6 +32,6 @@ for name in ${*:-oldest colab newest}; do
         changed=$("${pip[@]}" freeze | sort | comm -23 "$venv/before.txt" -)
         [[ -z $changed ]] || { echo "Installing replaced Colab's $changed" >&2; exit 1; }
     fi
-    make test VENV="$venv"
+    make test test-slow VENV="$venv"
     echo "$name passed: $("$venv/bin/python" -V), $("${pip[@]}" freeze | grep -E '^(jax|numpy|pandas)==' | xargs)"
 done

@@ -26,6 +26,7 @@ def blocks(text, language):
 
 
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
+@pytest.mark.slow
 def test_notebook(path, monkeypatch):
     monkeypatch.setenv("SRSB_SMALL", "1")
     notebook = NotebookClient(nbformat.read(path, 4), timeout=400).execute()
@@ -33,6 +34,7 @@ def test_notebook(path, monkeypatch):
     assert ("text/plain" if "own-model" in path.name else "image/png") in shown
 
 
+@pytest.mark.slow
 def test_the_walk_through_goes_from_a_plan_to_the_report(tmp_path):
     walk = page("docs/live.md").split("\n## ")[1]
     (tmp_path / "scripts").symlink_to(ROOT / "scripts")

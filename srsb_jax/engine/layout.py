@@ -16,6 +16,8 @@ from srsb_jax.errors import InputError
 
 _CPU_MEMORY = 512 * 2**20
 _ACCELERATOR_MEMORY = 4 * 2**30  # for each device
+# XLA sums over a single path in another order, which would change the last digits of its estimate.
+_LEAST_PATHS = 2
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,7 +27,7 @@ class Compute:
     Args:
         memory: bytes of working memory for this process, beside the population and the results.
             By default 512 MiB on a CPU, and 4 GiB for each accelerator.
-        chunk_size: replications that one device runs at once, in place of the number that `memory` allows.
+        chunk_size: replications that one device runs at once (2 or more), in place of what `memory` allows.
         devices: by default all of them, on all hosts.
         progress: show a bar on standard error; by default in terminals and notebooks, after two seconds.
     """
@@ -61,10 +63,10 @@ def lay_out(job: Job, replications: int, compute: Compute) -> Layout:
     memory = compute.memory or (_CPU_MEMORY if on_cpu else _ACCELERATOR_MEMORY * local)
     paths = compute.chunk_size
     if paths is None:
-        needed = _bytes_per_path(job)
+        needed = _LEAST_PATHS * _bytes_per_path(job)
         if compute.memory and needed * local > memory:
             raise InputError(
-                f"One replication on each device needs about {needed * local:,} bytes, more than memory={memory:,.0f}. "
+                f"The smallest chunk needs about {needed * local:,} bytes, more than memory={memory:,.0f}. "
                 "Raise the budget, or balance on fewer lags."
             )
         room = max(1, int(memory // (needed * local)))
@@ -72,8 +74,9 @@ def lay_out(job: Job, replications: int, compute: Compute) -> Layout:
         # On a CPU, enough paths to keep the sampler's lanes busy and few enough to stay near the cache.
         ideal = min(512, max(16, 2**19 // job.program.units)) if on_cpu else 2**16
         share = -(-replications // (threads * len(devices)))
-        paths = min(_power_of_two(min(ideal, room // threads)), _power_of_two(2 * share - 1))
-    return Layout(Mesh(np.array(devices), (AXIS,)), min(paths, _power_of_two(2 * replications - 1)), threads)
+        paths = min(_power_of_two(min(ideal, _LEAST_PATHS * room // threads)), _power_of_two(2 * share - 1))
+    paths = max(_LEAST_PATHS, min(paths, _power_of_two(2 * replications - 1)))
+    return Layout(Mesh(np.array(devices), (AXIS,)), paths, threads)
 
 
 def _bytes_per_path(job: Job) -> int:

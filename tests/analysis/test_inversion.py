@@ -29,6 +29,7 @@ def test_under_adaptation_the_interval_agrees_with_a_grid_of_tests():
         assert (srsb.randomization_test(panel, "srsb", effect=centre + step * half).p_value > 0.05) == (abs(step) < 1)
 
 
+@pytest.mark.slow
 def test_the_interval_covers():
     design, covered = srsb.Design(acceptance=0.1), []
     for seed, panel in enumerate(experiments(POPULATION, design, 300)):

@@ -26,6 +26,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_p_values_are_uniform_at_the_true_effect(case):
     people, design, effect = CASES[case]
     panels = experiments(people, design, 1000)
@@ -36,6 +37,7 @@ def test_p_values_are_uniform_at_the_true_effect(case):
     assert stats.ttest_1samp([test.estimate for test in tests], people.truth).pvalue > ALARM
 
 
+@pytest.mark.slow
 def test_with_many_ties_p_values_are_valid_and_uniform_once_ties_are_broken():
     people, design = population(24, [0, 0.3], ties=True), srsb.Design(max_draws=30, **LOOSE)
     random, ranks, p_values = np.random.default_rng(0), [], []
@@ -98,6 +100,7 @@ def test_a_test_does_not_replay_the_experiment_s_own_seed():
     assert np.abs(test.null_distribution - test.estimate).min() > 1e-5
 
 
+@pytest.mark.slow
 def test_the_adjusted_test_of_no_effect_at_all_keeps_its_level():
     people, design = population(25, [[0, 0], [0, 0]]), "blocked-complete"
     panels = enumerate(experiments(people, design, 400))

@@ -12,6 +12,7 @@ from tests.live.driving import HISTORY, MARKET, SEED, advance, engine_run, outco
 from tests.live.driving import PERIODS as COUNT
 
 
+@pytest.mark.slow
 def test_one_process_a_step_gives_what_the_engine_gives(tmp_path):
     def command(*words):
         return python("-m", "srsb_jax", *words, cwd=tmp_path).stdout

@@ -8,6 +8,7 @@ import sys
 import time
 
 import numpy as np
+import pytest
 
 from tests.helpers import ROOT, python
 
@@ -38,6 +39,7 @@ def finish(processes):
             process.kill()
 
 
+@pytest.mark.slow
 def test_two_processes_agree_with_one_and_resume_after_a_loss(tmp_path):
     size, path = ["--replications", 6000], tmp_path / "run.npz"
     alone = json.loads(python(SCRIPT, *SMALL, *size, JAX_PLATFORMS="cpu").stdout)

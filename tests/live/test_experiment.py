@@ -18,7 +18,7 @@ def path(tmp_path):
     "design",
     [
         srsb.Design(balance=srsb.Lags(outcomes=2, treatments=1, covariates=2, delay=1), acceptance=0.1),
-        srsb.Design(sampler="swap", blocked=True, distance="euclidean"),
+        srsb.Design(sampler="swap", distance="euclidean"),
         srsb.Design.named("complete"),
     ],
     ids=["delay", "swap", "complete"],

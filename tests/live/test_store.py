@@ -89,14 +89,15 @@ def test_verify_checks_the_draw_and_under_another_sampler_the_rule(path, monkeyp
 
 def test_format_1_opens_whole_and_goes_on(tmp_path):
     experiment = srsb.Experiment(shutil.copy(FIXTURES / "experiment-format-1.srsb", tmp_path))
-    expected = pd.read_csv(FIXTURES / "experiment-format-1.csv", float_precision="round_trip")
-    exported = experiment.export()[expected.columns]
-    assert exported.to_csv(index=False) == expected.to_csv(index=False)
+    stored = FIXTURES / "experiment-format-1.csv"
+    expected = pd.read_csv(stored)
+    assert experiment.export()[expected.columns].to_csv(index=False).splitlines() == stored.read_text().splitlines()
     assert experiment.verify().ok
     means = expected.dropna(subset=["sales", "assigned_at"]).groupby(["date", "treatment"]).sales.mean().unstack()
     assert experiment.analyze().estimate == pytest.approx(np.mean(means[1] - means[0]))
     assert experiment.assign().new
 
 
+@pytest.mark.slow
 def test_kills_races_and_a_full_disk_lose_nothing():
     assert "Nothing was lost" in python(ROOT / "scripts" / "crash_test.py", "--kills", 4).stdout
