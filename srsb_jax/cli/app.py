@@ -1,6 +1,7 @@
 """The command line: its commands, and how they end."""
 
 import functools
+import gc
 import os
 import sys
 import warnings
@@ -56,4 +57,9 @@ for _command in (
 def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    app(prog_name="srsb")
+    # Importing and tracing make many objects and little garbage; sweeping them is a tenth of a short command's time.
+    gc.set_threshold(200_000)
+    try:
+        app(prog_name="srsb")
+    finally:
+        gc.freeze()

@@ -23,16 +23,20 @@ _CPU_OPTIONS = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_backend_optimization_level": 1,  # compiles a quarter faster, and runs as fast
 }
+_BRIEF_OPTIONS = {"xla_cpu_use_fusion_emitters": False}  # the older emitters make slower code in less time
 
 
-def jit(function: Callable[..., Any], platform: str | None = None, **options: Any) -> Any:
-    """`jax.jit`, with the compiler options that suit the sampler. They apply to this function alone."""
+def jit(function: Callable[..., Any], platform: str | None = None, *, brief: bool = False, **options: Any) -> Any:
+    """`jax.jit`, with the compiler options that suit the sampler. They apply to this function alone.
+
+    A `brief` program runs for far less time than it takes to compile.
+    """
     on_cpu = (platform or jax.default_backend()) == "cpu"
-    return jax.jit(function, compiler_options=_cpu_options() if on_cpu else None, **options)
+    return jax.jit(function, compiler_options=_cpu_options(brief) if on_cpu else None, **options)
 
 
 @cache
-def _cpu_options() -> dict[str, Any]:
+def _cpu_options(brief: bool) -> dict[str, Any]:
     """XLA's options come and go. Those that this release does not know are left out, at some cost in speed."""
 
     def known(options: dict[str, Any]) -> bool:
@@ -42,9 +46,10 @@ def _cpu_options() -> dict[str, Any]:
             return False
         return True
 
-    if known(_CPU_OPTIONS):
-        return _CPU_OPTIONS
-    return {name: value for name, value in _CPU_OPTIONS.items() if known({name: value})}
+    wanted = _CPU_OPTIONS | (_BRIEF_OPTIONS if brief else {})
+    if known(wanted):
+        return wanted
+    return {name: value for name, value in wanted.items() if known({name: value})}
 
 
 def sharded(program: Program, paths: int, mesh: Mesh) -> Callable[..., Trace]:
@@ -80,5 +85,5 @@ def compiled(program: Program, paths: int, mesh: Mesh, inputs: Any, key: jax.Arr
 
 @lru_cache(maxsize=32)
 def _compile(program: Program, paths: int, mesh: Mesh, structure: Any, shapes: tuple[Any, ...]) -> Any:
-    function = jit(sharded(program, paths, mesh), mesh.devices.flat[0].platform)
+    function = jit(sharded(program, paths, mesh), mesh.devices.flat[0].platform, brief=program.follow)
     return function.lower(*jax.tree.unflatten(structure, shapes)).compile()

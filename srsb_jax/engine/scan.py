@@ -16,6 +16,7 @@ from srsb_jax.estimators.adjustment import Fit, adjust, push, start_fit
 from srsb_jax.estimators.contrasts import Totals, cell_members, cell_totals
 from srsb_jax.estimators.plugin import plugin_variance
 from srsb_jax.populations.source import Mechanism
+from srsb_jax.sampling.fusion import computed_once
 
 
 class Program(NamedTuple):
@@ -118,7 +119,7 @@ def run_paths(program: Program, paths: int, inputs: Inputs, key: Array, first: A
             invalid=invalid,
             overlap=None
             if inputs.observed is None
-            else cell_totals(inputs.observed[period].astype(float), members).sums,
+            else cell_totals(computed_once(inputs.observed[period].astype(float))[0], members).sums,
             plugin=plugin_variance(variables, outcomes, assignment, blocks, balance) if program.plugin else None,
             assignments=assignment if program.keep_assignments else None,
             outcomes=outcomes if program.keep_outcomes else None,

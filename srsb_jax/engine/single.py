@@ -31,7 +31,7 @@ def draw_many(
     chunks = []
     for first in range(0, count, paths):
         address = Address(key, *np.int32([first, min(paths, count - first), previous is not None]))  # type: ignore
-        chunks.append(_jitted(_repeated_step, 2)(method, paths, rule, address, seen, treated))
+        chunks.append(_jitted(_repeated_step, 2, brief=False)(method, paths, rule, address, seen, treated))
     return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *chunks)
 
 
@@ -78,6 +78,6 @@ def _repeated_step(
 
 
 @cache
-def _jitted(function: Callable[..., Any], static: int) -> Any:
+def _jitted(function: Callable[..., Any], static: int, brief: bool = True) -> Any:
     """Made on first use, because choosing compiler options starts the backend."""
-    return jit(function, static_argnums=tuple(range(static)))
+    return jit(function, brief=brief, static_argnums=tuple(range(static)))

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import signal
+import scipy  # loads `signal` on first use, which spares most commands a second
 
 from srsb_jax import checks
 from srsb_jax.errors import InputError
@@ -56,7 +56,7 @@ class FactorModel:
         units, fitted = self.factors.shape
         periods = fitted if periods is None else checks.whole("periods", periods, 1)
         shocks = generator(seed).normal(size=(units, _BURN_IN + periods)) * self.innovation[:, None]
-        noise = signal.lfilter([1], [1, *-self.coefficients], shocks)[:, _BURN_IN:]
+        noise = scipy.signal.lfilter([1], [1, *-self.coefficients], shocks)[:, _BURN_IN:]
         outcomes = self.factors[:, back_and_forth(fitted, periods)] + noise
         return outcomes if standardized else self.mean + self.deviation * outcomes
 

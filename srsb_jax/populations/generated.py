@@ -4,7 +4,7 @@ import datetime
 from typing import Any
 
 import numpy as np
-from scipy import signal
+import scipy
 
 from srsb_jax import checks
 from srsb_jax.panel import Columns, Panel
@@ -18,7 +18,7 @@ def marketplace(units: int = 80, periods: int = 57, *, seed: Any = 0) -> Panel:
     size = random.lognormal(np.log(1000), 0.8, (units, 1))
     season = random.normal(0.15, 0.05, (units, 1)) * np.sin(2 * np.pi * (day - 3) / 7)
     trend = random.normal(0.1, 0.05, (units, 1)) * np.log1p(day / 60)
-    noise = signal.lfilter([1], [1, -0.6], random.normal(0, 0.05, (units, periods)))
+    noise = scipy.signal.lfilter([1], [1, -0.6], random.normal(0, 0.05, (units, periods)))
     return Panel(
         np.round(size * np.exp(season + trend + noise), 2),
         units=[f"geo-{unit + 1:0{len(str(units))}}" for unit in range(units)],

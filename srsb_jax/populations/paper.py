@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from scipy import signal
+import scipy
 
 from srsb_jax import checks
 from srsb_jax.errors import InputError
@@ -120,7 +120,7 @@ def _autoregression(
 ) -> tuple[np.ndarray, np.ndarray]:
     covariate, noise = generator(seed).normal(size=(2, checks.whole("units", units, 2), periods))
     shocks = rho * covariate + 0.5 * noise
-    return signal.lfilter([1], [1, -persistence], shocks) if periods else shocks, covariate
+    return scipy.signal.lfilter([1], [1, -persistence], shocks) if periods else shocks, covariate
 
 
 def _from_autoregression(

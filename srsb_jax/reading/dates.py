@@ -1,6 +1,7 @@
 """Dates and times as people write them."""
 
 import datetime
+import itertools
 import re
 from typing import Any, NamedTuple
 
@@ -10,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from srsb_jax.errors import InputError
+from srsb_jax.reading.table import distinct
 
 _MONTH_NAMES = (
     "january januar janvier enero",
@@ -61,17 +63,17 @@ def read_stamps(column: Any, order: str | None) -> Stamps:
         return Stamps(clock, clock - instants if zoned else None)
     column = column.cast(pa.string())
     if len(column) > _MANY:  # an event log, nearly always in ISO 8601, which Arrow reads at once
-        for zone in (None, "UTC"):
+        for unit, zone in itertools.product(("us", "ns"), (None, "UTC")):
             try:
-                column[:10].cast(pa.timestamp("ns", zone))
-                return read_stamps(column.cast(pa.timestamp("ns", zone)), order)
+                column[:10].cast(pa.timestamp(unit, zone))
+                return read_stamps(column.cast(pa.timestamp(unit, zone)), order)
             except pa.ArrowInvalid:
                 continue
     # However many rows there are, they hold few distinct dates and times of day.
     parts = pc.extract_regex(pc.utf8_trim_whitespace(column), _DATE_AND_TIME)
     if parts.null_count:
         raise NotADate(column.filter(parts.is_null())[0].as_py())
-    dates, times = (pc.dictionary_encode(pc.struct_field(parts, name)) for name in ("date", "time"))
+    dates, times = (distinct(pc.struct_field(parts, name)) for name in ("date", "time"))
     days = np.array(_read_dates(dates.dictionary.to_pylist(), order), "datetime64[us]")
     seconds, offsets = np.array([_read_time(text) for text in times.dictionary.to_pylist()]).T
     if np.isnan(offsets).any() and not np.isnan(offsets).all():

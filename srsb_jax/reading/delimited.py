@@ -6,6 +6,7 @@ import itertools
 import re
 from collections import Counter
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import pyarrow as pa
@@ -16,6 +17,7 @@ from srsb_jax.reading.table import Table, header_row
 
 _SAMPLE_BYTES = 2**23
 _SAMPLE_LINES = 200
+_PIECE_BYTES = 2**22
 
 
 def read_delimited(content: bytes, wanted: Sequence[str]) -> Table:
@@ -28,16 +30,16 @@ def read_delimited(content: bytes, wanted: Sequence[str]) -> Table:
     rows, ends = _parse(lines, delimiter)
     header = header_row(rows, wanted)
     names = [name.strip() for name in rows[header]]
-    body = content[len("".join(lines[: ends[header]]).encode()) :]
+    start = len("".join(lines[: ends[header]]).encode())
     if re.search(rf'{re.escape(delimiter)} +"', "".join(lines)):  # Arrow sees a quote only right after a delimiter
         rewritten = io.StringIO()
         csv.writer(rewritten, delimiter=delimiter).writerows(
-            _parse(list(io.StringIO(body.decode(), newline="")), delimiter)[0]
+            _parse(list(io.StringIO(content[start:].decode(), newline="")), delimiter)[0]
         )
-        body = rewritten.getvalue().encode()
-    if not body or body.isspace():
+        content, start = rewritten.getvalue().encode(), 0
+    if not re.compile(rb"\S").search(content, start):
         raise InputError("The table has a header but no rows. Check the export.")
-    return Table(names, _columns(body, len(names), delimiter), delimiter)
+    return Table(names, _columns(content, start, len(names), delimiter), delimiter)
 
 
 def _parse(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
@@ -66,22 +68,34 @@ def _delimiter(lines: list[str]) -> str:
     return next(delimiter for delimiter, count in counts.items() if count >= 0.7 * max(counts.values()))
 
 
-def _columns(body: bytes, width: int, delimiter: str) -> list[Any]:
+def _columns(content: bytes, start: int, width: int, delimiter: str) -> list[Any]:
     uneven: list[str] = []
 
     def set_aside(row: Any) -> str:
         uneven.append(row.text)
         return "skip"
 
-    names = [str(place) for place in range(width)]
-    try:
-        table = arrow_csv.read_csv(
-            pa.BufferReader(body),
-            # Arrow's threads would call back into Python, which can abort the process as it exits.
-            arrow_csv.ReadOptions(column_names=names, block_size=2**24, use_threads=False),
-            arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=b'"' in body, invalid_row_handler=set_aside),
+    names, quoted = [str(place) for place in range(width)], content.find(b'"', start) >= 0
+
+    def read(span: tuple[int, int]) -> Any:
+        return arrow_csv.read_csv(
+            pa.BufferReader(memoryview(content)[slice(*span)]),
+            # Arrow's own threads would call back into Python, which can abort the process as it exits.
+            arrow_csv.ReadOptions(column_names=names, block_size=2**20, use_threads=False),
+            arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=quoted, invalid_row_handler=set_aside),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
         )
+
+    # Without quotes every line end closes a row, so the text can be cut there and read on all cores.
+    cuts = (
+        []
+        if quoted
+        else [content.find(b"\n", near) for near in range(start + _PIECE_BYTES, len(content), _PIECE_BYTES)]
+    )
+    edges = sorted({start, len(content), *(cut + 1 for cut in cuts if cut >= 0)})
+    try:
+        with ThreadPoolExecutor(pa.cpu_count()) as pool:
+            table = pa.concat_tables(pool.map(read, itertools.pairwise(edges)))
     except pa.ArrowException as error:
         raise InputError(f"The table cannot be read ({error}). Look for an unclosed quote.") from None
     rows = []

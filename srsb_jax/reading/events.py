@@ -19,7 +19,7 @@ _DAY = np.timedelta64(1, "D")
 class Binned(NamedTuple):
     periods: list[Any]
     period_index: np.ndarray  # for each event
-    kept: np.ndarray  # false within the washover
+    kept: np.ndarray | slice  # the events after the washover
 
 
 def duration(name: str, text: str) -> np.timedelta64:
@@ -44,10 +44,10 @@ def bin_events(stamps: Stamps, options: ReadOptions, units: int, origin: str | N
     clock, instants = _clock_and_instants(stamps, zone, strict=not by_days)
     start = _start(clock, length, origin)
     if by_days:
-        index = (clock - np.datetime64(start.tz_localize(None), "us")) // length
+        index = _steps(clock, start.tz_localize(None), length)
     else:
         start = start if start.tz or not zone else _localize(pd.DatetimeIndex([start]), zone)[0]
-        index = (instants - start.to_datetime64()) // length
+        index = _steps(instants, start, length)
     first, last = int(index.min()), int(index.max())
     check_size(units, last - first + 1)
     starts = pd.DatetimeIndex([start] * (last - first + 1)) + np.arange(first, last + 1) * length
@@ -64,9 +64,16 @@ def bin_events(stamps: Stamps, options: ReadOptions, units: int, origin: str | N
         ]
     index -= first
     opening = starts.tz_convert(None) if starts.tz else starts
-    return Binned(
-        periods, index, instants - opening.to_numpy()[index] >= washover if washover else np.ones(len(index), bool)
+    return Binned(periods, index, instants - opening.to_numpy()[index] >= washover if washover else slice(None))
+
+
+def _steps(times: np.ndarray, start: pd.Timestamp, length: np.timedelta64) -> np.ndarray:
+    """Whole periods since `start`. NumPy divides integers several times faster than durations."""
+    elapsed = (
+        (times - start.to_datetime64().astype("datetime64[us]")).astype("timedelta64[us]", copy=False).view(np.int64)
     )
+    elapsed //= length.astype(np.int64)
+    return elapsed
 
 
 def _zone(stamps: Stamps, options: ReadOptions, notes: list[str]) -> Any:

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from srsb_jax.errors import InputError, some
-from srsb_jax.reading.table import is_text
+from srsb_jax.reading.table import distinct, is_text
 
 _ABSENT = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—", ".", "\\n"]
 _CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|JPY|CAD|AUD|CNY|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|kr\.?|zł|Kč)"
@@ -46,7 +46,7 @@ def read_numbers(
 
 
 def read_treatment(name: str, column: Any) -> np.ndarray:
-    encoded = pc.dictionary_encode(pc.fill_null(column.cast(pa.string()), ""))
+    encoded = distinct(pc.fill_null(column.cast(pa.string()), ""))
     words = [word.strip().casefold() for word in encoded.dictionary.to_pylist()]
     if unknown := [word for word in words if word not in _TREATMENTS]:
         raise InputError(f"Column {name!r} has the values {some(unknown)}. Write 0/1, true/false or control/treatment.")

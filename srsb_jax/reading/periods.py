@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from srsb_jax.errors import InputError
 from srsb_jax.reading.dates import NotADate, Stamps, looks_like_date, read_stamps
 from srsb_jax.reading.options import check_size
-from srsb_jax.reading.table import cell_text, is_text
+from srsb_jax.reading.table import cell_text, distinct, is_text
 
 _WHOLE = re.compile(r"'?([-+]?\d{1,18})(?:[.,]0*)?")
 _NUMBERED = re.compile(r"([^\W\d][^\d]*?)(\d{1,9})")
@@ -36,7 +36,7 @@ def read_periods(column: Any, order: str | None, units: int) -> tuple[list[Any],
     A label is an int, a `date`, a `datetime`, or text like "week 3".
     """
     check_size(units, len(pc.unique(column[:1_000_000])))
-    encoded = pc.dictionary_encode(column)
+    encoded = distinct(column)
     check_size(units, len(encoded.dictionary))
     labels = _labels(encoded.dictionary, order)
     ordered = sorted(set(labels), key=_position)

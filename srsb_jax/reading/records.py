@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,13 +12,13 @@ import pyarrow.compute as pc
 
 from srsb_jax.errors import InputError, some
 from srsb_jax.reading.columns import Roles, assign_roles
-from srsb_jax.reading.dates import read_stamps
+from srsb_jax.reading.dates import Stamps, read_stamps
 from srsb_jax.reading.events import bin_events
 from srsb_jax.reading.numbers import read_numbers, read_treatment
 from srsb_jax.reading.options import ReadOptions, check_size
 from srsb_jax.reading.periods import read_periods
 from srsb_jax.reading.sources import load
-from srsb_jax.reading.table import Table, is_text
+from srsb_jax.reading.table import Table, distinct, is_text
 
 TOTAL = r"(?i)^\s*(?:(?:grand |sub-?)?totals?|sum|summe|gesamt|gesamtergebnis|all)\s*:?\s*$"
 
@@ -49,8 +50,10 @@ def read_records(source: Any, options: ReadOptions, optional: Sequence[str] = ()
         if options.treatment
         else {}
     )
-    values = read_numbers(columns, options.decimal, table.delimiter, notes) | treatment
-    units, unit_index = _read_units(unit)
+    with ThreadPoolExecutor(1) as pool:  # an event log's timestamps take as long as all its other columns
+        stamps = pool.submit(read_stamps, period, options.date_order) if options.period_length and period else None
+        values = read_numbers(columns, options.decimal, table.delimiter, notes) | treatment
+        units, unit_index = _read_units(unit)
     if roles.wide:
         check_size(len(units), len(roles.wide))
         period = pa.array(np.repeat([table.names[place] for place in roles.wide], len(unit_index)))
@@ -60,7 +63,8 @@ def read_records(source: Any, options: ReadOptions, optional: Sequence[str] = ()
         )
     records = Records(units, [], unit_index, unit_index, values, (*names, roles.outcome), notes)
     if options.period_length:
-        return _aggregate(records, period, options, origin)
+        times = stamps.result() if stamps else read_stamps(period, options.date_order)
+        return _aggregate(records, times, options, origin)
     periods, period_index = read_periods(period, options.date_order, len(units))
     records = records._replace(periods=periods, period_index=period_index)
     _refuse_duplicates(records)
@@ -73,7 +77,7 @@ def _data_rows(table: Table, roles: Roles, notes: list[str]) -> tuple[Any, Any, 
     if len(places) < len(roles.wide):
         raise InputError("Two columns are headed by the same period. Remove or rename one.")
     keys = [roles.unit] if roles.period is None else [roles.unit, roles.period]
-    columns = {place: _one_piece(table.columns[place]) for place in (*keys, *places.values())}
+    columns = {place: table.columns[place] for place in (*keys, *places.values())}
     blank = np.array([_blank(columns[place]) for place in keys])
     drop = np.logical_and.reduce([_equals(columns[place], table.names[place]) for place in keys]) & ~blank.all(0)
     if roles.period is not None:
@@ -102,11 +106,6 @@ def _data_rows(table: Table, roles: Roles, notes: list[str]) -> tuple[Any, Any, 
     return columns[roles.unit], period, {name: columns[place] for name, place in places.items()}
 
 
-def _one_piece(column: Any) -> Any:
-    column = column.cast(pa.large_string()) if is_text(column) else column
-    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
-
-
 def _mask(result: Any, null: bool = False) -> np.ndarray:
     return np.asarray(pc.fill_null(result, null).to_numpy(zero_copy_only=False))
 
@@ -125,8 +124,8 @@ def _totals(column: Any, among: np.ndarray | None = None) -> np.ndarray:
     found = np.zeros(len(column), bool)
     if is_text(column):
         short = _mask(pc.less(pc.binary_length(column), 18))  # spares a long log's timestamps the regular expression
-        rows = np.flatnonzero(short if among is None else short & among)
-        found[rows] = _mask(pc.match_substring_regex(column.take(rows), TOTAL))
+        rows = short if among is None else short & among
+        found[rows] = _mask(pc.match_substring_regex(column.filter(rows), TOTAL))
     return found
 
 
@@ -136,7 +135,7 @@ def unit_name(label: object) -> str:
 
 def _read_units(column: Any) -> tuple[list[str], np.ndarray]:
     """Names in an order that does not depend on the rows', with numbers inside them in numeric order."""
-    encoded = pc.dictionary_encode(column)
+    encoded = distinct(column)
     check_size(len(encoded.dictionary), 1)
     labels = encoded.dictionary.to_pylist()
     names = [unit_name(int(label) if isinstance(label, float) and label.is_integer() else label) for label in labels]
@@ -157,10 +156,12 @@ def _refuse_duplicates(records: Records) -> None:
         )
 
 
-def _aggregate(events: Records, times: Any, options: ReadOptions, origin: str | None) -> Records:
+def _aggregate(events: Records, times: Stamps, options: ReadOptions, origin: str | None) -> Records:
     """The outcome by `options.aggregate`; the treatment and covariates by their mean."""
-    binned = bin_events(read_stamps(times, options.date_order), options, len(events.units), origin, events.notes)
-    cells = (events.unit_index * len(binned.periods) + binned.period_index)[binned.kept]
+    binned = bin_events(times, options, len(events.units), origin, events.notes)
+    cells = events.unit_index * len(binned.periods)
+    cells += binned.period_index
+    cells = cells[binned.kept]
     counts = np.bincount(cells)
     filled = np.flatnonzero(counts)
     values = {}

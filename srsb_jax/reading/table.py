@@ -8,13 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from srsb_jax.errors import InputError
 
 
 class Table(NamedTuple):
     names: list[str]
-    columns: list[Any]  # Arrow arrays
+    columns: list[Any]  # Arrow arrays, which may be in chunks
     delimiter: str | None = None
 
 
@@ -25,6 +26,12 @@ def plain_name(name: object) -> str:
 
 def is_text(column: Any) -> bool:
     return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
+
+
+def distinct(column: Any) -> Any:
+    """The column's different values as `dictionary`, and each row's place among them as `indices`."""
+    encoded = pc.dictionary_encode(column)
+    return encoded.combine_chunks() if isinstance(encoded, pa.ChunkedArray) else encoded
 
 
 def header_row(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> int:

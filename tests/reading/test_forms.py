@@ -190,3 +190,15 @@ def test_random_panels_in_random_dialects_read_back(
     assert {
         (unit, day): panel.outcomes[i, t] for i, unit in enumerate(panel.units) for t, day in enumerate(days)
     } == values
+
+
+def test_a_file_of_many_blocks_is_read_as_one(tmp_path):
+    """What settles the decimal mark, and half of the units, come only after the first few megabytes."""
+    values = np.arange(300_000.0).reshape(-1, 100) + 1000
+    values[-1, -1] += 0.5
+    rows = [f"Region {unit};week {week};{european(f'{value:,.7g}')}" for (unit, week), value in np.ndenumerate(values)]
+    content = "\n".join(["geo;date;sales", *rows])
+    for ending in ("", "\nSource: the warehouse"):
+        assert np.array_equal(read(tmp_path, content + ending).outcomes, values)
+    with pytest.raises(srsb.InputError, match="'12x4'"):
+        read(tmp_path, content + "\nRegion 0;week 100;12x4")
