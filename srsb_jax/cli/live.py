@@ -7,6 +7,7 @@ import typer
 
 import srsb_jax as srsb
 from srsb_jax.cli import options as o
+from srsb_jax.cli.cache import keep_compiled_programs
 from srsb_jax.cli.options import Balancing, Reading, option
 from srsb_jax.cli.output import check_output, print_data, show, tell, to_json
 from srsb_jax.design.spec import NAMES
@@ -64,6 +65,7 @@ def assign(
     as_json: o.Json = False,
 ) -> None:
     """Print a period's assignment as CSV. It is stored first, and asking again gives the same one."""
+    keep_compiled_programs()
     check_output(out, _TABLE_KINDS, path)
     result = srsb.Experiment(path).assign(period, without_missing=without_missing)
     if as_json:
@@ -94,6 +96,7 @@ def status(path: o.ExperimentPath, as_json: o.Json = False) -> None:
 
 def verify(path: o.ExperimentPath, as_json: o.Json = False) -> None:
     """Recompute every period from the stored inputs. Exits with 1 if anything was edited."""
+    keep_compiled_programs()
     result = srsb.Experiment(path).verify()
     show(result, as_json)
     raise typer.Exit(0 if result.ok else 1)

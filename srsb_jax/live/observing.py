@@ -13,7 +13,8 @@ from srsb_jax.live.results import Receipt
 from srsb_jax.reading.dates import AmbiguousDate
 from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.periods import period_keys
-from srsb_jax.reading.records import TOTAL, Records, read_records
+from srsb_jax.reading.records import Records, read_records
+from srsb_jax.reading.rows import TOTAL
 from srsb_jax.spreadsheets import unescaped
 
 _UNKNOWN = np.iinfo(np.int32).max

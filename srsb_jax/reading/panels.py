@@ -9,7 +9,8 @@ from srsb_jax.errors import InputError, some, warn
 from srsb_jax.panel import Columns, Panel
 from srsb_jax.reading.options import ReadOptions, check_size
 from srsb_jax.reading.periods import Calendar, calendar_of
-from srsb_jax.reading.records import TOTAL, Records, read_records
+from srsb_jax.reading.records import Records, read_records
+from srsb_jax.reading.rows import TOTAL
 
 
 def read_panel(

@@ -202,3 +202,12 @@ def test_a_file_of_many_blocks_is_read_as_one(tmp_path):
         assert np.array_equal(read(tmp_path, content + ending).outcomes, values)
     with pytest.raises(srsb.InputError, match="'12x4'"):
         read(tmp_path, content + "\nRegion 0;week 100;12x4")
+    numbered = content.replace("week ", "")
+    for ending in ("", "\ngeo;date;sales", "\nAll;Total;5", "\nTotal;;5"):
+        assert np.array_equal(read(tmp_path, numbered + ending).outcomes, values)
+    with pytest.raises(srsb.InputError, match="no unit or no period"):
+        read(tmp_path, numbered + "\n ;5;7")
+
+
+def test_a_wide_table_can_be_grouped_into_longer_periods():
+    assert srsb.read_panel(WIDE, period_length="1W").outcomes[:, 0].tolist() == VALUES.sum(1).tolist()
