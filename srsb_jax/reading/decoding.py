@@ -3,6 +3,8 @@
 import codecs
 import re
 
+import numpy as np
+
 from srsb_jax.errors import InputError
 
 _MARKS = (
@@ -19,12 +21,12 @@ _GARBLED = re.compile(r"[À-ÿ]{4}|[A-Za-z][‚ƒ„†‡ˆ‰‹›˜¡¢¤¥�
 
 
 def to_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
-    marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
+    marked = next((name for mark, name in _MARKS if content[:4].startswith(mark)), None)
     encoding = marked or encoding or _detect(content, notes)
     if encoding is None:
         return content
     try:
-        return content.decode(encoding).encode()
+        return str(content, encoding).encode()
     except LookupError:
         raise InputError(f"Unknown encoding {encoding!r}. Give one such as utf-8 or cp1252.") from None
     except UnicodeError:
@@ -40,7 +42,8 @@ def _detect(content: bytes, notes: list[str]) -> str | None:
             return "utf-16-be" if even > odd else "utf-16-le"
         raise InputError("The file is not a text table. Give CSV, TSV, Parquet or xlsx; save an .xls file as .xlsx.")
     try:
-        content.isascii() or content.decode()
+        if np.frombuffer(content, np.uint8).max() > 127:
+            str(content, "utf-8")
         return None
     except UnicodeDecodeError:
         pass

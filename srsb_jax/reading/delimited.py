@@ -21,7 +21,7 @@ _PIECE_BYTES = 2**22
 
 
 def read_delimited(content: bytes, wanted: Sequence[str]) -> Table:
-    """UTF-8 text to columns of text."""
+    """Valid UTF-8 to columns of text."""
     if declared := re.match(rb'"?sep=(.)"?[^\S\r\n]*\r?\n', content):  # Excel's own first line
         content = content[declared.end() :]
     sample = io.StringIO(content[:_SAMPLE_BYTES].decode(errors="ignore"), newline="")
@@ -83,7 +83,7 @@ def _columns(content: bytes, start: int, width: int, delimiter: str) -> list[Any
             # Arrow's own threads would call back into Python, which can abort the process as it exits.
             arrow_csv.ReadOptions(column_names=names, block_size=2**20, use_threads=False),
             arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=quoted, invalid_row_handler=set_aside),
-            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string())),
+            arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
         )
 
     # Without quotes every line end closes a row, so the text can be cut there and read on all cores.

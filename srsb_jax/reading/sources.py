@@ -2,7 +2,9 @@
 
 import gzip
 import io
+import mmap
 import os
+import re
 import warnings
 import zipfile
 import zlib
@@ -19,6 +21,9 @@ from srsb_jax.reading.delimited import read_delimited
 from srsb_jax.reading.options import MOST_BYTES, MOST_CELLS, ReadOptions
 from srsb_jax.reading.table import Table, cell_text, from_frame, header_row, typed_column
 
+# From this size a file is mapped, not copied. What takes its content may use only what `bytes` and `mmap` share.
+_MAPPED_BYTES = 2**24
+
 
 def load(source: Any, options: ReadOptions, notes: list[str]) -> Table:
     if isinstance(source, pd.DataFrame):
@@ -27,11 +32,12 @@ def load(source: Any, options: ReadOptions, notes: list[str]) -> Table:
         raise InputError(f"Cannot read a {type(source).__name__}. Give a file's path or a DataFrame.")
     content = _content(Path(source).expanduser())
     wanted = [name for name in (options.unit, options.period) if name]
-    if content.startswith(b"PAR1"):
+    head = content[:16]
+    if head.startswith(b"PAR1"):
         return _parquet(content)
-    if content.startswith(b"PK\x03\x04"):
+    if head.startswith(b"PK\x03\x04"):
         return _workbook(content, options.sheet, wanted)
-    if content.startswith(b"SQLite format 3"):
+    if head.startswith(b"SQLite format 3"):
         raise InputError(f"{source} is a database, not a table. For an experiment's record, use `srsb export`.")
     return read_delimited(to_utf8(content, options.encoding, notes), wanted)
 
@@ -41,10 +47,11 @@ def _content(path: Path) -> bytes:
         f"{path} holds more than {MOST_BYTES // 2**30} GiB. Aggregate it to units and periods first."
     )
     try:
-        if path.stat().st_size > MOST_BYTES:
+        if (size := path.stat().st_size) > MOST_BYTES:
             raise too_large
-        content = path.read_bytes()
-        if content.startswith(b"\x1f\x8b"):
+        with path.open("rb") as raw:
+            content: Any = raw.read() if size < _MAPPED_BYTES else mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ)
+        if content[:2] == b"\x1f\x8b":
             unpacked = io.BytesIO()
             with gzip.open(io.BytesIO(content)) as file:
                 while block := file.read(2**26):
@@ -55,7 +62,7 @@ def _content(path: Path) -> bytes:
         raise InputError(f"{path} is a damaged or incomplete gzip file. Export or copy it again.") from None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    if not content or content.isspace():
+    if not re.search(rb"\S", content):
         raise InputError(f"{path} is empty. Check the export.")
     return content
 
