@@ -48,6 +48,7 @@ def test_too_few_paths_or_draws_give_an_unbounded_set():
     assert "at least 20 draws" in srsb.randomization_interval(panel, "complete", draws=10).warnings[0]
 
 
+@pytest.mark.slow
 def test_holes_are_reported():
     """With six units the acceptable paths jump as the null changes, and so does the p-value."""
     design, grid, found = srsb.Design(max_draws=100), np.linspace(-3, 4, 36), 0

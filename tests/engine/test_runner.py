@@ -30,6 +30,7 @@ def test_chunk_size_and_replications_change_no_draw():
     assert len(np.unique(whole.estimates)) == 70
 
 
+@pytest.mark.slow
 def test_one_two_and_four_devices_draw_the_same():
     script = """
 import json, jax, srsb_jax as srsb

@@ -61,6 +61,7 @@ def test_the_engine_lowers_for_accelerators(platform, units, design, adjust):
     assert all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.slow
 def test_the_accelerator_s_layout_draws_the_same(monkeypatch):
     population = srsb.populations.autoregressive(45, 4)
     on_cpu = srsb.simulate(population, "blocked-srsb", replications=32, keep_paths=True)

@@ -23,6 +23,7 @@ def path(tmp_path):
     ],
     ids=["delay", "swap", "complete"],
 )
+@pytest.mark.slow
 def test_with_covariates_and_late_outcomes_it_draws_what_the_engine_draws(path, design):
     experiment, delay, drawn = start(path, design=design, covariates=["cost"], adjust=True), design.lags.delay, []
     for period in range(PERIODS + delay):

@@ -29,6 +29,7 @@ def test_fresh_simulations_agree_with_the_plan(design, effect, carryover):
     assert np.interp(row["mde"], result.effect_grid, result.power_curves[0]) == pytest.approx(0.8, abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_recommendation_is_the_shortest_that_is_enough():
     result = srsb.plan(PANEL, periods=(12, 40), effect="10%", designs=["complete", "srsb"], replications=4000)
     assert [row["source"] for row in result.rows] == ["history"] * 2 + ["factor model"] * 2

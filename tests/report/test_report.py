@@ -33,6 +33,7 @@ def test_names_show_as_typed_in_pages_plots_and_terminals(tmp_path):
     assert r"'\x1b[2Jclear in 0', '[red]x[/red] in 0'" in invoke("plan", tmp_path / "sales.csv").stderr
 
 
+@pytest.mark.slow
 def test_every_result_plots_and_a_page_stands_alone(tmp_path):
     population, design = srsb.Population.from_panel(MARKET.window(3), effect=40), srsb.Design(blocked=True)
     (panel,) = experiments(population, design)

@@ -17,11 +17,13 @@ def test_no_carryover(rho, expected):
     assert errors(populations.autoregressive(200, 20, rho=rho), THREE[:2]) == pytest.approx(expected, rel=0.1)
 
 
+@pytest.mark.slow
 def test_carryover():
     found = errors(populations.autoregressive_carryover(200, 40), ["blocked-complete", *THREE])
     assert found == pytest.approx([0.0634, 0.0653, 0.0422, 0.0372], rel=0.1)
 
 
+@pytest.mark.slow
 def test_the_penn_panel_and_its_factor_model(data):
     panel = srsb.penn_panel(data / "PENN.csv")
     assert errors(srsb.Population.from_panel(panel, effect=0.1), THREE) == pytest.approx(
