@@ -81,7 +81,7 @@ def _columns(content: bytes, start: int, width: int, delimiter: str) -> list[Any
         return arrow_csv.read_csv(
             pa.BufferReader(memoryview(content)[slice(*span)]),
             # Arrow's own threads would call back into Python, which can abort the process as it exits.
-            arrow_csv.ReadOptions(column_names=names, block_size=2**20, use_threads=False),
+            arrow_csv.ReadOptions(column_names=names, block_size=2**24, use_threads=False),
             arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=quoted, invalid_row_handler=set_aside),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
         )

@@ -213,3 +213,9 @@ def test_a_file_of_many_blocks_is_read_as_one(tmp_path):
 
 def test_a_wide_table_can_be_grouped_into_longer_periods():
     assert srsb.read_panel(WIDE, period_length="1W").outcomes[:, 0].tolist() == VALUES.sum(1).tolist()
+
+
+def test_a_row_of_several_megabytes_is_read(tmp_path):
+    header, *rows = text().splitlines()
+    lines = [f"{header},remark", *(f"{row}," for row in rows[1:]), f"{rows[0]},{'x' * 3_000_000}"]
+    assert_clean(read(tmp_path, "\n".join([lines[0], *[""] * 200, *lines[1:]])))
