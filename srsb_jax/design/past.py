@@ -41,6 +41,21 @@ class Visible(NamedTuple):
     known: Int[Array, ""]
 
 
+class Variables(NamedTuple):
+    """Balancing variables: each path's own, and then those that all paths have in common."""
+
+    own: Float[Array, "paths own units"]
+    common: Float[Array, "common units"]
+
+    @property
+    def count(self) -> int:  # type: ignore[override]
+        return self.own.shape[1] + len(self.common)
+
+    def stacked(self, cut: Callable[[Array], Array] = lambda paths: paths) -> Float[Array, "paths variables units"]:
+        own = cut(self.own)
+        return jnp.concatenate([own, jnp.broadcast_to(self.common, (len(own), *self.common.shape))], axis=1)
+
+
 class View(NamedTuple):
     """How much of the data's level and scale a design needs. Taking out the rest keeps float32 exact enough."""
 
@@ -80,12 +95,12 @@ def fill_unreported(values: Any) -> Any:
 
 def balancing_variables(
     past: Visible, transform: Callable[[Any], Any] | None
-) -> tuple[Float[Array, "paths variables units"], Bool[Array, " paths"]]:
+) -> tuple[Variables, Bool[Array, " paths"]]:
     """The paper's H: outcomes, treatments, then covariates, each oldest first. Also which paths were not finite."""
     paths, _, units = past.outcomes.shape
     if transform is None:
-        covariates = past.covariates.reshape(1, -1, units).repeat(paths, axis=0)
-        return jnp.concatenate([past.outcomes, past.treatments, covariates], axis=1), jnp.zeros(paths, bool)
+        own = jnp.concatenate([past.outcomes, past.treatments], axis=1)
+        return Variables(own, past.covariates.reshape(-1, units)), jnp.zeros(paths, bool)
 
     def one_path(outcomes: Array, treatments: Array) -> Array:
         seen = Past(outcomes.T, treatments.T, past.covariates.transpose(2, 0, 1), past.period, past.known)
@@ -100,4 +115,4 @@ def balancing_variables(
         variables = jax.vmap(one_path)(past.outcomes, past.treatments)
     finite = jnp.isfinite(variables)
     # A variable that is undefined for every unit, like the log of a lag that does not exist yet, is just absent.
-    return jnp.where(finite, variables, 0), (finite.any(-1) & ~finite.all(-1)).any(-1)
+    return Variables(jnp.where(finite, variables, 0), variables[0, :0]), (finite.any(-1) & ~finite.all(-1)).any(-1)

@@ -23,6 +23,7 @@ class Rule(NamedTuple):
     thresholds: np.ndarray  # by the rank of the variables
     max_draws: np.ndarray
     balance_first: np.ndarray
+    blocked: np.ndarray
     root: np.ndarray | None  # root' root is the quadratic form; None for Mahalanobis
     acceptance: np.ndarray | None  # set when a quadratic form's threshold is calibrated in each period
 
@@ -41,6 +42,7 @@ class Rule(NamedTuple):
             thresholds=np.r_[np.inf, thresholds],
             max_draws=np.asarray(design.max_draws or (_SWAP_DRAWS if design.sampler == "swap" else default), np.int32),
             balance_first=np.asarray(design.first_period == "rerandomize"),
+            blocked=np.asarray(design.blocked),
             root=root,
             acceptance=None if root is None or design.acceptance is None else np.asarray(rate),
         )

@@ -1,20 +1,25 @@
 """The step: balancing variables in, one period's assignment out, for many paths at once."""
 
-from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from srsb_jax.design.arrangement import Arrangement, in_blocks, whole
+from srsb_jax.design.past import Variables
 from srsb_jax.design.rule import Criterion, Rule, criterion
-from srsb_jax.sampling.bits import RESERVED, threefry, unpack
-from srsb_jax.sampling.problem import Problems
-from srsb_jax.sampling.rejection import reject
+from srsb_jax.sampling.bits import RESERVED, random_words, unpack
+from srsb_jax.sampling.halves import Halves
+from srsb_jax.sampling.indexing import Cut, in_pieces, take_in_rows
+from srsb_jax.sampling.orders import Orders
+from srsb_jax.sampling.problem import Pool, Problems, Splits
+from srsb_jax.sampling.search import search
+from srsb_jax.sampling.shapes import in_segments, piece_size, swap_lanes
 from srsb_jax.sampling.swap import swap
 
-Variables = Float[Array, "paths variables units"]
 Assignment = Bool[Array, "paths units"]
 
 
@@ -22,15 +27,20 @@ class Method(NamedTuple):
     """The part of a design that shapes the compiled program."""
 
     sampler: str
-    block_capacity: int  # the most units that a block can hold; 0 if the design is not blocked
+    block_capacity: int  # the most units that a block can hold; 0 if there are never blocks
+    group: int  # consecutive paths that share their pools
     accelerator: bool
-    may_be_first: bool = True  # if not, a blocked design needs no code for the first period
+    may_be_whole: bool = True  # if not, there are always blocks, and the code for a whole is left out
 
 
 class Address(NamedTuple):
-    """Where the randomness comes from: path `i` of this batch is replication `first + i`."""
+    """Where the randomness comes from: path `i` of this chunk is replication `first + i`.
+
+    A chunk is a whole number of groups, or lies within one.
+    """
 
     key: UInt32[Array, " 2"]
+    orders: Orders | None  # None for groups of one
     first: Int[Array, ""]
     wanted: Int[Array, ""]  # paths after this many are padding
     period: Int[Array, ""]
@@ -50,73 +60,97 @@ def step(
     method: Method, rule: Rule, address: Address, variables: Variables, previous: Assignment
 ) -> tuple[Assignment, Balance]:
     """Draw each path's assignment. The first period has no previous assignment, and so no blocks."""
-    paths, _, units = variables.shape
+    paths, units = previous.shape
+    replication = address.first.astype(jnp.uint32) + lax.iota(np.uint32, paths)
+    leader = replication & ~np.uint32(method.group - 1)
+    streams = (2 * address.period + lax.iota(np.int32, 2)).astype(jnp.uint32)[:, None]
+    own, shared = jnp.stack(random_words(address.key, jnp.stack([replication, leader])[:, None], streams), axis=-1)
+    # A fair coin says which half is treated. It makes every sampler symmetric between the arms, and gives an odd
+    # group's extra unit to either of them.
+    coins, picks = random_words(own, RESERVED, RESERVED)
+    piece = piece_size(paths, variables.count, units, method.accelerator)
 
-    def whole() -> tuple[Assignment, Balance]:
-        halves, balance = _split(method, rule, address, variables[:, None], jnp.full((1, 1), units, jnp.int32))
-        empty = Balance(0, jnp.inf, True, 0, 0)  # type: ignore[arg-type]
-        return halves[:, 0], jax.tree.map(
-            lambda x, fill: jnp.pad(x, ((0, 0), (0, 1)), constant_values=fill), balance, empty
-        )
+    def draw(capacity: int) -> tuple[Assignment, Balance]:
+        def arrange(cut: Cut) -> Arrangement:
+            if address.orders is None:
+                ordered = whole(*[lax.broadcasted_iota(np.int32, cut(previous).shape, 1)] * 2)
+            else:  # a group's first path keeps the natural order, and so draws what a group of one would
+                ordered = whole(*address.orders.pick(cut(picks[0]), natural=cut(replication == leader)))
+            return in_blocks(ordered, cut(previous), capacity) if capacity else ordered
 
-    def by_blocks() -> tuple[Assignment, Balance]:
-        # Each block moves to the front of a row of its own, so that two blocks cost as much as one whole.
-        capacity, index = method.block_capacity, jnp.arange(units, dtype=jnp.int32)
-        treated = jnp.cumsum(previous, axis=1, dtype=jnp.int32)
-        place = jnp.minimum(jnp.where(previous, capacity + treated - 1, index - treated), 2 * capacity - 1)
-        source = jax.vmap(lambda row: jnp.zeros(2 * capacity, jnp.int32).at[row].set(index))(place)
-        gathered = jnp.take_along_axis(variables, source[:, None], axis=2, mode="clip")
-        blocks = gathered.reshape(paths, variables.shape[1], 2, capacity).transpose(0, 2, 1, 3)
-        sizes = jnp.stack([units - treated[:, -1], treated[:, -1]], axis=1)
-        halves, balance = _split(method, rule, address, blocks, sizes)
-        return jnp.take_along_axis(halves.reshape(paths, -1), place, axis=1, mode="clip"), balance
+        def pose(cut: Cut) -> tuple[Criterion, Array, Array | None]:
+            arranged = arrange(cut)
+            members = lax.iota(np.int32, capacity or units) < arranged.sizes[..., None]
+            seen = take_in_rows(variables.stacked(cut), arranged.units[:, :, None])
+            test = _in_force(rule, address.period, seen, members)
+            test = test._replace(loadings=in_segments(test.loadings, method.accelerator))
+            return test, jnp.broadcast_to(arranged.sizes, test.rank.shape), arranged.places[None] if capacity else None
 
-    if not method.block_capacity:
-        return whole()
-    return lax.cond(address.period == 0, whole, by_blocks) if method.may_be_first else by_blocks()
+        def restore(cut: Cut) -> Array:
+            bits = unpack(cut(treated))
+            return take_in_rows(bits, arrange(cut).places if places is None else cut(places[0]))[None]
 
+        test, sizes, places = in_pieces(pose, paths, piece)
+        sizes = jnp.where(lax.iota(np.int32, paths) < address.wanted, sizes, 0)
+        found = _split(method, rule, Halves(capacity or units), shared[: len(sizes)], test, sizes)
+        treated = (found.words ^ -(coins[: len(sizes), :, None] >> 31)).swapaxes(0, 1).reshape(paths, -1)
+        half = unpack(found.words, capacity or units)
+        distance = _distance(test.loadings[..., : half.shape[-1]], half)
+        return in_pieces(restore, paths, piece)[0], _balance(test, distance, found.accepted, found.draws)
 
-def measure(
-    blocked: bool, rule: Rule, period: Array, variables: Variables, previous: Assignment, assignment: Assignment
-) -> Balance:
-    """The balance of a given assignment under the rule that `step` draws by."""
-    members = block_members(blocked, previous)
-    test = _in_force(rule, period, jnp.stack([variables] * 2, axis=1), members)
-    distance = jnp.square(jnp.where(assignment[:, None, None], test.loadings, 0).sum(-1)).sum(-1)
-    accepted = distance < test.thresholds
-    return Balance(distance * test.unit, test.thresholds * test.unit, accepted, test.rank, jnp.zeros_like(test.rank))
-
-
-def block_members(blocked: bool, previous: Assignment) -> Bool[Array, "paths 2 units"]:
-    second = previous & blocked
-    return jnp.stack([~second, second], axis=1)
-
-
-def _in_force(rule: Rule, period: Array, variables: Array, members: Array) -> Criterion:
-    test = criterion(rule, variables, members)
-    return test._replace(thresholds=jnp.where((period > 0) | rule.balance_first, test.thresholds, jnp.inf))
+    if not (method.block_capacity and method.may_be_whole):
+        return draw(method.block_capacity)
+    return lax.cond(rule.blocked & (address.period > 0), lambda: draw(method.block_capacity), lambda: draw(0))
 
 
 def _split(
     method: Method,
     rule: Rule,
-    address: Address,
-    variables: Float[Array, "paths blocks variables units"],
-    sizes: Int[Array, "#paths blocks"],
-) -> tuple[Bool[Array, "paths blocks units"], Balance]:
-    paths, blocks, _, units = variables.shape
-    test = _in_force(rule, address.period, variables, jnp.arange(units) < sizes[..., None])
-    replication = (address.first + jnp.arange(paths)).astype(jnp.uint32)[:, None]
-    stream = (2 * address.period + jnp.arange(blocks)).astype(jnp.uint32)
-    keys = jnp.stack(threefry(address.key, replication, stream), axis=-1)
-    parts = Problems(keys, test.loadings, jnp.broadcast_to(sizes, (paths, blocks)), test.thresholds)
-    problems = jax.tree.map(lambda x: x.reshape(paths * blocks, *x.shape[2:]), parts)
+    pool: Pool,
+    keys: UInt32[Array, "blocks paths 2"],
+    test: Criterion,
+    sizes: Int[Array, "blocks paths"],
+) -> Splits:
+    """Hand the sampler a row for each block and group."""
+    blocks, paths = sizes.shape
+    width, max_draws = min(paths, method.group), jnp.asarray(rule.max_draws)
+    parts = (x.reshape(blocks * paths // width, width, *x.shape[2:]) for x in (test.loadings, sizes, test.thresholds))
+    problems = Problems(keys[:, ::width].reshape(-1, 2), *parts)
+    if method.sampler == "swap":
+        unbalanced = problems._replace(loadings=problems.loadings[:, :, :0])
+        start = search(pool, unbalanced, max_draws, method.group, method.accelerator).words
+        found = swap(problems, start, max_draws, swap_lanes(len(start), method.accelerator))
+    else:
+        found = search(pool, problems, max_draws, method.group, method.accelerator)
+    return jax.tree.map(lambda part: part.reshape(blocks, paths, *part.shape[2:]), found)
 
-    sample = swap if method.sampler == "swap" else partial(reject, accelerator=method.accelerator)
-    found = sample(problems, jnp.asarray(rule.max_draws), blocks * address.wanted)
-    # A fair coin says which half is treated. It makes every sampler symmetric between the arms, and gives an odd
-    # group's extra unit to either of them.
-    coin = threefry(problems.keys, RESERVED, RESERVED)[0] >> 31
-    halves = unpack(found.words ^ -coin[:, None], units).reshape(paths, blocks, units)
-    distance, accepted, draws = (x.reshape(paths, blocks) for x in found[1:])
-    return halves, Balance(distance * test.unit, test.thresholds * test.unit, accepted, test.rank, draws)
+
+def measure(rule: Rule, period: Array, variables: Variables, previous: Assignment, assignment: Assignment) -> Balance:
+    """The balance of a given assignment under the rule that `step` draws by."""
+    test = _in_force(rule, period, jnp.stack([variables.stacked()] * 2), block_members(rule, previous).swapaxes(0, 1))
+    distance = _distance(test.loadings, assignment)
+    return _balance(test, distance, distance < test.thresholds, jnp.zeros_like(test.rank))
+
+
+def block_members(rule: Rule, previous: Assignment) -> Bool[Array, "paths 2 units"]:
+    second = previous & rule.blocked
+    return jnp.stack([~second, second], axis=1)
+
+
+def _distance(
+    loadings: Float[Array, "blocks paths variables units"], half: Bool[Array, "*#blocks paths units"]
+) -> Float[Array, "blocks paths"]:
+    return jnp.square(jnp.where(half[..., None, :], loadings, 0).sum(-1)).sum(-1)
+
+
+def _balance(test: Criterion, distance: Array, accepted: Array, draws: Array) -> Balance:
+    parts = distance * test.unit, test.thresholds * test.unit, accepted, test.rank, draws
+    empty = 0, np.inf, True, 0, 0
+    return Balance(
+        *(jnp.pad(x.T, ((0, 0), (0, 2 - len(x))), constant_values=fill) for x, fill in zip(parts, empty, strict=True))
+    )
+
+
+def _in_force(rule: Rule, period: Array, variables: Array, members: Array) -> Criterion:
+    test = criterion(rule, variables, members)
+    return test._replace(thresholds=jnp.where((period > 0) | rule.balance_first, test.thresholds, jnp.inf))

@@ -15,21 +15,23 @@ from srsb_jax.engine.scan import Program, Trace, run_paths
 AXIS = "paths"
 
 
-# Chunks already keep every core busy, and XLA's own threading inside a chunk then nearly doubles the CPU time.
 _CPU_OPTIONS = {
     "xla_cpu_prefer_vector_width": 512,  # the default stops at 256 bits
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,small-while-loop-hoisting",
+    # Chunks already keep every core busy, and XLA's own threading inside a chunk then nearly doubles the CPU time.
+    # Sums are five times as fast when they are not cut into trees, and the last pass would remove our barriers.
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter,cse_barrier_expander",
     "xla_cpu_experimental_ynn_fusion_type": "",  # library reductions, which run on a thread pool
     "xla_cpu_multi_thread_eigen": False,
     "xla_backend_optimization_level": 1,  # compiles a quarter faster, and runs as fast
 }
-_BRIEF_OPTIONS = {"xla_cpu_use_fusion_emitters": False}  # the older emitters make slower code in less time
+# The older emitters compile in little more than half the time, and their code runs a third longer.
+_BRIEF_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
 
 
 def jit(function: Callable[..., Any], platform: str | None = None, *, brief: bool = False, **options: Any) -> Any:
     """`jax.jit`, with the compiler options that suit the sampler. They apply to this function alone.
 
-    A `brief` program runs for far less time than it takes to compile.
+    A `brief` program runs for less time than it takes to compile.
     """
     on_cpu = (platform or jax.default_backend()) == "cpu"
     return jax.jit(function, compiler_options=_cpu_options(brief) if on_cpu else None, **options)
@@ -41,7 +43,7 @@ def _cpu_options(brief: bool) -> dict[str, Any]:
 
     def known(options: dict[str, Any]) -> bool:
         try:
-            jax.jit(lambda: (), compiler_options=options).lower().compile()
+            jax.jit(lax.optimization_barrier, compiler_options=options).lower(False).compile()
         except jax.errors.JaxRuntimeError:
             return False
         return True
@@ -53,34 +55,39 @@ def _cpu_options(brief: bool) -> dict[str, Any]:
 
 
 def sharded(program: Program, paths: int, mesh: Mesh) -> Callable[..., Trace]:
-    """`(inputs, key, first, stop) -> Trace`, with `paths` consecutive replications on each device."""
+    """`(inputs, key, chunks) -> Trace`. A row of `chunks` has a device's first replication, and how many it runs."""
 
-    def on_device(inputs: Any, key: jax.Array, first: jax.Array, stop: jax.Array) -> Trace:
-        first = first + paths * lax.axis_index(AXIS)
-        return run_paths(program, paths, inputs, key, first, jnp.clip(stop - first, 0, paths))
+    def on_device(inputs: Any, key: jax.Array, chunks: jax.Array) -> Trace:
+        first, count = chunks[lax.axis_index(AXIS) if mesh.size > 1 else 0]
+        return run_paths(program, paths, inputs, key, first, count)
 
+    if mesh.size == 1:
+        return on_device
     return jax.shard_map(on_device, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(AXIS), check_vma=False)
 
 
 def replicate(tree: Any, mesh: Mesh) -> Any:
     """A copy on every device of the mesh, in JAX's current precision."""
+    everywhere = NamedSharding(mesh, PartitionSpec())
+    if everywhere.is_fully_addressable:
+        return jax.device_put(tree, everywhere)
 
     def place(value: Any) -> jax.Array:
         if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
             return jax.random.wrap_key_data(place(jax.random.key_data(value)), impl=jax.random.key_impl(value))
         host = np.asarray(value)
         host = host.astype(jax.dtypes.canonicalize_dtype(host.dtype), copy=False)
-        return jax.make_array_from_callback(host.shape, NamedSharding(mesh, PartitionSpec()), host.__getitem__)
+        return jax.make_array_from_callback(host.shape, everywhere, host.__getitem__)
 
     return jax.tree.map(place, tree)
 
 
-def compiled(program: Program, paths: int, mesh: Mesh, inputs: Any, key: jax.Array) -> Callable[[int, int], Trace]:
-    """`(first, stop) -> Trace` for replicated arguments. It is compiled now, so that threads can share it."""
-    leaves, structure = jax.tree.flatten((inputs, key, *replicate((np.int32(0), np.int32(0)), mesh)))
+def compiled(program: Program, paths: int, mesh: Mesh, inputs: Any, key: jax.Array) -> Callable[[np.ndarray], Trace]:
+    """`chunks -> Trace` for replicated arguments. It is compiled now, so that threads can share it."""
+    leaves, structure = jax.tree.flatten((inputs, key, replicate(np.zeros((mesh.size, 2), np.int32), mesh)))
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding) for leaf in leaves)
     executable = partial(_compile(cast(Hashable, program), paths, mesh, structure, shapes), inputs, key)
-    return lambda first, stop: executable(*replicate((np.int32(first), np.int32(stop)), mesh))
+    return lambda chunks: executable(replicate(chunks, mesh))
 
 
 @lru_cache(maxsize=32)

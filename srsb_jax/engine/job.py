@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from srsb_jax.design.arrangement import block_capacity
 from srsb_jax.design.lags import Window
 from srsb_jax.design.past import View, Visible, balancing_variables, reported_mean, standardize
 from srsb_jax.design.rule import Rule
@@ -14,6 +15,7 @@ from srsb_jax.engine.scan import Inputs, Program, Trace
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.adjustment import prior_slope
 from srsb_jax.estimators.contrasts import Estimator, period_estimates
+from srsb_jax.sampling.orders import orders, group_size
 from srsb_jax.panel import Panel
 from srsb_jax.populations.source import Source, cells_of, table_source
 
@@ -42,11 +44,20 @@ class Job(NamedTuple):
         return None if trace.plugin is None else trace.plugin.astype(np.float64) * self.scale**2
 
 
-def method_of(design: Design, units: int) -> Method:
-    return Method(design.sampler, (units + 1) // 2 if design.blocked else 0, jax.default_backend() != "cpu")
+def method_of(design: Design, units: int, independent: bool) -> Method:
+    pooled = design.sampler == "rejection" and not independent
+    group = group_size(units // 2 if design.blocked else units) if pooled else 1
+    return Method(design.sampler, block_capacity(units) if design.blocked else 0, group, jax.default_backend() != "cpu")
 
 
-def prepare(source: Source, units: int, history: np.ndarray | None, design: Design, estimator: Estimator) -> Job:
+def prepare(
+    source: Source,
+    units: int,
+    history: np.ndarray | None,
+    design: Design,
+    estimator: Estimator,
+    independent: bool = False,
+) -> Job:
     """Check that the parts fit together and lay them out, without compiling anything."""
     scales = source.scales
     periods = len(scales.levels)
@@ -56,6 +67,7 @@ def prepare(source: Source, units: int, history: np.ndarray | None, design: Desi
     window, view = design.lags.window(periods, len(history)), View.of(design)
     variables = _count_variables(design, window, units, len(scales.covariates))
 
+    method = method_of(design, units, independent)
     deviations, means, size = standardize(history, (0, 1))
     standard = deviations * size / scales.outcome
     gain = scales.outcome if view.scale else 1.0
@@ -63,6 +75,7 @@ def prepare(source: Source, units: int, history: np.ndarray | None, design: Desi
         data=source.data,
         rule=Rule.of(design, variables),
         history=last_rows(standard * gain + means * view.level, window.outcomes and window.outcomes + window.delay),
+        orders=orders(units) if method.group > 1 else None,
         known=np.int32(len(history)),
         gain=np.float64(gain),
         offsets=scales.levels[:, 0] * view.level,
@@ -80,7 +93,7 @@ def prepare(source: Source, units: int, history: np.ndarray | None, design: Desi
         cells,
         window,
         design.lags.transform,
-        method_of(design, units),
+        method,
         bool(estimator.adjust),
     )
     return Job(program, inputs, estimator, scales.outcome, np.tile(scales.levels, cells // scales.levels.shape[1]))
@@ -128,4 +141,4 @@ def _count_variables(design: Design, window: Window, units: int, covariates: int
     shapes = (1, window.outcomes, units), (1, window.treatments, units), (window.covariates, covariates, units)
     real, integer = jax.dtypes.canonicalize_dtype(float), jax.ShapeDtypeStruct((), np.int32)
     past = Visible(*(jax.ShapeDtypeStruct(shape, real) for shape in shapes), integer, integer)  # type: ignore
-    return jax.eval_shape(lambda past: balancing_variables(past, design.lags.transform), past)[0].shape[1]
+    return jax.eval_shape(lambda past: balancing_variables(past, design.lags.transform), past)[0].count

@@ -1,8 +1,10 @@
 """How many paths run at once, and where."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -13,9 +15,10 @@ from srsb_jax import checks
 from srsb_jax.engine.compiling import AXIS
 from srsb_jax.engine.job import Job
 from srsb_jax.errors import InputError
+from srsb_jax.sampling.shapes import MASSIVE_UNITS, power_of_two
 
-_CPU_MEMORY = 512 * 2**20
-_ACCELERATOR_MEMORY = 4 * 2**30  # for each device
+_CPU_MEMORY = 2**30  # more makes a CPU no faster
+_UNKNOWN_MEMORY = 8 * 2**30
 # XLA sums over a single path in another order, which would change the last digits of its estimate.
 _LEAST_PATHS = 2
 
@@ -26,8 +29,8 @@ class Compute:
 
     Args:
         memory: bytes of working memory for this process, beside the population and the results.
-            By default 512 MiB on a CPU, and 4 GiB for each accelerator.
-        chunk_size: replications that one device runs at once (2 or more), in place of what `memory` allows.
+            By default half of what is free on each accelerator; on a CPU, a quarter of the memory up to 1 GiB.
+        chunk_size: the most replications that one device runs at once (2 or more), in place of what `memory` allows.
         devices: by default all of them, on all hosts.
         progress: show a bar on standard error; by default in terminals and notebooks, after two seconds.
     """
@@ -59,43 +62,73 @@ def lay_out(job: Job, replications: int, compute: Compute) -> Layout:
     local = max(1, len(devices) // len({device.process_index for device in devices}))
     on_cpu = devices[0].platform == "cpu"
     # Across hosts every process must make the same calls in the same order.
-    threads = max(1, _cores() // local) if on_cpu and local == len(devices) else 1
-    memory = compute.memory or (_CPU_MEMORY if on_cpu else _ACCELERATOR_MEMORY * local)
-    paths = compute.chunk_size
+    threads = max(1, cores() // local) if on_cpu and local == len(devices) else 1
+    paths, group = compute.chunk_size, job.program.method.group
     if paths is None:
-        needed = _LEAST_PATHS * _bytes_per_path(job)
-        if compute.memory and needed * local > memory:
+        memory = compute.memory or default_memory(devices) * (1 if on_cpu else local)
+        fixed, each = working_memory(job, accelerator=not on_cpu)
+        if compute.memory and (needed := local * (fixed + _LEAST_PATHS * each)) > memory:
             raise InputError(
-                f"The smallest chunk needs about {needed * local:,} bytes, more than memory={memory:,.0f}. "
+                f"The smallest chunk needs about {needed:,} bytes, more than memory={memory:,.0f}. "
                 "Raise the budget, or balance on fewer lags."
             )
-        room = max(1, int(memory // (needed * local)))
-        threads = min(threads, room)
-        # On a CPU, enough paths to keep the sampler's lanes busy and few enough to stay near the cache.
-        ideal = min(512, max(16, 2**19 // job.program.units)) if on_cpu else 2**16
-        share = -(-replications // (threads * len(devices)))
-        paths = min(_power_of_two(min(ideal, _LEAST_PATHS * room // threads)), _power_of_two(2 * share - 1))
-    paths = max(_LEAST_PATHS, min(paths, _power_of_two(2 * replications - 1)))
-    return Layout(Mesh(np.array(devices), (AXIS,)), paths, threads)
+        threads = min(threads, max(1, int(memory // (local * (fixed + _LEAST_PATHS * each)))))
+        room = max(1, int(memory / (local * threads) - fixed) // each)
+        # On a CPU, enough paths to share the cost of the pool and few enough to stay near the cache.
+        ideal = min(1024, max(128, 2**20 // job.program.units)) if on_cpu else 2**16
+        workers = threads * len(devices)
+        paths = power_of_two(min(ideal, room, 2 * -(-replications // workers) - 1))
+        if job.program.units > MASSIVE_UNITS:  # a padded path would cost more than another program
+            paths = -(-replications // (workers * -(-replications // (workers * min(ideal, room)))))
+    paths = max(_LEAST_PATHS, min(paths, power_of_two(2 * replications - 1)))
+    return Layout(Mesh(np.array(devices), (AXIS,)), paths - paths % group if paths > group else paths, threads)
 
 
-def _bytes_per_path(job: Job) -> int:
-    """A generous count of the arrays that are alive for one path, the sampler's included."""
+def chunks_of(start: int, stop: int, paths: int, group: int) -> Iterator[tuple[int, int]]:
+    """Each chunk's first replication and length. A chunk is whole groups, from before `start` if need be, or in one."""
+    first = start - start % group if paths > group else start
+    while first < stop:
+        count = min(paths, stop - first, paths if paths > group else group - first % group)
+        yield first, count
+        first += count
+
+
+def default_memory(devices: Sequence[Any]) -> int:
+    """For the host's CPU, or for each accelerator."""
+    if devices[0].platform == "cpu":
+        return min(_CPU_MEMORY, _host_memory() // 4)
+    own = [device for device in devices if device.process_index == jax.process_index()]
+    statistics = [device.memory_stats() or {} for device in own]
+    # All hosts must choose the same chunks, and what is in use differs between them.
+    used = max(each.get("bytes_in_use", 0) for each in statistics) if len(own) == len(devices) else 0
+    return (min(each.get("bytes_limit", _UNKNOWN_MEMORY) for each in statistics) - used) // 2
+
+
+def _host_memory() -> int:
+    """The machine's, or its container's."""
+    limits = [_UNKNOWN_MEMORY]
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
+    with suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return min(limits)
+
+
+def working_memory(job: Job, accelerator: bool) -> tuple[int, int]:
+    """A generous count of a chunk's bytes: those that it needs anyway, and those for each path."""
     program, inputs = job.program, job.inputs
     window = program.window
     state = sum(np.size(leaf) for leaf in jax.tree.leaves(program.mechanism.start(inputs.data)))
-    per_unit = 12 + 4 * program.variables * (1 + 2 * program.plugin) + 2 * (window.outcomes + window.treatments)
+    per_unit = (
+        4 + program.variables * (1 + 3 * accelerator + 8 * program.plugin) + 2 * (window.outcomes + window.treatments)
+    )
     per_unit += 4 * window.delay + program.adjust * 8 * (2 + 2 * len(inputs.covariate_gains))
     per_unit += program.periods * (program.keep_assignments + 4 * program.keep_outcomes)
-    return jax.dtypes.canonicalize_dtype(float).itemsize * (
+    each = jax.dtypes.canonicalize_dtype(float).itemsize * (
         per_unit * program.units + 2 * state + 100 * program.periods
     )
+    return 0, each
 
 
-def _power_of_two(at_most: int) -> int:
-    """Chunk sizes are rounded so that runs of similar length share a compiled program."""
-    return 1 << (at_most.bit_length() - 1)
-
-
-def _cores() -> int:
+def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

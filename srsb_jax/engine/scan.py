@@ -16,7 +16,6 @@ from srsb_jax.estimators.adjustment import Fit, adjust, push, start_fit
 from srsb_jax.estimators.contrasts import Totals, cell_members, cell_totals
 from srsb_jax.estimators.plugin import plugin_variance
 from srsb_jax.populations.source import Mechanism
-from srsb_jax.sampling.fusion import computed_once
 
 
 class Program(NamedTuple):
@@ -50,6 +49,7 @@ class Inputs(NamedTuple):
     covariate_offsets: Any  # (periods, covariates, 1)
     fit_history: Any  # (1 + carryover, units)
     slope: Any
+    orders: Any
     observed: Any = None  # (periods, units): the assignments of the experiment under test
     revisions: Any = None  # what to add to the visible outcomes and covariates to get those known at the time
     counted: Any = None  # (periods, units): those in the estimate, if not all
@@ -80,7 +80,6 @@ class _Carry(NamedTuple):
 def run_paths(program: Program, paths: int, inputs: Inputs, key: Array, first: Array, count: Array) -> Trace:
     """Run replications `first` to `first + paths`, of which the first `count` are wanted."""
     mechanism, window = program.mechanism, program.window
-    blocked = program.method.block_capacity > 0
     respond = jax.vmap(mechanism.respond, in_axes=(None, 0, 0, 0, None))
 
     def one_period(carry: _Carry, period: Array) -> tuple[_Carry, Trace]:
@@ -99,9 +98,9 @@ def run_paths(program: Program, paths: int, inputs: Inputs, key: Array, first: A
 
         if program.follow:
             assignment = inputs.observed[period][None]
-            balance = measure(blocked, inputs.rule, period, variables, carry.previous, assignment)
+            balance = measure(inputs.rule, period, variables, carry.previous, assignment)
         else:
-            address = Address(key, first, count, period)
+            address = Address(key, inputs.orders, first, count, period)
             assignment, balance = step(program.method, inputs.rule, address, variables, carry.previous)
 
         state, residuals, shifts = respond(inputs.data, carry.state, carry.previous, assignment, period)
@@ -111,19 +110,19 @@ def run_paths(program: Program, paths: int, inputs: Inputs, key: Array, first: A
         fit, adjusted = carry.fit, residuals
         if fit is not None:
             fit, adjusted = adjust(fit, inputs.slope, residuals, covariates, members, period)
-        blocks = block_members(blocked, carry.previous)
+        blocks = block_members(inputs.rule, carry.previous)
         blocks = blocks if counted is None else blocks & counted
         trace = Trace(
             totals=cell_totals(adjusted, members),
-            balance=balance,
+            balance=balance if program.follow else balance._replace(distance=None, threshold=None, draws=None),
             invalid=invalid,
             overlap=None
             if inputs.observed is None
-            else cell_totals(computed_once(inputs.observed[period].astype(float))[0], members).sums,
+            else cell_totals(inputs.observed[period].astype(float), members).sums,
             plugin=plugin_variance(variables, outcomes, assignment, blocks, balance) if program.plugin else None,
             assignments=assignment if program.keep_assignments else None,
             outcomes=outcomes if program.keep_outcomes else None,
-            variables=variables if program.follow else None,
+            variables=variables.stacked() if program.follow else None,
         )
         remembered = push(carry.outcomes, outcomes * inputs.gain + inputs.offsets[period], axis=1)
         return _Carry(state, assignment, remembered, push(carry.treatments, assignment, axis=1), seen, fit), trace

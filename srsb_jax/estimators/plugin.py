@@ -4,7 +4,8 @@ import jax.numpy as jnp
 from jax.scipy.special import gammainc
 from jaxtyping import Array, Bool, Float
 
-from srsb_jax.design.step import Assignment, Balance, Variables
+from srsb_jax.design.past import Variables
+from srsb_jax.design.step import Assignment, Balance
 from srsb_jax.sampling.whitening import centre, whiten
 
 
@@ -16,14 +17,14 @@ def plugin_variance(
     balance: Balance,
 ) -> Float[Array, " paths"]:
     """V (1 - (1 - v) R**2) / N from sample moments, for each block, added up by squared block shares."""
-    variables = jnp.stack([variables] * 2, axis=1)
+    by_block = jnp.stack([variables.stacked()] * 2, axis=1)
     size = members.sum(-1, dtype=outcomes.dtype)
-    basis = whiten(variables, members)[0]
+    basis = whiten(by_block, members)[0]
     unexplained, explained, covariances = 0.0, 0.0, []
     for arm in (members & assignment[:, None], members & ~assignment[:, None]):
         count = jnp.maximum(arm.sum(-1, dtype=outcomes.dtype), 2)
         values = centre(outcomes[:, None], arm)
-        arm_basis = whiten(variables, arm)[0]
+        arm_basis = whiten(by_block, arm)[0]
         fitted = ((arm_basis * values[..., None, :]).sum(-1, keepdims=True) * arm_basis).sum(-2)
         unexplained += jnp.square(values - fitted).sum(-1) / (count * (count - 1))  # type: ignore[assignment]
         explained += jnp.square(fitted).sum(-1) / (count * (count - 1))  # type: ignore[assignment]

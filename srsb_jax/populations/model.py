@@ -35,7 +35,8 @@ class Model(NamedTuple):
     def raw_covariates(self, data: ModelData, period: Array) -> Array:
         if self.make_covariates is None:
             return data.covariates[period]
-        values = jnp.asarray(self.make_covariates(period, data.given), float)
+        with jax.default_matmul_precision("highest"):
+            values = jnp.asarray(self.make_covariates(period, data.given), float)
         if values.ndim not in (1, 2) or len(values) != self.units:
             raise InputError(f"The covariate function returned shape {values.shape}. Return ({self.units}, p).")
         return values.reshape(self.units, -1).T

@@ -7,7 +7,6 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from srsb_jax.design.past import standardize
-from srsb_jax.sampling.fusion import computed_once
 
 
 class Mechanism(Protocol):
@@ -63,9 +62,7 @@ class Table(NamedTuple):
                 return jnp.where(previous, pick(cells[2:]), pick(cells[:2]))
             return jnp.where(assignment, cells[-1], cells[0])
 
-        # Sliced inside the loop that picks from them, the rows would be read without vector instructions.
-        residuals, shifts = (computed_once(table[period])[0] for table in (data.residuals, data.shifts))
-        return state, pick(residuals), pick(shifts)
+        return state, pick(data.residuals[period]), pick(data.shifts[period])
 
 
 def look_up(table: np.ndarray, assignments: np.ndarray) -> np.ndarray:

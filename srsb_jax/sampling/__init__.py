@@ -1,1 +1,1 @@
-"""One assignment: candidates drawn in batches as packed bits, and scored in one shot."""
+"""One assignment for many paths: a pool of candidates from `vmap`, scored by one matrix product."""

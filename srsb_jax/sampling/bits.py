@@ -1,7 +1,7 @@
 """Random bits by address, and assignments packed 32 units to a word.
 
 Every random word is Threefry-2x32 with 20 rounds (Salmon, Moraes, Dror and Shaw 2011) of its own address, so no
-result depends on how the work was split. JAX uses the same generator; unrolled here, XLA can vectorize it.
+result depends on how the work was split.
 """
 
 from numbers import Integral
@@ -10,21 +10,22 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, UInt32
 
 from srsb_jax import checks
 from srsb_jax.errors import InputError
-from srsb_jax.sampling.fusion import computed_once
 
 Words = TypeVar("Words", Array, np.ndarray)
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
+BITS = np.arange(32, dtype=np.uint32)
 _PARITY = np.uint32(0x1BD11BDA)
 # No replication or candidate has this number, so it addresses the side streams: coins and derived seeds.
 RESERVED = np.uint32(0xFFFFFFFF)
 
 
-def threefry(key: Words, first: Any, second: Any) -> tuple[Words, Words]:
+def threefry(key: Words, first: Words | np.uint32, second: Words | np.uint32) -> tuple[Words, Words]:
     """Two random words for each counter `(first, second)`. `key[..., 2]` broadcasts against the counters."""
     schedule = (key[..., 0], key[..., 1], key[..., 0] ^ key[..., 1] ^ _PARITY)
     a, b = schedule[0] + first, schedule[1] + second
@@ -37,6 +38,9 @@ def threefry(key: Words, first: Any, second: Any) -> tuple[Words, Words]:
             a = a + schedule[injection % 3]
             b = b + schedule[(injection + 1) % 3] + np.uint32(injection)
     return a, b
+
+
+random_words = jax.jit(threefry)  # on a device; traced once for each shape
 
 
 def seed_key(seed: Any) -> np.ndarray:
@@ -67,20 +71,10 @@ def uniform_index(random: UInt32[Array, "*shape"], count: Any) -> UInt32[Array, 
     return random // (np.uint32(2**32 - 1) // jnp.asarray(count, jnp.uint32))
 
 
-def uniform_pair(random: UInt32[Array, "*shape"], count: int) -> UInt32[Array, "*shape"]:
-    """Each half of a random word as a `uniform_index`, in place, by Lemire's (2019) method without division."""
-
-    def index(half: Array) -> Array:
-        scaled = half * np.uint32(count)
-        return jnp.where(scaled & 0xFFFF < 2**16 % count, 0xFFFF, scaled >> 16)
-
-    return index(random & 0xFFFF) | index(random >> 16) << 16
-
-
 def word_count(units: int) -> int:
     return -(-units // 32)
 
 
-def unpack(words: UInt32[Array, "*batch words"], units: int) -> Bool[Array, "*batch units"]:
-    bits = (words[..., None] >> jnp.arange(32, dtype=jnp.uint32)) & 1
-    return computed_once(bits != 0)[0].reshape(*words.shape[:-1], -1)[..., :units]
+def unpack(words: UInt32[Array, "*batch words"], units: int | None = None) -> Bool[Array, "*batch units"]:
+    bits = lax.optimization_barrier((words[..., None] >> BITS) & 1 != 0)
+    return bits.reshape(*words.shape[:-1], -1)[..., :units]

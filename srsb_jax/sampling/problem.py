@@ -1,31 +1,41 @@
 """What a sampler takes and gives."""
 
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 
-class Problems(NamedTuple):
-    """Independent groups to split in half: one for each path and block.
+class Pool(Protocol):
+    """Numbered candidates of a base design, as packed bits. One that is not complete is passed over."""
 
-    A group's units come first on the unit axis, and `loadings` is zero after them. The distance of a split is the
-    squared norm of the loadings summed over either half.
+    @property
+    def units(self) -> int: ...
+
+    def __call__(
+        self, keys: UInt32[Array, "count 2"], numbers: UInt32[Array, " count"], sizes: Int[Array, " count"]
+    ) -> tuple[UInt32[Array, "count words"], Bool[Array, " count"]]: ...
+
+
+class Problems(NamedTuple):
+    """Sets of units to split: one for each path and block. Those in a row share their candidates.
+
+    A problem's units come first on the unit axis, and `loadings` is zero after them. The distance of a split is the squared norm of the loadings summed
+    over either half. A problem of size 0 is padding, and costs nothing.
     """
 
-    keys: UInt32[Array, "problems 2"]
-    loadings: Float[Array, "problems variables units"]
-    sizes: Int[Array, " problems"]
-    thresholds: Float[Array, " problems"]
+    keys: UInt32[Array, "rows 2"]
+    loadings: Float[Array, "rows width variables units"]
+    sizes: Int[Array, "rows width"]
+    thresholds: Float[Array, "rows width"]
 
 
 class Splits(NamedTuple):
-    """The larger half of each group, and how it was found."""
+    """The larger half of each problem, and how it was found."""
 
-    words: UInt32[Array, "problems words"]
-    distance: Float[Array, " problems"]
-    accepted: Bool[Array, " problems"]
-    draws: Int[Array, " problems"]
+    words: UInt32[Array, "rows width words"]
+    accepted: Bool[Array, "rows width"]
+    draws: Int[Array, "rows width"]
 
 
 def tie_margin(distance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -1,0 +1,61 @@
+"""What keeps the paths of a group apart, although they share a pool: each sees the units in an order of its own.
+
+A pool is independent of the past, and a uniform candidate in any order is a uniform candidate, so every order gives a
+path the exact law. The orders only have to be many and unrelated. They are the rotations of a few shuffles, so that
+a million units need one shuffle and no more.
+"""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int, UInt32
+
+from srsb_jax.sampling.bits import generator
+from srsb_jax.sampling.shapes import power_of_two
+
+_LARGEST_GROUP = 1024
+# Two paths of a group meet the same order with one over this chance, which adds 0.016 to the design effect.
+_ORDERS = 2**16
+# Paths that share a pool also share the splits that it happens to lack, so a group must be far smaller than their number.
+_SPLITS_FOR_A_PATH = 32
+
+
+def group_size(units: int) -> int:
+    """How many paths may share a pool of splits of this many units: a power of two."""
+    units = min(units, 32)
+    return min(_LARGEST_GROUP, power_of_two(math.comb(units, units // 2) // _SPLITS_FOR_A_PATH))
+
+
+class Orders(NamedTuple):
+    """The natural order, then the shuffles."""
+
+    units: Int[Array | np.ndarray, "shuffles 2*units"]  # twice in a row, so that a rotation is a slice
+    places: Int[Array | np.ndarray, "shuffles units"]
+
+    def pick(
+        self, random: UInt32[Array, " paths"], natural: Bool[Array, " paths"]
+    ) -> tuple[Int[Array, "paths units"], Int[Array, "paths units"]]:
+        """For each path, the unit in each place and the place of each unit."""
+        shuffles, count = self.places.shape
+        row = jnp.where(natural, 0, 1 + random // count % (shuffles - 1)).astype(jnp.int32)
+        turn = jnp.where(natural, 0, random % count).astype(jnp.int32)
+        units = jax.vmap(
+            lambda *start: lax.dynamic_slice(self.units, start, (1, count), allow_negative_indices=False)[0]
+        )(row, turn)
+        places = jnp.asarray(self.places).at[row].get(mode="promise_in_bounds") - turn[:, None]
+        return units, jnp.where(places < 0, places + count, places)
+
+
+@lru_cache(maxsize=4)
+def orders(units: int) -> Orders:
+    """The same under every seed, which decides who meets which."""
+    table = np.tile(np.arange(units, dtype=np.int32), (1 + -(-_ORDERS // units), 1))
+    places = table.copy()
+    generator(0).permuted(table[1:], axis=1, out=table[1:])
+    np.put_along_axis(places, table, places[0].copy(), 1)
+    return Orders(np.tile(table, 2), places)
