@@ -30,7 +30,7 @@ def design_effects(people: srsb.Population, design: srsb.Design, groups: int = G
 
 
 def groups() -> None:
-    """the highest design effect among the error, its square and a 5% tail, over 1 and 5 periods, with and without a dominant unit"""
+    """the highest design effect, over 1 and 5 periods, with and without a dominant unit"""
     print(f"Monte Carlo error of each: {np.sqrt(2 / GROUPS):.3f}")
     for units in (8, 10, 12, 14, 16, 20, 30, 40, 100):
         cells = []

@@ -3,46 +3,47 @@
 import math
 from collections.abc import Collection
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from srsb_jax.errors import InputError
 
 T = TypeVar("T")
 
 
-def whole(name: str, value: Any, least: int = 0, most: int = 2**31 - 1) -> int:
+def whole(name: str, value: object, least: int = 0, most: int = 2**31 - 1) -> int:
     if not isinstance(value, Integral) or isinstance(value, bool) or not least <= int(value) <= most:
         raise InputError(f"{name} is {value!r}. Give a whole number from {least:,} to {most:,}.")
     return int(value)
 
 
-def number(name: str, value: Any) -> float:
+def number(name: str, value: object) -> float:
     if not isinstance(value, Real) or isinstance(value, bool) or not math.isfinite(value):
         raise InputError(f"{name} is {value!r}. Give a finite number.")
     return float(value)
 
 
-def probability(name: str, value: Any) -> float:
-    if not 0 < number(name, value) < 1:
+def probability(name: str, value: object) -> float:
+    if not 0 < (share := number(name, value)) < 1:
         raise InputError(f"{name} is {value!r}. Give a number between 0 and 1, such as 0.95.")
-    return float(value)
+    return share
 
 
-def one_of(name: str, value: T, choices: Collection[Any]) -> T:
+def one_of(name: str, value: T, choices: Collection[object]) -> T:
     if not any(np.ndim(value) == 0 and value == choice for choice in choices):  # type: ignore[arg-type]
         raise InputError(f"Unknown {name} {value!r}. Choose from: {', '.join(map(str, choices))}.")
     return value
 
 
-def instance(name: str, value: Any, kind: type[T], remedy: str) -> T:
+def instance(name: str, value: object, kind: type[T], remedy: str) -> T:
     if not isinstance(value, kind):
         raise InputError(f"{name} must be a {kind.__name__}, not a {type(value).__name__}. Use {remedy}.")
     return value
 
 
-def array(name: str, value: Any, *shapes: tuple[int | str, ...]) -> np.ndarray:
+def array(name: str, value: ArrayLike, *shapes: tuple[int | str, ...]) -> np.ndarray:
     """A finite, read-only float64 copy in one of `shapes`, where a word stands for any length."""
     try:
         if np.iscomplexobj(value) or np.ma.is_masked(value):
@@ -63,7 +64,7 @@ def array(name: str, value: Any, *shapes: tuple[int | str, ...]) -> np.ndarray:
     return result
 
 
-def binary(name: str, value: Any, shape: tuple[int, ...]) -> np.ndarray:
+def binary(name: str, value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
     values = array(name, value, shape)
     if not np.isin(values, (0, 1)).all():
         raise InputError(f"{name} holds values other than 0 and 1. Write control as 0 and treatment as 1.")

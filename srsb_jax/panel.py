@@ -1,10 +1,11 @@
 """Observed data: units by periods."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from srsb_jax import checks
 from srsb_jax.errors import InputError
@@ -49,21 +50,21 @@ class Panel:
     covariates: np.ndarray | None
     history: np.ndarray | None
     _: KW_ONLY
-    units: tuple[Any, ...]
-    periods: tuple[Any, ...]
+    units: tuple[Hashable, ...]
+    periods: tuple[Hashable, ...]
     columns: Columns
     notes: tuple[str, ...]
     vintages: Vintages | None = field(default=None)
 
     def __init__(
         self,
-        outcomes: Any,
-        assignments: Any = None,
-        covariates: Any = None,
-        history: Any = None,
+        outcomes: ArrayLike,
+        assignments: ArrayLike | None = None,
+        covariates: ArrayLike | None = None,
+        history: ArrayLike | None = None,
         *,
-        units: Sequence[Any] | None = None,
-        periods: Sequence[Any] | None = None,
+        units: Sequence[Hashable] | None = None,
+        periods: Sequence[Hashable] | None = None,
         columns: Columns | None = None,
         notes: Sequence[str] = (),
         vintages: Vintages | None = None,
@@ -114,17 +115,22 @@ def check_size(units: int, periods: int) -> None:
         raise InputError(f"There are {units} units and {periods} periods. Give at least 2 units and 1 period.")
 
 
-def checked_covariates(value: Any, units: int, periods: int) -> np.ndarray:
+def checked_covariates(value: ArrayLike, units: int, periods: int) -> np.ndarray:
     result = checks.array("covariates", value, (units, periods, "covariates"), (units, periods))
     return result if result.ndim == 3 else result[..., None]
 
 
-def checked_history(value: Any, units: int) -> np.ndarray:
+def checked_history(value: ArrayLike, units: int) -> np.ndarray:
     result = checks.array("history", value, (units, "periods"), (units,))
     return result if result.ndim == 2 else result[:, None]
 
 
-def _labels(name: str, given: Sequence[Any] | None, count: int) -> tuple[Any, ...]:
+def known_history(history: np.ndarray | None, units: int) -> np.ndarray:
+    """`(units, k)`, where k is 0 without a history."""
+    return np.zeros((units, 0)) if history is None else history
+
+
+def _labels(name: str, given: Sequence[Hashable] | None, count: int) -> tuple[Hashable, ...]:
     labels = tuple(range(count) if given is None else given)
     if len(labels) != count or len(set(labels)) != count:
         raise InputError(f"The outcomes have {count} {name}. Give {name} that many labels, all different.")

@@ -1,18 +1,23 @@
 """What all results share: they are frozen, print a summary, and convert to plain values."""
 
 import math
-from collections.abc import Callable, Mapping
-from typing import Any, ClassVar
+from collections.abc import Mapping
+from importlib import import_module
+from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 
+from srsb_jax.aliases import Json
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 
 class Result:
-    """Base of the result dataclasses. `KEYS` lists the attributes that `to_dict` gives."""
+    """Base of the result dataclasses. `to_dict` gives the fields not `OMITTED`, and the `DERIVED` properties."""
 
-    KEYS: ClassVar[tuple[str, ...]] = ()
-    # Plots live in a higher layer; the package's `__init__` puts their entry point here.
-    plotter: ClassVar[Callable[[Any], Any]]
+    OMITTED: ClassVar[tuple[str, ...]] = ()
+    DERIVED: ClassVar[tuple[str, ...]] = ()
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -22,19 +27,27 @@ class Result:
     def summary(self) -> str:
         raise NotImplementedError
 
+    def table(self) -> list[dict[str, str]]:
+        """The figures as people read them, if they make a table."""
+        return []
+
+    def headline(self) -> str:
+        return self.summary()
+
     def __repr__(self) -> str:
         return self.summary()
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """Values that `json.dumps` takes. A number that is undefined or infinite becomes `None`."""
-        return {key: plain(getattr(self, key)) for key in self.KEYS}
+        return {key: plain(getattr(self, key)) for key in (*vars(self), *self.DERIVED) if key not in self.OMITTED}
 
-    def plot(self) -> Any:
+    def plot(self) -> "Figure":
         """A Matplotlib figure of this result."""
-        return Result.plotter(self)
+        # The one call up through the layers: results are made far below the plots, and must not load Matplotlib.
+        return import_module("srsb_jax.report.plots").plot(self)
 
 
-def plain(value: Any) -> Any:
+def plain(value: object) -> Any:
     """`value` in JSON's types."""
     if hasattr(value, "to_dict"):
         return value.to_dict()

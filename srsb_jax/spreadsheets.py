@@ -4,7 +4,6 @@ import csv
 import io
 import re
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 # Leading apostrophes are included, so that escaping can always be undone.
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
@@ -18,7 +17,7 @@ def unescaped(text: str) -> str:
     return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
 
 
-def to_csv(header: Sequence[str], rows: Iterable[Iterable[Any]]) -> str:
+def to_csv(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:
     """Text that would start a formula gets a leading apostrophe. Numbers stay numbers, and `None` is empty."""
     output = io.StringIO()
     writer = csv.writer(output, lineterminator="\n")

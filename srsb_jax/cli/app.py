@@ -11,6 +11,7 @@ from typing import Annotated, Any
 import typer
 
 from srsb_jax.cli import live, offline, reproduce
+from srsb_jax.cli.cache import keep_compiled_programs, replace_damaged_program
 from srsb_jax.cli.options import option, with_groups
 from srsb_jax.cli.output import say, tell
 from srsb_jax.errors import InputError, SrsbWarning, printable
@@ -27,15 +28,23 @@ def _about(version: Annotated[bool, option("Print the version.", "--version")] =
         raise typer.Exit
 
 
-def _with_exit_codes(command: Callable[..., None]) -> Callable[..., None]:
-    """Bad input exits with 2 and a failure of the machine with 1, each with one message and no traceback."""
+def _with_set_up(command: Callable[..., None]) -> Callable[..., None]:
+    """What all commands share: the compile cache, notes on standard error, and how they end.
+
+    Bad input exits with 2 and a failure of the machine with 1, each with one message and no traceback.
+    """
 
     @functools.wraps(command)
     def guarded(**arguments: Any) -> None:
-        note = functools.cache(lambda text: tell(f"Note: {printable(text)}"))
+        @functools.cache
+        def note(text: str) -> None:
+            if not replace_damaged_program(text):
+                tell(f"Note: {printable(text)}")
+
         try:
             with warnings.catch_warnings(action="always", category=SrsbWarning):
-                warnings.showwarning = lambda message, *_, **__: note(str(message))
+                keep_compiled_programs()
+                warnings.showwarning = lambda text, *_, **__: note(str(text))
                 command(**arguments)
         except BrokenPipeError:  # the reader, such as `head`, has seen enough
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -51,7 +60,7 @@ for _command in (
     *(offline.simulate, offline.plan, live.start, live.assign, live.observe, live.status, live.verify, live.export),
     *(offline.analyze, reproduce.reproduce),
 ):
-    app.command()(_with_exit_codes(with_groups(_command)))  # type: ignore[arg-type]
+    app.command()(_with_set_up(with_groups(_command)))  # type: ignore[arg-type]
 
 
 def main() -> None:

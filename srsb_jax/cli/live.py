@@ -1,13 +1,13 @@
 """Commands that run an experiment."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import typer
 
 import srsb_jax as srsb
+from srsb_jax.aliases import Json
 from srsb_jax.cli import options as o
-from srsb_jax.cli.cache import keep_compiled_programs
 from srsb_jax.cli.options import Balancing, Reading, option
 from srsb_jax.cli.output import check_output, print_data, show, tell, to_json
 from srsb_jax.design.spec import NAMES
@@ -65,7 +65,6 @@ def assign(
     as_json: o.Json = False,
 ) -> None:
     """Print a period's assignment as CSV. It is stored first, and asking again gives the same one."""
-    keep_compiled_programs()
     check_output(out, _TABLE_KINDS, path)
     result = srsb.Experiment(path).assign(period, without_missing=without_missing)
     if as_json:
@@ -96,7 +95,6 @@ def status(path: o.ExperimentPath, as_json: o.Json = False) -> None:
 
 def verify(path: o.ExperimentPath, as_json: o.Json = False) -> None:
     """Recompute every period from the stored inputs. Exits with 1 if anything was edited."""
-    keep_compiled_programs()
     result = srsb.Experiment(path).verify()
     show(result, as_json)
     raise typer.Exit(0 if result.ok else 1)
@@ -109,7 +107,7 @@ def export(path: o.ExperimentPath, out: Out = None, as_json: o.Json = False) -> 
     _write_rows(table.astype(object).where(table.notna(), None).to_dict("records"), out, as_json)
 
 
-def _write_rows(rows: list[dict[str, Any]], out: Path | None, as_json: bool) -> None:
+def _write_rows(rows: list[Json], out: Path | None, as_json: bool) -> None:
     kind = out.suffix.lower() if out else ".json" if as_json else ".csv"
     if kind == ".parquet":
         import pandas as pd

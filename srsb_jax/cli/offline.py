@@ -9,8 +9,7 @@ import typer
 
 import srsb_jax as srsb
 from srsb_jax.cli import options as o
-from srsb_jax.cli.cache import keep_compiled_programs
-from srsb_jax.cli.options import Balancing, Reading, option
+from srsb_jax.cli.options import Balancing, Drawing, Outputs, Reading, option
 from srsb_jax.cli.output import Extras, say, show, tell
 from srsb_jax.design.spec import NAMES
 from srsb_jax.errors import InputError
@@ -33,6 +32,8 @@ def _history(file: Path | None, reading: Reading) -> Panel:
 def simulate(
     reading: Reading,
     balancing: Balancing,
+    drawing: Drawing,
+    outputs: Outputs,
     file: o.Table = None,
     effect: Annotated[str | None, option("The effect to add, like 0.1 or 2%; 0 by default, 2% without a file.")] = None,
     designs: o.Designs = _ALL_DESIGNS,
@@ -44,30 +45,27 @@ def simulate(
     variance: o.VarianceKind = "cosine",
     level: o.Level = 0.95,
     learned_score: o.Learned = False,
-    seed: o.Seed = 0,
-    plot: o.Plot = None,
-    report: o.Report = None,
-    as_json: o.Json = False,
 ) -> None:
     """Replay many experiments on a panel under each design, and show which is the most precise."""
-    keep_compiled_programs()
-    extras, chosen = Extras(report, plot, file), balancing.designs(designs)
+    extras, chosen = Extras(outputs, file), balancing.designs(designs)
     panel = _history(file, reading)
     effect = effect or ("0" if file else "2%")
     population = srsb.Population.from_panel(panel.window(warmup), effect=effect, carryover=carryover)
     if learned_score:
-        chosen = balancing.designs(designs, panel.window(0, max(1, warmup)), seed)
+        chosen = balancing.designs(designs, panel.window(0, max(1, warmup)), drawing.seed)
     analysis = {"adjust": adjust, "weights": weights, "variance": variance, "level": level}
-    result = srsb.compare(population, chosen, replications=replications, seed=seed, **analysis)
-    if not as_json:
+    result = srsb.compare(population, chosen, replications=replications, **vars(drawing), **analysis)
+    if not outputs.as_json:
         say(f"{result.units:,} units, {result.periods:,} periods, effect {effect}, {replications:,} replications\n")
-    show(result, as_json)
+    show(result, outputs.as_json)
     extras.write(result, panel.notes, effect=effect)
 
 
 def plan(
     reading: Reading,
     balancing: Balancing,
+    drawing: Drawing,
+    outputs: Outputs,
     file: o.Table = None,
     periods: Annotated[str, option("Durations to try, with commas between.")] = "14,28",
     effect: Annotated[str, option("The effect to detect, like 0.1 or 2%.")] = "2%",
@@ -78,14 +76,9 @@ def plan(
     carryover: o.Carryover = 0,
     adjust: o.Adjust = False,
     level: o.Level = 0.95,
-    seed: o.Seed = 0,
-    plot: o.Plot = None,
-    report: o.Report = None,
-    as_json: o.Json = False,
 ) -> None:
     """Find the design and duration for an experiment, and the effect it can detect."""
-    keep_compiled_programs()
-    extras, chosen = Extras(report, plot, file), balancing.designs(designs)
+    extras, chosen = Extras(outputs, file), balancing.designs(designs)
     if not all(part.strip().isdecimal() for part in periods.split(",")):
         raise InputError(f"--periods {periods!r} cannot be read. Give whole numbers, like 14,28.")
     panel = _history(file, reading)
@@ -100,7 +93,7 @@ def plan(
         power=power,
         replications=replications,
         warmup=warmup,
-        seed=seed,
+        **vars(drawing),
     )
     row, columns = result.recommended, panel.columns
     named = replace(reading, unit=columns.unit, period=columns.period, outcome=columns.outcome) if file else reading
@@ -108,8 +101,8 @@ def plan(
     words += ["--carryover", str(carryover), *["--adjust"] * adjust, *named.flags(), *balancing.flags()]
     command = f"srsb start experiment.srsb {shlex.join(words)}"
     extras.write(result, panel.notes, command=command)
-    show(result, as_json, start_command=command)
-    if not as_json:
+    show(result, outputs.as_json, start_command=command)
+    if not outputs.as_json:
         say(f"\nTo start it:\n{command}")
 
 
@@ -119,6 +112,8 @@ def analyze(
     ],
     reading: Reading,
     balancing: Balancing,
+    drawing: Drawing,
+    outputs: Outputs,
     treatment: Annotated[str | None, option("For a table: the column of assignments.")] = None,
     design: Annotated[str | None, option(f"For a table: the design that ran; one of {', '.join(NAMES)}.")] = None,
     warmup: Annotated[
@@ -134,16 +129,11 @@ def analyze(
     predictor: Annotated[str, option("Its predictor: paper, mean, last-block or zero.")] = "paper",
     level: o.Level = 0.95,
     draws: Annotated[int, option("Paths that the randomization test replays.")] = 999,
-    seed: o.Seed = 0,
-    plot: o.Plot = None,
-    report: o.Report = None,
-    as_json: o.Json = False,
 ) -> None:
     """Estimate the effect, with its interval and p-value."""
-    keep_compiled_programs()
-    extras, notes = Extras(report, plot, source), ()
+    extras, notes = Extras(outputs, source), ()
     settings = {"method": method, "weights": weights, "variance": variance, "block_size": block_size}
-    settings |= {"predictor": predictor, "level": level, "draws": draws, "seed": seed}
+    settings |= {"predictor": predictor, "level": level, "draws": draws, **vars(drawing)}
     settings |= {name: value for name, value in (("carryover", carryover), ("adjust", adjust)) if value is not None}
     if _is_database(source):
         if treatment or design or warmup is not None or reading.given() or balancing.given():
@@ -162,7 +152,7 @@ def analyze(
             raise InputError("An experiment ran under one design. Give --design a single name.")
         panel = srsb.read_panel(source, treatment=treatment, **reading.given())
         result, notes = srsb.analyze(panel.window(warmup or 0), chosen[0], **settings), panel.notes  # type: ignore
-    show(result, as_json)
+    show(result, outputs.as_json)
     extras.write(result, notes)
 
 

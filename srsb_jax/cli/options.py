@@ -5,13 +5,15 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import typer
 
 from srsb_jax.design.lags import Lags
+from srsb_jax.design.score import LearnedScore
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError
+from srsb_jax.panel import Panel
 
 
 def option(text: str, *names: str, **settings: Any) -> Any:
@@ -26,8 +28,6 @@ Seed = Annotated[int, option("Seed of the random draws.")]
 Level = Annotated[float, option("Confidence level.")]
 Carryover = Annotated[int, option("1 if treatment also affects the next period; the stay groups are then compared.")]
 Adjust = Annotated[bool, option("Use regression adjustment.", "--adjust")]
-Report = Annotated[Path | None, option("Write an HTML page here.")]
-Plot = Annotated[Path | None, option("Write the plots here, as .png, .svg or .pdf.")]
 Designs = Annotated[str, option("Designs to compare, with commas between.")]
 Replications = Annotated[int, option("Simulated experiments for each design.")]
 Warmup = Annotated[int, option("Periods at the start of the file to set aside as history.")]
@@ -55,6 +55,21 @@ class Group:
             for item in value if isinstance(value, list) else [value]:
                 words += [flag] if item is True else [flag, str(item)]
         return words
+
+
+@dataclass
+class Drawing(Group):
+    seed: Seed = 0
+    independent: Annotated[bool, option("Give each replication candidates of its own; slower.", "--independent")] = (
+        False
+    )
+
+
+@dataclass
+class Outputs(Group):
+    plot: Annotated[Path | None, option("Write the plots here, as .png, .svg or .pdf.")] = None
+    report: Annotated[Path | None, option("Write an HTML page here.")] = None
+    as_json: Json = False
 
 
 @dataclass
@@ -92,23 +107,28 @@ class Balancing(Group):
     covariate_lags: Annotated[int | None, _design("Periods of covariates to balance; 1 is the current one.")] = None
     delay: Annotated[int | None, _design("Periods by which outcomes arrive late.")] = None
 
-    def designs(self, names: str, learn_from: Any = None, seed: int = 0) -> list[Design]:
+    def designs(self, names: str, learn_from: Panel | None = None, seed: int = 0) -> list[Design]:
         """With a panel to `learn_from`, the designs balance a score fitted to it."""
         options = self.given()
         lags = options.pop("lags", "1" if learn_from is None else "7")
-        balance: Any = Lags(
+        window = Lags(
             outcomes=int(lags) if lags.isdecimal() else lags,
             treatments=options.pop("treatment_lags", 0),
             covariates=options.pop("covariate_lags", 1),
             delay=options.pop("delay", 0),
         )
+        balance: Lags | LearnedScore = window
         if learn_from is not None:
-            from srsb_jax.analysis.learning import learn_score
+            from srsb_jax.design.learning import learn_score
 
-            if balance.treatments:
+            if window.treatments:
                 raise InputError("A learned score is fitted to untreated periods. Leave out --treatment-lags.")
             balance = learn_score(
-                learn_from, lags=balance.outcomes, covariates=balance.covariates, delay=balance.delay, seed=seed
+                learn_from,
+                lags=cast(int, window.outcomes),
+                covariates=int(window.covariates),
+                delay=window.delay,
+                seed=seed,
             )
         return [Design.named(name.strip(), balance=balance, **options) for name in names.split(",")]
 

@@ -4,17 +4,23 @@ import json
 import sys
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, TextIO
 
+from srsb_jax.cli.options import Outputs
 from srsb_jax.errors import InputError, printable
 from srsb_jax.files import check_writable, write_whole
-from srsb_jax.result import plain
+from srsb_jax.result import Result, plain
+
+if TYPE_CHECKING:
+    from srsb_jax.inference.analyze import Analysis
+    from srsb_jax.planning.plan import Plan
+    from srsb_jax.simulation.compare import Comparison
 
 PLOT_KINDS = (".png", ".svg", ".pdf")
 PAGE_KINDS = (".html", ".htm")
 
 
-def say(message: object, file: Any = None) -> None:
+def say(message: object, file: TextIO | None = None) -> None:
     print("\n".join(map(printable, str(message).split("\n"))), file=file or sys.stdout)
 
 
@@ -29,7 +35,7 @@ def print_data(text: str) -> None:
     sys.stdout.buffer.flush()
 
 
-def to_json(value: Any) -> str:
+def to_json(value: object) -> str:
     return json.dumps(plain(value), allow_nan=False) + "\n"
 
 
@@ -51,14 +57,12 @@ def print_table(rows: Sequence[Mapping[str, str]]) -> None:
     console.print()
 
 
-def show(result: Any, as_json: bool, **more: Any) -> None:
+def show(result: Result, as_json: bool, **more: object) -> None:
     if as_json:
         print_data(to_json(result.to_dict() | more))
-    elif hasattr(result, "table"):
+    else:
         print_table(result.table())
         say(result.headline())
-    else:
-        say(result.summary())
 
 
 def check_output(path: Path | None, kinds: Sequence[str], source: Path | None) -> None:
@@ -75,18 +79,20 @@ def check_output(path: Path | None, kinds: Sequence[str], source: Path | None) -
 class Extras:
     """The page and the plot that a command was asked for."""
 
-    def __init__(self, report: Path | None, plot: Path | None, source: Path | None) -> None:
-        check_output(report, PAGE_KINDS, source)
-        check_output(plot, PLOT_KINDS, source)
-        self.report, self.plot = report, plot
+    def __init__(self, outputs: Outputs, source: Path | None) -> None:
+        self.report, self.plot = outputs.report, outputs.plot
+        check_output(self.report, PAGE_KINDS, source)
+        check_output(self.plot, PLOT_KINDS, source)
         self.settings = {"data": source.name if source else "a generated marketplace"}
 
-    def write(self, result: Any, notes: Sequence[str] = (), **settings: str) -> None:
+    def write(self, result: "Comparison | Plan | Analysis", notes: Sequence[str] = (), **settings: str) -> None:
         if self.report:
             from srsb_jax.report.page import write_report
 
             write_report(result, self.report, settings=self.settings | settings, notes=notes)
             tell(f"Wrote {self.report}")
         if self.plot:
-            write_whole(self.plot, result.plot().encoded(self.plot.suffix[1:].lower()))
+            from srsb_jax.report.plots import plot
+
+            write_whole(self.plot, plot(result).encoded(self.plot.suffix[1:].lower()))
             tell(f"Wrote {self.plot}")

@@ -7,7 +7,6 @@ import typer
 
 from srsb_jax import checks
 from srsb_jax.cli import options as o
-from srsb_jax.cli.cache import keep_compiled_programs
 from srsb_jax.cli.options import option
 from srsb_jax.cli.output import print_data, print_table, say, tell, to_json
 from srsb_jax.errors import InputError
@@ -26,7 +25,6 @@ def reproduce(
     as_json: o.Json = False,
 ) -> None:
     """Redo the paper's figures and judge its claims. Studies that have finished in the folder are kept."""
-    keep_compiled_programs()
     from srsb_jax.report.studies import plot_study
     from srsb_jax.studies.catalog import STUDIES
     from srsb_jax.studies.claims import judge

@@ -32,7 +32,9 @@ def in_blocks(ordered: Arrangement, previous: Bool[Array, "paths units"], capaci
     second = take_in_rows(previous, order)
     treated = lax.optimization_barrier(running_count(second))
     rank = jnp.where(second, treated - 1, lax.iota(np.int32, units) - treated)
-    slots = lax.optimization_barrier((row_starts(paths, capacity) + rank + second * np.int32(paths * capacity)).ravel())
+    slots = row_starts(paths, capacity) + rank + second * np.int32(paths * capacity)
+    # A path that is only padding has not been split in half, and must not spill into the next one's row.
+    slots = lax.optimization_barrier(jnp.where(rank < capacity, slots, 2 * paths * capacity).ravel())
     return Arrangement(
         put(jnp.zeros(2 * paths * capacity, jnp.int32), slots, order.ravel()).reshape(2, paths, capacity),
         take_in_rows(rank + second * np.int32(32 * word_count(capacity)), ordered.places),

@@ -2,12 +2,18 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from srsb_jax import checks
 from srsb_jax.errors import InputError
 
+if TYPE_CHECKING:
+    from jax.typing import ArrayLike
+
+    from srsb_jax.design.past import Past
+
 Count = int | Literal["all"]
+Transform = Callable[["Past"], "ArrayLike"]
 
 
 class Window(NamedTuple):
@@ -35,7 +41,7 @@ class Lags:
     treatments: Count = 0
     covariates: Count = True
     delay: int = 0
-    transform: Callable[[Any], Any] | None = None
+    transform: Transform | None = None
 
     def __post_init__(self) -> None:
         for name in ("outcomes", "treatments", "covariates"):

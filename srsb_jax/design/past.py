@@ -1,16 +1,19 @@
 """The past that a design may see, and the balancing variables made from it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from srsb_jax.design.lags import Transform
 from srsb_jax.design.score import LearnedScore
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError
+
+Values = TypeVar("Values", np.ndarray, Array)
 
 
 class Past(NamedTuple):
@@ -81,21 +84,25 @@ def standardize(values: np.ndarray, axis: int | tuple[int, ...]) -> tuple[np.nda
     return deviations / scale, means, scale
 
 
-def reported_mean(values: Any) -> Any:
+def last_rows(values: np.ndarray, count: int) -> np.ndarray:
+    """The last `count` rows, after rows of zeros if there are too few."""
+    kept = values[max(0, len(values) - count) :]
+    return np.concatenate([np.zeros((count - len(kept), *values.shape[1:])), kept])
+
+
+def reported_mean(values: Values) -> Values:
     """The mean of `values[..., units]` where they are not NaN, or 0. The array may be NumPy's or JAX's."""
     xp = values.__array_namespace__()
     return xp.nansum(values, axis=-1, keepdims=True) / xp.maximum((~xp.isnan(values)).sum(-1, keepdims=True), 1)
 
 
-def fill_unreported(values: Any) -> Any:
+def fill_unreported(values: Values) -> Values:
     """Put each NaN at the mean of the units that did report, where it weighs on neither arm."""
     xp = values.__array_namespace__()
     return xp.where(xp.isnan(values), reported_mean(values), values)
 
 
-def balancing_variables(
-    past: Visible, transform: Callable[[Any], Any] | None
-) -> tuple[Variables, Bool[Array, " paths"]]:
+def balancing_variables(past: Visible, transform: Transform | None) -> tuple[Variables, Bool[Array, " paths"]]:
     """The paper's H: outcomes, treatments, then covariates, each oldest first. Also which paths were not finite."""
     paths, _, units = past.outcomes.shape
     if transform is None:

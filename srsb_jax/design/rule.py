@@ -93,10 +93,11 @@ def criterion(
 def _root(design: Design, variables: int) -> np.ndarray | None:
     if isinstance(design.distance, str):
         return np.eye(variables) if design.distance == "euclidean" else None
-    if len(design.distance) != variables:
+    form = np.array(design.distance)
+    if len(form) != variables:
         raise InputError(
-            f"The distance matrix has {len(design.distance)} rows, but there are {variables} balancing variables. "
+            f"The distance matrix has {len(form)} rows, but there are {variables} balancing variables. "
             "Give one row for each: outcomes, treatments, then covariates, each oldest first."
         )
-    values, vectors = np.linalg.eigh(np.array(design.distance))
+    values, vectors = np.linalg.eigh(form)
     return np.sqrt(np.maximum(values, 0))[:, None] * vectors.T

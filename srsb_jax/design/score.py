@@ -1,21 +1,26 @@
 """A learned balancing score: a frozen prediction of the next outcome from many lags and covariates."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from srsb_jax.aliases import Json
 from srsb_jax.design.lags import Lags
 from srsb_jax.errors import InputError
+
+if TYPE_CHECKING:
+    from srsb_jax.design.past import Past, Values
+    from srsb_jax.sampling.arrays import Tensor
 
 
 class Weights(NamedTuple):
     """A linear fit, plus one hidden layer for what it misses."""
 
-    linear: Any  # (features,)
-    hidden: Any  # (features, width)
-    bias: Any  # (width,)
-    output: Any  # (width,)
+    linear: np.ndarray  # (features,)
+    hidden: np.ndarray  # (features, width)
+    bias: np.ndarray  # (width,)
+    output: np.ndarray  # (width,)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +42,7 @@ class LearnedScore:
         for array in self.weights:
             array.flags.writeable = False
 
-    def __call__(self, past: Any) -> Any:
+    def __call__(self, past: "Past") -> "Tensor":
         inputs = features(past.outcomes, past.covariates, past.known)[0]
         if inputs.shape[1] != len(self.weights.linear):
             raise InputError(
@@ -46,13 +51,13 @@ class LearnedScore:
             )
         return predict(self.weights, inputs)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         lags = {name: getattr(self.lags, name) for name in ("outcomes", "covariates", "delay")}
         weights = {name: array.tolist() for name, array in self.weights._asdict().items()}
         return {"lags": lags, "weights": weights, "held_out": dict(self.held_out)}
 
     @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> "LearnedScore":
+    def from_dict(cls, stored: Json) -> "LearnedScore":
         weights = Weights(**{name: np.array(values, np.float32) for name, values in stored["weights"].items()})
         return cls(Lags(**stored["lags"]), weights, stored["held_out"])
 
@@ -61,7 +66,7 @@ class LearnedScore:
         return f"LearnedScore({self.lags.outcomes} lags; held-out error: {errors})"
 
 
-def features(outcomes: Any, covariates: Any, known: Any) -> tuple[Any, Any]:
+def features(outcomes: "Values", covariates: "Values", known: "int | Tensor") -> tuple["Values", "Values"]:
     """The score's inputs `(units, features)`, free of each period's level and scale, and the outcomes' scale.
 
     Lags from before the record began repeat the oldest known one. The arrays may be NumPy's or JAX's.
@@ -79,7 +84,7 @@ def features(outcomes: Any, covariates: Any, known: Any) -> tuple[Any, Any]:
     return xp.concat(columns, axis=1), scale
 
 
-def predict(weights: Weights, inputs: Any) -> Any:
+def predict(weights: Weights, inputs: "Tensor") -> "Tensor":
     # Sums of products, not matrix products, which an accelerator would round more coarsely.
     hidden = inputs.__array_namespace__().tanh((inputs[..., None] * weights.hidden).sum(-2) + weights.bias)
     return (inputs * weights.linear).sum(-1) + (hidden * weights.output).sum(-1)

@@ -1,13 +1,14 @@
 """The design, as plain data."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from srsb_jax import checks
-from srsb_jax.design.lags import NOTHING, Lags
+from srsb_jax.aliases import Json
+from srsb_jax.design.lags import NOTHING, Lags, Transform
 from srsb_jax.design.score import LearnedScore
 from srsb_jax.errors import InputError
 
@@ -37,8 +38,8 @@ class Design:
     blocked: bool = False
     sampler: str = "rejection"
     max_draws: int | None = None
-    balance: Lags | LearnedScore | Callable[[Any], Any] | None = field(default_factory=Lags)
-    distance: Any = "mahalanobis"
+    balance: Lags | LearnedScore | Transform | None = field(default_factory=Lags)
+    distance: str | ArrayLike = "mahalanobis"
     first_period: str = "rerandomize"
 
     def __post_init__(self) -> None:
@@ -64,7 +65,7 @@ class Design:
         if self.sampler == "rejection" and self.max_draws is None and 20 / rate > MOST_DRAWS:
             raise InputError(f'Rejection cannot reach an acceptance of {rate:g}. Use sampler="swap", or set max_draws.')
 
-    def _set(self, name: str, value: Any) -> None:
+    def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
 
     @classmethod
@@ -99,9 +100,9 @@ class Design:
             other = ", or use an unblocked design" if self.blocked else ""
             raise InputError(f"The {self.name} design needs at least {least} units, not {units}. Add units{other}.")
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> Json:
         """Plain values. Of a user's function only the name is kept, so `from_dict` refuses it."""
-        balance: dict[str, Any] | None = None
+        balance: Json | None = None
         if isinstance(self.balance, LearnedScore):
             balance = {"score": self.balance.to_dict()}
         elif self.balance is not None:
@@ -111,7 +112,7 @@ class Design:
         return {"name": self.name, **vars(self), "balance": balance}
 
     @classmethod
-    def from_dict(cls, stored: dict[str, Any]) -> "Design":
+    def from_dict(cls, stored: Json) -> "Design":
         options = {key: value for key, value in stored.items() if key != "name"}
         if (balance := options["balance"]) is not None:
             if "function" in balance:
@@ -120,14 +121,14 @@ class Design:
         return cls(**options)
 
 
-def checked_design(design: Any) -> Design:
+def checked_design(design: Design | str) -> Design:
     """A `Design`, or the name of one."""
     if isinstance(design, str):
         return Design.named(design)
     return checks.instance("design", design, Design, 'Design(...) or Design.named("srsb")')
 
 
-def _checked_distance(distance: Any) -> str | tuple[tuple[float, ...], ...]:
+def _checked_distance(distance: str | ArrayLike) -> str | tuple[tuple[float, ...], ...]:
     if isinstance(distance, str):
         return checks.one_of("distance", distance, ("mahalanobis", "euclidean"))
     form = checks.array("distance", distance, ("d", "d"))

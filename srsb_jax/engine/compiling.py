@@ -1,21 +1,26 @@
 """Compile once for each program and shape."""
 
 from collections.abc import Callable, Hashable
-from functools import cache, lru_cache, partial
-from typing import Any, cast
+from functools import cache, lru_cache
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.stages import Compiled
 
-from srsb_jax.engine.scan import Program, Trace, run_paths
+from srsb_jax.aliases import Tree
+from srsb_jax.engine.job import Job
+from srsb_jax.engine.scan import Inputs, Program, run_paths
+from srsb_jax.sampling.arrays import Tensor
 
 AXIS = "paths"
 
 
-_CPU_OPTIONS = {
+Options = dict[str, int | str]
+
+_CPU_OPTIONS: Options = {
     "xla_cpu_prefer_vector_width": 512,  # the default stops at 256 bits
     # Chunks already keep every core busy, and XLA's own threading inside a chunk then nearly doubles the CPU time.
     # Sums are five times as fast when they are not cut into trees, and the last pass would remove our barriers.
@@ -25,25 +30,50 @@ _CPU_OPTIONS = {
     "xla_backend_optimization_level": 1,  # compiles a quarter faster, and runs as fast
 }
 # The older emitters compile in little more than half the time, and their code runs a third longer.
-_BRIEF_OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+_BRIEF_OPTIONS: Options = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
 
 
-def jit(function: Callable[..., Any], platform: str | None = None, *, brief: bool = False, **options: Any) -> Any:
-    """`jax.jit`, with the compiler options that suit the sampler. They apply to this function alone.
+def compiled(
+    function: Callable[..., Tree], static: tuple[Hashable, ...], arguments: tuple[Tree, ...], *, brief: bool = False
+) -> Compiled:
+    """`function(*static, *arguments)` as a function of arguments like these. Threads can share it.
 
     A `brief` program runs for less time than it takes to compile.
     """
-    on_cpu = (platform or jax.default_backend()) == "cpu"
-    return jax.jit(function, compiler_options=_cpu_options(brief) if on_cpu else None, **options)
+
+    def shape_of(leaf: Tensor) -> jax.ShapeDtypeStruct:
+        if isinstance(leaf, jax.Array | jax.ShapeDtypeStruct):
+            return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding, weak_type=leaf.weak_type)
+        return jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype))
+
+    leaves, structure = jax.tree.flatten(arguments)
+    return _compile(function, static, structure, tuple(map(shape_of, leaves)), brief)
+
+
+@lru_cache(maxsize=64)
+def _compile(
+    function: Callable[..., Tree],
+    static: tuple[Hashable, ...],
+    structure: Hashable,
+    shapes: tuple[jax.ShapeDtypeStruct, ...],
+    brief: bool,
+) -> Compiled:
+    placed = [shape.sharding for shape in shapes if shape.sharding is not None]
+    platform = next(iter(placed[0].device_set)).platform if placed else jax.default_backend()
+    jitted = jax.jit(function, static_argnums=range(len(static)), compiler_options=compiler_options(platform, brief))
+    return jitted.lower(*static, *jax.tree.unflatten(structure, shapes)).compile()
 
 
 @cache
-def _cpu_options(brief: bool) -> dict[str, Any]:
-    """XLA's options come and go. Those that this release does not know are left out, at some cost in speed."""
+def compiler_options(platform: str, brief: bool = False) -> Options | None:
+    """For our programs alone. XLA's options come and go, so those that this release does not know are left out."""
+    if platform != "cpu":
+        return None
+    example = jax.ShapeDtypeStruct((), bool, sharding=SingleDeviceSharding(jax.local_devices(backend="cpu")[0]))
 
-    def known(options: dict[str, Any]) -> bool:
+    def known(options: Options) -> bool:
         try:
-            jax.jit(lax.optimization_barrier, compiler_options=options).lower(False).compile()
+            jax.jit(lax.optimization_barrier, compiler_options=options).lower(example).compile()
         except jax.errors.JaxRuntimeError:
             return False
         return True
@@ -54,25 +84,33 @@ def _cpu_options(brief: bool) -> dict[str, Any]:
     return {name: value for name, value in wanted.items() if known({name: value})}
 
 
-def sharded(program: Program, paths: int, mesh: Mesh) -> Callable[..., Trace]:
-    """`(inputs, key, chunks) -> Trace`. A row of `chunks` has a device's first replication, and how many it runs."""
+def compiled_scan(job: Job, paths: int, mesh: Mesh, key: np.ndarray) -> Callable[[np.ndarray], Tree]:
+    """From a chunk for each device, `(devices, 2)`, to the records of all of them."""
+    *fixed, chunks = replicate((job.inputs, key, np.zeros((mesh.size, 2), np.int32)), mesh)
+    executable = compiled(scan_on_mesh, (job.program, paths, mesh), (*fixed, chunks), brief=job.brief)
+    return lambda chunks: executable(*fixed, replicate(chunks, mesh))
 
-    def on_device(inputs: Any, key: jax.Array, chunks: jax.Array) -> Trace:
-        first, count = chunks[lax.axis_index(AXIS) if mesh.size > 1 else 0]
-        return run_paths(program, paths, inputs, key, first, count)
 
+def scan_on_mesh(program: Program, paths: int, mesh: Mesh, inputs: Inputs, key: jax.Array, chunks: jax.Array) -> Tree:
     if mesh.size == 1:
-        return on_device
-    return jax.shard_map(on_device, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(AXIS), check_vma=False)
+        return run_paths(program, paths, inputs, key, chunks[0])
+
+    def on_device(inputs: Inputs, key: jax.Array, chunks: jax.Array) -> Tree:
+        return run_paths(program, paths, inputs, key, chunks[lax.axis_index(AXIS)])
+
+    everywhere, by_device = PartitionSpec(), PartitionSpec(AXIS)
+    return jax.shard_map(on_device, mesh=mesh, in_specs=everywhere, out_specs=by_device, check_vma=False)(
+        inputs, key, chunks
+    )
 
 
-def replicate(tree: Any, mesh: Mesh) -> Any:
+def replicate(tree: Tree, mesh: Mesh) -> Tree:
     """A copy on every device of the mesh, in JAX's current precision."""
     everywhere = NamedSharding(mesh, PartitionSpec())
     if everywhere.is_fully_addressable:
         return jax.device_put(tree, everywhere)
 
-    def place(value: Any) -> jax.Array:
+    def place(value: Tensor) -> jax.Array:
         if isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key):
             return jax.random.wrap_key_data(place(jax.random.key_data(value)), impl=jax.random.key_impl(value))
         host = np.asarray(value)
@@ -80,17 +118,3 @@ def replicate(tree: Any, mesh: Mesh) -> Any:
         return jax.make_array_from_callback(host.shape, everywhere, host.__getitem__)
 
     return jax.tree.map(place, tree)
-
-
-def compiled(program: Program, paths: int, mesh: Mesh, inputs: Any, key: jax.Array) -> Callable[[np.ndarray], Trace]:
-    """`chunks -> Trace` for replicated arguments. It is compiled now, so that threads can share it."""
-    leaves, structure = jax.tree.flatten((inputs, key, replicate(np.zeros((mesh.size, 2), np.int32), mesh)))
-    shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding) for leaf in leaves)
-    executable = partial(_compile(cast(Hashable, program), paths, mesh, structure, shapes), inputs, key)
-    return lambda chunks: executable(replicate(chunks, mesh))
-
-
-@lru_cache(maxsize=32)
-def _compile(program: Program, paths: int, mesh: Mesh, structure: Any, shapes: tuple[Any, ...]) -> Any:
-    function = jit(sharded(program, paths, mesh), mesh.devices.flat[0].platform, brief=program.follow)
-    return function.lower(*jax.tree.unflatten(structure, shapes)).compile()

@@ -2,10 +2,8 @@
 
 import os
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -14,11 +12,10 @@ from jax.sharding import Mesh
 from srsb_jax import checks
 from srsb_jax.engine.compiling import AXIS
 from srsb_jax.engine.job import Job
+from srsb_jax.engine.memory import default_memory, working_memory
 from srsb_jax.errors import InputError
 from srsb_jax.sampling.shapes import MASSIVE_UNITS, power_of_two
 
-_CPU_MEMORY = 2**30  # more makes a CPU no faster
-_UNKNOWN_MEMORY = 8 * 2**30
 # XLA sums over a single path in another order, which would change the last digits of its estimate.
 _LEAST_PATHS = 2
 
@@ -37,7 +34,7 @@ class Compute:
 
     memory: float | None = None
     chunk_size: int | None = None
-    devices: Sequence[Any] | None = None
+    devices: Sequence[jax.Device] | None = None
     progress: bool | None = None
 
     def __post_init__(self) -> None:
@@ -57,7 +54,8 @@ class Layout(NamedTuple):
     threads: int  # chunks in flight; one CPU device does not fill the cores by itself
 
 
-def lay_out(job: Job, replications: int, compute: Compute) -> Layout:
+def lay_out(job: Job, replications: int, compute: Compute, jobs: int = 1) -> Layout:
+    """`jobs` of about this size run side by side."""
     devices = list(compute.devices or jax.devices())
     local = max(1, len(devices) // len({device.process_index for device in devices}))
     on_cpu = devices[0].platform == "cpu"
@@ -66,7 +64,7 @@ def lay_out(job: Job, replications: int, compute: Compute) -> Layout:
     paths, group = compute.chunk_size, job.program.method.group
     if paths is None:
         memory = compute.memory or default_memory(devices) * (1 if on_cpu else local)
-        fixed, each = working_memory(job, accelerator=not on_cpu)
+        fixed, each = working_memory(job)
         if compute.memory and (needed := local * (fixed + _LEAST_PATHS * each)) > memory:
             raise InputError(
                 f"The smallest chunk needs about {needed:,} bytes, more than memory={memory:,.0f}. "
@@ -75,10 +73,10 @@ def lay_out(job: Job, replications: int, compute: Compute) -> Layout:
         threads = min(threads, max(1, int(memory // (local * (fixed + _LEAST_PATHS * each)))))
         room = max(1, int(memory / (local * threads) - fixed) // each)
         # On a CPU, enough paths to share the cost of the pool and few enough to stay near the cache.
-        ideal = min(1024, max(128, 2**20 // job.program.units)) if on_cpu else 2**16
-        workers = threads * len(devices)
+        ideal = min(1024, max(128, 2**20 // job.program.sizes.units)) if on_cpu else 2**16
+        workers = -(-threads // jobs) * len(devices)
         paths = power_of_two(min(ideal, room, 2 * -(-replications // workers) - 1))
-        if job.program.units > MASSIVE_UNITS:  # a padded path would cost more than another program
+        if job.program.sizes.units > MASSIVE_UNITS:  # a padded path would cost more than another program
             paths = -(-replications // (workers * -(-replications // (workers * min(ideal, room)))))
     paths = max(_LEAST_PATHS, min(paths, power_of_two(2 * replications - 1)))
     return Layout(Mesh(np.array(devices), (AXIS,)), paths - paths % group if paths > group else paths, threads)
@@ -91,43 +89,6 @@ def chunks_of(start: int, stop: int, paths: int, group: int) -> Iterator[tuple[i
         count = min(paths, stop - first, paths if paths > group else group - first % group)
         yield first, count
         first += count
-
-
-def default_memory(devices: Sequence[Any]) -> int:
-    """For the host's CPU, or for each accelerator."""
-    if devices[0].platform == "cpu":
-        return min(_CPU_MEMORY, _host_memory() // 4)
-    own = [device for device in devices if device.process_index == jax.process_index()]
-    statistics = [device.memory_stats() or {} for device in own]
-    # All hosts must choose the same chunks, and what is in use differs between them.
-    used = max(each.get("bytes_in_use", 0) for each in statistics) if len(own) == len(devices) else 0
-    return (min(each.get("bytes_limit", _UNKNOWN_MEMORY) for each in statistics) - used) // 2
-
-
-def _host_memory() -> int:
-    """The machine's, or its container's."""
-    limits = [_UNKNOWN_MEMORY]
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
-
-
-def working_memory(job: Job, accelerator: bool) -> tuple[int, int]:
-    """A generous count of a chunk's bytes: those that it needs anyway, and those for each path."""
-    program, inputs = job.program, job.inputs
-    window = program.window
-    state = sum(np.size(leaf) for leaf in jax.tree.leaves(program.mechanism.start(inputs.data)))
-    per_unit = (
-        4 + program.variables * (1 + 3 * accelerator + 8 * program.plugin) + 2 * (window.outcomes + window.treatments)
-    )
-    per_unit += 4 * window.delay + program.adjust * 8 * (2 + 2 * len(inputs.covariate_gains))
-    per_unit += program.periods * (program.keep_assignments + 4 * program.keep_outcomes)
-    each = jax.dtypes.canonicalize_dtype(float).itemsize * (
-        per_unit * program.units + 2 * state + 100 * program.periods
-    )
-    return 0, each
 
 
 def cores() -> int:

@@ -1,87 +1,120 @@
-"""Run a job's replications in chunks, in order, on every device."""
+"""Run jobs' replications in chunks, in order, on every device."""
 
 import sys
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from functools import partial
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.experimental import multihost_utils
 from jax.sharding import Mesh
 
-from srsb_jax.engine.compiling import AXIS, compiled, replicate
+from srsb_jax.aliases import Tree
+from srsb_jax.engine.compiling import AXIS, compiled_scan
 from srsb_jax.engine.job import Job
-from srsb_jax.engine.layout import Compute, chunks_of, lay_out
-from srsb_jax.engine.scan import Trace
+from srsb_jax.engine.layout import Layout, chunks_of, lay_out
+from srsb_jax.engine.replications import Replications
+from srsb_jax.estimators.recording import Trace
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
+
+T = TypeVar("T")
 
 
-def run(job: Job, key: np.ndarray, stop: int, compute: Compute, *, start: int = 0, label: str = "") -> Iterator[Trace]:
-    """The traces of replications `start` up to `stop`, as NumPy arrays, a chunk at a time."""
-    if start >= stop:
-        return
-    layout = lay_out(job, stop, compute)
-    execute = compiled(job.program, layout.paths, layout.mesh, *replicate((job.inputs, key), layout.mesh))
-    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+class Request(NamedTuple):
+    """A job's replications from `start` on."""
 
-    def one_call(chunks: list[tuple[int, int]]) -> Trace:
+    job: Job
+    replications: Replications
+    start: int = 0
+
+
+def run(requests: Sequence[Request], label: str = "") -> Iterator[tuple[int, Trace]]:
+    """Each chunk's trace as NumPy arrays, with the index of its request. Short requests run side by side."""
+    layouts = [lay_out(job, each.number, each.compute, len(requests)) for job, each, _ in requests]
+
+    def calls() -> Iterator[Callable[[], tuple[int, int, Trace]]]:
+        for index, (request, layout) in enumerate(zip(requests, layouts, strict=True)):
+            job, replications, start = request
+            if start < replications.number:
+                execute = compiled_scan(job, layout.paths, layout.mesh, replications.key)
+                waiting = chunks_of(start, replications.number, layout.paths, job.program.method.group)
+                while chunks := list(islice(waiting, layout.mesh.size)):
+                    yield partial(_call, index, request, layout, execute, chunks)
+
+    total, done = sum(each.replications.number for each in requests), sum(each.start for each in requests)
+    with progress_bar(requests[0].replications.compute.progress, total, "path", label, done) as bar:
+        for index, count, trace in in_threads(calls(), min(layout.threads for layout in layouts)):
+            bar.update(count)
+            yield index, trace
+
+
+def _call(
+    index: int, request: Request, layout: Layout, execute: Callable[[np.ndarray], Tree], chunks: list[tuple[int, int]]
+) -> tuple[int, int, Trace]:
+    """A chunk on each device, without the paths and periods that are padding."""
+    records = _fetch(execute(np.array(chunks + [(0, 0)] * (layout.mesh.size - len(chunks)), np.int32)))
+    wanted = [np.arange(max(0, request.start - first), count) for first, count in chunks]
+    rows = np.concatenate([device * layout.paths + each for device, each in enumerate(wanted)])
+    kept = slice(rows[0], rows[-1] + 1) if len(chunks) == 1 else rows
+    records = jax.tree.map(lambda part: part[kept, : len(request.job.levels)], records)
+    return index, len(rows), dict(zip(request.job.program.recorders, records, strict=True))
+
+
+def in_threads(calls: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
+    """The results in order. One call more than there are threads keeps them busy while the caller works."""
+    x64, waiting = jax.dtypes.canonicalize_dtype(float) == np.float64, iter(calls)
+    pending: deque[Future[T]] = deque()
+
+    def as_here(call: Callable[[], T]) -> T:
         with jax.enable_x64(x64):  # the caller's setting does not reach other threads by itself
-            trace = _fetch(execute(np.array(chunks + [(0, 0)] * (layout.mesh.size - len(chunks)), np.int32)))
-        rows = [
-            device * layout.paths + np.arange(max(0, start - first), count)
-            for device, (first, count) in enumerate(chunks)
-        ]
-        kept = slice(rows[0][0], rows[0][-1] + 1) if len(rows) == 1 else np.concatenate(rows)
-        return jax.tree.map(lambda part: part[kept], trace)
+            return call()
 
-    waiting = chunks_of(start, stop, layout.paths, job.program.method.group)
-    pending: deque[Future[Trace]] = deque()
-    pool = ThreadPoolExecutor(layout.threads)
+    pool = ThreadPoolExecutor(threads)
     try:
-        with progress_bar(compute.progress, total=stop, initial=start, desc=label, unit="path") as bar:
-            while True:
-                # One chunk more than there are threads keeps them busy while the caller works on a result.
-                while len(pending) < layout.threads + (layout.threads > 1) and (
-                    chunks := list(islice(waiting, layout.mesh.size))
-                ):
-                    pending.append(pool.submit(one_call, chunks))
-                if not pending:
-                    return
-                trace = pending.popleft().result()
-                bar.update(len(trace.invalid))
-                yield trace
+        while True:
+            pending.extend(
+                pool.submit(as_here, call) for call in islice(waiting, threads + (threads > 1) - len(pending))
+            )
+            if not pending:
+                return
+            yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
 
 
-def retrace(job: Job) -> Trace:
-    """One path that follows the observed assignments, in float64, and on the CPU if JAX has that back end."""
+def retrace(job: Job, assignments: np.ndarray) -> Trace:
+    """The one path of `assignments[unit, period]`, in float64, and on the CPU if JAX has that back end."""
     try:
         devices = jax.local_devices(backend="cpu")
     except RuntimeError:
         devices = jax.local_devices()
-    mesh = Mesh(np.array(devices[:1]), (AXIS,))
+    job = job._replace(inputs=job.inputs._replace(followed=assignments.T.astype(bool)), brief=True)
     with jax.enable_x64(True):
-        arguments = replicate((job.inputs, np.zeros(2, np.uint32)), mesh)
-        return _fetch(compiled(job.program._replace(follow=True), 1, mesh, *arguments)(np.int32([[0, 1]])))
+        execute = compiled_scan(job, 1, Mesh(np.array(devices[:1]), (AXIS,)), np.zeros(2, np.uint32))
+        return dict(zip(job.program.recorders, _fetch(execute(np.array([[0, 1]], np.int32))), strict=True))
 
 
-def progress_bar(show: bool | None, **options: Any) -> Any:
+def progress_bar(show: bool | None, total: int, unit: str, label: str = "", done: int = 0) -> "tqdm":
     """A text bar, which needs no notebook extension and is drawn in place in notebooks too."""
     from tqdm import tqdm
 
     attended = "ipykernel" in sys.modules or sys.stderr.isatty()
     hidden = not (attended if show is None else show) or jax.process_index() > 0
-    return tqdm(disable=hidden, delay=0 if show else 2, leave=False, **options)
+    return tqdm(None, label, total, initial=done, unit=unit, disable=hidden, delay=0 if show else 2, leave=False)
 
 
-def _fetch(trace: Trace) -> Trace:
-    if trace.invalid.is_fully_addressable:
-        return jax.tree.map(np.asarray, trace)
+def _fetch(records: Tree) -> Tree:
+    if jax.tree.leaves(records)[0].is_fully_addressable:
+        return jax.tree.map(np.asarray, records)
+    from jax.experimental import multihost_utils
+
     try:
-        return multihost_utils.process_allgather(trace, tiled=True)
+        return multihost_utils.process_allgather(records, tiled=True)
     except (jax.errors.JaxRuntimeError, ValueError) as error:
         raise RuntimeError(
             "Results could not be gathered from all hosts; a process was probably lost. "

@@ -1,107 +1,76 @@
 """The step outside a scan: for `draw`, and for one period of a live experiment."""
 
-from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
-from functools import cache
-from typing import Any
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from srsb_jax.design.lags import Transform
 from srsb_jax.design.past import Variables, View, Visible, balancing_variables, fill_unreported, standardize
 from srsb_jax.design.rule import Rule
 from srsb_jax.design.spec import Design
 from srsb_jax.design.step import Address, Balance, Method, measure, step
-from srsb_jax.engine.compiling import jit
+from srsb_jax.engine.compiling import compiled
 from srsb_jax.engine.job import method_of
 from srsb_jax.engine.layout import chunks_of, cores
+from srsb_jax.engine.memory import default_memory, step_floats
+from srsb_jax.engine.replications import Replications
+from srsb_jax.engine.runner import in_threads
 from srsb_jax.sampling.orders import group_size, orders
+from srsb_jax.sampling.shapes import power_of_two
 
 
 def draw_many(
-    design: Design,
-    variables: np.ndarray,
-    previous: np.ndarray | None,
-    count: int,
-    key: np.ndarray,
-    independent: bool = False,
+    design: Design, variables: np.ndarray, previous: np.ndarray | None, draws: Replications
 ) -> tuple[np.ndarray, Balance]:
-    """`count` assignments for `variables[variable, unit]`, within the blocks of `previous` if given."""
-    units = variables.shape[1]
-    treated = np.zeros(units, bool) if previous is None else previous.astype(bool)
-    method = _method(design, treated, first=previous is None, independent=independent or count == 1)
+    """Assignments for `variables[variable, unit]`, within the blocks of `previous` if given."""
     standard, _, scale = standardize(variables if design.rerandomizes else variables[:0], 1)
     seen = standard * scale if design.distance != "mahalanobis" else standard
-    rule, table = Rule.of(design, len(seen)), orders(units) if method.group > 1 else None
-    threads = 1 if method.accelerator else cores()
-    room = (2**26 if method.accelerator else 2**24) // (threads * units * (4 + len(seen)))
-    paths = 1 if count == 1 else min(2**14 if method.accelerator else 1024, room, max(64, 2 * -(-count // threads) - 1))
-    paths = 1 << max(1, paths).bit_length() - 1
-
-    def address(first: int, wanted: int) -> Address:
-        return Address(key, table, *np.int32([first, wanted, previous is not None]))  # type: ignore
-
-    execute = _compiled_draws(method, paths, (rule, address(0, 0), seen, treated))
-    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-
-    def one_chunk(chunk: tuple[int, int]) -> tuple[np.ndarray, Balance]:
-        with jax.enable_x64(x64):
-            return jax.tree.map(
-                lambda part: np.asarray(part)[: chunk[1]], execute(rule, address(*chunk), seen, treated)
-            )
-
-    with ThreadPoolExecutor(threads) as pool:
-        return jax.tree.map(
-            lambda *parts: np.concatenate(parts), *pool.map(one_chunk, chunks_of(0, count, paths, method.group))
-        )
-
-
-def _compiled_draws(method, paths, arguments):
-    return _jitted(_repeated_step, 2, brief=paths == 1).lower(method, paths, *arguments).compile()
+    return _draw(design, seen, previous, int(previous is not None), draws)
 
 
 def assign_one(design: Design, past: Visible, previous: np.ndarray, key: np.ndarray) -> tuple[np.ndarray, Balance]:
-    """Replication 0 of the engine for one period. `past` is in the data's own units, with NaN where unreported."""
-    variables = _variables(design, past)
-    address = Address(key, None, np.int32(0), np.int32(1), past.period)  # type: ignore[arg-type]
-    method, rule = (
-        _method(design, previous.astype(bool), first=bool(past.period == 0), independent=True),
-        Rule.of(design, len(variables)),
-    )
-    drawn = _jitted(_repeated_step, 2)(method, 1, rule, address, variables, previous.astype(bool))
-    return jax.tree.map(lambda part: np.asarray(part)[0], drawn)
+    """A group of one, like the engine's replication 0. `past` is in the data's own units, with NaN where unreported."""
+    period, one = int(past.period), Replications.checked(1, key, True, None)
+    drawn = _draw(design, _variables(design, past), previous if period else None, period, one)
+    return jax.tree.map(lambda part: part[0], drawn)
 
 
 def measure_one(design: Design, past: Visible, previous: np.ndarray, assignment: np.ndarray) -> Balance:
     """The balance of a given assignment."""
     variables = _variables(design, past)
-    arguments = Variables(variables[None], variables[:0]), previous[None].astype(bool), assignment[None].astype(bool)
-    balance = _jitted(measure, 0)(Rule.of(design, len(variables)), past.period, *arguments)
-    return jax.tree.map(lambda part: np.asarray(part)[0], balance)
+    paths = Variables(variables[None], variables[:0]), previous[None].astype(bool), assignment[None].astype(bool)  # type: ignore[arg-type]
+    arguments = Rule.of(design, len(variables)), past.period, *paths
+    return jax.tree.map(lambda part: np.asarray(part)[0], compiled(measure, (), arguments, brief=True)(*arguments))
 
 
-def _method(design: Design, previous: np.ndarray, *, first: bool, independent: bool) -> Method:
-    """The blocks are known, and may have any size."""
-    method = method_of(design, len(previous), independent)
-    sizes = np.bincount(previous, minlength=2)
-    if first or not design.blocked:
-        return method._replace(block_capacity=0)
-    group = min(method.group, group_size(int(sizes[sizes > 0].min())))
-    return method._replace(block_capacity=int(sizes.max()), group=group, may_be_whole=False)
+def _draw(
+    design: Design, variables: np.ndarray, previous: np.ndarray | None, period: int, draws: Replications
+) -> tuple[np.ndarray, Balance]:
+    count, units = draws.number, variables.shape[1]
+    treated = np.zeros(units, bool) if previous is None else previous.astype(bool)
+    method = method_of(design, units, draws.independent or count == 1)._replace(block_capacity=0)
+    if design.blocked and previous is not None:  # these blocks are known, and may have any size
+        sizes = np.bincount(treated)
+        group = min(method.group, group_size(int(sizes[sizes > 0].min())))
+        method = method._replace(block_capacity=int(sizes.max()), group=group, may_be_whole=False)
+    threads = 1 if method.accelerator else cores()
+    fixed, each = step_floats(units, len(variables), method)
+    room = (default_memory(jax.local_devices()[:1]) // (8 * threads) - fixed) // (each + 2 * units)
+    wanted = min(2**14 if method.accelerator else 1024, max(64, 2 * -(-count // threads) - 1))
+    paths = 1 if count == 1 else power_of_two(min(room, wanted))
+    rule, table = Rule.of(design, len(variables)), orders(units) if method.group > 1 else None
 
+    def arguments(first: int, wanted: int) -> tuple[Rule, Address, np.ndarray, np.ndarray]:
+        return rule, Address(draws.key, table, *np.int32([first, wanted, period])), variables, treated  # type: ignore
 
-def _variables(design: Design, past: Visible) -> np.ndarray:
-    def in_view(values: Any, axis: tuple[int, ...]) -> np.ndarray:
-        standard, _, scale = standardize(fill_unreported(values), axis)
-        return standard * scale if View.of(design).scale else standard
+    def one_chunk(first: int, wanted: int) -> tuple[np.ndarray, Balance]:
+        return jax.tree.map(lambda part: np.asarray(part)[:wanted], execute(*arguments(first, wanted)))
 
-    seen = past._replace(outcomes=in_view(past.outcomes, (0, 1, 2)), covariates=in_view(past.covariates, (0, 2)))  # type: ignore
-    return np.asarray(_jitted(_balancing_variables, 1)(design.lags.transform, seen))[0]
-
-
-def _balancing_variables(transform: Callable[[Any], Any] | None, past: Visible) -> jax.Array:
-    return balancing_variables(past, transform)[0].stacked()
+    execute = compiled(_repeated_step, (method, paths), arguments(0, 0), brief=count == 1)
+    calls = (partial(one_chunk, *chunk) for chunk in chunks_of(0, count, paths, method.group))
+    return jax.tree.map(lambda *parts: np.concatenate(parts), *in_threads(calls, threads))
 
 
 def _repeated_step(
@@ -111,7 +80,14 @@ def _repeated_step(
     return step(method, rule, address, common, jnp.broadcast_to(previous, (paths, len(previous))))
 
 
-@cache
-def _jitted(function: Callable[..., Any], static: int, brief: bool = True) -> Any:
-    """Made on first use, because choosing compiler options starts the backend."""
-    return jit(function, brief=brief, static_argnums=tuple(range(static)))
+def _variables(design: Design, past: Visible) -> np.ndarray:
+    def in_view(values: np.ndarray, axis: tuple[int, ...]) -> np.ndarray:
+        standard, _, scale = standardize(fill_unreported(values), axis)
+        return standard * scale if View.of(design).scale else standard
+
+    seen = past._replace(outcomes=in_view(past.outcomes, (0, 1, 2)), covariates=in_view(past.covariates, (0, 2)))  # type: ignore
+    return np.asarray(compiled(_stacked_variables, (design.lags.transform,), (seen,), brief=True)(seen))[0]
+
+
+def _stacked_variables(transform: Transform | None, past: Visible) -> jax.Array:
+    return balancing_variables(past, transform)[0].stacked()

@@ -1,1 +1,1 @@
-"""Contrasts between the arms, their regression adjustment, and their variances."""
+"""What is estimated: estimands, the records that they rest on, and their variances."""

@@ -5,13 +5,26 @@ before the assignments that the contrast rests on: up to t - 1, or t - 2 with ca
 current ones may be used. A wrong prediction can then cost precision but cannot add bias.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from srsb_jax.design.lens import push
+from srsb_jax.design.past import last_rows
+from srsb_jax.estimators.contrasts import Contrasts, Totals, cell_members, cell_totals
+from srsb_jax.estimators.recording import Period, Sizes
+from srsb_jax.sampling.arrays import Tensor
 from srsb_jax.sampling.whitening import centre
+
+
+class Prior(NamedTuple):
+    """What is known before the experiment has data."""
+
+    history: Float[Tensor, "queue units"]
+    slope: Float[Tensor, ""]  # the lag's coefficient
 
 
 class Fit(NamedTuple):
@@ -22,26 +35,38 @@ class Fit(NamedTuple):
     covariates: Float[Array, "queue covariates units"]
 
 
-def prior_slope(history: np.ndarray, carryover: int) -> float:
-    """The lag's coefficient before the experiment has data: from centred `history[period, unit]`, or else 1."""
+@dataclass(frozen=True)
+class AdjustedContrasts(Contrasts):
+    """The `Totals` of the outcomes less their prediction."""
+
+    def start(self, data: Prior, paths: int, sizes: Sizes) -> Fit:
+        (queue, units), dtype = data.history.shape, data.history.dtype
+        columns = 2 + queue * sizes.covariates
+        return Fit(
+            jnp.broadcast_to(data.history[:, None], (queue, paths, units)),
+            jnp.zeros((queue, paths, columns, columns), dtype),
+            jnp.zeros((queue, sizes.covariates, units), dtype),
+        )
+
+    def update(self, data: Prior, state: Fit, period: Period) -> tuple[Fit, Totals]:
+        members = cell_members(self.cells, period)
+        fit, adjusted = _adjust(state, data.slope, period, members)
+        return fit, cell_totals(adjusted, members)
+
+    def floats(self, sizes: Sizes) -> int:
+        return super().floats(sizes) + 16 * (1 + sizes.covariates) * sizes.units
+
+
+def prior_from(history: np.ndarray, carryover: int) -> Prior:
+    """From centred `history[period, unit]`. Without two periods that far apart, the slope is 1."""
     earlier, later = history[: -1 - carryover], history[1 + carryover :]
-    return float((earlier * later).sum() / np.square(earlier).sum()) if earlier.any() else 1.0
+    slope = (earlier * later).sum() / np.square(earlier).sum() if earlier.any() else 1.0
+    return Prior(last_rows(history, 1 + carryover), np.asarray(slope))
 
 
-def start_fit(history: Float[Array, "queue units"], paths: int, covariates: int) -> Fit:
-    queue, units = history.shape
-    columns = 2 + queue * covariates
-    return Fit(
-        jnp.broadcast_to(history[:, None], (queue, paths, units)),
-        jnp.zeros((queue, paths, columns, columns), history.dtype),
-        jnp.zeros((queue, covariates, units), history.dtype),
-    )
-
-
-def adjust(
-    fit: Fit, slope: Array, outcomes: Float[Array, "paths units"], covariates: Array, members: list[Array], age: Array
-) -> tuple[Fit, Float[Array, "paths units"]]:
-    """Outcomes less their prediction, and the fit with this period added. `age` counts the periods so far."""
+def _adjust(fit: Fit, slope: Tensor, period: Period, members: list[Array]) -> tuple[Fit, Float[Array, "paths units"]]:
+    """The fit with this period added, and its outcomes less their prediction."""
+    outcomes, covariates, age = period.residuals, period.covariates, period.number
     paths, units = outcomes.shape
     lagged, moments = fit.outcomes[0], fit.moments[0]
     recent = push(fit.covariates, covariates)
@@ -66,9 +91,3 @@ def adjust(
     # A cell's mean residual estimates its effect. Left in, it would pollute the next period's lag.
     untreated = outcomes - residuals + within_cells(residuals[:, None])[:, 0]
     return Fit(push(fit.outcomes, untreated), push(fit.moments, moments), recent), residuals
-
-
-def push(queue: Array, value: Array, axis: int = 0) -> Array:
-    """Drop the oldest entry along `axis` and append `value`."""
-    joined = jnp.concatenate([queue, jnp.expand_dims(value, axis).astype(queue.dtype)], axis=axis)
-    return joined[(slice(None),) * axis + (slice(1, None),)]

@@ -1,22 +1,28 @@
 """The paper's plug-in variance of one period's estimate, after Li, Ding and Rubin (2018)."""
 
+from dataclasses import dataclass
+
 import jax.numpy as jnp
 from jax.scipy.special import gammainc
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from srsb_jax.design.past import Variables
-from srsb_jax.design.step import Assignment, Balance
+from srsb_jax.estimators.recording import Period, Recorder, Sizes
 from srsb_jax.sampling.whitening import centre, whiten
 
 
-def plugin_variance(
-    variables: Variables,
-    outcomes: Float[Array, "paths units"],
-    assignment: Assignment,
-    members: Bool[Array, "paths blocks units"],
-    balance: Balance,
-) -> Float[Array, " paths"]:
+@dataclass(frozen=True)
+class PluginVariances(Recorder):
+    def update(self, data: None, state: None, period: Period) -> tuple[None, Float[Array, " paths"]]:
+        return None, _variance(period)
+
+    def floats(self, sizes: Sizes) -> int:
+        return super().floats(sizes) + 12 * (1 + sizes.variables) * sizes.units
+
+
+def _variance(period: Period) -> Float[Array, " paths"]:
     """V (1 - (1 - v) R**2) / N from sample moments, for each block, added up by squared block shares."""
+    variables, outcomes, assignment, balance = period.variables, period.outcomes, period.assignment, period.balance
+    members = period.blocks if period.counted is None else period.blocks & period.counted
     by_block = jnp.stack([variables.stacked()] * 2, axis=1)
     size = members.sum(-1, dtype=outcomes.dtype)
     basis = whiten(by_block, members)[0]

@@ -8,10 +8,12 @@ import numpy as np
 from scipy import fft, special
 
 from srsb_jax import checks
-from srsb_jax.estimators.contrasts import average
+from srsb_jax.estimators.estimands import average
 
 # With fewer periods than this, the coverage of the Wald intervals has not been established.
 ENOUGH_PERIODS = 20
+
+Predictor = str | Callable[[np.ndarray], float]
 
 
 class Spread(NamedTuple):
@@ -35,7 +37,7 @@ class Variance:
 
     kind: str = "cosine"
     block_size: int = 8
-    predictor: str | Callable[[np.ndarray], float] = "paper"
+    predictor: Predictor = "paper"
 
     def __post_init__(self) -> None:
         checks.one_of("variance", self.kind, ("cosine", "prediction", "plugin"))

@@ -1,9 +1,8 @@
 """One live period on the engine's own step."""
 
-from typing import Any
-
 import numpy as np
 
+from srsb_jax.aliases import Json
 from srsb_jax.design.past import Visible
 from srsb_jax.design.step import Balance
 from srsb_jax.engine.single import assign_one
@@ -29,6 +28,6 @@ def past_of(record: Record, period: int, before: int | None) -> tuple[Visible, n
     return past, treatment(period - 1)
 
 
-def draw_period(record: Record, period: int, before: int | None = None) -> tuple[np.ndarray, dict[str, Any]]:
+def draw_period(record: Record, period: int, before: int | None = None) -> tuple[np.ndarray, Json]:
     treatment, balance = assign_one(record.design, *past_of(record, period, before), seed_key(record.settings.seed))
     return treatment.astype(np.int8), {name: plain(getattr(balance, name)) for name in Balance._fields}

@@ -3,13 +3,14 @@
 Each method imports what it needs when it is called, so that `status` and a repeated `assign` load no JAX.
 """
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from srsb_jax.aliases import Seed, Source
 from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.errors import InputError, warn
 from srsb_jax.live import due
@@ -20,7 +21,7 @@ from srsb_jax.panel import Panel
 if TYPE_CHECKING:
     import pandas as pd
 
-    from srsb_jax.analysis.analyze import Analysis
+    from srsb_jax.inference.analyze import Analysis
 
 
 class Experiment:
@@ -35,14 +36,14 @@ class Experiment:
     def start(
         cls,
         path: str | Path,
-        history: Any,
+        history: Source,
         *,
         periods: int,
         design: Design | str = "blocked-srsb",
         carryover: int = 0,
         adjust: bool = False,
-        seed: Any = None,
-        begin: Any = None,
+        seed: Seed | None = None,
+        begin: Hashable = None,
         metrics: Sequence[str] = (),
         **reading: Any,
     ) -> "Experiment":
@@ -56,14 +57,14 @@ class Experiment:
             begin: the first period; by default the one after the history.
             metrics: further outcome columns to record.
         """
-        from srsb_jax.estimators.contrasts import Estimator
-        from srsb_jax.live.starting import start
+        from srsb_jax.estimators.estimation import Estimation
+        from srsb_jax.live.starting import Terms, start
 
-        estimator = Estimator(carryover=carryover, adjust=adjust)
-        start(Path(path), history, periods, checked_design(design), estimator, seed, begin, metrics, reading)
+        estimation = Estimation.checked(carryover, adjust=adjust)
+        start(Path(path), history, Terms(periods, begin, checked_design(design), estimation, seed, metrics), reading)
         return cls(path)
 
-    def assign(self, period: Any = None, *, without_missing: bool = False) -> Assignment:
+    def assign(self, period: Hashable = None, *, without_missing: bool = False) -> Assignment:
         """A period's assignment, drawn and committed if it is new, and the same ever after.
 
         Args:
@@ -95,7 +96,7 @@ class Experiment:
 
     def observe(
         self,
-        source: Any,
+        source: Source,
         *,
         revise: bool = False,
         metrics: Sequence[str] = (),
@@ -163,7 +164,7 @@ class Experiment:
 
     def analyze(self, *, metric: str | None = None, **options: Any) -> "Analysis":
         """`analyze`, with the stored design and estimand. `metric` picks a secondary outcome."""
-        from srsb_jax.analysis.analyze import analyze
+        from srsb_jax.inference.analyze import analyze
         from srsb_jax.live.tables import to_panel
         from srsb_jax.live.verifying import edits
 
@@ -189,7 +190,7 @@ class Experiment:
         return f"Experiment({str(self.path)!r})"
 
 
-def _find(record: Record, label: Any) -> int:
+def _find(record: Record, label: Hashable) -> int:
     settings = record.settings
     if str(label) in settings.periods:
         index = settings.periods.index(str(label))

@@ -1,12 +1,12 @@
 """Check a file against the experiment, and store what is new in it."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
+from srsb_jax.aliases import Json, Source
 from srsb_jax.errors import InputError, some
 from srsb_jax.live.record import Observation, Record, Settings, check_names
 from srsb_jax.live.results import Receipt
@@ -20,7 +20,7 @@ from srsb_jax.spreadsheets import unescaped
 _UNKNOWN = np.iinfo(np.int32).max
 
 
-def read(record: Record, source: Any, metrics: Sequence[str], options: dict[str, Any]) -> Records:
+def read(record: Record, source: Source, metrics: Sequence[str], options: Json) -> Records:
     """The file's records, under the experiment's own column names."""
     settings = record.settings
     check_names([settings.unit, settings.period, settings.outcome, *settings.covariates, *metrics])
@@ -125,7 +125,7 @@ def _periods(settings: Settings, records: Records) -> np.ndarray:
     places = {key: place - len(settings.history) for place, key in enumerate(settings.keys)}
     first = settings.keys[len(settings.history)]
 
-    def place_of(label: Any) -> int:
+    def place_of(label: Hashable) -> int:
         keys = period_keys(label)
         if (known := next((places[key] for key in keys if key in places), None)) is not None:
             return known

@@ -9,10 +9,11 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from srsb_jax.aliases import Json
 from srsb_jax.design.lags import Window
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError, some
@@ -44,11 +45,11 @@ class Settings:
     outcome: str
     covariates: list[str]
     metrics: list[str]
-    design: dict[str, Any]
+    design: Json
     carryover: int
     adjust: bool
     seed: int
-    reading: dict[str, Any]
+    reading: Json
     version: str
 
     def label(self, period: int) -> str:
@@ -61,11 +62,11 @@ class Stored(NamedTuple):
     period: int
     entry: int
     treatment: np.ndarray
-    balance: dict[str, Any]  # distance, threshold (None for no limit) and accepted, by block
+    balance: Json  # distance, threshold (None for no limit) and accepted, by block
     sampler: int
     time: str
 
-    def totals(self) -> dict[str, Any]:
+    def totals(self) -> Json:
         limits = [limit for limit in self.balance["threshold"] if limit is not None]
         return {
             "distance": sum(self.balance["distance"]),
@@ -80,7 +81,7 @@ def check_names(names: Sequence[str]) -> None:
         raise InputError(f"The column name {some(clashes)} is used twice, or is one that srsb writes. Rename it.")
 
 
-def digest(previous: str, kind: str, time: str, rows: Iterable[Sequence[Any]]) -> str:
+def digest(previous: str, kind: str, time: str, rows: Iterable[Sequence[object]]) -> str:
     return hashlib.sha256(json.dumps([previous, kind, time, list(rows)], default=repr).encode()).hexdigest()
 
 
@@ -177,12 +178,12 @@ class Record:
         insert = "INSERT INTO observations (name, period, unit, value, entry) VALUES (?, ?, ?, ?, ?)"
         self._connection.executemany(insert, ((*row, entry) for row in rows))
 
-    def add_assignment(self, period: int, treatment: np.ndarray, balance: dict[str, Any]) -> None:
+    def add_assignment(self, period: int, treatment: np.ndarray, balance: Json) -> None:
         row = period, "".join(map(str, treatment.astype(int))), json.dumps(balance, allow_nan=False), SAMPLER_VERSION
         insert = "INSERT INTO assignments (period, treatment, balance, sampler, entry) VALUES (?, ?, ?, ?, ?)"
         self.query(insert, (*row, self._log("assign", [row])))
 
-    def _log(self, kind: str, rows: Sequence[Sequence[Any]]) -> int:
+    def _log(self, kind: str, rows: Sequence[Sequence[object]]) -> int:
         entry, previous = self.query("SELECT entry, digest FROM log ORDER BY entry DESC LIMIT 1").fetchone() or (0, "")
         time = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
         self.query("INSERT INTO log VALUES (?, ?, ?, ?)", (entry + 1, kind, time, digest(previous, kind, time, rows)))

@@ -1,14 +1,18 @@
 """What an experiment's commands report."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from srsb_jax.aliases import Json
 from srsb_jax.result import Result, figure
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def _frame(data: Any) -> Any:
+
+def _frame(data: object) -> "pd.DataFrame":
     import pandas as pd  # `assign` and `status` start faster without it
 
     return pd.DataFrame(data)
@@ -28,14 +32,14 @@ class Assignment(Result):
     next_step: str
     columns: tuple[str, str]
 
-    KEYS = ("period", "units", "treatment", "distance", "threshold", "accepted", "new", "next_step")
+    OMITTED = ("columns",)
 
-    def rows(self) -> list[dict[str, Any]]:
+    def rows(self) -> list[Json]:
         """Under the user's own names for the unit and the period."""
         pairs = zip(self.units, self.treatment.tolist(), strict=True)
         return [{self.columns[0]: unit, self.columns[1]: self.period, "treatment": arm} for unit, arm in pairs]
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         return _frame(self.rows())
 
     def summary(self) -> str:
@@ -55,9 +59,7 @@ class Receipt(Result):
     unchanged: int
     warnings: tuple[str, ...]
 
-    KEYS = ("added", "revised", "unchanged", "warnings")
-
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         return _frame([{"added": self.added, "revised": self.revised, "unchanged": self.unchanged}])
 
     def summary(self) -> str:
@@ -76,11 +78,9 @@ class Status(Result):
     assigned: int
     next_period: str | None
     next_step: str
-    balance: tuple[dict[str, Any], ...]
+    balance: tuple[Json, ...]
 
-    KEYS = ("design", "units", "periods", "assigned", "next_period", "next_step", "balance")
-
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         return _frame(self.balance)
 
     def table(self) -> list[dict[str, str]]:
@@ -110,13 +110,13 @@ class Verification(Result):
     redrawn: int
     problems: tuple[str, ...]
 
-    KEYS = ("ok", "periods", "redrawn", "problems")
+    DERIVED = ("ok",)
 
     @property
     def ok(self) -> bool:
         return not self.problems
 
-    def to_frame(self) -> Any:
+    def to_frame(self) -> "pd.DataFrame":
         return _frame({"problem": self.problems})
 
     def summary(self) -> str:

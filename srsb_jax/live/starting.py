@@ -3,18 +3,19 @@
 import datetime
 import itertools
 import secrets
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from numbers import Integral
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from srsb_jax import checks
+from srsb_jax.aliases import Json, Seed, Source
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.job import prepare
 from srsb_jax.errors import InputError
-from srsb_jax.estimators.contrasts import Estimator
+from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.files import check_writable
 from srsb_jax.live import database
 from srsb_jax.live.record import Record, Settings, check_names
@@ -31,17 +32,19 @@ from srsb_jax.version import VERSION
 _LASTING_OPTIONS = ("decimal", "date_order", "period_length", "aggregate", "timezone", "washover")
 
 
-def start(
-    path: Path,
-    history: Any,
-    periods: int,
-    design: Design,
-    estimator: Estimator,
-    seed: Any,
-    begin: Any,
-    metrics: Sequence[str],
-    reading: dict[str, Any],
-) -> None:
+class Terms(NamedTuple):
+    """What an experiment commits to at its start."""
+
+    periods: int
+    begin: Hashable
+    design: Design
+    estimation: Estimation
+    seed: Seed | None
+    metrics: Sequence[str]
+
+
+def start(path: Path, history: Source, terms: Terms, reading: Json) -> None:
+    periods, begin, design, estimation, seed, metrics = terms
     database.check_new(path)
     check_writable(path)
     periods = checks.whole("periods", periods, 1, MOST_PERIODS)
@@ -59,7 +62,7 @@ def start(
         raise InputError("Some unit names are empty, or equal once written as text. Give each unit a name of its own.")
     # Laying out a first period finds now whatever would stop `assign` later.
     blank = table_source(np.zeros((2, periods, 1)), np.zeros((2, periods, count)), np.zeros(2))
-    prepare(blank, len(units), panel.outcomes, design, estimator)
+    prepare(blank, panel.outcomes, design, estimation, independent=True)
 
     past = read_labels(panel.periods, None)
     future = _calendar(past, periods, begin, reading)
@@ -74,8 +77,8 @@ def start(
         covariates=covariates,
         metrics=metrics,
         design=design.to_dict(),
-        carryover=estimator.carryover,
-        adjust=bool(estimator.adjust),
+        carryover=estimation.estimand.carryover,
+        adjust=bool(estimation.estimand.adjust),
         seed=high << 32 | low,
         reading={name: reading[name] for name in _LASTING_OPTIONS if reading.get(name) is not None},
         version=VERSION,
@@ -89,12 +92,12 @@ def start(
         Record(path, connection).add_settings(settings, rows)
 
 
-def _calendar(past: list[Any], count: int, begin: Any, reading: dict[str, Any]) -> list[Any]:
+def _calendar(past: list[Any], count: int, begin: Hashable, reading: Json) -> list[Any]:
     """The history's calendar, continued."""
     if len(past) < 2 and not isinstance(past[0], Integral | str):
         raise InputError("One date does not show how long a period is. Give at least 2 periods of history.")
     steps, label = calendar_of(past)
-    upcoming: Any = (label(step) for step in range(steps[-1] + 1, steps[-1] + 1 + 2 * MOST_PERIODS))
+    upcoming = (label(step) for step in range(steps[-1] + 1, steps[-1] + 1 + 2 * MOST_PERIODS))
     if steps[-1] >= len(past):  # periods were skipped
         if type(past[0]) is not datetime.date or (label(1) - label(0)).days >= 28:
             raise InputError("The history skips periods, so its calendar cannot be continued. Give an unbroken one.")

@@ -1,14 +1,14 @@
 """Recompute an experiment from its stored inputs."""
 
 from collections import defaultdict
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from srsb_jax.analysis.audit import exceeds, split_fault
+from srsb_jax.design.step import Balance
 from srsb_jax.engine.single import measure_one
 from srsb_jax.errors import InputError
+from srsb_jax.inference.audit import exceeds, split_fault
 from srsb_jax.live.drawing import draw_period, past_of
 from srsb_jax.live.record import Record, Stored, digest
 from srsb_jax.live.results import Verification
@@ -31,7 +31,9 @@ def edits(record: Record) -> Iterator[str]:
     """Where the stored rows are no longer those that were logged."""
     if (check := record.query("PRAGMA quick_check(1)").fetchone()[0]) != "ok":
         yield f"The file is damaged: {check}."
-    rows: dict[Any, list[Any]] = defaultdict(list, {1: record.query("SELECT json FROM settings").fetchall()})
+    rows: dict[int, list[Sequence[object]]] = defaultdict(
+        list, {1: record.query("SELECT json FROM settings").fetchall()}
+    )
     for select in (
         "SELECT entry, name, period, unit, value FROM observations ORDER BY name, period, unit",
         "SELECT entry, period, treatment, balance, sampler FROM assignments",
@@ -67,6 +69,6 @@ def _faults(record: Record, stored: Stored) -> Iterator[str]:
         yield "the assignment is not the one that the seed draws"
 
 
-def _typical(balance: Any) -> np.ndarray:
+def _typical(balance: Balance) -> np.ndarray:
     """The size of a distance, in whatever units the design measures it."""
     return np.where(np.isfinite(balance.threshold), np.maximum(balance.threshold, 1), 1)

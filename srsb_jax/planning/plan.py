@@ -4,30 +4,34 @@ import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from srsb_jax import checks
-from srsb_jax.analysis import cautions
-from srsb_jax.analysis.compare import Designs, named_designs
+from srsb_jax.aliases import Json, Seed
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.layout import Compute
+from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.runner import progress_bar
 from srsb_jax.errors import InputError, some, warn
+from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.variance import ENOUGH_PERIODS
 from srsb_jax.panel import Panel
-from srsb_jax.planning.power import Trial, power_curve
+from srsb_jax.planning.power import Case, Question, power_curve
 from srsb_jax.planning.windows import windows
 from srsb_jax.populations.population import read_effect
 from srsb_jax.result import Result, figure
+from srsb_jax.simulation import cautions
+from srsb_jax.simulation.compare import Designs, named_designs
+from srsb_jax.simulation.sharing import Carrier
 
 DEFAULT_DESIGNS = ("complete", "srsb", "blocked-srsb")
 _FEW_UNITS = 20
+_REPLAYS = 4  # of each design and duration, as a rule
 _MOST_PERIODS = 10_000
 
-Row = dict[str, Any]
+Row = Json
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -52,7 +56,7 @@ class Plan(Result):
     carryover: int
     adjust: bool
     replications: int
-    seed: Any
+    seed: Seed
     designs: dict[str, Design]
     rows: tuple[Row, ...]
     largest_units: dict[str, float]
@@ -60,10 +64,8 @@ class Plan(Result):
     power_curves: np.ndarray
     warnings: tuple[str, ...]
 
-    KEYS = (
-        *("units", "history_periods", "outcome", "effect", "relative", "target_power", "level", "carryover", "adjust"),
-        *("replications", "seed", "rows", "recommended", "recommendation", "largest_units", "warnings"),
-    )
+    DERIVED = ("recommended", "recommendation")
+    OMITTED = ("designs", "effect_grid", "power_curves")
 
     @property
     def recommended(self) -> Row:
@@ -141,8 +143,9 @@ def plan(
     power: float = 0.8,
     replications: int = 1000,
     warmup: int = 1,
-    seed: Any = 0,
+    seed: Seed = 0,
     compute: Compute | None = None,
+    independent: bool = False,
 ) -> Plan:
     """Replay windows of an untreated history under each design, analyzed with the default Wald interval.
 
@@ -154,13 +157,15 @@ def plan(
         power: the power to aim for, and at which the minimum detectable effect is stated.
         replications: for each design, duration and effect, shared among the windows.
         warmup: the least history that a window has.
+        independent: as in `simulate`.
     """
     checks.instance("panel", panel, Panel, "read_panel(...)")
     size, relative = read_effect(effect)
     listed = periods if isinstance(periods, Iterable) else [periods]
     durations = sorted({checks.whole("A duration", count, 2 + bool(carryover), _MOST_PERIODS) for count in listed})
     named, power = named_designs(designs), checks.probability("power", power)
-    checks.whole("replications", replications, 2)
+    estimation = Estimation.checked(carryover, adjust=adjust, level=level)
+    paths = Replications.checked(checks.whole("replications", replications, 2, 10**9), seed, independent, compute)
     checks.whole("warmup", warmup)
     if not durations:
         raise InputError("No duration was given. Give periods such as (14, 28).")
@@ -171,15 +176,17 @@ def plan(
     for design in named.values():
         design.check_units(len(panel.units))
 
-    options = {"carryover": carryover, "adjust": adjust, "level": level, "compute": compute}
+    question = Question(size, relative, power, estimation, paths)
     sources = {count: windows(panel, count, warmup) for count in durations}
-    rows, replays = [], []
-    cases = list(itertools.product(durations, named))
-    for count, name in progress_bar(compute and compute.progress, iterable=cases, unit="design"):  # type: ignore[arg-type]
-        trial = Trial(sources[count][0], named[name], relative, replications, seed, options)
-        figures, tried = trial.assess(size, power)
-        rows.append({"design": name, "periods": count, "source": sources[count][1], **figures})
-        replays.append(tried)
+    work = _REPLAYS * len(panel.units) * sum(durations) * len(named) * replications
+    carrier, replays = Carrier.of(list(named.values()), durations[-1], work), []
+    rows: list[Row] = []
+    with progress_bar(paths.compute.progress, len(durations) * len(named), "design") as bar:
+        for count, name in itertools.product(durations, named):
+            figures, tried = Case(sources[count][0], named[name], question, carrier).assess()
+            rows.append({"design": name, "periods": count, "source": sources[count][1], **figures})
+            replays.append(tried)
+            bar.update()
 
     reach = [row["mde"] for row in rows if 0 < row["mde"] < math.inf] + [abs(size)] * bool(size) or [1.0]
     grid = np.geomspace(min(reach) / 4, max(reach) * 2, 80)

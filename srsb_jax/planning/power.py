@@ -1,17 +1,18 @@
 """Power and the minimum detectable effect of one design at one duration."""
 
-import warnings
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from srsb_jax.analysis.simulate import mc_error, simulate
 from srsb_jax.design.spec import Design
-from srsb_jax.errors import SrsbWarning
+from srsb_jax.engine.replications import Replications
+from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.panel import Panel
 from srsb_jax.populations.population import Population
-from srsb_jax.sampling.bits import derived_key
+from srsb_jax.simulation.sharing import Carrier
+from srsb_jax.simulation.simulate import mc_error, simulate_all
+from srsb_jax.simulation.trial import Trial
 
 _FIRST_STREAM = 100
 _MOST_ROUNDS = 5
@@ -36,39 +37,51 @@ class Replays(NamedTuple):
         return max(0.0, float(np.quantile(sizes, np.clip(power, 0, 1), method="inverted_cdf")))
 
 
-class Trial(NamedTuple):
+class Question(NamedTuple):
+    """What is asked of every design and duration."""
+
+    effect: float
+    relative: bool
+    power: float
+    estimation: Estimation
+    replications: Replications  # shared among the windows
+
+
+class Case(NamedTuple):
     """A design on windows of one length."""
 
     windows: list[Panel]
     design: Design
-    relative: bool
-    replications: int
-    seed: Any
-    options: Mapping[str, Any]
+    question: Question
+    carrier: Carrier | None
 
     def replay(self, effect: float) -> Replays:
         """Every effect meets the same random numbers, so that the power curve is smooth."""
-        runs, gains = [], []
-        for index, window in enumerate(self.windows):
-            carryover = self.options["carryover"]
-            population = Population.from_panel(
-                window, effect=f"{100 * effect}%" if self.relative else effect, carryover=carryover
+        _, relative, _, estimation, replications = self.question
+        carryover, count = estimation.estimand.carryover, -(-replications.number // len(self.windows))
+        paths = replications._replace(number=count, compute=replace(replications.compute, progress=False))
+        trials = [
+            Trial(
+                Population.from_panel(window, effect=f"{100 * effect}%" if relative else effect, carryover=carryover),
+                self.design,
+                estimation,
+                paths.on_stream(_FIRST_STREAM + index),
             )
-            count = -(-self.replications // len(self.windows))
-            with warnings.catch_warnings(action="ignore", category=SrsbWarning):  # the plan gives them once
-                key = derived_key(self.seed, _FIRST_STREAM + index)
-                runs.append(simulate(population, self.design, replications=count, seed=key, **self.options))
-            gains.append(np.full(count, window.outcomes[:, carryover:].mean() if self.relative else 1.0))
+            for index, window in enumerate(self.windows)
+        ]
+        runs = simulate_all(trials, self.carrier)
+        gains = [window.outcomes[:, carryover:].mean() if relative else 1.0 for window in self.windows]
         return Replays(
             errors=np.concatenate([run.estimates - run.truth for run in runs]),
             half_widths=np.concatenate([run.half_widths for run in runs]),
-            gains=np.concatenate(gains),
+            gains=np.repeat(gains, count),
             fallback_rate=float(np.mean([run.fallback_rate for run in runs])),
             fallback_rate_mc_error=float(np.linalg.norm([run.fallback_rate_mc_error for run in runs]) / len(runs)),
         )
 
-    def assess(self, effect: float, power: float) -> tuple[dict[str, float], dict[float, Replays]]:
+    def assess(self) -> tuple[dict[str, float], dict[float, Replays]]:
         """The plan's figures, and the replays at each effect that was tried."""
+        effect, power = self.question.effect, self.question.power
         tried = {size: self.replay(size) for size in {0.0, effect}}
         null, at_effect = tried[0.0], tried[effect]
         squares = np.square(at_effect.errors)

@@ -1,12 +1,12 @@
 """A low-rank model with AR(2) noise, fitted to a panel, after Arkhangelsky et al. (2021)."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import scipy  # loads `signal` on first use, which spares most commands a second
 
 from srsb_jax import checks
+from srsb_jax.aliases import Seed
 from srsb_jax.errors import InputError
 from srsb_jax.panel import Panel
 from srsb_jax.sampling.bits import generator
@@ -51,7 +51,7 @@ class FactorModel:
         innovation = np.sqrt(np.full_like(variances, variances.mean()) if pooled else variances)
         return cls(mean, deviation, factors, coefficients, innovation)
 
-    def sample(self, periods: int | None = None, *, seed: Any = 0, standardized: bool = False) -> np.ndarray:
+    def sample(self, periods: int | None = None, *, seed: Seed = 0, standardized: bool = False) -> np.ndarray:
         """`(units, periods)` outcomes with fresh noise. Past the panel's end, the factors run back and forth."""
         units, fitted = self.factors.shape
         periods = fitted if periods is None else checks.whole("periods", periods, 1)

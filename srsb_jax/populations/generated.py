@@ -1,24 +1,25 @@
 """A made-up marketplace, for trying the commands without a file."""
 
 import datetime
-from typing import Any
 
 import numpy as np
-import scipy
 
 from srsb_jax import checks
+from srsb_jax.aliases import Seed
 from srsb_jax.panel import Columns, Panel
 from srsb_jax.sampling.bits import generator
 
 
-def marketplace(units: int = 80, periods: int = 57, *, seed: Any = 0) -> Panel:
+def marketplace(units: int = 80, periods: int = 57, *, seed: Seed = 0) -> Panel:
     """Daily sales of geos of uneven size, each with its own weekly season, trend and persistent noise."""
     units, periods = checks.whole("units", units, 2), checks.whole("periods", periods, 1)
     random, day = generator(seed), np.arange(periods)
     size = random.lognormal(np.log(1000), 0.8, (units, 1))
     season = random.normal(0.15, 0.05, (units, 1)) * np.sin(2 * np.pi * (day - 3) / 7)
     trend = random.normal(0.1, 0.05, (units, 1)) * np.log1p(day / 60)
-    noise = scipy.signal.lfilter([1], [1, -0.6], random.normal(0, 0.05, (units, periods)))
+    noise = random.normal(0, 0.05, (units, periods))
+    for period in range(1, periods):  # loading SciPy's filter would take the demo longer
+        noise[:, period] += 0.6 * noise[:, period - 1]
     return Panel(
         np.round(size * np.exp(season + trend + noise), 2),
         units=[f"geo-{unit + 1:0{len(str(units))}}" for unit in range(units)],

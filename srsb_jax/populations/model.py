@@ -2,34 +2,41 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Float
 
+from srsb_jax.aliases import Tree
 from srsb_jax.errors import InputError
 from srsb_jax.populations.source import Scales, Source, standard_covariates
+from srsb_jax.sampling.arrays import Tensor
+
+Step = Callable[[Tree, Array, Array, Tree], tuple[Tree, Array]]
+Covariates = Callable[[Array, Tree], Array]
+_UNMEASURED = np.zeros(0)
 
 
 class ModelData(NamedTuple):
-    state: Any
-    given: Any
-    covariates: Any  # standardized, or None if a function makes them
-    levels: Any = None
-    scale: Any = None
-    covariate_levels: Any = None
-    covariate_scales: Any = None
+    state: Tree
+    given: Tree
+    covariates: Float[Tensor, "periods covariates units"]  # standardized; none if a function makes them
+    # What standardizing takes out; the defaults serve the first run, which measures it.
+    levels: Float[Tensor, " periods"] = _UNMEASURED
+    scale: Float[Tensor, ""] = _UNMEASURED
+    covariate_levels: Float[Tensor, "periods covariates 1"] = _UNMEASURED
+    covariate_scales: Float[Tensor, "covariates 1"] = _UNMEASURED
 
 
 class Model(NamedTuple):
-    step: Callable[..., Any]
-    make_covariates: Callable[..., Any] | None
+    step: Step
+    make_covariates: Covariates | None
     units: int
 
-    def start(self, data: ModelData) -> Any:
+    def start(self, data: ModelData) -> Tree:
         return data.state
 
     def raw_covariates(self, data: ModelData, period: Array) -> Array:
@@ -41,7 +48,7 @@ class Model(NamedTuple):
             raise InputError(f"The covariate function returned shape {values.shape}. Return ({self.units}, p).")
         return values.reshape(self.units, -1).T
 
-    def raw_outcomes(self, data: ModelData, state: Any, assignment: Array, period: Array) -> tuple[Any, Array]:
+    def raw_outcomes(self, data: ModelData, state: Tree, assignment: Array, period: Array) -> tuple[Tree, Array]:
         with jax.default_matmul_precision("highest"):
             result = self.step(state, assignment.astype(float), period, data.given)
         if not isinstance(result, tuple) or len(result) != 2 or np.shape(result[1]) != (self.units,):
@@ -55,14 +62,14 @@ class Model(NamedTuple):
         return (values - data.covariate_levels[period]) / data.covariate_scales if self.make_covariates else values
 
     def respond(
-        self, data: ModelData, state: Any, previous: Array, assignment: Array, period: Array
-    ) -> tuple[Any, Array, Array]:
+        self, data: ModelData, state: Tree, previous: Array, assignment: Array, period: Array
+    ) -> tuple[Tree, Array, Array]:
         state, outcomes = self.raw_outcomes(data, state, assignment, period)
         return state, (outcomes - data.levels[period]) / data.scale, jnp.zeros(1, outcomes.dtype)
 
 
 def model_source(
-    model: Model, periods: int, state: Any, given: Any, covariates: np.ndarray | None
+    model: Model, periods: int, state: Tree, given: Tree, covariates: np.ndarray | None
 ) -> tuple[Source, np.ndarray]:
     """The source, and each period's true effect: treating always against treating never."""
     standard, covariate_scales, covariate_levels = standard_covariates(covariates, model.units, periods)
@@ -90,7 +97,7 @@ def follow(source: Source, assignments: np.ndarray) -> np.ndarray:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _survey(model: Model, periods: int, data: ModelData) -> tuple[Array, ...]:
-    def one_period(states: tuple[Any, Any], period: Array) -> tuple[tuple[Any, Any], tuple[Array, ...]]:
+    def one_period(states: tuple[Tree, Tree], period: Array) -> tuple[tuple[Tree, Tree], tuple[Array, ...]]:
         never, control = model.raw_outcomes(data, states[0], jnp.zeros(model.units, bool), period)
         always, treated = model.raw_outcomes(data, states[1], jnp.ones(model.units, bool), period)
         x = model.raw_covariates(data, period)
@@ -100,6 +107,6 @@ def _survey(model: Model, periods: int, data: ModelData) -> tuple[Array, ...]:
     return lax.scan(one_period, (data.state, data.state), jnp.arange(periods, dtype=jnp.int32))[1]
 
 
-def _layout(state: Any) -> tuple[Any, list[Any]]:
+def _layout(state: Tree) -> tuple[Tree, list[tuple[tuple[int, ...], np.dtype]]]:
     leaves, structure = jax.tree.flatten(state)
     return structure, [(jnp.shape(leaf), jnp.asarray(leaf).dtype) for leaf in leaves]

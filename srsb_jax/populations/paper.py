@@ -4,14 +4,13 @@ Each takes `seed`, an int or a JAX key, and `history`, the number of untreated p
 has none.
 """
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
 
 from srsb_jax import checks
+from srsb_jax.aliases import Seed
 from srsb_jax.errors import InputError
 from srsb_jax.panel import Panel
 from srsb_jax.populations.factors import FactorModel
@@ -29,7 +28,7 @@ def autoregressive(
     rho: float = 1.0,
     effect: float = 0.5,
     history: int = 0,
-    seed: Any = 0,
+    seed: Seed = 0,
     generated: bool = False,
 ) -> Population:
     """Section 5.1: U = 0.8 U' + rho X + e from U = 0, with X ~ N(0, 1), Var e = 0.25, and a constant effect.
@@ -53,12 +52,12 @@ def autoregressive(
     )
 
 
-def autoregressive_carryover(units: int = 600, periods: int = 40, *, history: int = 0, seed: Any = 0) -> Population:
+def autoregressive_carryover(units: int = 600, periods: int = 40, *, history: int = 0, seed: Seed = 0) -> Population:
     """Section 5.2: U = 0.7 U' + X + e. Switching on adds 1, switching off 0.5, and staying treated 3.5."""
     return _from_autoregression(units, periods, history, 0.7, 1.0, _CARRYOVER_EFFECTS, seed)
 
 
-def heterogeneous(units: int = 600, periods: int = 40, *, history: int = 0, seed: Any = 0) -> Population:
+def heterogeneous(units: int = 600, periods: int = 40, *, history: int = 0, seed: Seed = 0) -> Population:
     """The appendix: as section 5.2, but each effect is doubled or absent by a fair coin for every unit and period."""
     shape = checks.whole("units", units, 2), checks.whole("periods", periods, 1), 2, 2
     coins = generator(derived_key(seed, _EFFECT_STREAM)).integers(2, size=shape)
@@ -66,7 +65,7 @@ def heterogeneous(units: int = 600, periods: int = 40, *, history: int = 0, seed
 
 
 def factor(
-    panel: Panel, *, tau: float = 0.5, carryover: int = 0, rank: int = 2, history: int = 0, seed: Any = 0
+    panel: Panel, *, tau: float = 0.5, carryover: int = 0, rank: int = 2, history: int = 0, seed: Seed = 0
 ) -> Population:
     """Sections 5.3.1 and 5.3.2: a factor model of the standardized panel, whose first periods give the `history`.
 
@@ -77,7 +76,7 @@ def factor(
     return Population.from_table(np.add.outer(base, checks.number("tau", tau) * np.array(shares)), history=before)
 
 
-def markov(panel: Panel, *, rho: float = 0.5, rank: int = 2, history: int = 0, seed: Any = 0) -> Population:
+def markov(panel: Panel, *, rho: float = 0.5, rank: int = 2, history: int = 0, seed: Seed = 0) -> Population:
     """Section 5.3.3: a latent state S = rho S' + W' + v, and Y = base + 0.5 (1 + W) tanh(S) + x.
 
     The base is the factor model's, and Var v = Var x = 0.16.
@@ -93,30 +92,30 @@ def markov(panel: Panel, *, rho: float = 0.5, rank: int = 2, history: int = 0, s
 
 
 def _markov_step(
-    carried: jax.Array, assignment: jax.Array, period: jax.Array, data: Any
+    carried: jax.Array, assignment: jax.Array, period: jax.Array, data: dict[str, jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
     latent = carried + data["shocks"][period]
     return data["rho"] * latent + assignment, data["base"][period] + 0.5 * (1 + assignment) * jnp.tanh(latent)
 
 
-def _normal(period: jax.Array, data: Any, stream: int) -> jax.Array:
+def _normal(period: jax.Array, data: dict[str, jax.Array], stream: int) -> jax.Array:
     key = jax.random.fold_in(jax.random.wrap_key_data(data["key"], impl="threefry2x32"), 2 * period + stream)
     return jax.random.normal(key, data["like"].shape, jnp.float32)
 
 
-def _generated_covariate(period: jax.Array, data: Any) -> jax.Array:
+def _generated_covariate(period: jax.Array, data: dict[str, jax.Array]) -> jax.Array:
     return _normal(period, data, 0)
 
 
 def _autoregressive_step(
-    last: jax.Array, assignment: jax.Array, period: jax.Array, data: Any
+    last: jax.Array, assignment: jax.Array, period: jax.Array, data: dict[str, jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
     untreated = 0.8 * last + data["rho"] * _normal(period, data, 0) + 0.5 * _normal(period, data, 1)
     return untreated, untreated + data["effect"] * assignment
 
 
 def _autoregression(
-    units: int, periods: int, persistence: float, rho: float, seed: Any
+    units: int, periods: int, persistence: float, rho: float, seed: Seed
 ) -> tuple[np.ndarray, np.ndarray]:
     covariate, noise = generator(seed).normal(size=(2, checks.whole("units", units, 2), periods))
     shocks = rho * covariate + 0.5 * noise
@@ -124,7 +123,7 @@ def _autoregression(
 
 
 def _from_autoregression(
-    units: int, periods: int, history: int, persistence: float, rho: float, effects: np.ndarray, seed: Any
+    units: int, periods: int, history: int, persistence: float, rho: float, effects: np.ndarray, seed: Seed
 ) -> Population:
     total = checks.whole("history", history) + checks.whole("periods", periods, 1)
     untreated, covariate = _autoregression(units, total, persistence, rho, seed)
@@ -132,7 +131,7 @@ def _from_autoregression(
     return Population.from_table(base + effects, covariate[:, history:], untreated[:, :history])
 
 
-def _factor_baseline(panel: Panel, rank: int, history: int, seed: Any) -> tuple[np.ndarray, np.ndarray]:
+def _factor_baseline(panel: Panel, rank: int, history: int, seed: Seed) -> tuple[np.ndarray, np.ndarray]:
     outcomes = FactorModel.fit(panel, rank=rank).sample(seed=seed, standardized=True)
     if checks.whole("history", history) >= outcomes.shape[1]:
         raise InputError(f"A history of {history} periods leaves none of the panel's {outcomes.shape[1]}. Lower it.")

@@ -2,14 +2,15 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from srsb_jax import checks
+from srsb_jax.aliases import Tree
 from srsb_jax.errors import InputError
 from srsb_jax.panel import Panel, check_size, checked_covariates, checked_history
-from srsb_jax.populations.model import Model, follow, model_source
+from srsb_jax.populations.model import Covariates, Model, Step, follow, model_source
 from srsb_jax.populations.source import Source, look_up, table_source
 
 
@@ -38,7 +39,9 @@ class Population:
         return float(self.effects[self.carryover :].mean())
 
     @classmethod
-    def from_table(cls, outcomes: Any, covariates: Any = None, history: Any = None) -> "Population":
+    def from_table(
+        cls, outcomes: ArrayLike, covariates: ArrayLike | None = None, history: ArrayLike | None = None
+    ) -> "Population":
         """A population from its potential outcomes. Before the first period, every unit is untreated.
 
         Args:
@@ -73,14 +76,14 @@ class Population:
     @classmethod
     def from_model(
         cls,
-        step: Callable[..., Any],
+        step: Step,
         *,
         units: int,
         periods: int,
-        state: Any = None,
-        data: Any = None,
-        covariates: Any = None,
-        history: Any = None,
+        state: Tree = None,
+        data: Tree = None,
+        covariates: ArrayLike | Covariates | None = None,
+        history: ArrayLike | None = None,
         carryover: int = 1,
     ) -> "Population":
         """A population that makes each period inside the scan, so that no table is held.
@@ -100,11 +103,11 @@ class Population:
         checks.one_of("carryover", carryover, (0, 1))
         history = None if history is None else checked_history(history, units)
         function = covariates if callable(covariates) else None
-        table = None if function or covariates is None else checked_covariates(covariates, units, periods)
+        table = None if callable(covariates) or covariates is None else checked_covariates(covariates, units, periods)
         source, effects = model_source(Model(step, function, units), periods, state, data, table)
         return cls(units, periods, int(carryover), effects, None, table, history, source)
 
-    def observe(self, assignments: Any) -> np.ndarray:
+    def observe(self, assignments: ArrayLike) -> np.ndarray:
         """The `(units, periods)` outcomes under given assignments."""
         paths = checks.binary("assignments", assignments, (self.units, self.periods))
         if self.outcomes is not None:
@@ -118,7 +121,7 @@ class Population:
         )
 
 
-def given_arrays(population: Population) -> Any:
+def given_arrays(population: Population) -> Tree:
     """The arrays as the user gave them. Derived ones can differ in their last bits between machines."""
     data = population.source.data
     outcomes = (data.state, data.given) if population.outcomes is None else population.outcomes

@@ -1,26 +1,29 @@
 """A population as the engine sees it: standardized arrays, and functions of them."""
 
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from srsb_jax.aliases import Tree
 from srsb_jax.design.past import standardize
+from srsb_jax.sampling.arrays import Tensor
 
 
 class Mechanism(Protocol):
     """Hashable and free of data, so that populations of the same shape share a compiled program."""
 
-    def start(self, data: Any) -> Any:
+    def start(self, data: Tree) -> Tree:
         """The state before the first period."""
 
-    def covariates(self, data: Any, period: Array) -> Float[Array, "covariates units"]:
+    def covariates(self, data: Tree, period: Array) -> Float[Array, "covariates units"]:
         """Standardized covariates."""
 
     def respond(
-        self, data: Any, state: Any, previous: Bool[Array, " units"], assignment: Bool[Array, " units"], period: Array
-    ) -> tuple[Any, Float[Array, " units"], Float[Array, " #units"]]:
+        self, data: Tree, state: Tree, previous: Bool[Array, " units"], assignment: Bool[Array, " units"], period: Array
+    ) -> tuple[Tree, Float[Array, " units"], Float[Array, " #units"]]:
         """The next state, and standardized outcomes in two parts: within their cell, and the cell's own shift."""
 
 
@@ -35,17 +38,18 @@ class Scales(NamedTuple):
 
 class Source(NamedTuple):
     mechanism: Mechanism
-    data: Any
+    data: Tree
     scales: Scales
 
 
 class TableData(NamedTuple):
-    residuals: Any  # (periods, cells, units); one cell where all cells share their residuals
-    shifts: Any  # (periods, cells)
-    covariates: Any  # (periods, covariates, units)
+    residuals: Float[Tensor, "periods cells units"]  # one cell where all cells share their residuals
+    shifts: Float[Tensor, "periods cells"]
+    covariates: Float[Tensor, "periods covariates units"]
 
 
-class Table(NamedTuple):
+@dataclass(frozen=True)
+class Table:
     """Outcomes looked up by cell."""
 
     def start(self, data: TableData) -> tuple[()]:
@@ -55,8 +59,8 @@ class Table(NamedTuple):
         return data.covariates[period]
 
     def respond(
-        self, data: TableData, state: Any, previous: Array, assignment: Array, period: Array
-    ) -> tuple[Any, Array, Array]:
+        self, data: TableData, state: Tree, previous: Array, assignment: Array, period: Array
+    ) -> tuple[Tree, Array, Array]:
         def pick(cells: Array) -> Array:
             if len(cells) == 4:
                 return jnp.where(previous, pick(cells[2:]), pick(cells[:2]))

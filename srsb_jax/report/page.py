@@ -3,18 +3,17 @@
 import base64
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
 
 import jinja2
 
-from srsb_jax.analysis.analyze import Analysis
-from srsb_jax.analysis.compare import Comparison
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError
 from srsb_jax.files import write_whole
+from srsb_jax.inference.analyze import Analysis
 from srsb_jax.planning.plan import Plan
 from srsb_jax.report.plots import drawings
 from srsb_jax.report.style import picture
+from srsb_jax.simulation.compare import Comparison
 from srsb_jax.version import VERSION
 
 _TERMS = {
@@ -39,7 +38,7 @@ def write_report(
     result: Comparison | Plan | Analysis,
     path: str | Path,
     *,
-    settings: Mapping[str, Any] | None = None,
+    settings: Mapping[str, object] | None = None,
     notes: Sequence[str] = (),
 ) -> None:
     """Write the answer, the plots and the settings as a page that needs no other file and runs no script.

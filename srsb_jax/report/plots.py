@@ -1,29 +1,31 @@
 """Plots of results."""
 
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
-from srsb_jax.analysis.analyze import Analysis
-from srsb_jax.analysis.compare import Comparison
-from srsb_jax.analysis.draw import Drawn
-from srsb_jax.analysis.inversion import RandomizationInterval
-from srsb_jax.analysis.randomization import RandomizationTest
-from srsb_jax.analysis.simulate import Simulation
 from srsb_jax.errors import InputError
+from srsb_jax.inference.analyze import Analysis
+from srsb_jax.inference.inversion import RandomizationInterval
+from srsb_jax.inference.randomization import RandomizationTest
 from srsb_jax.live.results import Status
 from srsb_jax.planning.plan import Plan
 from srsb_jax.report.style import BLUE, GREY, RED, Drawing, Picture, bars, literal, log_ticks, look, picture
-from srsb_jax.result import figure
+from srsb_jax.result import Result, figure
+from srsb_jax.simulation.compare import Comparison
+from srsb_jax.simulation.draw import Drawn
+from srsb_jax.simulation.simulate import Simulation
 
 
-def plot(result: Any) -> Picture:
+def plot(result: Result) -> Picture:
     return picture([drawing for _, drawing in drawings(result)])
 
 
-def drawings(result: Any) -> list[tuple[str, Drawing]]:
+def drawings(result: Result) -> list[tuple[str, Drawing]]:
     """A result's panels, each with a sentence on how to read it."""
     spread = "How the estimate varies from one replay to the next. Narrower is better."
     null = "Estimates that chance alone would give. The further out the observed one lies, the stronger the evidence."
@@ -63,7 +65,7 @@ def drawings(result: Any) -> list[tuple[str, Drawing]]:
     raise InputError(f"This {type(result).__name__} has nothing to plot. Print it, or use to_frame().")
 
 
-def _errors(result: Comparison, axes: Any) -> None:
+def _errors(result: Comparison, axes: Axes) -> None:
     runs = result.runs
     bars(
         axes,
@@ -76,16 +78,18 @@ def _errors(result: Comparison, axes: Any) -> None:
     axes.set(title="Error by design", xlabel="RMSE, ± 2 Monte Carlo errors")
 
 
-def _estimates(runs: Any, axes: Any) -> None:
+def _estimates(runs: Mapping[str, Simulation], axes: Axes) -> None:
     for place, (name, run) in enumerate(runs.items()):
-        style = {"histtype": "step", "linewidth": 1.5, "color": look(name, place)["color"]}
-        axes.hist(run.estimates, 25, density=True, label=f" {literal(name)}", **style)
+        colour = look(name, place)["color"]
+        axes.hist(
+            run.estimates, 25, density=True, label=f" {literal(name)}", histtype="step", linewidth=1.5, color=colour
+        )
     axes.axvline(run.truth, color="black", linestyle=":", label=" true effect")
     axes.set(title="Estimates over replications", xlabel="estimate", yticks=[])
     axes.legend(loc="upper left", handlelength=1)
 
 
-def _power(plan: Plan, periods: int, axes: Any) -> None:
+def _power(plan: Plan, periods: int, axes: Axes) -> None:
     rows = [(row, curve) for row, curve in zip(plan.rows, plan.power_curves, strict=True) if row["periods"] == periods]
     for place, (row, curve) in enumerate(rows):
         axes.plot(
@@ -106,14 +110,14 @@ def _power(plan: Plan, periods: int, axes: Any) -> None:
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
 
 
-def _largest(plan: Plan, axes: Any) -> None:
+def _largest(plan: Plan, axes: Axes) -> None:
     shares = plan.largest_units
     bars(axes, list(shares), list(shares.values()), [f"{share:.1%}" for share in shares.values()])
     axes.xaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     axes.set(title="Largest units", xlabel=f"share of {literal(plan.outcome)}")
 
 
-def _periods(result: Analysis, axes: Any) -> None:
+def _periods(result: Analysis, axes: Axes) -> None:
     axes.plot(result.period_estimates, "o", color=GREY, label="period")
     axes.axhline(result.estimate, color=BLUE, label="overall")
     if np.isfinite(result.interval).all():
@@ -123,7 +127,7 @@ def _periods(result: Analysis, axes: Any) -> None:
     _label_periods(axes, result.period_labels)
 
 
-def _balance(periods: Any, axes: Any) -> None:
+def _balance(periods: pd.DataFrame, axes: Axes) -> None:
     for accepted, name, colour in ((True, "accepted", BLUE), (False, "fallback", RED)):
         if len(rows := periods[periods.accepted == accepted]):
             axes.plot(rows.index, rows.distance, "o", color=colour, label=name)
@@ -133,26 +137,27 @@ def _balance(periods: Any, axes: Any) -> None:
     _label_periods(axes, list(periods.period))
 
 
-def _label_periods(axes: Any, labels: Any) -> None:
+def _label_periods(axes: Axes, labels: Sequence[Hashable]) -> None:
     longest = max(len(str(label)) for label in labels)
     axes.xaxis.set_major_locator(MaxNLocator(max(2, min(8, 40 // (longest + 2))), integer=True))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: literal(labels[int(x)]) if 0 <= x < len(labels) else ""))
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=3)
 
 
-def _null(result: Any, axes: Any) -> None:
+def _null(result: Analysis | RandomizationTest, axes: Axes) -> None:
+    assert result.null_distribution is not None
     axes.hist(result.null_distribution, 30, color=GREY, label="under the null")
     axes.axvline(result.estimate, color=RED, label="observed")
     axes.set(title=f"Randomization test, p = {figure(result.p_value, 2)}", xlabel="estimate", ylabel="replayed paths")
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
 
 
-def _p_values(result: RandomizationInterval, axes: Any) -> None:
+def _p_values(result: RandomizationInterval, axes: Axes) -> None:
     axes.plot(result.effects, result.p_values, "o", color=BLUE)
     axes.axhline(1 - result.level, color=GREY, linestyle=":")
     axes.set(title="Effects that were tested", xlabel="effect", ylabel="p-value")
 
 
-def _distances(result: Drawn, axes: Any) -> None:
+def _distances(result: Drawn, axes: Axes) -> None:
     axes.hist(np.atleast_1d(result.distance), 30, color=BLUE)
     axes.set(title="Imbalance", xlabel="distance", ylabel="assignments")

@@ -1,9 +1,9 @@
 """A study's figure, from its table."""
 
 from functools import partial
-from typing import Any
 
 import pandas as pd
+from matplotlib.axes import Axes
 
 from srsb_jax import checks
 from srsb_jax.report.style import GREY, Picture, bars, literal, log_ticks, look, picture
@@ -28,7 +28,7 @@ def _label(column: str) -> str:
     return _LABELS.get(column, column.replace("_", " "))
 
 
-def _chart(chart: Chart, rows: pd.DataFrame, first: bool, axes: Any) -> None:
+def _chart(chart: Chart, rows: pd.DataFrame, first: bool, axes: Axes) -> None:
     axes.set_title(chart.title)
     if chart.kind == "bar":
         bars(axes, list(rows[chart.x]), list(rows[chart.y]), [figure(value, 2) for value in rows[chart.y]], log=True)

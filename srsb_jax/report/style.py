@@ -3,9 +3,11 @@
 import io
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypedDict
 
 import matplotlib
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
@@ -32,7 +34,14 @@ _SETTINGS: Any = {
     "text.usetex": False,
 }
 
-Drawing = Callable[[Any], None]
+
+class Look(TypedDict):
+    color: str
+    marker: str
+    linestyle: str
+
+
+Drawing = Callable[[Axes], None]
 
 
 class Picture(Figure):
@@ -68,13 +77,13 @@ def literal(text: object) -> str:
     return printable(text).replace("$", r"\$")
 
 
-def look(name: str, place: int) -> dict[str, str]:
+def look(name: str, place: int) -> Look:
     """The paper's designs keep their colour and marker in every figure."""
     index = NAMES.index(name) if name in NAMES else (2, 1, 3, 4, 5, 6, 0)[place % 7]
     return {"color": _COLOURS[index], "marker": _MARKERS[index]}
 
 
-def log_ticks(axis: Any, label: Callable[[float], str] = "{:g}".format) -> None:
+def log_ticks(axis: Axis, label: Callable[[float], str] = "{:g}".format) -> None:
     """Plain numbers on a logarithmic axis, more of them when it spans little."""
     low, high = axis.get_view_interval()
     steps = (1,) if high > 1000 * low else (1, 2, 5) if high > 6 * low else (1, 1.5, 2, 3, 4, 6, 8)
@@ -83,7 +92,7 @@ def log_ticks(axis: Any, label: Callable[[float], str] = "{:g}".format) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-def bars(axes: Any, names: Sequence[object], values: Sequence[float], labels: Sequence[str], **options: Any) -> None:
+def bars(axes: Axes, names: Sequence[object], values: Sequence[float], labels: Sequence[str], **options: Any) -> None:
     """Horizontal bars, the first on top, each with its value."""
     drawn = axes.barh(range(len(names)), values, **{"color": BLUE, "height": 0.6, **options})
     axes.bar_label(drawn, labels, padding=4, fontsize=9)

@@ -5,7 +5,7 @@ result depends on how the work was split.
 """
 
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, UInt32
 
 from srsb_jax import checks
+from srsb_jax.aliases import Seed
 from srsb_jax.errors import InputError
 
 Words = TypeVar("Words", Array, np.ndarray)
@@ -43,7 +44,7 @@ def threefry(key: Words, first: Words | np.uint32, second: Words | np.uint32) ->
 random_words = jax.jit(threefry)  # on a device; traced once for each shape
 
 
-def seed_key(seed: Any) -> np.ndarray:
+def seed_key(seed: Seed) -> np.ndarray:
     """The two key words of an int or a JAX key. `seed` and `jax.random.key(seed)` agree below 2**32."""
     if isinstance(seed, Integral):
         value = checks.whole("seed", seed, most=2**64 - 1)
@@ -56,17 +57,17 @@ def seed_key(seed: Any) -> np.ndarray:
     return words if len(words) == 2 else np.concatenate(threefry(words[None, :2], words[2], words[3]))
 
 
-def derived_key(seed: Any, stream: int) -> np.ndarray:
+def derived_key(seed: Seed, stream: int) -> np.ndarray:
     """A key that is independent of `seed` itself and of its other streams."""
     return np.concatenate(threefry(seed_key(seed)[None], RESERVED, np.uint32(stream)))
 
 
-def generator(seed: Any) -> np.random.Generator:
+def generator(seed: Seed) -> np.random.Generator:
     """A NumPy generator for data that is drawn on the host."""
     return np.random.default_rng(seed_key(seed))
 
 
-def uniform_index(random: UInt32[Array, "*shape"], count: Any) -> UInt32[Array, "*shape"]:
+def uniform_index(random: UInt32[Array, "*shape"], count: int | Array) -> UInt32[Array, "*shape"]:
     """Exactly uniform below `count`, from a random word. A result of `count` or more is a miss."""
     return random // (np.uint32(2**32 - 1) // jnp.asarray(count, jnp.uint32))
 

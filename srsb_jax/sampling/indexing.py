@@ -1,7 +1,6 @@
 """Gathers and compaction by flat indices. Given an index for each axis, XLA first writes out all their pairs."""
 
 import math
-
 from collections.abc import Callable
 from typing import TypeVar
 

@@ -15,13 +15,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, UInt32
 
+from srsb_jax.sampling.arrays import Tensor
 from srsb_jax.sampling.bits import generator
 from srsb_jax.sampling.shapes import power_of_two
 
 _LARGEST_GROUP = 1024
 # Two paths of a group meet the same order with one over this chance, which adds 0.016 to the design effect.
 _ORDERS = 2**16
-# Paths that share a pool also share the splits that it happens to lack, so a group must be far smaller than their number.
+# Paths that share a pool also share the splits that it happens to lack, so a group is far fewer than the splits.
 _SPLITS_FOR_A_PATH = 32
 
 
@@ -34,8 +35,8 @@ def group_size(units: int) -> int:
 class Orders(NamedTuple):
     """The natural order, then the shuffles."""
 
-    units: Int[Array | np.ndarray, "shuffles 2*units"]  # twice in a row, so that a rotation is a slice
-    places: Int[Array | np.ndarray, "shuffles units"]
+    units: Int[Tensor, "shuffles 2*units"]  # twice in a row, so that a rotation is a slice
+    places: Int[Tensor, "shuffles units"]
 
     def pick(
         self, random: UInt32[Array, " paths"], natural: Bool[Array, " paths"]

@@ -20,8 +20,8 @@ class Pool(Protocol):
 class Problems(NamedTuple):
     """Sets of units to split: one for each path and block. Those in a row share their candidates.
 
-    A problem's units come first on the unit axis, and `loadings` is zero after them. The distance of a split is the squared norm of the loadings summed
-    over either half. A problem of size 0 is padding, and costs nothing.
+    A problem's units come first on the unit axis, and `loadings` is zero after them. The distance of a split is the
+    squared norm of the loadings summed over either half. A problem of size 0 is padding, and costs nothing.
     """
 
     keys: UInt32[Array, "rows 2"]

@@ -5,8 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from srsb_jax.sampling.problem import Problems
-
 MASSIVE_UNITS = 2**15
 
 
@@ -18,9 +16,8 @@ class Shape(NamedTuple):
     segment: int  # units in one product; a multiple of 32
 
 
-def search_shape(problems: Problems, group: int, accelerator: bool) -> Shape:
+def search_shape(rows: int, width: int, variables: int, units: int, group: int, accelerator: bool) -> Shape:
     """On a CPU a product's shape, and so its rounding, does not depend on how many paths run at once."""
-    rows, width, variables, units = problems.loadings.shape
     segment = _segment(accelerator)
     if not variables:  # the first complete candidate wins
         return Shape(rows, 8 if accelerator and group > 1 else 2, 1, 1, segment)

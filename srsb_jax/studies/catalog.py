@@ -8,10 +8,11 @@ import numpy as np
 import pandas as pd
 
 from srsb_jax import populations
-from srsb_jax.analysis.simulate import simulate
 from srsb_jax.design.lags import Lags
 from srsb_jax.design.spec import NAMES, Design
+from srsb_jax.populations.population import Population
 from srsb_jax.sampling.bits import generator
+from srsb_jax.simulation.simulate import simulate
 from srsb_jax.studies.study import Chart, Setup, Study
 
 TWO, THREE = ("complete", "srsb"), ("complete", "srsb", "blocked-srsb")
@@ -22,7 +23,8 @@ def trajectories(setup: Setup) -> pd.DataFrame:
     """Group means over time, for the groups of the last period, which is numbered 1."""
     population, rows = populations.autoregressive(100, 6, effect=1.0, seed=setup.seed), []
     for design in (Design.named("complete"), Design(balance=Lags(outcomes="all"))):
-        run: Any = simulate(population, design, replications=3, seed=setup.seed, keep_paths=True)
+        run = simulate(population, design, replications=3, seed=setup.seed, keep_paths=True)
+        assert run.assignments is not None and run.outcomes is not None
         for draw, (assignments, outcomes) in enumerate(zip(run.assignments, run.outcomes, strict=True), 1):
             for arm, group in enumerate(("control", "treated")):
                 means = outcomes[assignments[:, -1] == arm].mean(0)
@@ -30,7 +32,9 @@ def trajectories(setup: Setup) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["design", "draw", "group", "period", "outcome"])
 
 
-def sizes(title: str, make: Callable[..., Any], designs: Sequence[str], units: int, periods: int, least: int) -> Study:
+def sizes(
+    title: str, make: Callable[..., Population], designs: Sequence[str], units: int, periods: int, least: int
+) -> Study:
     """RMSE against N from `least` to 1,000 at `periods`, and against T from 10 to 100 at `units`."""
 
     def run(setup: Setup) -> pd.DataFrame:
@@ -85,7 +89,7 @@ def gains(setup: Setup) -> pd.DataFrame:
     known = populations.factor(setup.penn(), tau=0.5, history=1, seed=setup.seed)
     cold = type(known).from_table(known.outcomes)
     lagged, paper = Design(balance=Lags(treatments=1)), {"variance": "prediction"}
-    variants: dict[str, tuple[Any, Any, dict[str, Any]]] = {
+    variants: dict[str, tuple[Population, Design | str, dict[str, Any]]] = {
         "complete": (cold, "complete", paper),
         "the paper's SRSB": (cold, "srsb", paper),
         "with the sharper variance": (cold, "srsb", {}),

@@ -10,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from srsb_jax import checks
+from srsb_jax.aliases import Seed
 from srsb_jax.errors import SrsbWarning
 from srsb_jax.files import write_whole
 from srsb_jax.studies.catalog import STUDIES
@@ -19,7 +20,7 @@ from srsb_jax.version import VERSION
 
 
 def run_study(
-    name: str, *, replications: int | None = None, seed: Any = 0, quick: bool = False, penn: str | Path | None = None
+    name: str, *, replications: int | None = None, seed: Seed = 0, quick: bool = False, penn: str | Path | None = None
 ) -> pd.DataFrame:
     """One study's table, as `srsb reproduce` writes it.
 

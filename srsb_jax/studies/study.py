@@ -1,27 +1,36 @@
 """What a study consists of."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import pandas as pd
 
-from srsb_jax.analysis.sweep import sweep
+from srsb_jax.aliases import Seed
 from srsb_jax.panel import Panel
+from srsb_jax.populations.population import Population
+from srsb_jax.simulation.compare import Designs
+from srsb_jax.simulation.sweep import sweep
+
+T = TypeVar("T")
 
 
 class Setup(NamedTuple):
     replications: int
-    seed: Any
+    seed: Seed
     quick: bool
     penn: Callable[[], Panel]
 
-    def grid(self, values: Sequence[Any]) -> list[Any]:
+    def grid(self, values: Sequence[T]) -> list[T]:
         """The paper's grid, or just its ends for a quick look."""
         return [values[0], values[-1]] if self.quick else list(values)
 
     def sweep(
-        self, population: Callable[..., Any], grid: Mapping[str, Any], designs: Any, **options: Any
+        self,
+        population: Callable[..., Population],
+        grid: Mapping[str, Iterable[object]],
+        designs: Designs,
+        **options: Any,
     ) -> pd.DataFrame:
         """With the paper's fixed weights, and `rmse_group_means` from the same assignments beside them."""
         options |= {"replications": self.replications, "seed": self.seed}
@@ -39,7 +48,7 @@ class Chart:
     title: str
     x: str
     y: str
-    where: Mapping[str, Any] = field(default_factory=dict)
+    where: Mapping[str, object] = field(default_factory=dict)
     by: str = "design"
     kind: str = "line"  # or "log-log", or "bar"
     mark_x: float | None = None
@@ -56,7 +65,7 @@ class Study(NamedTuple):
     needs_penn: bool = False
 
 
-def matching(table: pd.DataFrame, **where: Any) -> pd.DataFrame:
+def matching(table: pd.DataFrame, **where: object) -> pd.DataFrame:
     for column, value in where.items():
         table = table[table[column] == value]
     return table

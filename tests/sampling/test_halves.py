@@ -3,10 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+from srsb_jax.sampling.scoring import distances, tabulate
 
 from srsb_jax.sampling import candidates
 from srsb_jax.sampling.bits import unpack
-from srsb_jax.sampling.scoring import distances, tabulate
 from tests import reference
 from tests.helpers import ALARM, assert_follows, rows
 

@@ -37,10 +37,10 @@ def few_periods_caution(periods: int) -> list[str]:
 
 def precision_caution(design: Design, job: Job) -> list[str]:
     """Lags are centred before they reach float32, but a user's function must see the data's own level."""
-    inputs = job.inputs
+    lens = job.inputs.lens
     level = max(
-        np.abs(inputs.offsets).max() / job.scale,
-        np.abs(inputs.covariate_offsets / inputs.covariate_gains).max(initial=0),
+        np.abs(lens.offsets).max() / job.scale,
+        np.abs(lens.covariate_offsets / lens.covariate_gains).max(initial=0),
     )
     if not View.of(design).level or level < 1e4:
         return []

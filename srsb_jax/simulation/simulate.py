@@ -1,6 +1,6 @@
 """Monte Carlo replications of an experiment on a known population."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,23 +9,22 @@ import numpy as np
 import pandas as pd
 
 from srsb_jax import checks
-from srsb_jax.analysis import cautions
-from srsb_jax.analysis.wald import with_variance
+from srsb_jax.aliases import Seed
 from srsb_jax.design.spec import Design, checked_design
-from srsb_jax.engine.checkpoint import Checkpoint, Columns, fingerprint
-from srsb_jax.engine.job import Job, prepare
+from srsb_jax.engine.job import Job
 from srsb_jax.engine.layout import Compute
-from srsb_jax.engine.runner import run
-from srsb_jax.engine.scan import Trace
+from srsb_jax.engine.replications import Replications
 from srsb_jax.errors import InputError, warn
-from srsb_jax.estimators.contrasts import Estimator, average
-from srsb_jax.estimators.variance import Spread, Variance
-from srsb_jax.populations.population import Population, given_arrays
-from srsb_jax.populations.source import look_up
+from srsb_jax.estimators.estimation import Estimation
+from srsb_jax.estimators.variance import Predictor, Spread
+from srsb_jax.populations.population import Population
 from srsb_jax.result import Result, figure
-from srsb_jax.sampling.bits import seed_key
+from srsb_jax.simulation import cautions
+from srsb_jax.simulation.resuming import resume
+from srsb_jax.simulation.sharing import Carrier
+from srsb_jax.simulation.trial import Columns, Trial, collect
 
-_MOST_PATH_BYTES = 16 * 2**30
+REPLICATIONS = 500
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,7 +53,8 @@ class Simulation(Result):
         *("replications", "truth", "bias", "bias_mc_error", "rmse", "rmse_mc_error", "variance"),
         *("fallback_rate", "fallback_rate_mc_error", "coverage", "interval_length", "power"),
     )
-    KEYS = ("name", *FIGURES, "level", "warnings", "estimates")
+    DERIVED = ("name", *FIGURES)
+    OMITTED = ("design", "std_errors", "degrees_of_freedom", "assignments", "outcomes")
 
     @property
     def name(self) -> str:
@@ -132,8 +132,8 @@ def simulate(
     population: Population,
     design: Design | str,
     *,
-    replications: int = 500,
-    seed: Any = 0,
+    replications: int = REPLICATIONS,
+    seed: Seed = 0,
     keep_paths: bool = False,
     carryover: int | None = None,
     weights: str = "means",
@@ -141,9 +141,10 @@ def simulate(
     level: float = 0.95,
     variance: str = "cosine",
     block_size: int = 8,
-    predictor: str | Callable[[np.ndarray], float] = "paper",
+    predictor: Predictor = "paper",
     checkpoint: str | Path | None = None,
     compute: Compute | None = None,
+    independent: bool = False,
 ) -> Simulation:
     """Run the experiment many times on one population.
 
@@ -154,49 +155,65 @@ def simulate(
         weights, adjust, level, variance, block_size, predictor: as in `analyze`.
         checkpoint: a file that keeps finished replications. The same call resumes from it.
         compute: memory, chunks, devices and the progress bar.
+        independent: give each replication candidates of its own, which is slower. By default a group of them shares
+            each period's candidates. Each has the exact law either way, and those of a group are nearly independent.
     """
+    analysis: dict[str, Any] = {"weights": weights, "adjust": adjust, "level": level, "variance": variance}
+    analysis |= {"block_size": block_size, "predictor": predictor}
+    paths: dict[str, Any] = {"replications": replications, "seed": seed, "independent": independent, "compute": compute}
+    trial = trial_of(population, design, keep_paths=keep_paths, carryover=carryover, **paths, **analysis)
+    if checkpoint is None:
+        (result,) = simulate_all([trial])
+    else:
+        job = trial.job()
+        result = _summarize(trial, job, *resume(trial, job, checkpoint))
+    warn(result.warnings)
+    return result
+
+
+def trial_of(
+    population: Population,
+    design: Design | str,
+    *,
+    replications: int = REPLICATIONS,
+    seed: Seed = 0,
+    independent: bool = False,
+    compute: Compute | None = None,
+    keep_paths: bool = False,
+    carryover: int | None = None,
+    **analysis: Any,
+) -> Trial:
+    """The options of `simulate`, checked and grouped."""
     checks.instance("population", population, Population, "Population.from_table or Population.from_panel")
-    design, key, level = checked_design(design), seed_key(seed), checks.probability("level", level)
-    replications = checks.whole("replications", replications, 1, 10**9)
-    compute = checks.instance("compute", compute or Compute(), Compute, "Compute(...)")
-    estimator = Estimator(
-        carryover=population.carryover if carryover is None else carryover, weights=weights, adjust=adjust
-    )
-    spread = Variance(kind=variance, block_size=block_size, predictor=predictor)
-    Estimator(carryover=population.carryover).check_periods(population.periods)
-    if keep_paths and 9 * replications * population.units * population.periods > _MOST_PATH_BYTES:
-        raise InputError("The kept paths would take more than 16 GiB. Lower replications, or leave out keep_paths.")
-    job = prepare(population.source, population.units, population.history, design, estimator)
-    job = with_variance(job, design, spread)
-    job = job.asking(keep_assignments=keep_paths, keep_outcomes=keep_paths and population.outcomes is None)
+    estimation = Estimation.checked(population.carryover if carryover is None else carryover, **analysis)
+    paths = Replications.checked(checks.whole("replications", replications, 1, 10**9), seed, independent, compute)
+    return Trial(population, checked_design(design), estimation, paths, keep_paths)
 
-    def results(start: int, stop: int) -> Iterator[Columns]:
-        for trace in run(job, key, stop, compute, start=start, label=design.name):
-            yield _reduce(population, job, spread, trace)
 
-    store = None
-    if checkpoint is not None:
-        settings = design.to_dict(), vars(estimator), variance, block_size, getattr(predictor, "__name__", predictor)
-        shape = population.units, population.periods, population.carryover
-        store = Checkpoint(checkpoint, fingerprint([*settings, *shape, keep_paths], (given_arrays(population), key)))
-    columns = _collect(results, replications, store)
+def simulate_all(trials: Sequence[Trial], carrier: Carrier | None = None) -> list[Simulation]:
+    """Side by side. Their warnings are left to the caller to raise."""
+    jobs = [carrier.job(trial) if carrier else trial.job() for trial in trials]
+    return [_summarize(*parts, []) for parts in zip(trials, jobs, collect(trials, jobs), strict=True)]
 
+
+def _summarize(trial: Trial, job: Job, columns: Columns, messages: list[str]) -> Simulation:
+    population, design, (estimand, _, level) = trial[:3]
     if empty := int(np.isnan(columns["estimates"]).sum()):
         raise InputError(
             f"In {empty:,} replications no unit ever stayed in its arm, so there is nothing to compare. "
             'Use a blocked design, more units or periods, or weights="fixed".'
         )
     messages = [
+        *messages,
         *cautions.fallback_caution(design, columns["fallback"].mean()),
         *cautions.empty_group_caution(columns["empty"].mean()),
         *cautions.precision_caution(design, job),
     ]
     if design.rerandomizes and not columns["balanced"].any():
         messages.append(f"{design.name} had nothing to balance in any period. Give it history, lags or covariates.")
-    warn(messages)
     return Simulation(
         design=design,
-        truth=float(population.effects[max(population.carryover, estimator.carryover) :].mean()),
+        truth=float(population.effects[max(population.carryover, estimand.carryover) :].mean()),
         level=level,
         estimates=columns["estimates"],
         std_errors=columns["std_errors"],
@@ -207,53 +224,3 @@ def simulate(
         assignments=columns.get("assignments"),
         outcomes=columns.get("outcomes"),
     )
-
-
-def _reduce(population: Population, job: Job, variance: Variance, trace: Trace) -> Columns:
-    """A few numbers for each replication, so that memory does not grow with replications times periods."""
-    estimates = job.period_estimates(trace)
-    spread = variance(estimates, job.estimator.carryover, job.plugin_variances(trace))
-    columns = {
-        "estimates": average(estimates),
-        "std_errors": spread.std_error,
-        "freedom": spread.freedom,
-        "fallback": 1 - trace.balance.accepted.all(-1).mean(-1),
-        "empty": np.isnan(estimates).mean(-1),
-        "balanced": trace.balance.rank.any((1, 2)),
-    }
-    if trace.assignments is not None:
-        columns["assignments"] = assignments = trace.assignments.transpose(0, 2, 1).astype(np.int8)
-        if population.outcomes is None:
-            columns["outcomes"] = trace.outcomes.transpose(0, 2, 1).astype(np.float64) * job.scale + job.levels[:, 0]
-        else:
-            columns["outcomes"] = look_up(population.outcomes, assignments)
-    return columns
-
-
-def _collect(results: Callable[[int, int], Iterator[Columns]], total: int, store: Checkpoint | None) -> Columns:
-    columns: Columns = {}
-    done = 0
-
-    def add(chunk: Columns) -> None:
-        nonlocal done
-        count = min(len(chunk["estimates"]), total - done)
-        for name, values in chunk.items():
-            if name not in columns:
-                columns[name] = np.empty((total, *values.shape[1:]), values.dtype)
-            columns[name][done : done + count] = values[:count]
-        done += count
-
-    if store and (saved := store.load()):
-        # A hash cannot see inside the user's functions, but the first replication shows whether they changed.
-        again = next(results(0, 1))
-        margin = 1e-3 * np.nan_to_num(again["std_errors"][0])
-        if not all(
-            np.allclose(saved[name][0], again[name][0], 1e-5, margin, True) for name in ("estimates", "std_errors")
-        ):
-            raise store.refusal("belongs to a run with another outcome model or balancing function")
-        add(saved)
-    for chunk in results(done, total):
-        add(chunk)
-        if store:
-            store.save({name: values[:done] for name, values in columns.items()}, finished=done == total)
-    return columns

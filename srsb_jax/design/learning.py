@@ -1,18 +1,18 @@
 """Fit a balancing score to pre-experiment history."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
 
 from srsb_jax import checks
+from srsb_jax.aliases import Seed
 from srsb_jax.design.lags import Lags
+from srsb_jax.design.past import last_rows
 from srsb_jax.design.score import LearnedScore, Weights, features, predict
-from srsb_jax.engine.job import last_rows
 from srsb_jax.errors import InputError
 from srsb_jax.panel import Panel
+from srsb_jax.sampling.arrays import Tensor
 from srsb_jax.sampling.bits import generator
 
 _WIDTH = 16
@@ -22,10 +22,11 @@ _MOST_ROWS = 100_000
 _WORTHWHILE = 0.02
 
 Rows = tuple[np.ndarray, np.ndarray]
+_Training = tuple[Weights, optax.OptState, Weights, Tensor]  # the latest and its moments; the best and its error
 
 
 def learn_score(
-    history: Panel, *, lags: int = 7, covariates: int = 1, delay: int = 0, steps: int = 300, seed: Any = 0
+    history: Panel, *, lags: int = 7, covariates: int = 1, delay: int = 0, steps: int = 300, seed: Seed = 0
 ) -> LearnedScore:
     """Learn to predict a period's outcomes from `lags` earlier ones and the covariates, as one variable to balance.
 
@@ -84,7 +85,7 @@ def _rows(history: Panel, window: Lags, periods: np.ndarray, random: np.random.G
     return np.concatenate(inputs), np.concatenate(targets)
 
 
-def _loss(weights: Weights, rows: Any) -> Any:
+def _loss(weights: Weights, rows: Rows) -> Tensor:
     return ((predict(weights, rows[0]) - rows[1]) ** 2).mean()
 
 
@@ -94,7 +95,7 @@ def _train(start: Weights, train: Rows, held: Rows, steps: int) -> Weights:
     # Steps in proportion to the error that is left, which can be a thousandth of the outcome's variance.
     optimizer = optax.adam(0.01 * jnp.sqrt(_loss(start, train)))
 
-    def update(_: int, state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def update(_: int, state: _Training) -> _Training:
         weights, moments, best, lowest = state
         changes, moments = optimizer.update(jax.grad(_loss)(weights, train), moments)
         weights = optax.apply_updates(weights, changes)

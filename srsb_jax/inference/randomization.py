@@ -2,22 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from srsb_jax import checks
-from srsb_jax.analysis.observed import Observed, observe
+from srsb_jax.aliases import Seed
 from srsb_jax.design.spec import Design
-from srsb_jax.engine.job import prepare_replay
 from srsb_jax.engine.layout import Compute
-from srsb_jax.engine.runner import run
-from srsb_jax.errors import InputError, warn
-from srsb_jax.estimators.contrasts import Estimator, Totals, average, period_estimates
+from srsb_jax.engine.replications import Replications
+from srsb_jax.engine.runner import Request, run
+from srsb_jax.errors import warn
+from srsb_jax.estimators.contrasts import FixedTotals, Totals
+from srsb_jax.estimators.estimands import average
+from srsb_jax.estimators.estimation import Estimation
+from srsb_jax.inference.imputing import imputed_job
+from srsb_jax.inference.observed import Observed, observe
 from srsb_jax.panel import Panel
 from srsb_jax.result import Result, figure
-from srsb_jax.sampling.bits import derived_key
 
 # Replays have a stream of their own. Otherwise one of them would repeat an experiment drawn from the same seed.
 _REPLAY_STREAM = 1
@@ -36,10 +39,7 @@ class RandomizationTest(Result):
     null_distribution: np.ndarray
     warnings: tuple[str, ...]
 
-    KEYS = (
-        *("p_value", "p_value_mc_error", "estimate", "effect", "alternative", "centred", "draws"),
-        *("null_distribution", "warnings"),
-    )
+    DERIVED = ("draws",)
 
     @property
     def draws(self) -> int:
@@ -74,25 +74,21 @@ class Replayer(NamedTuple):
     """Replays one experiment under any null, always on the same random numbers."""
 
     observed: Observed
-    draws: int
-    key: np.ndarray
-    compute: Compute
-
-    @classmethod
-    def checked(cls, draws: int, seed: Any, compute: Compute | None) -> tuple[int, np.ndarray, Compute]:
-        compute = checks.instance("compute", compute or Compute(), Compute, "Compute(...)")
-        return checks.whole("draws", draws, 1, 10**8), derived_key(seed, _REPLAY_STREAM), compute
+    paths: Replications
 
     def __call__(self, effects: np.ndarray) -> Replay:
-        panel, design, estimator = self.observed[:3]
-        job = prepare_replay(panel, design, estimator, effects)
-        treated = np.arange(job.program.cells) % 2
+        panel, design, (estimand, *_) = self.observed[:3]
+        assert panel.assignments is not None
+        job = imputed_job(panel, design, Estimation(estimand), effects, self.paths.independent)
+        overlap, treated = FixedTotals(job.contrasts.cells), np.arange(job.contrasts.cells) % 2
+        job = job.recording(overlap, panel.assignments.T.astype(float))
         estimates, slopes = [], []
-        for trace in run(job, self.key, self.draws, self.compute, label="replays"):
-            estimates.append(average(job.period_estimates(trace)))
-            gained = Totals(trace.totals.counts * treated - trace.overlap, trace.totals.counts)
-            slopes.append(average(period_estimates(estimator, gained, 1.0, np.zeros_like(job.levels))))
-        rounding = (1e-4 if estimator.adjust else 2e-6) * job.scale + 1e-15 * np.abs(job.levels).max()
+        for _, trace in run([Request(job, self.paths)], "replays"):
+            estimates.append(average(job.terms(trace)))
+            counts = trace[job.contrasts].counts
+            gained = Totals(counts * treated - trace[overlap].sums, counts)
+            slopes.append(average(estimand.terms(gained, 1.0, np.zeros_like(job.levels))))
+        rounding = (1e-4 if estimand.adjust else 2e-6) * job.scale + 1e-15 * np.abs(job.levels).max()
         # A path without any estimate gets the null's own value: any fixed rule keeps the test exact.
         filled = np.nan_to_num(np.concatenate(estimates), nan=effects[-1])
         return Replay(float(effects[-1]), filled, np.nan_to_num(np.concatenate(slopes), nan=1.0), rounding)
@@ -100,11 +96,11 @@ class Replayer(NamedTuple):
     def test(
         self, effect: float | Sequence[float], alternative: str = "two-sided", centred: bool = True
     ) -> RandomizationTest:
-        replay = self(null_effects(effect, self.observed.estimator.carryover))
+        replay = self(self.observed.estimation.estimand.null(effect))
         p_value = replay.p_value(self.observed.estimate, alternative, centred)
         return RandomizationTest(
             p_value=p_value,
-            p_value_mc_error=float(np.sqrt(p_value * (1 - p_value) / self.draws)),
+            p_value_mc_error=float(np.sqrt(p_value * (1 - p_value) / self.paths.number)),
             estimate=self.observed.estimate,
             effect=replay.effect if np.ndim(effect) == 0 else tuple(np.asarray(effect, float).tolist()),  # type: ignore[arg-type]
             alternative=alternative,
@@ -114,17 +110,9 @@ class Replayer(NamedTuple):
         )
 
 
-def null_effects(effect: Any, carryover: int) -> np.ndarray:
-    """The null as an effect for each cell."""
-    values = checks.array("effect", effect, (), (3,))
-    if not carryover and values.ndim:
-        raise InputError("Three effects describe carryover. Set carryover=1, or give one effect.")
-    if carryover and not values.ndim and values:
-        raise InputError(
-            "With carryover, one non-zero effect does not fix all four outcomes. Test effect=0, or give three: "
-            "(switching on, switching off, staying treated)."
-        )
-    return np.r_[0.0, np.broadcast_to(values, 1 + 2 * carryover)]
+def replay_paths(draws: int, seed: Seed, independent: bool, compute: Compute | None) -> Replications:
+    paths = Replications.checked(checks.whole("draws", draws, 1, 10**8), seed, independent, compute)
+    return paths.on_stream(_REPLAY_STREAM)
 
 
 def randomization_test(
@@ -133,13 +121,14 @@ def randomization_test(
     *,
     effect: float | Sequence[float] = 0.0,
     draws: int = 999,
-    seed: Any = 0,
+    seed: Seed = 0,
     alternative: str = "two-sided",
     centred: bool = True,
     carryover: int | None = None,
     weights: str = "means",
     adjust: bool = False,
     compute: Compute | None = None,
+    independent: bool = False,
 ) -> RandomizationTest:
     """Test exactly that every unit's effect in every period is `effect`.
 
@@ -151,12 +140,13 @@ def randomization_test(
         centred: measure extremity from the null effect. `False` is the paper's printed rule, which measures from 0.
         carryover: by default 1 if three effects are given, and otherwise 0.
         weights, adjust: as in `analyze`.
+        independent: as in `simulate`.
     """
     checks.one_of("alternative", alternative, ("two-sided", "greater", "less"))
     three = checks.array("effect", effect, (), (3,)).ndim
-    estimator = Estimator(carryover=three if carryover is None else carryover, weights=weights, adjust=adjust)
-    null_effects(effect, estimator.carryover)
-    settings = Replayer.checked(draws, seed, compute)
-    result = Replayer(observe(panel, design, estimator), *settings).test(effect, alternative, centred)
+    estimation = Estimation.checked(three if carryover is None else carryover, weights=weights, adjust=adjust)
+    estimation.estimand.null(effect)
+    paths = replay_paths(draws, seed, independent, compute)
+    result = Replayer(observe(panel, design, estimation), paths).test(effect, alternative, centred)
     warn(result.warnings)
     return result

@@ -1,18 +1,19 @@
 """Draw assignments for given balancing variables."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from srsb_jax import checks
-from srsb_jax.analysis.cautions import fallback_caution
+from srsb_jax.aliases import Seed
 from srsb_jax.design.spec import Design, checked_design
+from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.single import draw_many
 from srsb_jax.errors import InputError, warn
 from srsb_jax.result import Result, figure
-from srsb_jax.sampling.bits import seed_key
+from srsb_jax.simulation.cautions import fallback_caution
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,11 +27,9 @@ class Drawn(Result):
     """
 
     assignment: np.ndarray
-    distance: Any
-    accepted: Any
-    draws: Any
-
-    KEYS = ("assignment", "distance", "accepted", "draws")
+    distance: np.ndarray | np.float64
+    accepted: np.ndarray | np.bool
+    draws: np.ndarray | np.int64
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each draw and unit."""
@@ -43,33 +42,39 @@ class Drawn(Result):
         size, units = np.atleast_2d(self.assignment).shape
         return (
             f"{size:,} assignment{'s' * (size > 1)} of {units:,} units: "
-            f"mean distance {figure(np.mean(self.distance))}, {np.mean(self.accepted):.0%} accepted, "
+            f"mean distance {figure(float(np.mean(self.distance)))}, {np.mean(self.accepted):.0%} accepted, "
             f"{np.mean(self.draws):,.0f} candidates each"
         )
 
 
 def draw(
-    design: Design | str, variables: Any, previous: Any = None, *, size: int | None = None, seed: Any = 0
+    design: Design | str,
+    variables: ArrayLike,
+    previous: ArrayLike | None = None,
+    *,
+    size: int | None = None,
+    seed: Seed = 0,
+    independent: bool = False,
 ) -> Drawn:
     """Draw one period's assignment.
 
     Args:
         variables: `(units, d)` balancing variables; they take the place of the design's `balance`.
         previous: `(units,)` the last assignment, which a blocked design blocks on. `None` is the first period.
-        size: draw this many independent assignments.
+        size: draw this many assignments.
         seed: an int or a JAX key.
+        independent: as in `simulate`.
     """
     design = checked_design(design)
     values = checks.array("variables", variables, ("units", "d"), ("units",))
     units = len(values)
     design.check_units(units)
-    if previous is not None:
-        previous = checks.binary("previous", previous, (units,))
+    before = None if previous is None else checks.binary("previous", previous, (units,))
     count = 1 if size is None else checks.whole("size", size, 1)
     if count * units > 2**33:
         raise InputError(f"{count:,} assignments of {units:,} units do not fit in memory. Lower size.")
     values = values.T if values.ndim == 2 else values[None]
-    assignment, balance = draw_many(design, values, previous, count, seed_key(seed))
+    assignment, balance = draw_many(design, values, before, Replications.checked(count, seed, independent, None))
     accepted = balance.accepted.all(-1)
     warn(fallback_caution(design, 1 - float(accepted.mean())))
     parts = assignment.astype(np.int8), balance.distance.sum(-1, dtype=np.float64), accepted, balance.draws.sum(-1)

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from srsb_jax import checks
-from srsb_jax.analysis.simulate import Simulation, simulate
+from srsb_jax.aliases import Json, Seed
 from srsb_jax.design.spec import NAMES, Design, checked_design
-from srsb_jax.errors import InputError
+from srsb_jax.errors import InputError, warn
 from srsb_jax.populations.population import Population
 from srsb_jax.result import Result, figure
+from srsb_jax.simulation.sharing import Carrier
+from srsb_jax.simulation.simulate import Simulation, simulate_all, trial_of
 
 Designs = Iterable[Design | str] | Mapping[str, Design | str]
 
@@ -23,13 +24,14 @@ class Comparison(Result):
 
     units: int
     periods: int
-    seed: Any
+    seed: Seed
     carryover: int
     adjust: bool
     runs: Mapping[str, Simulation]
     baseline: Simulation
 
-    KEYS = ("units", "periods", "truth", "level", "carryover", "adjust", "seed", "best", "designs", "warnings")
+    DERIVED = ("truth", "level", "best", "designs", "warnings")
+    OMITTED = ("runs", "baseline")
 
     @property
     def truth(self) -> float:
@@ -48,7 +50,7 @@ class Comparison(Result):
         return tuple(dict.fromkeys(message for run in self.runs.values() for message in run.warnings))
 
     @property
-    def designs(self) -> list[dict[str, Any]]:
+    def designs(self) -> list[Json]:
         """Each design's figures. `gain` is the RMSE of complete randomization over its own."""
         return [{"name": name, **run.figures(), "gain": self._gain(run)} for name, run in self.runs.items()]
 
@@ -106,18 +108,18 @@ def named_designs(designs: Designs) -> dict[str, Design]:
     return named
 
 
-def compare(population: Population, designs: Designs = NAMES, *, seed: Any = 0, **options: Any) -> Comparison:
+def compare(population: Population, designs: Designs = NAMES, *, seed: Seed = 0, **options: Any) -> Comparison:
     """Simulate each design. `designs` lists names or designs, or maps labels to them; `options` go to `simulate`."""
-    checks.instance("population", population, Population, "Population.from_table or Population.from_panel")
-    if options.get("checkpoint"):
+    if options.pop("checkpoint", None):
         raise InputError("A checkpoint holds one design's run. Call simulate for each design, with a file for each.")
-    named = named_designs(designs)
-    for design in named.values():
-        design.check_units(population.units)
-    runs = {name: simulate(population, design, seed=seed, **options) for name, design in named.items()}
-    complete = [run for run in runs.values() if run.name == "complete"]
-    baseline = complete[0] if complete else simulate(population, "complete", seed=seed, **options)
-    carryover = population.carryover if options.get("carryover") is None else options["carryover"]
+    named, complete = named_designs(designs), trial_of(population, "complete", seed=seed, **options)
+    trials = [complete._replace(design=design) for design in named.values()]
+    trials += [complete] * all(design.name != "complete" for design in named.values())
+    work = len(trials) * population.units * population.periods * complete.replications.number
+    runs = simulate_all(trials, Carrier.of([trial.design for trial in trials], population.periods, work))
+    warn(dict.fromkeys(message for run in runs for message in run.warnings))
+    estimand, baseline = complete.estimation.estimand, next(run for run in runs if run.name == "complete")
+    by_name = dict(zip(named, runs, strict=False))
     return Comparison(
-        population.units, population.periods, seed, carryover, options.get("adjust", False), runs, baseline
+        population.units, population.periods, seed, estimand.carryover, estimand.adjust, by_name, baseline
     )

@@ -1,7 +1,6 @@
 """Could the stated design have produced these assignments?"""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import special
@@ -9,10 +8,11 @@ from scipy import special
 from srsb_jax.design.rule import Rule
 from srsb_jax.design.spec import Design
 from srsb_jax.design.step import Balance
+from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.single import draw_many
 from srsb_jax.errors import InputError, some
 from srsb_jax.panel import Panel
-from srsb_jax.sampling.bits import seed_key
+from srsb_jax.sampling.arrays import Tensor
 
 # Assignments are refused when the design would give ones this badly balanced less often than this.
 _IMPLAUSIBLE = 1e-6
@@ -43,9 +43,9 @@ def check_splits(panel: Panel, design: Design) -> None:
             )
 
 
-def exceeds(distance: Any, limit: Any) -> Any:
+def exceeds(distance: Tensor, limit: Tensor) -> np.ndarray:
     """Whether `distance` is above `limit` by more than another precision or machine could explain."""
-    return 0.98 * distance > limit
+    return np.greater(0.98 * distance, limit)
 
 
 def check_balance(panel: Panel, design: Design, balance: Balance, variables: np.ndarray) -> None:
@@ -66,7 +66,7 @@ def check_balance(panel: Panel, design: Design, balance: Balance, variables: np.
             )
 
 
-def _log_chance(design: Design, variables: np.ndarray, previous: np.ndarray | None, distance: Any) -> np.ndarray:
+def _log_chance(design: Design, variables: np.ndarray, previous: np.ndarray | None, distance: Tensor) -> np.ndarray:
     """An upper confidence bound on the log chance that each block ends at this distance or worse.
 
     Candidates are independent under rejection, so a short search gives the chance for a long one as a power.
@@ -74,7 +74,7 @@ def _log_chance(design: Design, variables: np.ndarray, previous: np.ndarray | No
     limit = int(Rule.of(design, len(variables)).max_draws)
     parts = min(_PARTS, limit) if design.sampler == "rejection" else 1
     shorter = replace(design, max_draws=limit // parts)
-    replayed = draw_many(shorter, variables, previous, _REPLAYS, seed_key(0))[1].distance
+    replayed = draw_many(shorter, variables, previous, Replications.checked(_REPLAYS, 0, False, None))[1].distance
     as_bad = (~exceeds(distance, replayed)).sum(0)
     bound = special.betaincinv(as_bad + 1, np.maximum(_REPLAYS - as_bad, 1), 1 - 1e-3)
     return parts * np.log(np.where(as_bad < _REPLAYS, bound, 1))

@@ -7,18 +7,18 @@ curve and its crossing points. The paths do depend on the null, but weakly, so r
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from srsb_jax import checks
-from srsb_jax.analysis.observed import observe
-from srsb_jax.analysis.randomization import Replay, Replayer
+from srsb_jax.aliases import Seed
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.layout import Compute
 from srsb_jax.errors import warn
-from srsb_jax.estimators.contrasts import Estimator
+from srsb_jax.estimators.estimation import Estimation
+from srsb_jax.inference.observed import observe
+from srsb_jax.inference.randomization import Replay, Replayer, replay_paths
 from srsb_jax.panel import Panel
 from srsb_jax.result import Result, digits_for, figure
 
@@ -43,7 +43,7 @@ class RandomizationInterval(Result):
     p_values: np.ndarray
     warnings: tuple[str, ...]
 
-    KEYS = ("estimate", "interval", "level", "bounded", "has_holes", "effects", "p_values", "warnings")
+    DERIVED = ("bounded",)
 
     @property
     def bounded(self) -> bool:
@@ -58,11 +58,10 @@ class RandomizationInterval(Result):
         return f"Estimate {estimate}, {100 * self.level:g}% randomization interval {lower} to {upper}"
 
 
-def invert(
-    replayer: Replayer, level: float, known: dict[float, float], extra: Sequence[float] = ()
-) -> RandomizationInterval:
+def invert(replayer: Replayer, known: dict[float, float], extra: Sequence[float] = ()) -> RandomizationInterval:
     """Nine replays as a rule. `known` has p-values of effects already tested, which the interval will agree with."""
-    estimate, draws, tested = replayer.observed.estimate, replayer.draws, dict(known)
+    estimate, draws, tested = replayer.observed.estimate, replayer.paths.number, dict(known)
+    level = replayer.observed.estimation.level
     needed = math.floor((1 - level) * (draws + 1) + 1e-9)  # paths as extreme as the observed one, to not reject
     critical = (needed + 0.5) / (draws + 1)
 
@@ -142,20 +141,21 @@ def randomization_interval(
     *,
     level: float = 0.95,
     draws: int = 999,
-    seed: Any = 0,
+    seed: Seed = 0,
     effects: Sequence[float] = (),
     weights: str = "means",
     adjust: bool = False,
     compute: Compute | None = None,
+    independent: bool = False,
 ) -> RandomizationInterval:
     """The constant effects that `randomization_test` does not reject, on common random numbers. No carryover.
 
     Args:
         effects: further nulls to replay. The search can see holes only where it looks; a grid here maps them.
+        independent: as in `simulate`.
     """
-    level, settings = checks.probability("level", level), Replayer.checked(draws, seed, compute)
-    extra = checks.array("effects", effects, ("effects",)).tolist()
-    observed = observe(panel, design, Estimator(weights=weights, adjust=adjust))
-    result = invert(Replayer(observed, *settings), level, {}, extra)
+    paths, extra = replay_paths(draws, seed, independent, compute), checks.array("effects", effects, ("effects",))
+    observed = observe(panel, design, Estimation.checked(weights=weights, adjust=adjust, level=level))
+    result = invert(Replayer(observed, paths), {}, extra.tolist())
     warn([*observed.warnings, *result.warnings])
     return result

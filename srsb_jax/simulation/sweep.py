@@ -6,24 +6,25 @@ from typing import Any
 
 import pandas as pd
 
-from srsb_jax.analysis.compare import Designs, named_designs
-from srsb_jax.analysis.simulate import Simulation, simulate
+from srsb_jax.aliases import Seed
 from srsb_jax.design.spec import NAMES
 from srsb_jax.engine.layout import Compute
 from srsb_jax.engine.runner import progress_bar
 from srsb_jax.errors import InputError
 from srsb_jax.populations.population import Population
 from srsb_jax.sampling.bits import derived_key
+from srsb_jax.simulation.compare import Designs, named_designs
+from srsb_jax.simulation.simulate import Simulation, simulate
 
 _FIRST_STREAM = 1000
 
 
 def sweep(
     population: Callable[..., Population],
-    grid: Mapping[str, Iterable[Any]],
+    grid: Mapping[str, Iterable[object]],
     designs: Designs = NAMES,
     *,
-    seed: Any = 0,
+    seed: Seed = 0,
     **options: Any,
 ) -> pd.DataFrame:
     """Simulate every design at every point of a grid: a row each, with the grid's columns, `design` and the figures.
@@ -42,9 +43,7 @@ def sweep(
             raise InputError(f"The grid's entry {name!r} has the name of a result column. Rename it.")
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
     rows = []
-    with progress_bar(
-        (options.get("compute") or Compute()).progress, total=len(points) * len(named), unit="run"
-    ) as bar:
+    with progress_bar((options.get("compute") or Compute()).progress, len(points) * len(named), "run") as bar:
         for index, point in enumerate(points):
             built, key = population(**point), derived_key(seed, _FIRST_STREAM + index)
             for name, design in named.items():

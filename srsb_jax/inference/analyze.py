@@ -1,25 +1,25 @@
 """The analysis of a finished experiment."""
 
-from collections.abc import Callable
+from collections.abc import Hashable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from srsb_jax import checks
-from srsb_jax.analysis import cautions
-from srsb_jax.analysis.inversion import invert
-from srsb_jax.analysis.observed import Observed, observe
-from srsb_jax.analysis.randomization import Replayer
+from srsb_jax.aliases import Seed
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.layout import Compute
 from srsb_jax.errors import warn
-from srsb_jax.estimators.contrasts import Estimator
-from srsb_jax.estimators.variance import Variance
+from srsb_jax.estimators.estimation import Estimation
+from srsb_jax.estimators.variance import Predictor
+from srsb_jax.inference.inversion import invert
+from srsb_jax.inference.observed import Observed, observe
+from srsb_jax.inference.randomization import Replayer, replay_paths
 from srsb_jax.panel import Panel
 from srsb_jax.populations.source import cells_of
 from srsb_jax.result import Result, digits_for, figure
+from srsb_jax.simulation import cautions
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -49,18 +49,20 @@ class Analysis(Result):
     carryover: int
     weights: str
     adjust: bool
-    seed: Any
+    seed: Seed
     outcome: str
     units: int
     control_mean: float
-    period_labels: tuple[Any, ...]
+    period_labels: tuple[Hashable, ...]
     period_estimates: np.ndarray
     distances: np.ndarray
     thresholds: np.ndarray
     accepted: np.ndarray
     null_distribution: np.ndarray | None
-    excluded_units: tuple[Any, ...]
+    excluded_units: tuple[Hashable, ...]
     warnings: tuple[str, ...]
+
+    DERIVED = ("periods", "relative_effect", "fallback_rate")
 
     @property
     def periods(self) -> int:
@@ -112,9 +114,6 @@ class Analysis(Result):
         return f"{pd.DataFrame(self.table()).to_string(index=False)}\n{self.headline()}"
 
 
-Analysis.KEYS = (*Analysis.__annotations__, "periods", "relative_effect", "fallback_rate")
-
-
 def analyze(
     panel: Panel,
     design: Design | str,
@@ -126,10 +125,11 @@ def analyze(
     weights: str = "means",
     variance: str = "cosine",
     block_size: int = 8,
-    predictor: str | Callable[[np.ndarray], float] = "paper",
+    predictor: Predictor = "paper",
     draws: int = 999,
-    seed: Any = 0,
+    seed: Seed = 0,
     compute: Compute | None = None,
+    independent: bool = False,
 ) -> Analysis:
     """Estimate the average effect, after checking that `design` could have produced the panel's assignments.
 
@@ -144,27 +144,35 @@ def analyze(
         block_size: periods in a block of the prediction-based variance.
         predictor: its guess at a block's period estimates: `"paper"`, `"mean"`, `"last-block"`, `"zero"`,
             or a function of the array of earlier period estimates.
-        draws, seed, compute: for the randomization test.
+        draws, seed, compute, independent: for the randomization test.
     """
     checks.one_of("method", method, ("wald", "randomization"))
-    level, settings = checks.probability("level", level), Replayer.checked(draws, seed, compute)
-    estimator = Estimator(carryover=carryover, weights=weights, adjust=adjust)
-    observed = observe(panel, design, estimator, Variance(kind=variance, block_size=block_size, predictor=predictor))
+    paths = replay_paths(draws, seed, independent, compute)
+    estimation = Estimation.checked(
+        carryover,
+        weights=weights,
+        adjust=adjust,
+        level=level,
+        variance=variance,
+        block_size=block_size,
+        predictor=predictor,
+    )
+    observed, (estimand, _, level) = observe(panel, design, estimation), estimation
     panel, estimate, messages = observed.panel, observed.estimate, observed.warnings[:]
 
     half = float(np.nan_to_num(observed.spread.half_width(level)[0], nan=np.inf))
     interval, p_value = (estimate - half, estimate + half), float(observed.spread.p_value(np.array(estimate))[0])
     test, interval_method = None, "wald"
     if method == "randomization":
-        replayer = Replayer(observed, *settings)
+        replayer = Replayer(observed, paths)
         test = replayer.test(0.0)
         p_value = test.p_value
-        if estimator.carryover:
+        if estimand.carryover:
             messages.append(
                 "With carryover the p-value is exact, but the interval is Wald's, which needs many periods."
             )
         else:
-            inverted = invert(replayer, level, {0.0: p_value})
+            inverted = invert(replayer, {0.0: p_value})
             interval, interval_method = inverted.interval, method
             messages += inverted.warnings
     else:
@@ -186,7 +194,7 @@ def analyze(
         interval_method=interval_method,
         variance=variance,
         design=observed.design,
-        carryover=estimator.carryover,
+        carryover=estimand.carryover,
         weights=weights,
         adjust=adjust,
         seed=seed,
@@ -194,7 +202,7 @@ def analyze(
         units=len(panel.units),
         control_mean=_control_mean(observed, counted),
         period_labels=panel.periods,
-        period_estimates=np.r_[[np.nan] * estimator.carryover, observed.period_estimates],
+        period_estimates=np.r_[[np.nan] * estimand.carryover, observed.terms],
         distances=np.asarray(balance.distance).sum(-1),
         thresholds=np.where(thresholds > 0, thresholds, np.inf),
         accepted=np.asarray(balance.accepted.all(-1)),
@@ -205,9 +213,9 @@ def analyze(
 
 
 def _control_mean(observed: Observed, counted: np.ndarray) -> float:
-    panel, carryover = observed.panel, observed.estimator.carryover
+    panel, carryover = observed.panel, observed.estimation.estimand.carryover
     assert panel.assignments is not None
-    control = (cells_of(panel.assignments, 2 + 2 * carryover) == 0) & counted
+    control = (cells_of(panel.assignments, observed.estimation.estimand.cells) == 0) & counted
     control[:, :carryover] = False
     sizes = control.sum(0)
     return float(np.mean((panel.outcomes * control).sum(0)[sizes > 0] / sizes[sizes > 0])) if sizes.any() else np.nan

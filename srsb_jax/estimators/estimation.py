@@ -1,0 +1,55 @@
+"""The options of an analysis, which travel together."""
+
+from typing import Any, NamedTuple
+
+from srsb_jax import checks
+from srsb_jax.design.spec import Design
+from srsb_jax.errors import InputError
+from srsb_jax.estimators.estimands import AllUnits, Estimand
+from srsb_jax.estimators.plugin import PluginVariances
+from srsb_jax.estimators.recording import Recorder, Sizes
+from srsb_jax.estimators.variance import Variance
+
+
+class Estimation(NamedTuple):
+    """What is estimated, and how its Wald interval is made."""
+
+    estimand: Estimand = AllUnits()
+    variance: Variance = Variance()
+    level: float = 0.95
+
+    @classmethod
+    def checked(
+        cls,
+        carryover: int = 0,
+        *,
+        weights: str = "means",
+        adjust: bool = False,
+        level: float = 0.95,
+        variance: str = "cosine",
+        **prediction: Any,
+    ) -> "Estimation":
+        """From the arguments of `analyze`."""
+        estimand = Estimand.of(carryover, weights, adjust)
+        return cls(estimand, Variance(kind=variance, **prediction), checks.probability("level", level))
+
+    def variance_recorders(self, design: Design, sizes: Sizes) -> list[Recorder]:
+        """What the variance needs beyond the terms, after checking that it goes with this design."""
+        estimand, variance, _ = self
+        if variance.kind == "prediction" and variance.block_size <= estimand.carryover:
+            raise InputError("With carryover a block of 1 period is empty. Set block_size to 2 or more.")
+        if variance.kind != "plugin":
+            return []
+        obstacles = {
+            "carryover": estimand.carryover,
+            "regression adjustment": estimand.adjust,
+            "the swap sampler": design.sampler == "swap",
+            "another distance than Mahalanobis": design.distance != "mahalanobis",
+            "arms with too few units to fit the balancing variables": (
+                sizes.units // (4 if design.blocked else 2) < sizes.variables + 2
+            ),
+        }
+        for obstacle, present in obstacles.items():
+            if present:
+                raise InputError(f'The plug-in variance does not hold with {obstacle}. Use the default, "cosine".')
+        return [PluginVariances()]

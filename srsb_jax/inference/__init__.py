@@ -1,0 +1,1 @@
+"""What observed data say: the estimate, tests, intervals, and checks of the stated design."""

@@ -1,0 +1,1 @@
+"""What a design would do: draws, simulations and comparisons on a known population."""

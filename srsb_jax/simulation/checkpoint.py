@@ -1,0 +1,106 @@
+"""The checkpoint's file: a NumPy `.npz` with the results of a run's first replications.
+
+Format 1 has `format`, `sampler`, `identity` and the columns. Format 2 adds `about`, the JSON of an `Origin`.
+"""
+
+import hashlib
+import io
+import json
+import time
+import zipfile
+from pathlib import Path
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from srsb_jax.aliases import Tree
+from srsb_jax.errors import InputError
+from srsb_jax.files import check_writable, write_whole
+from srsb_jax.simulation.trial import Columns
+from srsb_jax.version import POOL_VERSION
+
+FORMAT = 2
+_SECONDS_BETWEEN_SAVES = 1.0
+_COLUMNS = {"estimates", "std_errors", "freedom", "fallback", "empty", "balanced"}
+_PATH_COLUMNS = {"assignments", "outcomes"}
+
+
+class Origin(NamedTuple):
+    """How the stored replications were made. Format 1 says none of this."""
+
+    independent: bool | None = None
+    effects: list[float] | None = None  # the population's true ones
+    functions: tuple[str, str] | None = None  # how the user's functions were traced, and a hash of the result
+    samplers: list[tuple[int, int]] | None = None  # from which replication on each version of the sampler drew
+
+
+def fingerprint(settings: object, arrays: Tree) -> str:
+    """A hash of JSON-like settings and a pytree of arrays."""
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True, default=str).encode())
+    for leaf in jax.tree.leaves(arrays):
+        is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        array = np.ascontiguousarray(jax.random.key_data(leaf) if is_key else leaf)
+        digest.update(str(array.shape).encode())
+        digest.update(array.tobytes())
+    return digest.hexdigest()
+
+
+class Checkpoint:
+    """Across hosts, process 0 alone touches the file."""
+
+    def __init__(self, path: str | Path, identity: str) -> None:
+        self.path, self.identity, self._due = Path(path), identity, 0.0
+        if jax.process_index() == 0:
+            check_writable(self.path)
+
+    def load(self, keep_paths: bool) -> tuple[Columns, Origin] | None:
+        if not (content := self._content()):
+            return None
+        try:
+            columns = _arrays(content)
+            version, sampler, identity = (columns.pop(name).item() for name in ("format", "sampler", "identity"))
+            newer = version > FORMAT
+            origin = (
+                Origin(**json.loads(columns.pop("about").item())) if version == 2 else Origin(samplers=[(0, sampler)])
+            )
+        except Exception:  # a flipped bit can make the readers raise nearly anything
+            raise self.refusal("is not a checkpoint, or is damaged") from None
+        if newer:
+            raise self.refusal("was written by a newer release of srsb-jax")
+        if identity != self.identity:
+            raise self.refusal("belongs to a run with other data, settings or seed")
+        expected = _COLUMNS | _PATH_COLUMNS if keep_paths else _COLUMNS
+        if set(columns) != expected or len({values.shape[:1] for values in columns.values()}) > 1:
+            raise self.refusal("is not a checkpoint, or is damaged")
+        return columns, origin
+
+    def save(self, columns: Columns, origin: Origin, *, finished: bool) -> None:
+        """Write at most once a second, and never for more than a twentieth of the time."""
+        began = time.monotonic()
+        if jax.process_index() > 0 or (began < self._due and not finished):
+            return
+        content, about = io.BytesIO(), json.dumps(origin._asdict())
+        np.savez(content, format=FORMAT, sampler=POOL_VERSION, identity=self.identity, about=about, **columns)  # type: ignore[arg-type]
+        write_whole(self.path, content.getvalue())
+        self._due = began + max(_SECONDS_BETWEEN_SAVES, 20 * (time.monotonic() - began))
+
+    def refusal(self, cause: str) -> InputError:
+        return InputError(f"{self.path} {cause}. It was left as it is; give this run another checkpoint path.")
+
+    def _content(self) -> bytes:
+        content = self.path.read_bytes() if jax.process_index() == 0 and self.path.exists() else b""
+        if jax.process_count() == 1:
+            return content
+        from jax.experimental import multihost_utils
+
+        size = int(multihost_utils.broadcast_one_to_all(np.int32(len(content))))
+        shared = multihost_utils.broadcast_one_to_all(np.frombuffer(content.ljust(size + 1), np.uint8))
+        return np.asarray(shared, np.uint8).tobytes()[:size]
+
+
+def _arrays(content: bytes) -> Columns:
+    """Each member is read to its end, where its checksum is tested. `np.load` stops where the header tells it to."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        members = {name.removesuffix(".npy"): io.BytesIO(archive.read(name)) for name in archive.namelist()}
+    return {name: np.load(member, allow_pickle=False) for name, member in members.items()}

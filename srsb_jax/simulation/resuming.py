@@ -1,0 +1,108 @@
+"""Go on from a checkpoint, once it is clear that it belongs to this run."""
+
+import re
+from pathlib import Path
+
+import jax
+import numpy as np
+
+from srsb_jax.aliases import Tree
+from srsb_jax.design.past import balancing_variables
+from srsb_jax.engine.job import Job
+from srsb_jax.engine.scan import Inputs
+from srsb_jax.populations.population import given_arrays
+from srsb_jax.simulation.checkpoint import Checkpoint, Origin, fingerprint
+from srsb_jax.simulation.trial import Columns, Table, Trial, chunks, collect
+from srsb_jax.version import POOL_VERSION, VERSION
+
+_PROBES = 256
+_UNPOOLED = 1  # the sampler's version before the pool; `independent` draws as it did
+_CHANGED = "belongs to a run with another outcome model or balancing function"
+
+
+def resume(trial: Trial, job: Job, path: str | Path) -> tuple[Columns, list[str]]:
+    """All the trial's replications, and warnings about the stored ones."""
+    store, table = Checkpoint(path, _identity(trial)), Table(trial.replications.number)
+    own_code = trial.population.outcomes is None or job.program.transform is not None
+    origin = Origin(
+        trial.replications.independent, trial.population.effects.tolist(), _traced(job) if own_code else None
+    )
+    samplers, messages = [(0, POOL_VERSION)], []
+    if loaded := store.load(trial.keep_paths):
+        saved, then = loaded
+        _check_origin(store, then, origin, job.scale)
+        samplers, count = then.samplers or samplers, len(saved["estimates"])
+        first, stop = samplers[0][1], samplers[1][0] if len(samplers) > 1 else count
+        if (
+            first == _UNPOOLED
+            and trial.design.blocked
+            and trial.population.units % 4 == 2
+            and trial.population.periods > 2
+        ):
+            messages.append(
+                f"The first {stop:,} replications in {path} come from a release that did not keep to the halves of a "
+                f"blocked design on {trial.population.units} units, so they are slightly wrong. They were kept; give "
+                "another checkpoint path to draw them anew."
+            )
+        elif (own_code or callable(trial.estimation.variance.predictor)) and first in (_UNPOOLED, POOL_VERSION):
+            _check_replications(store, trial, saved, min(stop, _PROBES), first == _UNPOOLED)
+        samplers = samplers if samplers[-1][1] == POOL_VERSION else [*samplers, (count, POOL_VERSION)]
+        table.add(saved)
+    for _, chunk in chunks([trial], [job], table.done):
+        table.add(chunk)
+        store.save(table.columns, origin._replace(samplers=samplers), finished=table.done == table.total)
+    return table.columns, messages
+
+
+def _identity(trial: Trial) -> str:
+    """Stored files hold this hash, so what goes into it must not change."""
+    population, (estimand, variance, _) = trial.population, trial.estimation
+    estimator = {"carryover": estimand.carryover, "weights": estimand.weights, "adjust": estimand.adjust}
+    predictor = getattr(variance.predictor, "__name__", variance.predictor)
+    settings = trial.design.to_dict(), estimator, variance.kind, variance.block_size, predictor
+    shape = population.units, population.periods, population.carryover
+    return fingerprint([*settings, *shape, trial.keep_paths], (given_arrays(population), trial.replications.key))
+
+
+def _traced(job: Job) -> tuple[str, str]:
+    """The user's functions show every constant when traced, but two traces compare only under the same JAX."""
+    program, (units, *_) = job.program, job.program.sizes
+
+    def functions(inputs: Inputs, assignment: jax.Array, period: jax.Array) -> Tree:
+        data, mechanism = inputs.population, program.mechanism
+        covariates = mechanism.covariates(data, period)
+        past = inputs.lens.see(program.window, inputs.lens.start(program.window, 1), covariates, period)
+        outcomes = mechanism.respond(data, mechanism.start(data), assignment, assignment, period)
+        return outcomes, balancing_variables(past, program.transform)
+
+    traced = jax.make_jaxpr(functions)(job.inputs._replace(orders=None), np.zeros(units, bool), np.int32(0))
+    text = re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", str(traced))  # addresses and source lines of custom functions
+    tracing = f"{VERSION} {jax.__version__} {jax.dtypes.canonicalize_dtype(float)}"
+    return tracing, fingerprint(text, traced.consts)
+
+
+def _check_origin(store: Checkpoint, then: Origin, now: Origin, scale: float) -> None:
+    if then.independent not in (None, now.independent):
+        raise store.refusal(
+            f"belongs to a run with other data, settings or seed: it has independent={then.independent}"
+        )
+    if then.effects is not None and not np.allclose(then.effects, now.effects, 1e-4, 1e-4 * scale):  # type: ignore[arg-type]
+        raise store.refusal(_CHANGED)
+    if (
+        then.functions
+        and now.functions
+        and then.functions[0] == now.functions[0]
+        and then.functions[1] != now.functions[1]
+    ):
+        raise store.refusal(_CHANGED)
+
+
+def _check_replications(store: Checkpoint, trial: Trial, saved: Columns, count: int, unpooled: bool) -> None:
+    """Draw the first ones again. Another processor may flip a candidate on the threshold, and so change a rare one."""
+    independent = trial.replications.independent or unpooled
+    probe = trial._replace(replications=trial.replications._replace(number=count, independent=independent))
+    (again,) = collect([probe], [probe.job()])
+    margin = 1e-3 * np.nan_to_num(again["std_errors"])
+    same = [np.isclose(saved[name][:count], again[name], 1e-5, margin, True) for name in ("estimates", "std_errors")]
+    if (~np.all(same, axis=0)).sum() > count // 100:
+        raise store.refusal(_CHANGED)
