@@ -18,11 +18,10 @@ import jax
 import numpy as np
 from hlo_text import Kernel, kernels
 from jax.experimental import topologies
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from scipy import stats
 
 import srsb_jax as srsb
-from srsb_jax.engine.compiling import AXIS, compiled, scan_on_mesh
+from srsb_jax.engine.compiling import Target, compiled, scan_on_mesh
 from srsb_jax.engine.job import Job
 from srsb_jax.engine.memory import working_memory
 from srsb_jax.sampling.shapes import Shape, search_shape
@@ -80,14 +79,11 @@ def accelerator_job(population: srsb.Population, design: srsb.Design | str, **op
 
 
 def compile_for(device: jax.Device, job: Job, paths: int) -> jax.stages.Compiled:
-    mesh = Mesh(np.array([device]), (AXIS,))
-
-    def abstract(value: np.ndarray) -> jax.ShapeDtypeStruct:
-        dtype = jax.dtypes.canonicalize_dtype(value.dtype)
-        return jax.ShapeDtypeStruct(value.shape, dtype, sharding=NamedSharding(mesh, PartitionSpec()))
-
-    arguments = jax.tree.map(abstract, (job.inputs, np.zeros(2, np.uint32), np.zeros((1, 2), np.int32)))
-    return compiled(scan_on_mesh, (job.program, paths, mesh), arguments)
+    target, arguments = (
+        Target.on(device, storable=False),
+        (job.inputs, np.zeros(2, np.uint32), np.zeros((1, 2), np.int32)),
+    )
+    return compiled(scan_on_mesh, (job.program, paths, target.mesh), arguments, target)
 
 
 def expected_trips(shape: Shape, rows: int, width: int, acceptance: float) -> list[float]:

@@ -10,6 +10,7 @@ import numpy as np
 from srsb_jax.aliases import Json
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
 
@@ -45,6 +46,12 @@ class Result:
         """A Matplotlib figure of this result."""
         # The one call up through the layers: results are made far below the plots, and must not load Matplotlib.
         return import_module("srsb_jax.report.plots").plot(self)
+
+
+def frame(data: object) -> "pd.DataFrame":
+    import pandas as pd  # commands start sooner without it
+
+    return pd.DataFrame(data)
 
 
 def plain(value: object) -> Any:

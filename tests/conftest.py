@@ -16,6 +16,7 @@ if "SRSB_TEST_CACHE" not in os.environ:
     os.environ["SRSB_TEST_CACHE"] = _cache.name
 os.environ["XDG_CACHE_HOME"] = os.environ["SRSB_TEST_CACHE"]
 os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(os.environ["SRSB_TEST_CACHE"], "compiled")
+os.makedirs(os.environ["JAX_COMPILATION_CACHE_DIR"], 0o700, exist_ok=True)
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
 os.environ["SRSB_OFFLINE"] = "1"
 

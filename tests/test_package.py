@@ -1,5 +1,8 @@
 import ast
+import re
+from importlib import import_module
 
+from srsb_jax.estimators.recording import Recorder
 from tests.helpers import ROOT, python
 
 # Highest first. A part imports from itself and from later rows only.
@@ -8,7 +11,8 @@ LAYERS = [
     ["cli"],
     ["report"],
     ["studies", "planning", "live"],
-    ["analysis"],
+    ["inference"],
+    ["simulation"],
     ["reading"],
     ["engine"],
     ["populations", "estimators"],
@@ -16,12 +20,13 @@ LAYERS = [
     ["sampling"],
     ["panel", "result", "files", "spreadsheets"],
     ["checks"],
-    ["errors", "version"],
+    ["errors", "version", "aliases"],
 ]
 
 
 def test_imports_go_one_way():
     depth = {part: row for row, parts in enumerate(LAYERS) for part in parts}
+    by_name = []
     for path in (ROOT / "srsb_jax").rglob("*.py"):
         own = path.relative_to(ROOT).parts[1].removesuffix(".py")
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
@@ -29,6 +34,16 @@ def test_imports_go_one_way():
                 for name in node.names:
                     part = f"{node.module}.{name.name}".split(".")[1]
                     assert part == own or depth[part] > depth[own] or own == "__main__", f"{path} imports {part}"
+            elif isinstance(node, ast.Constant) and re.fullmatch(r"srsb_jax\.[\w.]+", str(node.value)):
+                by_name += [(own, node.value)] * (node.value.split(".")[1] != own)
+    assert by_name == [("result", "srsb_jax.report.plots")]
+
+
+def test_the_scan_knows_no_recorder():
+    scan = (ROOT / "srsb_jax" / "engine" / "scan.py").read_text(encoding="utf-8")
+    import_module("srsb_jax.simulation.simulate")
+    assert len(kinds := Recorder.__subclasses__()) > 5
+    assert not [kind for kind in kinds if re.search(rf"\b{kind.__name__}\b", scan)]
 
 
 def test_importing_changes_no_setting_and_starts_no_backend():

@@ -9,6 +9,7 @@ import typer
 
 import srsb_jax as srsb
 from srsb_jax.cli import options as o
+from srsb_jax.cli.loading import read_panel
 from srsb_jax.cli.options import Balancing, Drawing, Outputs, Reading, option
 from srsb_jax.cli.output import Extras, say, show, tell
 from srsb_jax.design.spec import NAMES
@@ -20,7 +21,7 @@ _ALL_DESIGNS = ",".join(NAMES)
 
 def _history(file: Path | None, reading: Reading) -> Panel:
     if file is not None:
-        return srsb.read_panel(file, **reading.given())
+        return read_panel(file, reading.given())
     if reading.given():
         raise InputError(f"{reading.flags()[0]} describes a file, but none was given. Give the FILE too.")
     panel = srsb.populations.marketplace()
@@ -150,7 +151,7 @@ def analyze(
         chosen = balancing.designs(design)
         if len(chosen) > 1:
             raise InputError("An experiment ran under one design. Give --design a single name.")
-        panel = srsb.read_panel(source, treatment=treatment, **reading.given())
+        panel = read_panel(source, {"treatment": treatment, **reading.given()})
         result, notes = srsb.analyze(panel.window(warmup or 0), chosen[0], **settings), panel.notes  # type: ignore
     show(result, outputs.as_json)
     extras.write(result, notes)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from functools import cache, lru_cache
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,8 @@ from jax.stages import Compiled
 from srsb_jax.aliases import Tree
 from srsb_jax.engine.job import Job
 from srsb_jax.engine.scan import Inputs, Program, run_paths
+from srsb_jax.engine.stored import stored_or_compiled
+from srsb_jax.populations.source import Table
 from srsb_jax.sampling.arrays import Tensor
 
 AXIS = "paths"
@@ -33,21 +36,23 @@ _CPU_OPTIONS: Options = {
 _BRIEF_OPTIONS: Options = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
 
 
-def compiled(
-    function: Callable[..., Tree], static: tuple[Hashable, ...], arguments: tuple[Tree, ...], *, brief: bool = False
-) -> Compiled:
-    """`function(*static, *arguments)` as a function of arguments like these. Threads can share it.
+class Target(NamedTuple):
+    """Where a program runs, and how it is worth compiling."""
 
-    A `brief` program runs for less time than it takes to compile.
-    """
+    mesh: Mesh
+    brief: bool = False  # it runs for less time than it takes to compile
+    storable: bool = True  # it calls no function of the user's
 
-    def shape_of(leaf: Tensor) -> jax.ShapeDtypeStruct:
-        if isinstance(leaf, jax.Array | jax.ShapeDtypeStruct):
-            return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=leaf.sharding, weak_type=leaf.weak_type)
-        return jax.ShapeDtypeStruct(leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype))
+    @classmethod
+    def on(cls, device: jax.Device | None = None, **options: bool) -> "Target":
+        return cls(Mesh(np.array([device or jax.local_devices()[0]]), (AXIS,)), **options)
 
+
+def compiled(function: Callable[..., Tree], static: tuple[Hashable, ...], arguments: Tree, target: Target) -> Compiled:
+    """`function(*static, *arguments)` as a function of arguments like these. Threads can share it."""
     leaves, structure = jax.tree.flatten(arguments)
-    return _compile(function, static, structure, tuple(map(shape_of, leaves)), brief)
+    shapes = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
+    return _compile(function, static, structure, shapes, target)
 
 
 @lru_cache(maxsize=64)
@@ -55,13 +60,25 @@ def _compile(
     function: Callable[..., Tree],
     static: tuple[Hashable, ...],
     structure: Hashable,
-    shapes: tuple[jax.ShapeDtypeStruct, ...],
-    brief: bool,
+    shapes: tuple[tuple[tuple[int, ...], np.dtype], ...],
+    target: Target,
 ) -> Compiled:
-    placed = [shape.sharding for shape in shapes if shape.sharding is not None]
-    platform = next(iter(placed[0].device_set)).platform if placed else jax.default_backend()
-    jitted = jax.jit(function, static_argnums=range(len(static)), compiler_options=compiler_options(platform, brief))
-    return jitted.lower(*static, *jax.tree.unflatten(structure, shapes)).compile()
+    device, everywhere = target.mesh.devices.flat[0], NamedSharding(target.mesh, PartitionSpec())
+
+    def compile_anew(ending: str = "") -> Compiled:
+        arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*each, sharding=everywhere) for each in shapes])
+        options = compiler_options(device.platform, target.brief)
+
+        def named(*arguments: Tree) -> Tree:
+            return function(*static, *arguments)
+
+        named.__name__ = function.__name__ + ending
+        return jax.jit(named, compiler_options=options).lower(*arguments).compile()
+
+    if not target.storable or target.mesh.size > 1:
+        return compile_anew()
+    description = function.__name__, static, structure, shapes, target.brief
+    return stored_or_compiled(repr(description), device, compile_anew)
 
 
 @cache
@@ -86,9 +103,16 @@ def compiler_options(platform: str, brief: bool = False) -> Options | None:
 
 def compiled_scan(job: Job, paths: int, mesh: Mesh, key: np.ndarray) -> Callable[[np.ndarray], Tree]:
     """From a chunk for each device, `(devices, 2)`, to the records of all of them."""
-    *fixed, chunks = replicate((job.inputs, key, np.zeros((mesh.size, 2), np.int32)), mesh)
-    executable = compiled(scan_on_mesh, (job.program, paths, mesh), (*fixed, chunks), brief=job.brief)
-    return lambda chunks: executable(*fixed, replicate(chunks, mesh))
+    program, arguments = job.program, (job.inputs, key)
+    # Handed over with each call, small arrays reach a CPU sooner than they can be placed there.
+    small = all(isinstance(leaf, np.ndarray) and leaf.nbytes < 2**20 for leaf in jax.tree.leaves(arguments))
+    if not (small and mesh.size == 1 and mesh.devices.flat[0].platform == "cpu"):
+        arguments = replicate(arguments, mesh)
+    target = Target(mesh, job.brief, isinstance(program.mechanism, Table) and program.transform is None)
+    executable = compiled(
+        scan_on_mesh, (program, paths, mesh), (*arguments, np.zeros((mesh.size, 2), np.int32)), target
+    )
+    return lambda chunks: executable(*arguments, replicate(chunks, mesh) if mesh.size > 1 else chunks)
 
 
 def scan_on_mesh(program: Program, paths: int, mesh: Mesh, inputs: Inputs, key: jax.Array, chunks: jax.Array) -> Tree:

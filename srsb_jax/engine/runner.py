@@ -10,10 +10,9 @@ from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
 from srsb_jax.aliases import Tree
-from srsb_jax.engine.compiling import AXIS, compiled_scan
+from srsb_jax.engine.compiling import Target, compiled_scan
 from srsb_jax.engine.job import Job
 from srsb_jax.engine.layout import Layout, chunks_of, lay_out
 from srsb_jax.engine.replications import Replications
@@ -95,7 +94,7 @@ def retrace(job: Job, assignments: np.ndarray) -> Trace:
         devices = jax.local_devices()
     job = job._replace(inputs=job.inputs._replace(followed=assignments.T.astype(bool)), brief=True)
     with jax.enable_x64(True):
-        execute = compiled_scan(job, 1, Mesh(np.array(devices[:1]), (AXIS,)), np.zeros(2, np.uint32))
+        execute = compiled_scan(job, 1, Target.on(devices[0]).mesh, np.zeros(2, np.uint32))
         return dict(zip(job.program.recorders, _fetch(execute(np.array([[0, 1]], np.int32))), strict=True))
 
 

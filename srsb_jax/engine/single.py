@@ -11,7 +11,7 @@ from srsb_jax.design.past import Variables, View, Visible, balancing_variables, 
 from srsb_jax.design.rule import Rule
 from srsb_jax.design.spec import Design
 from srsb_jax.design.step import Address, Balance, Method, measure, step
-from srsb_jax.engine.compiling import compiled
+from srsb_jax.engine.compiling import Target, compiled
 from srsb_jax.engine.job import method_of
 from srsb_jax.engine.layout import chunks_of, cores
 from srsb_jax.engine.memory import default_memory, step_floats
@@ -42,7 +42,9 @@ def measure_one(design: Design, past: Visible, previous: np.ndarray, assignment:
     variables = _variables(design, past)
     paths = Variables(variables[None], variables[:0]), previous[None].astype(bool), assignment[None].astype(bool)  # type: ignore[arg-type]
     arguments = Rule.of(design, len(variables)), past.period, *paths
-    return jax.tree.map(lambda part: np.asarray(part)[0], compiled(measure, (), arguments, brief=True)(*arguments))
+    return jax.tree.map(
+        lambda part: np.asarray(part)[0], compiled(measure, (), arguments, Target.on(brief=True))(*arguments)
+    )
 
 
 def _draw(
@@ -68,7 +70,7 @@ def _draw(
     def one_chunk(first: int, wanted: int) -> tuple[np.ndarray, Balance]:
         return jax.tree.map(lambda part: np.asarray(part)[:wanted], execute(*arguments(first, wanted)))
 
-    execute = compiled(_repeated_step, (method, paths), arguments(0, 0), brief=count == 1)
+    execute = compiled(_repeated_step, (method, paths), arguments(0, 0), Target.on(brief=count == 1))
     calls = (partial(one_chunk, *chunk) for chunk in chunks_of(0, count, paths, method.group))
     return jax.tree.map(lambda *parts: np.concatenate(parts), *in_threads(calls, threads))
 
@@ -86,7 +88,8 @@ def _variables(design: Design, past: Visible) -> np.ndarray:
         return standard * scale if View.of(design).scale else standard
 
     seen = past._replace(outcomes=in_view(past.outcomes, (0, 1, 2)), covariates=in_view(past.covariates, (0, 2)))  # type: ignore
-    return np.asarray(compiled(_stacked_variables, (design.lags.transform,), (seen,), brief=True)(seen))[0]
+    target = Target.on(brief=True, storable=design.lags.transform is None)
+    return np.asarray(compiled(_stacked_variables, (design.lags.transform,), (seen,), target)(seen))[0]
 
 
 def _stacked_variables(transform: Transform | None, past: Visible) -> jax.Array:

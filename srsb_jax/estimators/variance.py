@@ -5,7 +5,8 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft, special
+import scipy  # loads `fft` on first use
+from scipy import special
 
 from srsb_jax import checks
 from srsb_jax.estimators.estimands import average
@@ -23,7 +24,8 @@ class Spread(NamedTuple):
     freedom: np.ndarray
 
     def half_width(self, level: float) -> np.ndarray:
-        return self.std_error * special.stdtrit(self.freedom, (1 + level) / 2)
+        distinct, which = np.unique(self.freedom, return_inverse=True)  # a quantile takes microseconds
+        return self.std_error * special.stdtrit(distinct, (1 + level) / 2)[which]
 
     def p_value(self, difference: np.ndarray) -> np.ndarray:
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -84,8 +86,9 @@ def _cosine(estimates: np.ndarray, carryover: int) -> Spread:
     usable = np.isfinite(estimates).sum(-1)
     terms = min(count - 1, round(1.1 * count ** (2 / 3))) if carryover else count - 1
     deviations = np.nan_to_num(estimates - average(estimates)[:, None])
-    projections = fft.dct(deviations, norm="ortho")[:, 1 : terms + 1]
+    projections = deviations  # all the terms together have the same sum of squares
     if carryover:
+        projections = scipy.fft.dct(deviations, norm="ortho")[:, 1 : terms + 1]
         projections /= np.cos(np.pi * np.arange(1, terms + 1) / (2 * count))
     with np.errstate(divide="ignore", invalid="ignore"):
         # The last factor makes up for periods without an estimate.

@@ -6,16 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from srsb_jax.aliases import Json
-from srsb_jax.result import Result, figure
+from srsb_jax.result import Result, figure, frame
 
 if TYPE_CHECKING:
     import pandas as pd
-
-
-def _frame(data: object) -> "pd.DataFrame":
-    import pandas as pd  # `assign` and `status` start faster without it
-
-    return pd.DataFrame(data)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,7 +34,7 @@ class Assignment(Result):
         return [{self.columns[0]: unit, self.columns[1]: self.period, "treatment": arm} for unit, arm in pairs]
 
     def to_frame(self) -> "pd.DataFrame":
-        return _frame(self.rows())
+        return frame(self.rows())
 
     def summary(self) -> str:
         return (
@@ -60,7 +54,7 @@ class Receipt(Result):
     warnings: tuple[str, ...]
 
     def to_frame(self) -> "pd.DataFrame":
-        return _frame([{"added": self.added, "revised": self.revised, "unchanged": self.unchanged}])
+        return frame([{"added": self.added, "revised": self.revised, "unchanged": self.unchanged}])
 
     def summary(self) -> str:
         return (
@@ -81,7 +75,7 @@ class Status(Result):
     balance: tuple[Json, ...]
 
     def to_frame(self) -> "pd.DataFrame":
-        return _frame(self.balance)
+        return frame(self.balance)
 
     def table(self) -> list[dict[str, str]]:
         return [
@@ -117,7 +111,7 @@ class Verification(Result):
         return not self.problems
 
     def to_frame(self) -> "pd.DataFrame":
-        return _frame({"problem": self.problems})
+        return frame({"problem": self.problems})
 
     def summary(self) -> str:
         if self.problems:

@@ -4,9 +4,9 @@ import itertools
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 
 from srsb_jax import checks
 from srsb_jax.aliases import Json, Seed
@@ -21,10 +21,13 @@ from srsb_jax.panel import Panel
 from srsb_jax.planning.power import Case, Question, power_curve
 from srsb_jax.planning.windows import windows
 from srsb_jax.populations.population import read_effect
-from srsb_jax.result import Result, figure
+from srsb_jax.result import Result, figure, frame
 from srsb_jax.simulation import cautions
 from srsb_jax.simulation.compare import Designs, named_designs
 from srsb_jax.simulation.sharing import Carrier
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 DEFAULT_DESIGNS = ("complete", "srsb", "blocked-srsb")
 _FEW_UNITS = 20
@@ -101,8 +104,8 @@ class Plan(Result):
     def size(self, effect: float, digits: int = 3) -> str:
         return f"{float(f'{100 * effect:.{digits}g}'):g}%" if self.relative else figure(effect, digits)
 
-    def to_frame(self) -> pd.DataFrame:
-        return pd.DataFrame(self.rows)
+    def to_frame(self) -> "pd.DataFrame":
+        return frame(self.rows)
 
     def headline(self) -> str:
         return self.recommendation
@@ -128,7 +131,7 @@ class Plan(Result):
         ]
 
     def summary(self) -> str:
-        return f"{pd.DataFrame(self.table()).to_string(index=False)}\n{self.recommendation}"
+        return f"{frame(self.table()).to_string(index=False)}\n{self.recommendation}"
 
 
 def plan(

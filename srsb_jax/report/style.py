@@ -38,7 +38,6 @@ _SETTINGS: Any = {
 class Look(TypedDict):
     color: str
     marker: str
-    linestyle: str
 
 
 Drawing = Callable[[Axes], None]

@@ -2,18 +2,20 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from srsb_jax.aliases import Json, Seed
 from srsb_jax.design.spec import NAMES, Design, checked_design
 from srsb_jax.errors import InputError, warn
 from srsb_jax.populations.population import Population
-from srsb_jax.result import Result, figure
+from srsb_jax.result import Result, figure, frame
 from srsb_jax.simulation.sharing import Carrier
 from srsb_jax.simulation.simulate import Simulation, simulate_all, trial_of
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 Designs = Iterable[Design | str] | Mapping[str, Design | str]
 
@@ -57,8 +59,8 @@ class Comparison(Result):
     def _gain(self, run: Simulation) -> float:
         return self.baseline.rmse / run.rmse if run.rmse else np.nan
 
-    def to_frame(self) -> pd.DataFrame:
-        return pd.DataFrame(self.designs)
+    def to_frame(self) -> "pd.DataFrame":
+        return frame(self.designs)
 
     def headline(self) -> str:
         best = self.runs[self.best]
@@ -92,7 +94,7 @@ class Comparison(Result):
         ]
 
     def summary(self) -> str:
-        return f"{pd.DataFrame(self.table()).to_string(index=False)}\n{self.headline()}"
+        return f"{frame(self.table()).to_string(index=False)}\n{self.headline()}"
 
 
 def named_designs(designs: Designs) -> dict[str, Design]:

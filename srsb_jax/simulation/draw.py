@@ -1,9 +1,9 @@
 """Draw assignments for given balancing variables."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from srsb_jax import checks
@@ -12,8 +12,11 @@ from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.single import draw_many
 from srsb_jax.errors import InputError, warn
-from srsb_jax.result import Result, figure
+from srsb_jax.result import Result, figure, frame
 from srsb_jax.simulation.cautions import fallback_caution
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -31,12 +34,12 @@ class Drawn(Result):
     accepted: np.ndarray | np.bool
     draws: np.ndarray | np.int64
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> "pd.DataFrame":
         """A row for each draw and unit."""
         assignment = np.atleast_2d(self.assignment)
         draw, unit = np.indices(assignment.shape).reshape(2, -1)
         per_draw = {name: np.atleast_1d(getattr(self, name))[draw] for name in ("distance", "accepted")}
-        return pd.DataFrame({"draw": draw, "unit": unit, "assignment": assignment.ravel(), **per_draw})
+        return frame({"draw": draw, "unit": unit, "assignment": assignment.ravel(), **per_draw})
 
     def summary(self) -> str:
         size, units = np.atleast_2d(self.assignment).shape

@@ -3,10 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 
 from srsb_jax import checks
 from srsb_jax.aliases import Seed
@@ -18,11 +17,14 @@ from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.variance import Predictor, Spread
 from srsb_jax.populations.population import Population
-from srsb_jax.result import Result, figure
+from srsb_jax.result import Result, figure, frame
 from srsb_jax.simulation import cautions
 from srsb_jax.simulation.resuming import resume
 from srsb_jax.simulation.sharing import Carrier
 from srsb_jax.simulation.trial import Columns, Trial, collect
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 REPLICATIONS = 500
 
@@ -107,12 +109,10 @@ class Simulation(Result):
     def figures(self) -> dict[str, float]:
         return {name: getattr(self, name) for name in self.FIGURES}
 
-    def to_frame(self) -> pd.DataFrame:
+    def to_frame(self) -> "pd.DataFrame":
         """A row for each replication."""
         bounds = {"lower": self.estimates - self.half_widths, "upper": self.estimates + self.half_widths}
-        return pd.DataFrame({"estimate": self.estimates, "std_error": self.std_errors, **bounds}).rename_axis(
-            "replication"
-        )
+        return frame({"estimate": self.estimates, "std_error": self.std_errors, **bounds}).rename_axis("replication")
 
     def summary(self) -> str:
         return (

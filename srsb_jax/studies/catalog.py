@@ -87,7 +87,8 @@ def markov(setup: Setup) -> pd.DataFrame:
 def gains(setup: Setup) -> pd.DataFrame:
     """The Penn factor model at tau = 0.5, with its first year given as history or withheld."""
     known = populations.factor(setup.penn(), tau=0.5, history=1, seed=setup.seed)
-    cold = type(known).from_table(known.outcomes)
+    assert known.outcomes is not None
+    cold = Population.from_table(known.outcomes)
     lagged, paper = Design(balance=Lags(treatments=1)), {"variance": "prediction"}
     variants: dict[str, tuple[Population, Design | str, dict[str, Any]]] = {
         "complete": (cold, "complete", paper),
@@ -98,9 +99,11 @@ def gains(setup: Setup) -> pd.DataFrame:
         "and adjustment": (known, lagged, {"adjust": True}),
         "complete, history, adjustment": (known, "complete", {"adjust": True}),
     }
-    common = {"replications": setup.replications, "seed": setup.seed}
     return pd.DataFrame(
-        {"variant": name, **simulate(population, design, **common, **options).figures()}
+        {
+            "variant": name,
+            **simulate(population, design, replications=setup.replications, seed=setup.seed, **options).figures(),
+        }
         for name, (population, design, options) in variants.items()
     )
 

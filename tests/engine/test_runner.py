@@ -1,5 +1,6 @@
 import json
 import tracemalloc
+from types import SimpleNamespace
 
 import jax
 import numpy as np
@@ -7,9 +8,9 @@ import pytest
 
 import srsb_jax as srsb
 from srsb_jax.engine import compiling
-from srsb_jax.engine.job import prepare
 from srsb_jax.engine.layout import lay_out
-from srsb_jax.estimators.contrasts import Estimator
+from srsb_jax.engine.memory import default_memory
+from srsb_jax.simulation.simulate import trial_of
 from tests.helpers import python
 
 POPULATION = srsb.populations.autoregressive(45, 4)
@@ -19,15 +20,39 @@ def run(design="srsb", **options):
     return srsb.simulate(POPULATION, design, **{"replications": 70, "keep_paths": True, **options})
 
 
-def test_chunk_size_and_replications_change_no_draw():
+@pytest.mark.parametrize(("design", "units"), [("srsb", 45), ("blocked-srsb", 45), ("srsb", 12)])
+def test_chunk_size_and_replications_change_no_draw(design, units):
+    def run(**options):
+        population = srsb.populations.autoregressive(units, 4)
+        return srsb.simulate(population, design, **{"replications": 70, "keep_paths": True, **options})
+
     whole = run()
-    for size in (1, 13):
+    for size in (1, 37):
         chunked = run(compute=srsb.Compute(chunk_size=size))
         assert np.array_equal(chunked.assignments, whole.assignments)
         assert np.array_equal(chunked.estimates, whole.estimates)
     assert np.array_equal(run(replications=66).assignments, whole.assignments[:66])
     assert not np.array_equal(run(seed=1).assignments, whole.assignments)
     assert len(np.unique(whole.estimates)) == 70
+
+
+def test_designs_that_share_a_program_draw_what_they_draw_alone():
+    before = compiling._compile.cache_info().misses
+    runs = srsb.compare(POPULATION, replications=70, keep_paths=True).runs
+    assert compiling._compile.cache_info().misses <= before + 1
+    for name, shared in runs.items():
+        alone = run(name)
+        assert np.array_equal(shared.assignments, alone.assignments)
+        assert np.array_equal(shared.estimates, alone.estimates)
+
+
+def test_the_default_budget_follows_the_device():
+    def card(limit, used):
+        statistics = {"bytes_limit": limit, "bytes_in_use": used}
+        return SimpleNamespace(platform="gpu", process_index=0, memory_stats=lambda: statistics)
+
+    assert default_memory([card(12 * 2**30, 2 * 2**30)]) == 5 * 2**30
+    assert default_memory([card(60 * 2**30, 0), card(2**30, 0)]) == 2**29
 
 
 @pytest.mark.slow
@@ -61,20 +86,16 @@ def test_new_data_and_thresholds_compile_nothing():
     assert compiling._compile.cache_info().misses == before
 
 
-def test_chunks_stay_within_the_memory_budget():
-    population, budget = srsb.populations.autoregressive(20_000, 2), 40 * 2**20
-    job = prepare(population.source, 20_000, None, srsb.Design(blocked=True), Estimator())
+@pytest.mark.parametrize(("units", "design"), [(20_000, "blocked-srsb"), (1000, "blocked-srsb"), (1000, "complete")])
+def test_chunks_stay_within_the_memory_budget(units, design):
+    job, budget = trial_of(srsb.populations.autoregressive(units, 2), design).job(), 60 * 2**20
     layout = lay_out(job, 10**6, srsb.Compute(memory=budget))
     assert layout == lay_out(job, 10**7, srsb.Compute(memory=budget))
     with pytest.raises(srsb.InputError, match="Raise the budget"):
         lay_out(job, 10, srsb.Compute(memory=1000))
-    arguments = compiling.replicate((job.inputs, np.zeros(2, np.uint32), np.int32(0), np.int32(1)), layout.mesh)
-    used = (
-        compiling.jit(compiling.sharded(job.program, layout.paths, layout.mesh))
-        .lower(*arguments)
-        .compile()
-        .memory_analysis()
-    )
+    arguments = job.inputs, np.zeros(2, np.uint32), np.zeros((1, 2), np.int32)
+    static, target = (job.program, layout.paths, layout.mesh), compiling.Target(layout.mesh)
+    used = compiling.compiled(compiling.scan_on_mesh, static, arguments, target).memory_analysis()
     assert used.temp_size_in_bytes * layout.threads < budget
 
 

@@ -6,12 +6,10 @@ import pytest
 from scipy import stats
 
 import srsb_jax as srsb
-from srsb_jax.engine.compiling import replicate, sharded
-from srsb_jax.engine.job import prepare
-from srsb_jax.engine.layout import lay_out
-from srsb_jax.estimators.contrasts import Estimator
+from srsb_jax.engine.scan import run_paths
+from srsb_jax.simulation.simulate import trial_of
 from tests import reference
-from tests.helpers import ERRORS, assert_follows
+from tests.helpers import ERRORS, assert_follows, experiments
 
 
 @pytest.mark.parametrize(("units", "periods", "blocked"), [(4, 3, False), (7, 2, True)])
@@ -50,11 +48,12 @@ def test_the_variance_is_the_paper_s_at_large_n(acceptance):
 )
 def test_the_engine_lowers_for_accelerators(platform, units, design, adjust):
     population = srsb.populations.autoregressive_carryover(units, 4)
-    job = prepare(population.source, units, None, design, Estimator(carryover=1, adjust=adjust))
-    job = job.asking(method=job.program.method._replace(accelerator=True))
-    mesh = lay_out(job, 1, srsb.Compute()).mesh
-    arguments = replicate((job.inputs, np.zeros(2, np.uint32), np.int32(0), np.int32(64)), mesh)
-    text = jax.export.export(jax.jit(sharded(job.program, 64, mesh)), platforms=[platform])(*arguments).mlir_module()
+    job = trial_of(population, design, adjust=adjust).job()
+    program = job.program._replace(method=job.program.method._replace(accelerator=True))
+    function = jax.jit(
+        lambda: run_paths(program, 64, jax.device_put(job.inputs), np.zeros(2, np.uint32), jax.numpy.int32([0, 64]))
+    )
+    text = jax.export.export(function, platforms=[platform])().mlir_module()
     assert "stablehlo.while" in text
     assert not re.search(r"custom_call @\S*callback|stablehlo\.(send|recv|outfeed)|[<x]f64>", text)
     products = [line for line in text.splitlines() if "dot_general" in line and "stablehlo" in line]
@@ -69,3 +68,28 @@ def test_the_accelerator_s_layout_draws_the_same(monkeypatch):
     assert np.array_equal(
         srsb.simulate(population, "blocked-srsb", replications=32, keep_paths=True).assignments, on_cpu.assignments
     )
+
+
+def test_without_a_cpu_back_end_the_analysis_runs_on_the_default_device(monkeypatch):
+    (panel,) = experiments(srsb.populations.autoregressive(45, 4), "srsb")
+    expected, local_devices = srsb.analyze(panel, "srsb").estimate, jax.local_devices
+
+    def no_cpu(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return local_devices()
+
+    monkeypatch.setattr(jax, "local_devices", no_cpu)
+    assert srsb.analyze(panel, "srsb").estimate == expected
+
+
+def test_a_covariate_function_runs_at_full_precision():
+    population = srsb.Population.from_model(
+        lambda state, assignment, period, data: (state, data[:, 0] + assignment),
+        units=8,
+        periods=2,
+        data=np.arange(24.0).reshape(8, 3),
+        covariates=lambda period, data: data @ data[:3],
+    )
+    traced = jax.make_jaxpr(population.source.mechanism.covariates)(population.source.data, 0)
+    assert "HIGHEST" in str(traced)

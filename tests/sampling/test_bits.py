@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from jax.extend.random import threefry_2x32
 
 from srsb_jax.errors import InputError
-from srsb_jax.sampling.bits import derived_key, seed_key, threefry, uniform_index, uniform_pair
+from srsb_jax.sampling.bits import derived_key, seed_key, threefry, uniform_index
 
 word = st.integers(0, 2**32 - 1)
 
@@ -28,16 +28,6 @@ def test_threefry_gives_the_published_answers(key, counter, answer):
 def test_threefry_agrees_with_jax(key, counter):
     ours = np.concatenate(threefry(np.uint32([key]), *np.uint32(counter)))
     assert np.array_equal(ours, threefry_2x32(np.uint32(key), np.uint32(counter)))
-
-
-@pytest.mark.parametrize("count", [1, 2, 3, 200, 10_000, 2**14])
-def test_every_index_is_hit_equally_often(count):
-    halves = np.arange(2**16, dtype=np.uint32)
-    pairs = np.asarray(uniform_pair(halves | halves[::-1] << 16, count))
-    assert np.array_equal(pairs & 0xFFFF, pairs[::-1] >> 16)
-    hits = np.bincount(pairs >> 16)
-    assert len(set(hits[:count])) == 1
-    assert hits[count:].sum() < count
 
 
 def test_a_word_is_cut_into_equal_shares_and_a_remainder():

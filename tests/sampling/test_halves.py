@@ -1,57 +1,63 @@
+import json
+
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis.extra.numpy import arrays
 from scipy import stats
-from srsb_jax.sampling.scoring import distances, tabulate
 
-from srsb_jax.sampling import candidates
+import srsb_jax as srsb
+from srsb_jax.sampling import halves
 from srsb_jax.sampling.bits import unpack
+from srsb_jax.sampling.indexing import flagged_first, running_count
 from tests import reference
-from tests.helpers import ALARM, assert_follows, rows
+from tests.helpers import ALARM, ROOT, assert_follows, rows
 
 
 def sample(size, units, count):
-    numbers = np.arange(count, dtype=np.uint32)[None]
-    words, complete = jax.jit(
-        lambda: candidates.random_halves(jnp.uint32([[1, 2]]), numbers, jnp.int32([size]), units)
-    )()
-    return np.asarray(unpack(words[:, 0].T, units))[np.asarray(complete[0])].astype(int)
+    keys, numbers = np.uint32([[1, 2]] * count), np.arange(count, dtype=np.uint32)
+    words, complete = jax.jit(lambda *x: halves.Halves(units)(*x))(keys, numbers, np.full(count, size, np.int32))
+    return np.asarray(unpack(words, units))[np.asarray(complete)].astype(int)
 
 
-@pytest.mark.parametrize(("sweep_up_to", "short_up_to"), [(10, 10), (0, 10), (0, 0)])
+@pytest.mark.parametrize(("paired_up_to", "short_up_to"), [(10, 10), (0, 10), (0, 0)])
 @pytest.mark.parametrize(("size", "units"), [(10, 10), (9, 10)])
-def test_every_way_of_striking_is_uniform(monkeypatch, sweep_up_to, short_up_to, size, units):
-    monkeypatch.setattr(candidates, "_SWEEP_UNITS", sweep_up_to)
-    monkeypatch.setattr(candidates, "_SHORT_UNITS", short_up_to)
-    monkeypatch.setattr(candidates, "_SEVERAL_UNITS", short_up_to)
-    halves = [(*half, *[0] * (units - size)) for half in reference.halves(size).tolist() if sum(half) == 5]
-    assert_follows(rows(sample(size, units, 100_000)), dict.fromkeys(halves, 1 / len(halves)))
+def test_every_way_of_striking_is_uniform(monkeypatch, paired_up_to, short_up_to, size, units):
+    monkeypatch.setattr(halves, "_PAIRED_UNITS", paired_up_to)
+    monkeypatch.setattr(halves, "_SHORT_UNITS", short_up_to)
+    monkeypatch.setattr(halves, "_SEVERAL_UNITS", short_up_to)
+    splits = [(*half, *[0] * (units - size)) for half in reference.halves(size).tolist() if sum(half) == 5]
+    assert_follows(rows(sample(size, units, 100_000)), dict.fromkeys(splits, 1 / len(splits)))
 
 
 @pytest.mark.parametrize("units", [64, 401, 1000, 2100])
 def test_no_unit_and_no_word_is_special(units):
-    halves = sample(units, units, 20_000)
-    half, count = (units + 1) // 2, len(halves)
+    splits = sample(units, units, 20_000)
+    half, count = (units + 1) // 2, len(splits)
     assert count > 14_000
-    assert (halves.sum(1) == half).all()
+    assert (splits.sum(1) == half).all()
     share = half / units
-    spread = np.square(halves.mean(0) - share).sum() * count / (share * (1 - share)) * (units - 1) / units
+    spread = np.square(splits.mean(0) - share).sum() * count / (share * (1 - share)) * (units - 1) / units
     assert stats.chi2.sf(spread, units - 1) > ALARM
     for group in (np.arange(32), np.arange(0, units, 32), np.arange(units - 20, units)):
         law = stats.hypergeom(units, half, len(group))
-        assert_follows(halves[:, group].sum(1).tolist(), {k: law.pmf(k) for k in range(len(group) + 1)})
+        assert_follows(splits[:, group].sum(1).tolist(), {k: law.pmf(k) for k in range(len(group) + 1)})
 
 
-@pytest.mark.parametrize("by_product", [False, True])
-def test_scoring_is_the_squared_sum(by_product):
-    random = np.random.default_rng(0)
-    words, loadings = random.integers(2**32, size=(19, 2, 5), dtype=np.uint32), random.uniform(-2, 2, (2, 3, 608))
-    bits = np.unpackbits(words.transpose(1, 2, 0).copy().view(np.uint8), axis=-1, bitorder="little")
-    expected = np.square(np.einsum("lcn,ldn->lcd", bits, loadings)).sum(-1)
-    score = jax.jit(
-        lambda: distances(
-            jnp.asarray(words), tabulate(jnp.asarray(loadings), by_product=by_product), by_product=by_product
-        )
-    )
-    assert np.allclose(score(), expected, rtol=1e-4)
+def test_a_single_draw_is_the_one_that_stored_experiments_hold():
+    """The fixture has the number of draws and the treated among the last 40 units, from commit 74d73ec."""
+    swap = srsb.Design(sampler="swap", acceptance=1e-3)
+    for case, expected in json.loads((ROOT / "tests" / "fixtures" / "draws-sampler-1.json").read_text()).items():
+        name, unit = case.split()[0], np.arange(int(case.split()[1]))
+        design = {"srsb": "srsb", "blocked": "blocked-srsb", "swap": swap}[name]
+        previous = unit % 2 if name == "blocked" else None
+        one = srsb.draw(design, np.c_[unit**2 % 101, unit**3 % 103], previous, seed=len(unit))
+        assert [one.draws, np.flatnonzero(one.assignment[-40:]).tolist()] == expected, case
+
+
+@given(arrays(bool, (3, 70)))
+def test_counting_and_compacting_flags(flags):
+    assert np.array_equal(jax.jit(running_count)(flags), flags.cumsum(1))
+    first = jax.jit(flagged_first, static_argnums=2)(flags, np.tile(np.arange(70, dtype=np.int32), (3, 1)), 20)
+    assert [row[row < 70].tolist() for row in np.asarray(first)] == [np.flatnonzero(row)[:20].tolist() for row in flags]

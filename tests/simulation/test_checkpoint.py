@@ -1,10 +1,11 @@
+import contextlib
 import shutil
 
 import numpy as np
 import pytest
 
 import srsb_jax as srsb
-from srsb_jax.engine import checkpoint
+from srsb_jax.simulation import checkpoint
 from tests.helpers import ROOT
 
 POPULATION = srsb.populations.autoregressive(45, 4)
@@ -35,7 +36,12 @@ def test_another_run_s_checkpoint_is_refused_and_kept(tmp_path, monkeypatch):
     path = tmp_path / "run.npz"
     run(path)
     content = path.read_bytes()
-    for change in ({"seed": 1}, {"weights": "fixed"}, {"population": srsb.populations.autoregressive(45, 4, seed=1)}):
+    for change in (
+        {"seed": 1},
+        {"weights": "fixed"},
+        {"independent": True},
+        {"population": srsb.populations.autoregressive(45, 4, seed=1)},
+    ):
         with pytest.raises(srsb.InputError, match="other data, settings or seed"):
             run(path, **change)
     monkeypatch.setattr(checkpoint, "FORMAT", 0)
@@ -62,3 +68,64 @@ def test_format_1_resumes(tmp_path):
     resumed = srsb.simulate(population, "srsb", replications=20, checkpoint=path)
     assert len(stored) == 10
     assert np.array_equal(resumed.estimates[:10], stored)
+    assert np.array_equal(
+        srsb.simulate(population, "srsb", replications=20, checkpoint=path).estimates, resumed.estimates
+    )
+
+
+def model(weight, threshold=0):
+    data = np.arange(60.0).reshape(3, 20) ** 2 % 17 - 8
+
+    def step(state, assignment, period, data):
+        return state, data[period] + weight * assignment * (data[period] > threshold)
+
+    return srsb.Population.from_model(step, units=20, periods=3, data=data, carryover=0)
+
+
+def test_format_1_of_a_model_resumes_under_that_model_alone(tmp_path):
+    path = shutil.copy(ROOT / "tests" / "fixtures" / "checkpoint-format-1-model.npz", tmp_path)
+    stored = np.load(path)["estimates"]
+    with pytest.raises(srsb.InputError, match="another outcome model"):
+        srsb.simulate(model(1.0, 5), "srsb", replications=50, checkpoint=path)
+    for count in (50, 60):  # the second time from format 2, whose first replications are still the old sampler's
+        resumed = srsb.simulate(model(1.0), "srsb", replications=count, checkpoint=path)
+        assert np.array_equal(resumed.estimates[:30], stored)
+    assert np.array_equal(resumed.estimates[30:], srsb.simulate(model(1.0), "srsb", replications=60).estimates[30:])
+
+
+def test_replications_that_an_earlier_release_drew_wrongly_are_kept_and_named(tmp_path):
+    path = shutil.copy(ROOT / "tests" / "fixtures" / "checkpoint-format-1-odd-blocks.npz", tmp_path)
+    stored, population = (
+        np.load(path)["estimates"],
+        srsb.Population.from_table(np.arange(60.0).reshape(10, 3, 2) ** 2 % 11),
+    )
+    for count in (15, 20):
+        with pytest.warns(srsb.SrsbWarning, match="first 10 replications .* another checkpoint path"):
+            resumed = srsb.simulate(population, "blocked-complete", replications=count, checkpoint=path)
+        assert np.array_equal(resumed.estimates[:10], stored)
+
+
+def test_a_constant_that_neither_the_truth_nor_the_stored_paths_show_is_noticed(tmp_path):
+    def rare(bonus):
+        def step(state, assignment, period, data):
+            return state, data + assignment + bonus * (assignment[:9].sum() == 9) * (assignment.sum() < 20)
+
+        return srsb.Population.from_model(step, units=20, periods=2, data=np.arange(20.0), carryover=0)
+
+    for count in (3, 4):
+        srsb.simulate(rare(1.0), "complete", replications=count, checkpoint=tmp_path / "run.npz")
+    with pytest.raises(srsb.InputError, match="another outcome model"):
+        srsb.simulate(rare(2.0), "complete", replications=5, checkpoint=tmp_path / "run.npz")
+
+
+def test_no_flipped_bit_gives_a_traceback_or_other_values(tmp_path):
+    path = tmp_path / "run.npz"
+    srsb.simulate(POPULATION, "srsb", replications=600, checkpoint=path)
+    content, store = path.read_bytes(), checkpoint.Checkpoint(path, np.load(path)["identity"].item())
+    columns, origin = store.load(False)
+    for place in (*range(2200), *range(len(content) - 800, len(content))):
+        path.write_bytes(content[:place] + bytes([content[place] ^ 1 << place % 8]) + content[place + 1 :])
+        with contextlib.suppress(srsb.InputError):
+            found, about = store.load(False)
+            assert about == origin
+            assert all(np.array_equal(found[name], values) for name, values in columns.items())
