@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from srsb_jax.errors import InputError
+from srsb_jax.errors import InputError, counted
 
 T = TypeVar("T")
 
@@ -46,6 +46,10 @@ def instance(name: str, value: object, kind: type[T], remedy: str) -> T:
 def array(name: str, value: ArrayLike, *shapes: tuple[int | str, ...]) -> np.ndarray:
     """A finite, read-only float64 copy in one of `shapes`, where a word stands for any length."""
     try:
+        if hasattr(value, "__arrow_c_stream__") and not hasattr(value, "__array__"):
+            import pyarrow as pa
+
+            value = pa.table(value)
         if np.iscomplexobj(value) or np.ma.is_masked(value):
             raise TypeError("it has complex or masked values")
         result = np.array(value, dtype=np.float64)
@@ -57,7 +61,7 @@ def array(name: str, value: ArrayLike, *shapes: tuple[int | str, ...]) -> np.nda
     if not np.isfinite(result).all():
         bad = np.argwhere(~np.isfinite(result))
         raise InputError(
-            f"{name} has {len(bad):,} values that are not finite (NaN or infinite), the first at index "
+            f"{name} has {counted(len(bad), 'value')} not finite (NaN or infinite), the first at index "
             f"{tuple(bad[0].tolist())}. Fill them in or remove their units."
         )
     result.flags.writeable = False

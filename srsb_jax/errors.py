@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from sys import _getframe
+from typing import SupportsInt
 
 _PACKAGE = str(Path(__file__).parent)
 
@@ -36,3 +37,8 @@ def some(values: Iterable[object], most: int = 5) -> str:
     values = list(values)
     shown = ", ".join(f"'{printable(value)[:80]}'" for value in values[:most])
     return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+
+
+def counted(count: SupportsInt, noun: str) -> str:
+    """Like "1 gap" or "1,200 gaps"."""
+    return f"{int(count):,} {noun}{'s' * (int(count) != 1)}"

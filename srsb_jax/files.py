@@ -1,6 +1,8 @@
 """Writing a file so that it is there whole or not at all."""
 
 import os
+import stat
+from contextlib import suppress
 from pathlib import Path
 
 from srsb_jax.errors import InputError
@@ -10,26 +12,52 @@ def check_writable(path: Path) -> None:
     """Fail before the work is done, not after it."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file.")
-    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
-        raise InputError(f"The folder {path.parent} does not exist or cannot be written to. Choose another path.")
+    folder = Path(os.path.realpath(path)).parent if path.is_symlink() else path.parent
+    if not folder.is_dir() or not os.access(folder, os.W_OK):
+        raise InputError(f"The folder {folder} does not exist or cannot be written to. Choose another path.")
 
 
-def write_whole(path: Path, content: bytes, *, replace: bool = True) -> None:
-    """Write beside `path`, flush to disk, then move into place. Without `replace`, raise `FileExistsError`."""
+def write_whole(path: Path, content: bytes, *, replace: bool = True, private: bool = False) -> None:
+    """Write beside `path`, flush to disk, then move into place. Without `replace`, raise `FileExistsError`.
+
+    A symbolic link is followed, and a file that is replaced keeps its permissions and, if possible, its owner.
+    """
     check_writable(path)
+    path = Path(os.path.realpath(path))
+    before = path.stat() if replace and path.exists() else None
+    if before and not stat.S_ISREG(before.st_mode):  # a pipe or a device
+        path.write_bytes(content)
+        return
     draft = path.with_name(f".{path.name}.{os.getpid()}.part")
+    draft.unlink(missing_ok=True)
     try:
-        with draft.open("wb") as file:
+        with open(draft, "xb", opener=lambda *how: os.open(*how, 0o600 if private or before else 0o666)) as file:
             file.write(content)
             file.flush()
-            os.fsync(file.fileno())
+            _sync(file.fileno())
+        if before:
+            for owner in ((-1, before.st_gid), (before.st_uid, -1)):
+                with suppress(AttributeError, OSError):
+                    os.chown(draft, *owner)
+            with suppress(OSError):  # some file systems have no permissions
+                draft.chmod(stat.S_IMODE(before.st_mode))
         (os.replace if replace else _move_to_new_name)(draft, path)
-        if os.name == "posix":
-            folder = os.open(path.parent, os.O_RDONLY)
-            os.fsync(folder)
-            os.close(folder)
     finally:
         draft.unlink(missing_ok=True)
+    with suppress(OSError):  # the file is in place, and not every folder can be opened or synced
+        folder = os.open(path.parent, os.O_RDONLY)
+        try:
+            _sync(folder)
+        finally:
+            os.close(folder)
+
+
+def _sync(descriptor: int) -> None:
+    os.fsync(descriptor)
+    with suppress(ImportError, AttributeError, OSError):  # on macOS, fsync stops at the drive's cache
+        import fcntl
+
+        fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)  # type: ignore[attr-defined]
 
 
 def _move_to_new_name(draft: Path, path: Path) -> None:

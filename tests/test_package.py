@@ -18,7 +18,8 @@ LAYERS = [
     ["populations", "estimators"],
     ["design"],
     ["sampling"],
-    ["panel", "result", "files", "spreadsheets"],
+    ["panel"],
+    ["result", "files", "spreadsheets"],
     ["checks"],
     ["errors", "version", "aliases"],
 ]

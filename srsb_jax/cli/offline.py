@@ -13,7 +13,7 @@ from srsb_jax.cli.loading import read_panel
 from srsb_jax.cli.options import Balancing, Drawing, Outputs, Reading, option
 from srsb_jax.cli.output import Extras, say, show, tell
 from srsb_jax.design.spec import NAMES
-from srsb_jax.errors import InputError
+from srsb_jax.errors import InputError, counted, warn
 from srsb_jax.panel import Panel
 
 _ALL_DESIGNS = ",".join(NAMES)
@@ -50,16 +50,21 @@ def simulate(
     """Replay many experiments on a panel under each design, and show which is the most precise."""
     extras, chosen = Extras(outputs, file), balancing.designs(designs)
     panel = _history(file, reading)
+    from srsb_jax.planning.windows import without_idle_ends  # after the reading, which loads JAX beside it
+
     effect = effect or ("0" if file else "2%")
+    panel, skipped = without_idle_ends(panel)
+    warn(skipped)
     population = srsb.Population.from_panel(panel.window(warmup), effect=effect, carryover=carryover)
     if learned_score:
         chosen = balancing.designs(designs, panel.window(0, max(1, warmup)), drawing.seed)
     analysis = {"adjust": adjust, "weights": weights, "variance": variance, "level": level}
     result = srsb.compare(population, chosen, replications=replications, **vars(drawing), **analysis)
     if not outputs.as_json:
-        say(f"{result.units:,} units, {result.periods:,} periods, effect {effect}, {replications:,} replications\n")
+        size = f"{result.units:,} units, {counted(result.periods, 'period')}"
+        say(f"{size}, effect {effect}, {counted(replications, 'replication')}\n")
     show(result, outputs.as_json)
-    extras.write(result, panel.notes, effect=effect)
+    extras.write(result, (*panel.notes, *skipped), effect=effect)
 
 
 def plan(
@@ -116,6 +121,9 @@ def analyze(
     drawing: Drawing,
     outputs: Outputs,
     treatment: Annotated[str | None, option("For a table: the column of assignments.")] = None,
+    treated: Annotated[str | None, option("For a table: the treated arm's label, if it is not 1.")] = None,
+    assignments: Annotated[Path | None, option("For a table: a second one, of unit, period and treatment.")] = None,
+    balanced: Annotated[str | None, option("For a table: the column that was balanced, if not the outcome.")] = None,
     design: Annotated[str | None, option(f"For a table: the design that ran; one of {', '.join(NAMES)}.")] = None,
     warmup: Annotated[
         int | None, option("For a table: periods of history; by default those before any treatment.")
@@ -123,7 +131,9 @@ def analyze(
     metric: Annotated[str | None, option("For an experiment: a secondary metric to analyze.")] = None,
     method: Annotated[str, option("wald, or the exact test: randomization.")] = "wald",
     carryover: Annotated[int | None, option("0 or 1; by default the experiment's own, or 0.")] = None,
-    adjust: Annotated[bool | None, option("Regression adjustment; by default the experiment's own, or none.")] = None,
+    adjust: Annotated[
+        bool | None, option("Regression adjustment; by default the experiment's own, or none.", metavar="")
+    ] = None,
     weights: o.Weights = "means",
     variance: o.VarianceKind = "cosine",
     block_size: Annotated[int, option("Periods in a block of the prediction-based variance.")] = 8,
@@ -136,13 +146,15 @@ def analyze(
     settings = {"method": method, "weights": weights, "variance": variance, "block_size": block_size}
     settings |= {"predictor": predictor, "level": level, "draws": draws, **vars(drawing)}
     settings |= {name: value for name, value in (("carryover", carryover), ("adjust", adjust)) if value is not None}
+    columns = {"treatment": treatment, "treated": treated, "assignments": assignments, "balanced": balanced}
+    columns = {name: value for name, value in columns.items() if value is not None}
     if _is_database(source):
-        if treatment or design or warmup is not None or reading.given() or balancing.given():
+        if columns or design or warmup is not None or reading.given() or balancing.given():
             raise InputError(
                 "An experiment has its design and columns stored. Leave out the options that describe them."
             )
         result = srsb.Experiment(source).analyze(metric=metric, **settings)
-    elif not treatment or not design or metric:
+    elif not (treatment or assignments) or not design or metric:
         raise InputError(
             f"{source} is not an experiment's file. For a table, give --treatment COLUMN and --design NAME, and choose "
             "the metric with --outcome."
@@ -151,7 +163,7 @@ def analyze(
         chosen = balancing.designs(design)
         if len(chosen) > 1:
             raise InputError("An experiment ran under one design. Give --design a single name.")
-        panel = read_panel(source, {"treatment": treatment, **reading.given()})
+        panel = read_panel(source, columns | reading.given())
         result, notes = srsb.analyze(panel.window(warmup or 0), chosen[0], **settings), panel.notes  # type: ignore
     show(result, outputs.as_json)
     extras.write(result, notes)

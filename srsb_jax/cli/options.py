@@ -75,20 +75,28 @@ class Outputs(Group):
 @dataclass
 class Reading(Group):
     unit: Annotated[str | None, _reading("The column of units; guessed if its name leaves no doubt.")] = None
-    period: Annotated[str | None, _reading("The column of periods or timestamps.")] = None
+    period: Annotated[str | None, _reading("The column of periods or timestamps; or several, like year,week.")] = None
     outcome: Annotated[str | None, _reading("The column of outcomes.")] = None
     covariates: Annotated[
         list[str] | None, _reading("A column known before each assignment; may be repeated.", "--covariate")
     ] = None
+    exclude: Annotated[list[str] | None, _reading("A unit or period to leave out; may be repeated.")] = None
+    since: Annotated[str | None, _reading("The first period to keep.")] = None
+    until: Annotated[str | None, _reading("The last period to keep.")] = None
+    exact_names: Annotated[bool, _reading("Keep units apart that differ by case or spacing.", "--exact-names")] = False
     missing: Annotated[str | None, _reading("Gaps: error (the default), zero or drop-units.")] = None
     skip_absent_periods: Annotated[
         bool, _reading("Take the file's periods as consecutive.", "--skip-absent-periods")
     ] = False
     decimal: Annotated[str | None, _reading("The decimal mark: . or ,")] = None
     date_order: Annotated[str | None, _reading("dmy, mdy or ymd.")] = None
+    period_format: Annotated[
+        str | None, _reading("What numbers as periods are: week, month, spreadsheet, unix or number.")
+    ] = None
     encoding: Annotated[str | None, _reading("The text encoding, such as cp1252.")] = None
     sheet: Annotated[str | None, _reading("The workbook's sheet.")] = None
-    period_length: Annotated[str | None, _reading("Group event rows into periods: 2h, 1D, 1W.")] = None
+    period_length: Annotated[str | None, _reading("Group event rows into periods: 2h, 1D, 1W, 1M.")] = None
+    week_start: Annotated[str | None, _reading("The day that weeks begin on; Monday by default.")] = None
     aggregate: Annotated[str | None, _reading("Of the events: sum (the default), mean or count.")] = None
     timezone: Annotated[str | None, _reading("The clock that periods follow, such as Europe/Paris.")] = None
     washover: Annotated[str | None, _reading("Drop the events at the start of each period: 15min.")] = None

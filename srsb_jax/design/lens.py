@@ -23,6 +23,7 @@ class Revisions(NamedTuple):
 
     outcomes: Float[Tensor, "periods lags units"]
     covariates: Float[Tensor, "periods covariate_lags covariates units"]
+    kept: Float[Tensor, ""]  # 0 if the design saw another metric, whose values then replace the outcomes
 
 
 class Lens(NamedTuple):
@@ -51,7 +52,7 @@ class Lens(NamedTuple):
         outcomes, treatments = memory.outcomes[:, : window.outcomes], memory.treatments[:, : window.treatments]
         seen = push(memory.covariates, covariates * self.covariate_gains + self.covariate_offsets[period])
         if self.revisions is not None:
-            outcomes = fill_unreported(outcomes + self.revisions.outcomes[period])
+            outcomes = fill_unreported(outcomes * self.revisions.kept + self.revisions.outcomes[period])
             seen = fill_unreported(seen + self.revisions.covariates[period])
         return Visible(
             outcomes, treatments, seen, period, jnp.clip(self.known + period - window.delay, 0, window.outcomes)

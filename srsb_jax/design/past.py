@@ -1,17 +1,18 @@
 """The past that a design may see, and the balancing variables made from it."""
 
-from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from srsb_jax.design.lags import Transform
 from srsb_jax.design.score import LearnedScore
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError
+from srsb_jax.sampling.indexing import Cut, take, take_in_rows
 
 Values = TypeVar("Values", np.ndarray, Array)
 
@@ -54,9 +55,14 @@ class Variables(NamedTuple):
     def count(self) -> int:  # type: ignore[override]
         return self.own.shape[1] + len(self.common)
 
-    def stacked(self, cut: Callable[[Array], Array] = lambda paths: paths) -> Float[Array, "paths variables units"]:
-        own = cut(self.own)
-        return jnp.concatenate([own, jnp.broadcast_to(self.common, (len(own), *self.common.shape))], axis=1)
+    def stacked(self) -> Float[Array, "paths variables units"]:
+        return jnp.concatenate([self.own, jnp.broadcast_to(self.common, (len(self.own), *self.common.shape))], axis=1)
+
+    def arranged(self, cut: Cut, units: Int[Array, "blocks paths n"]) -> Float[Array, "blocks paths variables n"]:
+        """Some paths' values for these units. The common ones are gathered from their one copy, in the cache."""
+        units = lax.optimization_barrier(units)
+        common = [lax.optimization_barrier(take(row, units))[:, :, None] for row in self.common]
+        return jnp.concatenate([take_in_rows(cut(self.own), units[:, :, None]), *common], axis=2)
 
 
 class View(NamedTuple):

@@ -81,7 +81,7 @@ def step(
         def pose(cut: Cut) -> tuple[Criterion, Array, Array | None]:
             arranged = arrange(cut)
             members = lax.iota(np.int32, capacity or units) < arranged.sizes[..., None]
-            seen = take_in_rows(variables.stacked(cut), arranged.units[:, :, None])
+            seen = variables.arranged(cut, arranged.units)
             test = _in_force(rule, address.period, seen, members)
             test = test._replace(loadings=in_segments(test.loadings, method.accelerator))
             return test, jnp.broadcast_to(arranged.sizes, test.rank.shape), arranged.places[None] if capacity else None

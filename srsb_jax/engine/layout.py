@@ -26,7 +26,7 @@ class Compute:
 
     Args:
         memory: bytes of working memory for this process, beside the population and the results.
-            By default half of what is free on each accelerator; on a CPU, a quarter of the memory up to 1 GiB.
+            By default half of what is free on each accelerator; on a CPU, a quarter of the memory up to 1.5 GiB.
         chunk_size: the most replications that one device runs at once (2 or more), in place of what `memory` allows.
         devices: by default all of them, on all hosts.
         progress: show a bar on standard error; by default in terminals and notebooks, after two seconds.

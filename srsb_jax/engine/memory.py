@@ -13,7 +13,7 @@ from srsb_jax.engine.job import Job
 from srsb_jax.sampling.bits import word_count
 from srsb_jax.sampling.shapes import piece_size, search_shape
 
-_CPU_MEMORY = 2**30  # more makes a CPU no faster
+_CPU_MEMORY = 3 * 2**29  # more makes a CPU no faster
 _UNKNOWN_MEMORY = 8 * 2**30
 
 

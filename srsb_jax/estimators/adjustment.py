@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy.linalg import cho_solve
 from jaxtyping import Array, Float
 
 from srsb_jax.design.lens import push
@@ -79,7 +80,8 @@ def _adjust(fit: Fit, slope: Tensor, period: Period, members: list[Array]) -> tu
     gram = moments[:, :-1, :-1] * inverse[:, None] * inverse[..., None] + ridge * jnp.eye(
         norms.shape[1], dtype=norms.dtype
     )
-    change = inverse * jnp.linalg.solve(gram, (inverse * moments[:, :-1, -1])[..., None])[..., 0]
+    factor = jnp.linalg.cholesky(gram)  # a TPU has no LU decomposition in float64
+    change = inverse * cho_solve((factor, True), (inverse * moments[:, :-1, -1])[..., None])[..., 0]
     surprise = outcomes - slope * lagged
     residuals = surprise - (change[..., None] * features).sum(1)
 

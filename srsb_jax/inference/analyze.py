@@ -13,6 +13,7 @@ from srsb_jax.engine.layout import Compute
 from srsb_jax.errors import warn
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.variance import Predictor
+from srsb_jax.inference.imputing import counted_cells
 from srsb_jax.inference.inversion import invert
 from srsb_jax.inference.observed import Observed, observe
 from srsb_jax.inference.randomization import Replayer, replay_paths
@@ -167,10 +168,9 @@ def analyze(
         replayer = Replayer(observed, paths)
         test = replayer.test(0.0)
         p_value = test.p_value
-        if estimand.carryover:
-            messages.append(
-                "With carryover the p-value is exact, but the interval is Wald's, which needs many periods."
-            )
+        if estimand.carryover or not observed.imputable:
+            case = "With carryover" if estimand.carryover else "For a metric that the design did not balance"
+            messages.append(f"{case} the p-value is exact, but the interval is Wald's, which needs many periods.")
         else:
             inverted = invert(replayer, {0.0: p_value})
             interval, interval_method = inverted.interval, method
@@ -179,8 +179,8 @@ def analyze(
         messages += cautions.few_periods_caution(len(panel.periods))
     warn(messages)
 
-    counted = np.ones(panel.outcomes.shape, bool) if panel.vintages is None else panel.vintages.counted.T
-    complete = np.asarray(counted[:, counted.any(0)].all(1))
+    counted = counted_cells(panel)
+    complete = np.asarray(counted[:, counted.any(0)].all(1)) | (panel.vintages is None)
     balance = observed.balance
     thresholds = np.where(np.isfinite(balance.threshold), balance.threshold, 0).sum(-1)
     return Analysis(

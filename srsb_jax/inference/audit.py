@@ -1,4 +1,4 @@
-"""Could the stated design have produced these assignments?"""
+"""Could the stated design have produced each period's assignment? `sequences` looks at them together."""
 
 from dataclasses import replace
 
@@ -14,7 +14,7 @@ from srsb_jax.errors import InputError, some
 from srsb_jax.panel import Panel
 from srsb_jax.sampling.arrays import Tensor
 
-# Assignments are refused when the design would give ones this badly balanced less often than this.
+# Balance is doubted when the design would give ones this badly balanced less often than this.
 _IMPLAUSIBLE = 1e-6
 _REPLAYS = 512
 _PARTS = 32
@@ -37,9 +37,14 @@ def check_splits(panel: Panel, design: Design) -> None:
     for index, period in enumerate(panel.periods):
         previous = panel.assignments[:, index - 1] if index else None
         if fault := split_fault(design, previous, panel.assignments[:, index]):
+            remedy = "Keep all the units that were assigned, and leave out any others with --exclude."
+            if panel.assignments[:, index].all():
+                remedy = "Leave out the periods after the experiment with --until."
+            elif all(abs(2 * panel.assignments.sum(0, dtype=int) - len(panel.units)) <= 1):
+                remedy = f"They look unblocked: state the design {design.name.removeprefix('blocked-')}."
             raise InputError(
                 f"The {design.name} design cannot have produced these assignments: in period {period}, {fault}. "
-                "State the design that ran, keep all its units, and give the periods before it began as history."
+                f"{remedy}"
             )
 
 
@@ -48,7 +53,7 @@ def exceeds(distance: Tensor, limit: Tensor) -> np.ndarray:
     return np.greater(0.98 * distance, limit)
 
 
-def check_balance(panel: Panel, design: Design, balance: Balance, variables: np.ndarray) -> None:
+def balance_fault(panel: Panel, design: Design, balance: Balance, variables: np.ndarray) -> str | None:
     """A distance above the threshold is a fallback, and must then be about as good as the best of `max_draws`."""
     assert panel.assignments is not None
     above = exceeds(balance.distance, balance.threshold)
@@ -59,11 +64,27 @@ def check_balance(panel: Panel, design: Design, balance: Balance, variables: np.
         # One period alone may be beyond belief, or all of them together (Fisher's method).
         if min(np.exp(logs.min()) * logs.size, special.chdtrc(2 * logs.size, -2 * logs.sum())) < _IMPLAUSIBLE:
             periods = [panel.periods[index] for index in np.flatnonzero(above.any(1))]
-            raise InputError(
-                f"The {design.name} design cannot have produced these assignments: their imbalance is above the "
-                f"threshold in {len(periods)} of {len(above)} periods ({some(periods)}), by more than the draw limit "
-                "explains. State the design that ran, with the same acceptance, lags, covariates and history."
+            return (
+                f"These values are not what the {design.name} design balanced: the imbalance is above the threshold in "
+                f"{len(periods)} of {len(above)} periods ({some(periods, 3)}), by more than the draw limit explains."
             )
+    return None
+
+
+def overbalance_caution(panel: Panel, design: Design) -> list[str]:
+    """Rerandomized assignments that are stated as complete randomization."""
+    assert panel.assignments is not None
+    lagged, arms = panel.outcomes[:, :-1] - panel.outcomes[:, :-1].mean(0), 2.0 * panel.assignments[:, 1:] - 1
+    varies = np.ptp(lagged, axis=0) > 0
+    if design.rerandomizes or len(arms) < 12 or not varies.any():
+        return []
+    distances = np.square((lagged * arms).sum(0)[varies]) / np.square(lagged).sum(0)[varies]
+    if special.chdtr(len(distances), distances.sum()) > _IMPLAUSIBLE:
+        return []
+    return [
+        "The arms are far better balanced on the last outcome than complete randomization makes them. If they were "
+        "rerandomized, state that design: the Wald result is the same, but the randomization test is not."
+    ]
 
 
 def _log_chance(design: Design, variables: np.ndarray, previous: np.ndarray | None, distance: Tensor) -> np.ndarray:

@@ -13,12 +13,12 @@ from srsb_jax.design.spec import Design
 from srsb_jax.engine.layout import Compute
 from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.runner import Request, run
-from srsb_jax.errors import warn
+from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.contrasts import FixedTotals, Totals
 from srsb_jax.estimators.estimands import average
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.inference.imputing import imputed_job
-from srsb_jax.inference.observed import Observed, observe
+from srsb_jax.inference.observed import BALANCE_REMEDY, Observed, observe
 from srsb_jax.panel import Panel
 from srsb_jax.result import Result, figure
 
@@ -79,6 +79,16 @@ class Replayer(NamedTuple):
     def __call__(self, effects: np.ndarray) -> Replay:
         panel, design, (estimand, *_) = self.observed[:3]
         assert panel.assignments is not None
+        if self.observed.unbalanced:
+            raise InputError(
+                f"{self.observed.unbalanced} The randomization test must replay the design on what it balanced. "
+                f"{BALANCE_REMEDY} Or use the Wald method, which does not need it."
+            )
+        if effects.any() and not self.observed.imputable:
+            raise InputError(
+                "The design balanced another metric, and a null about this one does not say what it would have seen. "
+                "Test effect=0, and use the Wald interval."
+            )
         job = imputed_job(panel, design, Estimation(estimand), effects, self.paths.independent)
         overlap, treated = FixedTotals(job.contrasts.cells), np.arange(job.contrasts.cells) % 2
         job = job.recording(overlap, panel.assignments.T.astype(float))

@@ -1,16 +1,19 @@
 """The experiment's SQLite file: its format, and opening it safely."""
 
 import sqlite3
+import tempfile
+import time
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, suppress
-from pathlib import Path
+from pathlib import Path, PurePath
 
-from srsb_jax.errors import InputError
+from srsb_jax.errors import InputError, warn
 from srsb_jax.files import write_whole
 
 FORMAT = 1
 APPLICATION_ID = int.from_bytes(b"SRSB")
 _SECONDS_TO_WAIT = 300
+_SECONDS_OF_SILENCE = 2
 
 # Rows are only ever added. Each belongs to a log entry, whose digest covers them and all earlier entries.
 # Periods count from 0; the history has negative ones.
@@ -38,13 +41,16 @@ def check_new(path: Path) -> None:
 
 @contextmanager
 def create(path: Path) -> Iterator[sqlite3.Connection]:
-    """An empty database in memory, which appears at `path` whole or not at all."""
-    with closing(sqlite3.connect(":memory:", isolation_level=None)) as connection:
-        connection.executescript(_SCHEMA)
-        yield connection
+    """An empty database, which appears at `path` whole or not at all. It holds the seed, so it is private."""
+    with tempfile.TemporaryDirectory() as folder:
+        draft = Path(folder) / "draft"
+        with _explained(path), closing(sqlite3.connect(draft, isolation_level=None)) as connection:
+            connection.executescript(f"PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF; {_SCHEMA} BEGIN;")
+            yield connection
+            connection.execute("COMMIT")
         check_new(path)
         try:
-            write_whole(path, connection.serialize(), replace=False)
+            write_whole(path, draft.read_bytes(), replace=False, private=True)
         except FileExistsError:
             check_new(path)
             raise
@@ -55,21 +61,56 @@ def transaction(path: Path, *, write: bool = False) -> Iterator[sqlite3.Connecti
     """One consistent view. With `write`, other writers wait, and all is on disk or undone when the block ends."""
     if not path.is_file():
         raise InputError(f"There is no experiment at {path}. Check the path, or create one with `srsb start`.")
-    address = path.resolve().as_uri()
+    uri = address(path.resolve())
     # A first look that cannot write: merely opening another program's database may recover or checkpoint it.
-    with suppress(sqlite3.DatabaseError), closing(sqlite3.connect(f"{address}?immutable=1", uri=True)) as peek:
+    with suppress(sqlite3.DatabaseError), closing(sqlite3.connect(f"{uri}?immutable=1", uri=True)) as peek:
         _check_format(path, peek)
+    with (
+        _explained(path),
+        closing(sqlite3.connect(f"{uri}?mode=rw", uri=True, timeout=0.1, isolation_level=None)) as connection,
+    ):
+        begin = "BEGIN IMMEDIATE" if write else "BEGIN"
+        _patiently(path, connection, "PRAGMA synchronous = EXTRA", "PRAGMA fullfsync = ON", begin, "PRAGMA page_count")
+        _check_format(path, connection)
+        # In WAL mode the latest pages are in another file.
+        logged = connection.execute("PRAGMA journal_mode").fetchone()[0] == "wal"
+        if not logged and path.stat().st_size < _pragma(connection, "page_count") * _pragma(connection, "page_size"):
+            raise damaged(path, "its end is cut off")
+        yield connection
+        _patiently(path, connection, "COMMIT")
+
+
+def address(path: PurePath) -> str:
+    """SQLite takes no host in a URI, so the server of a Windows network path goes into its path."""
+    uri = path.as_uri()
+    return uri if uri.startswith("file:///") else f"file://{uri.removeprefix('file:')}"
+
+
+def _patiently(path: Path, connection: sqlite3.Connection, *statements: str) -> None:
+    """SQLite's own wait for a lock would be silent, and deaf to Ctrl-C."""
+    began, told, waiting = time.monotonic(), False, list(statements)
+    while waiting:
+        try:
+            connection.execute(waiting[0]).fetchall()
+            del waiting[0]
+        except sqlite3.OperationalError as error:
+            if not error.sqlite_errorname.startswith("SQLITE_BUSY"):
+                raise
+            if (waited := time.monotonic() - began) > _SECONDS_TO_WAIT:
+                raise OSError(
+                    f"{path} is still locked by another program. Nothing was changed. Close that program, such as a "
+                    "database browser, or let it finish; then repeat the command."
+                ) from None
+            if waited > _SECONDS_OF_SILENCE and not told:
+                warn([f"Waiting for another program that has locked {path}. Ctrl-C stops, and changes nothing."])
+                told = True
+            time.sleep(0.01)
+
+
+@contextmanager
+def _explained(path: Path) -> Iterator[None]:
     try:
-        with closing(
-            sqlite3.connect(f"{address}?mode=rw", uri=True, timeout=_SECONDS_TO_WAIT, isolation_level=None)
-        ) as connection:
-            connection.execute("PRAGMA synchronous = EXTRA")
-            connection.execute("BEGIN IMMEDIATE" if write else "BEGIN")
-            _check_format(path, connection)
-            if path.stat().st_size < _pragma(connection, "page_count") * _pragma(connection, "page_size"):
-                raise damaged(path, "its end is cut off")
-            yield connection
-            connection.execute("COMMIT")
+        yield
     except sqlite3.DatabaseError as error:
         if getattr(error, "sqlite_errorname", "").startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR")):
             raise damaged(path, str(error)) from None

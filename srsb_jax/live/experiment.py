@@ -115,11 +115,10 @@ class Experiment:
         with Record.open(self.path, write=True) as record:
             known = record.metrics()
             added = [name for name in ([metrics] if isinstance(metrics, str) else metrics) if name not in known]
-            records = observing.read(record, source, [*known, *added], reading)
+            records, options = observing.read(record, source, [*known, *added], reading)
             if absent := [name for name in added if name not in records.values]:
                 raise InputError(f"There is no column {absent[0]!r} in the file. Check the metric's name.")
-            zero = reading.get("missing") == "zero"
-            receipt = observing.store(record, records, revise=revise, zero=zero, ignore_unknown=ignore_unknown_units)
+            receipt = observing.store(record, records, options, revise=revise, ignore_unknown=ignore_unknown_units)
         warn(receipt.warnings)
         return receipt
 
@@ -171,11 +170,6 @@ class Experiment:
         with Record.open(self.path) as record:
             settings, panel = record.settings, to_panel(record, metric)
             notes = [*panel.notes, *(f"{edit} Run `srsb verify`." for edit in edits(record))]
-        if panel.columns.outcome != settings.outcome and options.get("method") == "randomization":
-            raise InputError(
-                f"The design balanced {settings.outcome!r}, and a null about another metric does not say what it would "
-                "have seen. Analyze secondary metrics with the Wald method."
-            )
         planned: dict[str, Any] = {"carryover": settings.carryover, "adjust": settings.adjust}
         notes += [
             f"This departs from the plan, which has {name}={value}."
@@ -195,13 +189,11 @@ def _find(record: Record, label: Hashable) -> int:
     if str(label) in settings.periods:
         index = settings.periods.index(str(label))
     else:
-        from srsb_jax.reading.periods import period_keys, read_labels
+        from srsb_jax.live.calendar import places_named
+        from srsb_jax.reading.options import ReadOptions
 
-        keys, upcoming = (
-            period_keys(read_labels([label], settings.reading.get("date_order"))[0]),
-            settings.keys[len(settings.history) :],
-        )
-        index = next((upcoming.index(key) for key in keys if key in upcoming), -1)
+        places = places_named(label, settings.keys[len(settings.history) :], ReadOptions.of(settings.reading))
+        index = places.pop() if len(places) == 1 else -1
     if index < 0:
         raise InputError(
             f"There is no period {label!r}. Give one from {settings.periods[0]} to {settings.periods[-1]}."

@@ -2,26 +2,30 @@
 
 import re
 from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
 from srsb_jax.aliases import Json, Source
-from srsb_jax.errors import InputError, some
+from srsb_jax.errors import InputError, counted, some
+from srsb_jax.live.calendar import other_readings
 from srsb_jax.live.record import Observation, Record, Settings, check_names
 from srsb_jax.live.results import Receipt
-from srsb_jax.reading.dates import AmbiguousDate
+from srsb_jax.reading.calendars import within
+from srsb_jax.reading.margins import MARGIN
 from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.periods import period_keys
 from srsb_jax.reading.records import Records, read_records
-from srsb_jax.reading.rows import TOTAL
+from srsb_jax.reading.sources import load
+from srsb_jax.reading.units import check_one_spelling, folded, places_of
 from srsb_jax.spreadsheets import unescaped
 
 _UNKNOWN = np.iinfo(np.int32).max
 
 
-def read(record: Record, source: Source, metrics: Sequence[str], options: Json) -> Records:
-    """The file's records, under the experiment's own column names."""
+def read(record: Record, source: Source, metrics: Sequence[str], options: Json) -> tuple[Records, ReadOptions]:
+    """The file's records, under the experiment's own column names, and the options that they were read by."""
     settings = record.settings
     check_names([settings.unit, settings.period, settings.outcome, *settings.covariates, *metrics])
     given = {name: value for name, value in options.items() if value is not None}
@@ -39,31 +43,36 @@ def read(record: Record, source: Source, metrics: Sequence[str], options: Json) 
     columns = [str(reading.outcome), *(reading.covariates or settings.covariates), *metrics]
     stored_as = dict(zip(columns, [settings.outcome, *settings.covariates, *metrics], strict=True))
 
+    notes: list[str] = []
+    table, covariates = load(source, reading, notes), columns[1 : 1 + len(settings.covariates)]
+    # Spellings are matched to the experiment's own names. Events of one unit must be added up before that.
+    merged = bool(reading.period_length) and len(set(map(folded, settings.units))) == len(settings.units)
+
     def attempt(options: ReadOptions) -> Records:
-        records = read_records(
-            source,
-            replace(options, covariates=columns[1 : 1 + len(settings.covariates)]),
-            columns,
-            settings.periods[0] if options.period_length else None,
-        )
-        return records._replace(values={stored_as[name]: values for name, values in records.values.items()})
+        options = replace(options, covariates=covariates, exact_names=not merged)
+        records = read_records(table, options, columns, settings.periods[0] if options.period_length else None)
+        values = {stored_as[name]: values for name, values in records.values.items()}
+        return within(records._replace(values=values, notes=notes + records.notes), options)
 
-    try:
-        return attempt(reading)
-    except AmbiguousDate:
-        # The calendar settles the order if only one reading names periods that are due.
-        readings = [attempt(replace(reading, date_order=order)) for order in ("dmy", "mdy")]
-        fitting = [
-            each for each in readings if ((at := _periods(settings, each)) >= 0).all() and at.max() <= record.assigned
-        ]
-        if len(fitting) != 1:
-            raise
-        return fitting[0]
+    def fits(records: Records) -> bool:
+        return bool(-len(settings.history) <= _periods(settings, records).max() <= record.assigned)
+
+    with suppress(InputError):
+        if fits(records := attempt(reading)):
+            return records, reading
+    # The calendar settles how the periods are written if only one reading names periods that are due.
+    fitting = {}
+    for other in other_readings(reading):
+        with suppress(InputError):
+            if fits(records := attempt(other)) and (places := _periods(settings, records)).min() >= 0:
+                fitting[tuple(places[records.period_index])] = records
+    return (fitting.popitem()[1] if len(fitting) == 1 else attempt(reading)), reading
 
 
-def store(record: Record, records: Records, *, revise: bool, zero: bool, ignore_unknown: bool) -> Receipt:
+def store(record: Record, records: Records, reading: ReadOptions, *, revise: bool, ignore_unknown: bool) -> Receipt:
     settings, notes = record.settings, records.notes
-    units = _units(settings, records, ignore_unknown)[records.unit_index]
+    zero = reading.missing == "zero" and reading.aggregate != "mean"
+    units = _units(settings, records, ignore_unknown, reading.exclude)[records.unit_index]
     periods = _periods(settings, records)[records.period_index]
     rows: list[Observation] = []
     unchanged, conflicts = 0, []
@@ -79,7 +88,7 @@ def store(record: Record, records: Records, *, revise: bool, zero: bool, ignore_
         new[periods[given] - first, units[given]] = values[given]
         if zero and (gaps := np.isnan(new) & np.isnan(old) & ~np.isnan(new).all(1, keepdims=True)).any():
             new[gaps] = 0
-            notes.append(f"Recorded zero for {gaps.sum():,} unit-periods without {some([name])}.")
+            notes.append(f"Recorded zero for {counted(gaps.sum(), 'unit-period')} without {some([name])}.")
         # Sums of the same events in another order differ in their last digits.
         same = np.isclose(new, old, rtol=1e-13, atol=0)
         unchanged += int(same.sum())
@@ -92,8 +101,8 @@ def store(record: Record, records: Records, *, revise: bool, zero: bool, ignore_
                 )
     if conflicts and not revise:
         raise InputError(
-            f"{len(conflicts):,} values conflict with stored ones: {'; '.join(conflicts[:3])}. Nothing was stored. "
-            "If the new values are right, repeat with --revise; both are then kept."
+            f"The file conflicts with {counted(len(conflicts), 'stored value')}: {'; '.join(conflicts[:3])}. "
+            "Nothing was stored. If the new values are right, repeat with --revise; both are then kept."
         )
     if not rows and not unchanged:
         raise InputError("The file has no values for this experiment's units and periods. Check the export.")
@@ -102,16 +111,17 @@ def store(record: Record, records: Records, *, revise: bool, zero: bool, ignore_
     return Receipt(len(rows) - len(conflicts), len(conflicts), unchanged, tuple(notes))
 
 
-def _units(settings: Settings, records: Records, ignore_unknown: bool) -> np.ndarray:
-    places = {name: place for place, name in enumerate(settings.units)}
-    found = [places.get(name) for name in records.units]
+def _units(settings: Settings, records: Records, ignore_unknown: bool, excluded: Sequence[str]) -> np.ndarray:
+    found = places_of(records.units, settings.units)
     if None in found:  # the names may be as `assign` wrote them for spreadsheets
-        found = [places.get(unescaped(name), places.get(name)) for name in records.units]
-    known = [place for place in found if place is not None]
-    if len(set(known)) < len(known):
-        raise InputError("A unit appears both with and without a leading apostrophe. Write its name in one way.")
-    if unknown := [name for name, place in zip(records.units, found, strict=True) if place is None]:
-        if not ignore_unknown and not all(re.match(TOTAL, name) for name in unknown):
+        plain = places_of([unescaped(name) for name in records.units], settings.units)
+        found = [other if place is None else place for place, other in zip(found, plain, strict=True)]
+    cells = np.array([-1 - at if place is None else place for at, place in enumerate(found)])[records.unit_index]
+    if len(np.unique(cells * len(records.periods) + records.period_index)) < len(cells):
+        check_one_spelling(records.units, found)
+    expected = set(map(folded, excluded))
+    if unknown := [name for name, at in zip(records.units, found, strict=True) if at is None]:
+        if not ignore_unknown and not all(re.match(MARGIN, name) or folded(name) in expected for name in unknown):
             raise InputError(
                 f"Unknown units: {some(unknown)}. Nothing was stored. Correct their names, or leave them out with "
                 "--ignore-unknown-units."

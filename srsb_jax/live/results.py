@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from srsb_jax.aliases import Json
+from srsb_jax.errors import counted
 from srsb_jax.result import Result, figure, frame
 
 if TYPE_CHECKING:
@@ -57,9 +58,8 @@ class Receipt(Result):
         return frame([{"added": self.added, "revised": self.revised, "unchanged": self.unchanged}])
 
     def summary(self) -> str:
-        return (
-            f"Stored {self.added:,} new values and {self.revised:,} revisions; {self.unchanged:,} were already there."
-        )
+        stored = f"Stored {counted(self.added, 'new value')} and {counted(self.revised, 'revision')}"
+        return f"{stored}; {self.unchanged:,} {'was' if self.unchanged == 1 else 'were'} already there."
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,7 +90,7 @@ class Status(Result):
         ]
 
     def headline(self) -> str:
-        progress = f"{self.assigned} of {self.periods} periods assigned"
+        progress = f"{self.assigned} of {counted(self.periods, 'period')} assigned"
         return f"{self.design} on {self.units:,} units: {progress}. {self.next_step}"
 
     summary = headline
@@ -115,8 +115,8 @@ class Verification(Result):
 
     def summary(self) -> str:
         if self.problems:
-            return "\n".join([f"The record does not verify. {len(self.problems):,} problems:", *self.problems])
+            return "\n".join([f"The record does not verify. {counted(len(self.problems), 'problem')}:", *self.problems])
         return (
-            f"The record is intact: {self.periods} periods follow the acceptance rule, "
-            f"and {self.redrawn} were drawn again with the same result."
+            f"The record is intact. The acceptance rule holds in {counted(self.periods, 'period')}, "
+            f"and drawing {self.redrawn} again gave the same result."
         )

@@ -1,12 +1,10 @@
 """Create an experiment's file."""
 
-import datetime
-import itertools
 import secrets
 from collections.abc import Hashable, Sequence
 from numbers import Integral
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,18 +16,22 @@ from srsb_jax.errors import InputError
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.files import check_writable
 from srsb_jax.live import database
+from srsb_jax.live.calendar import continued
 from srsb_jax.live.record import Record, Settings, check_names
 from srsb_jax.panel import Panel
 from srsb_jax.populations.source import table_source
-from srsb_jax.reading.options import MOST_PERIODS
+from srsb_jax.reading.options import MOST_PERIODS, ReadOptions
 from srsb_jax.reading.panels import read_panel
-from srsb_jax.reading.periods import calendar_of, period_keys, read_labels
-from srsb_jax.reading.records import unit_name
+from srsb_jax.reading.periods import period_keys, read_labels
+from srsb_jax.reading.units import unit_name
 from srsb_jax.sampling.bits import seed_key
 from srsb_jax.version import VERSION
 
 # The reading options that describe the user's exports in general, and so hold for `observe` too.
-_LASTING_OPTIONS = ("decimal", "date_order", "period_length", "aggregate", "timezone", "washover")
+_LASTING_OPTIONS = (
+    *("decimal", "date_order", "period_format", "exclude"),
+    *("period_length", "week_start", "aggregate", "timezone", "washover"),
+)
 
 
 class Terms(NamedTuple):
@@ -64,8 +66,9 @@ def start(path: Path, history: Source, terms: Terms, reading: Json) -> None:
     blank = table_source(np.zeros((2, periods, 1)), np.zeros((2, periods, count)), np.zeros(2))
     prepare(blank, panel.outcomes, design, estimation, independent=True)
 
-    past = read_labels(panel.periods, None)
-    future = _calendar(past, periods, begin, reading)
+    past = read_labels(panel.periods, None, "number" if _numbered(panel) else None)
+    options = ReadOptions.of({name: value for name, value in reading.items() if value is not None})
+    future = continued(past, periods, begin, options)
     settings = Settings(
         units=units,
         periods=[str(label) for label in future],
@@ -80,7 +83,7 @@ def start(path: Path, history: Source, terms: Terms, reading: Json) -> None:
         carryover=estimation.estimand.carryover,
         adjust=bool(estimation.estimand.adjust),
         seed=high << 32 | low,
-        reading={name: reading[name] for name in _LASTING_OPTIONS if reading.get(name) is not None},
+        reading={name: getattr(options, name) for name in _LASTING_OPTIONS if reading.get(name) is not None},
         version=VERSION,
     )
     rows = (
@@ -92,29 +95,6 @@ def start(path: Path, history: Source, terms: Terms, reading: Json) -> None:
         Record(path, connection).add_settings(settings, rows)
 
 
-def _calendar(past: list[Any], count: int, begin: Hashable, reading: Json) -> list[Any]:
-    """The history's calendar, continued."""
-    if len(past) < 2 and not isinstance(past[0], Integral | str):
-        raise InputError("One date does not show how long a period is. Give at least 2 periods of history.")
-    steps, label = calendar_of(past)
-    upcoming = (label(step) for step in range(steps[-1] + 1, steps[-1] + 1 + 2 * MOST_PERIODS))
-    if steps[-1] >= len(past):  # periods were skipped
-        if type(past[0]) is not datetime.date or (label(1) - label(0)).days >= 28:
-            raise InputError("The history skips periods, so its calendar cannot be continued. Give an unbroken one.")
-        weekdays = {day.weekday() for day in past}
-        upcoming = (day for day in upcoming if day.weekday() in weekdays)
-    try:
-        if begin is not None:
-            keys = period_keys(read_labels([begin], reading.get("date_order"))[0])
-            upcoming = itertools.dropwhile(lambda label: period_keys(label)[0] not in keys, upcoming)
-        future = list(itertools.islice(upcoming, count))
-    except (OverflowError, ValueError) as error:
-        if isinstance(error, InputError):
-            raise
-        future = []  # the search ran past the year 9999
-    if len(future) < count:
-        raise InputError(
-            f"The calendar does not have {count} periods from {begin or 'the end of the history'}. "
-            f"Begin at a period after {past[-1]}, such as {label(int(steps[-1]) + 1)}."
-        )
-    return future
+def _numbered(panel: Panel) -> bool:
+    """Numbers that the reader has left as they are, or that a user's own panel has, are no codes for dates."""
+    return all(isinstance(period, Integral) for period in panel.periods)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from srsb_jax.design.past import fill_unreported
-from srsb_jax.errors import InputError, some
+from srsb_jax.errors import InputError, counted, some
 from srsb_jax.live.record import Record
 from srsb_jax.panel import Columns, Panel, Vintages
 
@@ -27,7 +27,7 @@ def to_panel(record: Record, metric: str | None) -> Panel:
     if not usable.any():
         raise InputError(f"No period has {name!r} for at least half of the units yet. Observe some outcomes first.")
     count = int(np.flatnonzero(usable)[-1]) + 1
-    counted = (reported & usable[:, None])[:count]
+    counts = (reported & usable[:, None])[:count]
 
     notes = []
     if count < len(settings.periods):
@@ -39,13 +39,15 @@ def to_panel(record: Record, metric: str | None) -> Panel:
         notes.append(f"Left out the periods {some(thin)}, for which fewer than half of the units reported.")
     if (gaps := ~reported[:count] & usable[:count, None]).any():
         notes.append(
-            f"The units {some(np.array(settings.units)[gaps.any(0)])} did not report in {gaps.sum():,} unit-periods, "
-            "which are left out. This assumes that treatment did not cause the silence."
+            f"The units {some(np.array(settings.units)[gaps.any(0)])} did not report in "
+            f"{counted(gaps.sum(), 'unit-period')}, which are left out. This assumes that treatment did not cause "
+            "the silence."
         )
 
     stored = [record.assignment(period) for period in range(count)]
     known = [record.inputs(each.period, each.entry) for each in stored]
     covariates = [fill_unreported(record.values(covariate, 0, count)).T for covariate in settings.covariates]
+    primary = fill_unreported(record.values(settings.outcome, -len(settings.history), count)).T
     return Panel(
         fill_unreported(outcomes[:count]).T,
         np.array([each.treatment for each in stored]).T,
@@ -55,7 +57,8 @@ def to_panel(record: Record, metric: str | None) -> Panel:
         periods=settings.periods[:count],
         columns=Columns(settings.unit, settings.period, name, tuple(settings.covariates)),
         notes=notes,
-        vintages=Vintages(np.array([pair[0] for pair in known]), np.array([pair[1] for pair in known]), counted),
+        vintages=Vintages(np.array([pair[0] for pair in known]), np.array([pair[1] for pair in known]), counts),
+        balanced=None if name == settings.outcome else primary,
     )
 
 

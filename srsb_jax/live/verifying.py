@@ -9,7 +9,7 @@ from srsb_jax.design.step import Balance
 from srsb_jax.engine.single import measure_one
 from srsb_jax.errors import InputError
 from srsb_jax.inference.audit import exceeds, split_fault
-from srsb_jax.live.drawing import draw_period, past_of
+from srsb_jax.live.drawing import past_of, possible_draws
 from srsb_jax.live.record import Record, Stored, digest
 from srsb_jax.live.results import Verification
 from srsb_jax.version import SAMPLER_VERSION
@@ -63,8 +63,8 @@ def _faults(record: Record, stored: Stored) -> Iterator[str]:
         np.sqrt(balance.distance), np.sqrt(distance), rtol=0.02, atol=2e-3 * np.sqrt(_typical(balance))
     ):
         yield "the stored balance does not follow from the stored inputs"
-    if stored.sampler == SAMPLER_VERSION and not np.array_equal(
-        draw_period(record, stored.period, stored.entry)[0], stored.treatment
+    if stored.sampler == SAMPLER_VERSION and not any(
+        np.array_equal(drawn, stored.treatment) for drawn in possible_draws(record, stored.period, stored.entry)
     ):
         yield "the assignment is not the one that the seed draws"
 

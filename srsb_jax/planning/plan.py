@@ -19,7 +19,7 @@ from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.variance import ENOUGH_PERIODS
 from srsb_jax.panel import Panel
 from srsb_jax.planning.power import Case, Question, power_curve
-from srsb_jax.planning.windows import windows
+from srsb_jax.planning.windows import usable, windows, without_idle_ends
 from srsb_jax.populations.population import read_effect
 from srsb_jax.result import Result, figure, frame
 from srsb_jax.simulation import cautions
@@ -174,13 +174,16 @@ def plan(
         raise InputError("No duration was given. Give periods such as (14, 28).")
     if panel.assignments is not None and panel.assignments.any():
         raise InputError("The panel has treated periods. Plan on periods without an experiment.")
-    if relative and ((panel.outcomes.mean(0) < 0).any() or not panel.outcomes.any()):
-        raise InputError("A percentage needs an outcome with a positive mean. Give the effect in the outcome's units.")
+    panel, messages = without_idle_ends(panel)
     for design in named.values():
         design.check_units(len(panel.units))
 
     question = Question(size, relative, power, estimation, paths)
     sources = {count: windows(panel, count, warmup) for count in durations}
+    for count, (candidates, origin) in sources.items():
+        kept, skipped = usable(candidates, relative)
+        sources[count] = kept, origin
+        messages += skipped
     work = _REPLAYS * len(panel.units) * sum(durations) * len(named) * replications
     carrier, replays = Carrier.of(list(named.values()), durations[-1], work), []
     rows: list[Row] = []
@@ -195,7 +198,7 @@ def plan(
     grid = np.geomspace(min(reach) / 4, max(reach) * 2, 80)
     totals = np.abs(panel.outcomes).sum(1)
     largest = {str(panel.units[unit]): float(totals[unit] / (totals.sum() or 1)) for unit in np.argsort(-totals)[:8]}
-    messages = _cautions(panel, rows, level)
+    messages += _cautions(panel, rows, level)
     for name, design in named.items():
         messages += cautions.fallback_caution(
             design, max(row["fallback_rate"] for row in rows if row["design"] == name)

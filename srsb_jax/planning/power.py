@@ -15,7 +15,7 @@ from srsb_jax.simulation.simulate import mc_error, simulate_all
 from srsb_jax.simulation.trial import Trial
 
 _FIRST_STREAM = 100
-_MOST_ROUNDS = 5
+_MOST_ROUNDS = 12
 
 
 class Replays(NamedTuple):
@@ -98,20 +98,25 @@ class Case(NamedTuple):
         return named, tried
 
     def _minimum_detectable(self, tried: dict[float, Replays], power: float, sign: float) -> tuple[float, float]:
-        """The effect itself can widen the errors, so solve, simulate at the solution, and repeat until it stays."""
-        replays = tried[0.0]
-        noise = np.sqrt(power * (1 - power) / len(replays.errors))
-        size = replays.detectable(power, sign)
+        """The size that is detectable with its own errors, which a larger effect can widen: a secant search."""
+        noise = np.sqrt(power * (1 - power) / len(tried[0.0].errors))
+        low, high, before = 0.0, np.inf, 0.0
+        size = needed_before = tried[0.0].detectable(power, sign)
         for _ in range(_MOST_ROUNDS):
-            if not np.isfinite(size):
-                break
+            if not 0 < size < np.inf:
+                return (0.0, 0.0) if size == 0 else (np.inf, np.inf)
             replays = tried[sign * size] = self.replay(sign * size)
-            previous = size
-            size = replays.detectable(power, sign)
-            error = (replays.detectable(power + noise, sign) - replays.detectable(power - noise, sign)) / 2
-            if abs(size - previous) <= 2 * error + 0.01 * size:
-                return size, error
-        return np.inf, np.nan
+            needed = replays.detectable(power, sign)
+            low, high = (size, high) if needed > size else (low, size)
+            # The share of a larger effect that wider errors do not take back.
+            left = np.clip(1 - (needed - needed_before) / (size - before), 0.02, 1)
+            error = (replays.detectable(power + noise, sign) - replays.detectable(power - noise, sign)) / (2 * left)
+            solution = size + (needed - size) / left
+            if high < 1.02 * low or (left > 0.5 and abs(solution - size) <= 2 * error + 0.01 * size):
+                return float(np.clip(solution, low, high)), float(error)
+            before, needed_before = size, needed
+            size = min(solution, 8 * size) if low < solution < high else (low + high) / 2
+        return ((low + high) / 2, max(error, (high - low) / 2)) if high < np.inf else (np.inf, np.inf)
 
 
 def power_curve(tried: dict[float, Replays], effects: np.ndarray) -> np.ndarray:

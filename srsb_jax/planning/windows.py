@@ -1,11 +1,47 @@
 """The stretches of data that a planned experiment is replayed on."""
 
+from dataclasses import replace
+
 import numpy as np
 
+from srsb_jax.errors import InputError, counted
 from srsb_jax.panel import Panel
 from srsb_jax.populations.factors import FactorModel, back_and_forth
 
 WINDOWS = 8
+
+
+def without_idle_ends(panel: Panel) -> tuple[Panel, list[str]]:
+    """Periods of all zeros before a launch or after the data end have no noise, and would promise too much."""
+    active = np.flatnonzero(panel.outcomes.any(0))
+    if not len(active):
+        raise InputError("Every outcome is zero. Choose another column with --outcome.")
+    start, stop = int(active[0]), int(active[-1]) + 1
+    if not (idle := len(panel.periods) - (stop - start)):
+        return panel, []
+    kept = panel.window(start, stop)
+    return replace(kept, history=None if start else panel.history, balanced=None), [
+        f"Skipped {counted(idle, 'period')} in which every outcome is zero, and used {kept.periods[0]} to "
+        f"{kept.periods[-1]}."
+    ]
+
+
+def usable(candidates: list[Panel], relative: bool) -> tuple[list[Panel], list[str]]:
+    """Without the windows that lie in an outage, or that have no positive mean to take a percentage of."""
+    shares = np.array([window.outcomes.any(0).mean() for window in candidates])
+    means = np.array([window.outcomes.mean(0) for window in candidates])
+    positive = np.minimum(means.mean(1), means[:, 1:].mean(1)) > 0 if relative else np.ones(len(means), bool)
+    if relative and (throughout := positive & (means >= 0).all(1)).any():
+        positive = throughout
+    kept, length = positive & (shares > shares.max() / 2), len(candidates[0].periods)
+    if not kept.any():
+        raise InputError(
+            f"A percentage needs an outcome with a positive mean, which no stretch of {length} periods has. Give the "
+            "effect in the outcome's units."
+        )
+    cause = "are mostly zero" if positive.all() else "are mostly zero or have no positive mean in some period"
+    note = f"Skipped {(~kept).sum()} of the {len(kept)} stretches of {length} periods, whose outcomes {cause}."
+    return [window for window, keep in zip(candidates, kept, strict=True) if keep], [note] * (not kept.all())
 
 
 def windows(panel: Panel, periods: int, warmup: int) -> tuple[list[Panel], str]:

@@ -1,12 +1,15 @@
-"""Which column is which."""
+"""The table's shape, and which column is which."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from srsb_jax.errors import InputError, some
+from srsb_jax.errors import InputError, counted, some
+from srsb_jax.reading.compound import make_a_period, part_of, with_larger_parts
+from srsb_jax.reading.dates import looks_like_date
 from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.periods import looks_like_period
-from srsb_jax.reading.table import plain_name
+from srsb_jax.reading.table import Table, as_text, plain_name
 
 _USUAL = {
     "unit": "unit geo region market country state city store shop location dma cluster zone area id",
@@ -16,10 +19,10 @@ _USUAL = {
 
 
 class Roles(NamedTuple):
-    """Places in the table. A wide table has `wide`, its period columns, in place of `period` and `values`."""
+    """Places in the table. A wide table has no unit or no period column: its `wide` columns are headed by them."""
 
-    unit: int
-    period: int | None
+    unit: int | None
+    period: list[int]
     values: dict[str, int]  # by the name asked for, the outcome first
     outcome: str
     wide: list[int]
@@ -36,61 +39,141 @@ def find(names: Sequence[str], wanted: str) -> int | None:
     return None
 
 
-def assign_roles(names: list[str], options: ReadOptions, optional: Sequence[str], notes: list[str]) -> Roles:
+def assign_roles(table: Table, options: ReadOptions, optional: Sequence[str], notes: list[str]) -> Roles:
     """With `optional` names, those are the values, and any of them may be absent."""
+    columns = _Columns(table, options, notes)
+    if wide := columns.units_across(optional) or columns.periods_across(optional):
+        if columns.others:
+            raise InputError(
+                f"A table with a column for each {'unit' if wide.period else 'period'} holds one value. Use a row for "
+                "each unit and period, or give the treatment in a table of its own with --assignments."
+            )
+        return wide
+    unit, period = columns.resolve("unit"), columns.period()
+    counts = options.aggregate == "count"
+    if optional:
+        found = {name: place for name in optional if (place := find(table.names, name)) is not None}
+        if not found and not counts:
+            columns.require(optional[0])
+        return Roles(unit, period, found, optional[0], [])
+    values = {name: columns.require(name) for name in columns.others}
+    if counts:
+        return Roles(unit, period, values, options.outcome or "count", [])
+    outcome = columns.resolve("outcome", columns.free)
+    return Roles(unit, period, {table.names[outcome]: outcome, **values}, table.names[outcome], [])
 
-    def require(name: str) -> int:
-        if (place := find(names, name)) is None:
-            raise InputError(f"There is no column {name!r}. The columns are {some(names, 20)}.")
+
+class _Columns:
+    """The columns that have no role yet, and the guesses among them."""
+
+    def __init__(self, table: Table, options: ReadOptions, notes: list[str]) -> None:
+        self.table, self.names, self.options, self.notes = table, table.names, options, notes
+        self.others = [name for name in (options.treatment, *options.covariates, options.balanced) if name]
+        several = options.period and find(self.names, options.period) is None
+        self.periods = str(options.period).split(",") if several else [options.period] if options.period else []
+        taken = [
+            find(self.names, name) for name in (options.unit, options.outcome, *self.periods, *self.others) if name
+        ]
+        if len(set(taken) - {None}) < len(taken) - taken.count(None):
+            raise InputError(
+                "One column is named for two purposes. Give the unit, period, outcome and others one each."
+            )
+        self.free = [place for place, name in enumerate(self.names) if name and place not in taken]
+
+    def require(self, name: str) -> int:
+        if (place := find(self.names, name)) is None:
+            raise InputError(f"There is no column {name!r}. The columns are {some(self.names, 20)}.")
         return place
 
-    given = {"unit": options.unit, "period": options.period, "outcome": options.outcome}
-    others = [name for name in (options.treatment, *options.covariates) if name]
-    taken = [find(names, name) for name in (*given.values(), *others) if name]
-    free = [place for place, name in enumerate(names) if name and place not in taken]
-    if len(set(taken) - {None}) < len(taken) - taken.count(None):
-        raise InputError("One column is named for two purposes. Give the unit, period, outcome and others one each.")
+    def has(self, role: str) -> bool:
+        name = self.periods[0] if role == "period" and self.periods else getattr(self.options, role)
+        return find(self.names, name) is not None if name else bool(self.usual(role))
 
-    def usual(role: str) -> list[int]:
+    def usual(self, role: str) -> list[int]:
         words = _USUAL[role].split()
-        return [p for p in free if plain_name(names[p]).removesuffix(" id").removesuffix(" name") in words]
+        return [at for at in self.free if plain_name(self.names[at]).removesuffix(" id").removesuffix(" name") in words]
 
-    def resolve(role: str, last_resort: Sequence[int] = ()) -> int:
-        if name := given[role]:
-            return require(name)
-        candidates = usual(role) or list(last_resort)
-        if len(candidates) != 1:
-            raise InputError(
-                f"Cannot tell which column is the {role}. Give --{role}; the columns are {some(names, 20)}."
-            )
-        notes.append(f"Took {names[candidates[0]]!r} as the {role} column.")
-        free[:] = [place for place in free if place != candidates[0]]
-        return candidates[0]
+    def resolve(self, role: str, last_resort: Sequence[int] = ()) -> int:
+        if name := getattr(self.options, role):
+            return self.require(name)
+        return self._guessed(role, self.usual(role) or list(last_resort))[0]
 
-    has_period = find(names, options.period) is not None if options.period else usual("period")
-    has_outcome = options.outcome and find(names, options.outcome) is not None
-    wide = [] if has_period or has_outcome else [place for place in free if looks_like_period(names[place])]
-    if len(wide) > (not optional):
-        if others:
-            raise InputError(
-                "A table with a column for each period holds one value. Use a row for each unit and period."
-            )
-        unit = resolve(
-            "unit", [place for place in range(len(names)) if place not in wide and (names[place] or not place)]
+    def period(self) -> list[int]:
+        places = [self.require(name) for name in self.periods] or self._guessed("period", self._periods())
+        if len(places) == 1 and self.options.period_format != "number":
+            together = with_larger_parts(self.table, places[0], self.free)
+            if len(together) > 1:
+                self.notes.append(f"Read the periods from {some(self.names[at] for at in together)} together.")
+                self.free = [place for place in self.free if place not in together]
+            return together
+        return places
+
+    def units_across(self, optional: Sequence[str]) -> Roles | None:
+        """A row for each period, and a column for each unit."""
+        if self.has("unit") or self.has("outcome") or any(find(self.names, name) is not None for name in optional):
+            return None
+        places = (
+            [self.require(name) for name in self.periods] if self.periods and self.has("period") else self._periods()
         )
-        ignored = [names[place] for place in free if place not in (*wide, unit)]
-        notes.append(f"Read {len(wide)} columns as periods" + (f", and left out {some(ignored)}." if ignored else "."))
-        return Roles(unit, None, {}, options.outcome or "outcome", wide)
+        units = [place for place in self.free if place not in places]
+        if not places and len(units) > 2 and all(map(_names_a_unit, self.names[1:])):
+            places, units = [0], [place for place in units if place]
+        if len(units) < 2 or not (len(places) == 1 or make_a_period([self.names[at] for at in places])):
+            return None
+        if not all(self._holds_numbers(place) for place in units[:50]):
+            return None
+        if not self.periods:
+            self._guessed("period", places)
+        self.notes.append(f"Read {counted(len(units), 'column')} as units.")
+        return Roles(None, places, {}, self.options.outcome or "outcome", units)
 
-    unit, period = resolve("unit"), resolve("period")
-    counted = options.aggregate == "count"
-    if optional:
-        found = {name: place for name in optional if (place := find(names, name)) is not None}
-        if not found and not counted:
-            require(optional[0])
-        return Roles(unit, period, found, optional[0], [])
-    values = {name: require(name) for name in others}
-    if counted:
-        return Roles(unit, period, values, options.outcome or "count", [])
-    outcome = resolve("outcome", free)
-    return Roles(unit, period, {names[outcome]: outcome, **values}, names[outcome], [])
+    def periods_across(self, optional: Sequence[str]) -> Roles | None:
+        """A row for each unit, and a column for each period."""
+        if self.has("period") or (self.options.outcome and self.has("outcome")):
+            return None
+        wide = [place for place in self.free if looks_like_period(self.names[place])]
+        if len(wide) <= (not optional):
+            return None
+        unit = self.resolve("unit", [at for at, name in enumerate(self.names) if at not in wide and (name or not at)])
+        ignored = [self.names[place] for place in self.free if place not in (*wide, unit)]
+        left_out = f", and left out {some(ignored)}" if ignored else ""
+        self.notes.append(f"Read {counted(len(wide), 'column')} as periods{left_out}.")
+        return Roles(unit, [], {}, self.options.outcome or "outcome", wide)
+
+    def _periods(self) -> list[int]:
+        """By a usual name; or else among the first columns, by their dates; or by a name like "week_start"."""
+        first = [at for at in range(min(3, len(self.names))) if at in self.free or not self.names[at]]
+        named = [place for place in self.free if part_of(self.names[place]) and not re.search(r"\d", self.names[place])]
+        return self.usual("period") or [place for place in first if self._holds_dates(place)] or named
+
+    def _guessed(self, role: str, places: list[int]) -> list[int]:
+        names = [self.names[place] for place in places]
+        if len(places) != 1 and not (role == "period" and make_a_period(names)):
+            raise InputError(
+                f"Cannot tell which column is the {role}. Give --{role}; the columns are {some(self.names, 20)}."
+            )
+        self.notes.append(f"Took {' and '.join(map(repr, names))} as the {role} column{'s' * (len(names) > 1)}.")
+        self.free = [place for place in self.free if place not in places]
+        return places
+
+    def _sample(self, place: int) -> list[str]:
+        try:
+            return [text for text in as_text(self.table.column(place)[:6]).to_pylist() if text and text.strip()]
+        except InputError:  # a column that cannot be read is not the one we look for
+            return ["?"] * 6
+
+    def _holds_dates(self, place: int) -> bool:
+        """Numbers do not count, since an id or an amount may look like a coded date."""
+        texts = self._sample(place)
+        dates = [text for text in texts if not re.fullmatch(r"[-+]?[\d,]*\.?\d*", text) and looks_like_date(text)]
+        return 2 * len(dates) > len(texts)
+
+    def _holds_numbers(self, place: int) -> bool:
+        texts = self._sample(place)
+        words = [text for text in texts if re.search(r"[^\W\d]{4}|^[^\W\d]{1,2}[-_]?\d|^\D{2,}$|\d[-/:]\d", text)]
+        return 2 * len(words) <= len(texts)
+
+
+def _names_a_unit(header: str) -> bool:
+    """Like "geo_12"."""
+    return re.sub(r"[\W\d]+$", "", plain_name(header)) in _USUAL["unit"].split()

@@ -3,7 +3,7 @@
 import datetime
 import itertools
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,7 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from srsb_jax.errors import InputError
-from srsb_jax.reading.table import distinct
+from srsb_jax.reading.codes import SPREADSHEET_DAYS, SPREADSHEET_EPOCH
+from srsb_jax.reading.table import Column, as_text, distinct, is_time, narrowed
 
 _MONTH_NAMES = (
     "january januar janvier enero",
@@ -32,6 +33,8 @@ _DATE_AND_TIME = r"^'?(?P<date>.*?)(?:(?:,?\s+|T)(?P<time>\d{1,2}:\d\d.*))?$"
 _TIME = re.compile(
     r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?\s*(z|utc|gmt)?\s*(?:([-+])(\d\d?):?(\d\d)?)?"
 )
+_DAY_NUMBER = r"\d{5}(?:\.\d*)?|\d\.\d*e\+04"
+_YEARS = np.array(["1678", "2262"], "datetime64[us]")
 _MANY = 50_000
 
 
@@ -54,27 +57,29 @@ class AmbiguousDate(InputError):
     pass
 
 
-def read_stamps(column: Any, order: str | None) -> Stamps:
+def read_stamps(column: Column, order: str | None, notes: list[str]) -> Stamps:
     """From Arrow dates, timestamps or text, without nulls."""
-    if pa.types.is_timestamp(column.type) or pa.types.is_date(column.type):
+    if is_time(column):
         zoned = getattr(column.type, "tz", None)
         instants = column.cast(pa.timestamp("us", zoned), safe=False).to_numpy(zero_copy_only=False)
+        _check_years(instants)
         clock = pd.DatetimeIndex(column.to_pandas()).tz_localize(None).as_unit("us").to_numpy() if zoned else instants
         return Stamps(clock, clock - instants if zoned else None)
-    column = column.cast(pa.string())
+    column = as_text(column)
     if len(column) > _MANY:  # an event log, nearly always in ISO 8601, which Arrow reads at once
         for unit, zone in itertools.product(("us", "ns"), (None, "UTC")):
             try:
                 column[:10].cast(pa.timestamp(unit, zone))
-                return read_stamps(column.cast(pa.timestamp(unit, zone)), order)
+                return read_stamps(column.cast(pa.timestamp(unit, zone)), order, notes)
             except pa.ArrowInvalid:
                 continue
     # However many rows there are, they hold few distinct dates and times of day.
-    parts = pc.extract_regex(pc.utf8_trim_whitespace(column), _DATE_AND_TIME)
+    parts = pc.extract_regex(pc.utf8_trim_whitespace(narrowed(column)), _DATE_AND_TIME)
     if parts.null_count:
         raise NotADate(column.filter(parts.is_null())[0].as_py())
     dates, times = (distinct(pc.struct_field(parts, name)) for name in ("date", "time"))
-    days = np.array(_read_dates(dates.dictionary.to_pylist(), order), "datetime64[us]")
+    days = np.array(_read_dates(dates.dictionary.to_pylist(), order, notes), "datetime64[us]")
+    _check_years(days)
     seconds, offsets = np.array([_read_time(text) for text in times.dictionary.to_pylist()]).T
     if np.isnan(offsets).any() and not np.isnan(offsets).all():
         raise InputError("Some timestamps state a UTC offset and others do not. Write them all in one way.")
@@ -85,44 +90,85 @@ def read_stamps(column: Any, order: str | None) -> Stamps:
     return Stamps(days[dates.indices.to_numpy()] + spans(seconds), None if np.isnan(offsets[0]) else spans(offsets))
 
 
+def _check_years(times: np.ndarray) -> None:
+    for extreme in (times.view(np.int64).min(), times.view(np.int64).max()) if len(times) else ():
+        if not _YEARS[0] <= (time := np.datetime64(int(extreme), "us")) < _YEARS[1]:
+            raise InputError(
+                f"The date {time.astype('datetime64[D]')} cannot be right. Correct it, or remove its rows."
+            )
+
+
 def looks_like_date(text: str) -> bool:
-    for order in ("dmy", "mdy"):
+    if re.fullmatch(_DAY_NUMBER, text):  # which could as well be any other number
+        return False
+    for order in ("dmy", "mdy", "ymd"):
         try:
-            read_stamps(pa.array([text]), order)
+            read_stamps(pa.array([text]), order, [])
             return True
         except InputError:
             continue
     return False
 
 
-def _read_dates(texts: list[str], order: str | None) -> list[datetime.date]:
+def _read_dates(texts: list[str], order: str | None, notes: list[str]) -> list[datetime.date]:
+    if numbers := [text for text in texts if re.fullmatch(_DAY_NUMBER, text)]:
+        notes.append(f"Read numbers among the dates, such as {float(numbers[0]):g}, as a spreadsheet's day numbers.")
+    if all(re.fullmatch(r"[^\W\d]{3,}\.?[- /']+\d\d", text) for text in texts):
+        return _months(texts, order)
     if order:
         return [_read_date(text, order) for text in texts]
-    readings, errors = [], []
-    # Nobody writes the month first with points, and a two-digit year comes first only when that is stated.
-    for candidate in ("dmy",) if all(text.count(".") == 2 for text in texts) else ("dmy", "mdy"):
+    readings, errors = {}, []
+    # Nobody writes the month first with points. Only a year of two digits can be taken for a day.
+    orders = ["dmy"] if all(text.count(".") == 2 for text in texts) else ["dmy", "mdy"]
+    for candidate in orders + ["ymd"] * any(re.fullmatch(r"\d\d[-/.]\d\d?[-/.]\d\d?", text) for text in texts):
         try:
-            readings.append([_read_date(text, candidate) for text in texts])
+            readings[candidate] = [_read_date(text, candidate) for text in texts]
         except NotADate as error:
             errors.append(error)
     if not readings:
         raise errors[0]
-    for text, first, second in zip(texts, readings[0], readings[-1], strict=True):
-        if first != second:
+    if "ymd" in readings and len(readings) > 1:
+        # Of the year's two places, the wrong one spreads the dates over many years.
+        spans = {
+            name: max(map(datetime.date.toordinal, days)) - min(map(datetime.date.toordinal, days))
+            for name, days in readings.items()
+        }
+        first, last = spans.pop("ymd"), min(spans.values())
+        if 4 * first < last:
+            readings = {"ymd": readings["ymd"]}
+        elif 4 * last < first:
+            del readings["ymd"]
+    (chosen, dates), *others = readings.items()
+    for name, other in others:
+        if differing := next((row for row in zip(texts, dates, other, strict=True) if row[1] != row[2]), None):
             raise AmbiguousDate(
-                f"The date {text!r} could be {first} or {second}, and no other date settles it. "
-                "Give --date-order dmy or --date-order mdy."
+                "The date {!r} could be {} or {}, and no other date settles it. ".format(*differing)
+                + f"Give --date-order {chosen} or --date-order {name}."
             )
-    if short := next((text for text in texts if re.fullmatch(r"\d\d-\d\d-\d\d", text)), None):
-        raise InputError(f"The date {short!r} does not show which part is the year. Give --date-order dmy, mdy or ymd.")
-    return readings[0]
+    if chosen == "ymd":
+        notes.append(f"Read {texts[0]!r} as {dates[0]}, with the year first. If that is wrong, give --date-order.")
+    return dates
+
+
+def _months(texts: list[str], order: str | None) -> list[datetime.date]:
+    """Like "Jan-23". Days without a year would put several numbers to a month, and leave months out."""
+    dates = [_read_date(text, "ymd") for text in texts]
+    months = sorted({12 * date.year + date.month for date in dates})
+    if order != "ymd" and (len(months) < 2 or months[-1] - months[0] >= 3 * len(months)):
+        raise AmbiguousDate(
+            f"{texts[0]!r} could be a month, or a day without its year. Write days with their year; for months, give "
+            "--date-order ymd."
+        )
+    return dates
 
 
 def _read_date(text: str, order: str) -> datetime.date:
     plain = re.sub(r"(?<=\d)(?:st|nd|rd|th)\b|\b(?:of|de)\b|[年月日]", " ", _WEEKDAY.sub("", text.casefold()))
     try:
-        if week := re.fullmatch(r"(\d{4})[- ]?w(\d\d?)", plain):
-            return datetime.date.fromisocalendar(int(week[1]), int(week[2]), 1)
+        if week := re.fullmatch(r"(\d{4})[- ]?w(\d\d?)(?:-?(\d))?", plain):
+            return datetime.date.fromisocalendar(int(week[1]), int(week[2]), int(week[3] or 1))
+        if re.fullmatch(_DAY_NUMBER, plain) and SPREADSHEET_DAYS[0] <= float(plain) < SPREADSHEET_DAYS[1]:
+            return SPREADSHEET_EPOCH + datetime.timedelta(seconds=round(86400 * float(plain)))
         if quarter := re.fullmatch(r"(?P<y>\d{4})[- ]?q(?P<q>\d)", plain) or re.fullmatch(
             r"q(?P<q>\d)[- /](?P<y>\d{4})", plain
         ):
@@ -144,16 +190,14 @@ def _fields(numbers: list[str], words: list[str], order: str) -> tuple[str, str,
     if words:
         (word,) = words
         (month,) = [n + 1 for n, names in enumerate(_MONTH_NAMES) if len(word) > 2 and f" {word}" in f" {names}"]
-        if len(numbers) == 1 and (year_first or len(numbers[0]) == 2):
-            # "Jan-25" is a month only if the number is a year; "Jan 25" could as well be a day without one.
-            if len(numbers[0]) == 2 and order != "ymd":
-                raise ValueError
+        if len(numbers) == 1 and year_first:
             return numbers[0], str(month), "1"
         year, day = numbers if year_first else numbers[::-1]
         return year, str(month), day
     if len(numbers) == 2 and 4 in map(len, numbers):
         return (*sorted(numbers, key=len, reverse=True), "1")  # type: ignore[return-value]
     first, second, third = numbers
+    year_first = year_first and len(third) < 4
     return (
         (first, second, third) if year_first else (third, second, first) if order == "dmy" else (third, first, second)
     )
@@ -164,7 +208,8 @@ def _read_time(text: str) -> tuple[float, float]:
     if not text:
         return 0.0, np.nan
     match = _TIME.fullmatch(text.casefold())
-    if not match or int(match[1]) > (12 if match[4] else 23) or int(match[2]) > 59:
+    limits = {1: 12 if match and match[4] else 23, 2: 59, 3: 60.99, 7: 23, 8: 59}
+    if not match or any(float((match[part] or "0").replace(",", ".")) > most for part, most in limits.items()):
         raise InputError(f"The time {text[:60]!r} cannot be read. Write it like 14:30:00 or 14:30:00+01:00.")
     hour, minute, second, half, utc, sign, offset_hours, offset_minutes = match.groups()
     hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)

@@ -7,28 +7,29 @@ import re
 from collections import Counter
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from srsb_jax.errors import InputError
-from srsb_jax.reading.table import Table, header_row
+from srsb_jax.reading.quotes import check_quotes
+from srsb_jax.reading.table import Column, Table, header_row
 
 _SAMPLE_BYTES = 2**23
 _SAMPLE_LINES = 200
 _PIECE_BYTES = 2**22
 
 
-def read_delimited(content: bytes, wanted: Sequence[str]) -> Table:
+def read_delimited(content: bytes, wanted: Sequence[str], notes: list[str]) -> Table:
     """Valid UTF-8 to columns of text."""
-    if declared := re.match(rb'"?sep=(.)"?[^\S\r\n]*\r?\n', content):  # Excel's own first line
+    if declared := re.match(rb'"?sep=([\t !#-~])"?[^\S\r\n]*\r?\n', content):  # Excel's own first line
         content = content[declared.end() :]
     sample = io.StringIO(content[:_SAMPLE_BYTES].decode(errors="ignore"), newline="")
     lines = list(itertools.islice(sample, _SAMPLE_LINES))
     delimiter = declared[1].decode() if declared else _delimiter(lines)
+    check_quotes(content, delimiter)
     rows, ends = _parse(lines, delimiter)
-    header = header_row(rows, wanted)
+    header = header_row(rows, wanted, notes)
     names = [name.strip() for name in rows[header]]
     start = len("".join(lines[: ends[header]]).encode())
     if re.search(rf'{re.escape(delimiter)} +"', "".join(lines)):  # Arrow sees a quote only right after a delimiter
@@ -39,7 +40,8 @@ def read_delimited(content: bytes, wanted: Sequence[str]) -> Table:
         content, start = rewritten.getvalue().encode(), 0
     if not re.compile(rb"\S").search(content, start):
         raise InputError("The table has a header but no rows. Check the export.")
-    return Table(names, _columns(content, start, len(names), delimiter), delimiter)
+    columns = _columns(content, start, len(names), delimiter)
+    return Table(names, columns.__getitem__, columns.__getitem__, delimiter)
 
 
 def _parse(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
@@ -59,7 +61,8 @@ def _delimiter(lines: list[str]) -> str:
 
     def even_rows(delimiter: str) -> int:
         try:
-            widths = Counter(len(row) for row in _parse(lines, delimiter)[0] if len(row) > 1)
+            # Line by line, so that an unclosed quote spoils only its own.
+            widths = Counter(len(row) for line in lines for row in _parse([line], delimiter)[0] if len(row) > 1)
         except InputError:
             return 0
         return max(widths.values(), default=0)
@@ -68,16 +71,16 @@ def _delimiter(lines: list[str]) -> str:
     return next(delimiter for delimiter, count in counts.items() if count >= 0.7 * max(counts.values()))
 
 
-def _columns(content: bytes, start: int, width: int, delimiter: str) -> list[Any]:
+def _columns(content: bytes, start: int, width: int, delimiter: str) -> list[Column]:
     uneven: list[str] = []
 
-    def set_aside(row: Any) -> str:
+    def set_aside(row: arrow_csv.InvalidRow) -> str:
         uneven.append(row.text)
         return "skip"
 
     names, quoted = [str(place) for place in range(width)], content.find(b'"', start) >= 0
 
-    def read(span: tuple[int, int]) -> Any:
+    def read(span: tuple[int, int]) -> pa.Table:
         return arrow_csv.read_csv(
             pa.BufferReader(memoryview(content)[slice(*span)]),
             # Arrow's own threads would call back into Python, which can abort the process as it exits.
@@ -101,10 +104,10 @@ def _columns(content: bytes, start: int, width: int, delimiter: str) -> list[Any
     rows = []
     for text, row in zip(uneven, (_parse([text], delimiter)[0] for text in uneven), strict=True):
         cells = row[0] if row else []
-        if any(cell.strip() for cell in cells[width:]) or text.count('"') % 2:
+        if any(cell.strip() for cell in cells[width:]):
             raise InputError(
                 f"The row {text[:80]!r} does not fit the header's {width} columns. "
-                f"Put quotes around values that contain {delimiter!r}, and close every quote."
+                f"Put quotes around values that contain {delimiter!r}."
             )
         rows.append([*cells, *[""] * width][:width])
     extra = [pa.array([row[place] for row in rows], pa.string()) for place in range(width)]

@@ -3,21 +3,22 @@
 import datetime
 import re
 import zoneinfo
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from srsb_jax.errors import InputError
 from srsb_jax.reading.dates import Stamps
-from srsb_jax.reading.options import ReadOptions, check_size
+from srsb_jax.reading.options import WEEKDAYS, ReadOptions, check_size
+from srsb_jax.reading.periods import Label
 
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 _DAY = np.timedelta64(1, "D")
 
 
 class Binned(NamedTuple):
-    periods: list[Any]
+    periods: list[Label]
     period_index: np.ndarray  # for each event
     kept: np.ndarray | slice  # the events after the washover
 
@@ -25,46 +26,77 @@ class Binned(NamedTuple):
 def duration(name: str, text: str) -> np.timedelta64:
     match = re.fullmatch(r"(\d{0,6}) ?(s|min|h|d|w)", str(text).strip().casefold())
     if not match:
-        raise InputError(f"The {name} {text!r} cannot be read. Write it like 30min, 2h, 1D or 1W.")
+        raise InputError(f"The {name} {text!r} cannot be read. Write it like 30min, 2h, 1D, 1W or 1M.")
     return np.timedelta64(int(match[1] or 1) * _SECONDS[match[2]] * 10**6, "us")
 
 
 def bin_events(stamps: Stamps, options: ReadOptions, units: int, origin: str | None, notes: list[str]) -> Binned:
     """Days and weeks follow the local calendar, so a day can have 23 or 25 hours. Shorter periods are all equally long.
 
-    Periods are counted from `origin`, or else from midnight of the first day (Monday, for weeks).
+    Periods are counted from `origin`, or else from midnight of the first day (or of its week or month).
     """
-    length, washover = (
-        duration("period length", options.period_length or ""),
-        duration("washover", options.washover or "0s"),
-    )
+    monthly = re.fullmatch(r"([1-9]\d?)? ?(?:M|(?i:mo|months?))", str(options.period_length).strip())
+    months, washover = int(monthly[1] or 1) if monthly else 0, duration("washover", options.washover or "0s")
+    length = 28 * months * _DAY if months else duration("period length", options.period_length or "")
+    if options.week_start and (months or length % (7 * _DAY)):
+        raise InputError("--week-start applies to whole weeks. Give --period-length 1W, or leave it out.")
     if not washover < length:
         raise InputError("The washover leaves nothing of a period. Give a period length above the washover and zero.")
     zone, by_days = _zone(stamps, options, notes), not length % _DAY
     clock, instants = _clock_and_instants(stamps, zone, strict=not by_days)
-    start = _start(clock, length, origin)
-    if by_days:
+    start = _start(clock, _DAY if months else length, options.week_start, origin)
+    if months:
+        first_month = 12 * (start.year - 1970) + (start.month - 1 if origin else (start.month - 1) // months * months)
+        index = (clock.astype("datetime64[M]").view(np.int64) - first_month) // months
+    elif by_days:
         index = _steps(clock, start.tz_localize(None), length)
     else:
         start = start if start.tz or not zone else _localize(pd.DatetimeIndex([start]), zone)[0]
         index = _steps(instants, start, length)
     first, last = int(index.min()), int(index.max())
     check_size(units, last - first + 1)
-    starts = pd.DatetimeIndex([start] * (last - first + 1)) + np.arange(first, last + 1) * length
+    if months:
+        edges = pd.DatetimeIndex(
+            (first_month + months * np.arange(first, last + 2)).astype("datetime64[M]").astype("datetime64[us]")
+        )
+    else:
+        edges = pd.DatetimeIndex([start] * (last - first + 2)) + np.arange(first, last + 2) * length
+    starts, index = edges[:-1], np.subtract(index, first, out=index)
+    edges = (edges.tz_localize(None) if by_days or not edges.tz else edges.tz_convert(None)).as_unit("us").to_numpy()
+    periods: list[Label]
     if by_days:
         periods = [moment.date() for moment in starts]
-        starts = _localize(starts, zone) if zone else starts
-        if clock.min() >= np.datetime64(periods[0]) + _DAY or clock.max() < np.datetime64(periods[-1]) + length - _DAY:
-            notes.append("The events cover only some days of the first or last period. Trim the file to whole periods.")
+        starts = _localize(starts.tz_localize(None), zone) if zone else starts
     else:
         # A fixed offset for each label, because Python holds the two 02:00s of an autumn night to be equal.
         local = starts.tz_convert(zone).to_pydatetime() if starts.tz else starts.to_pydatetime()
         periods = [
             moment.astimezone(datetime.timezone(moment.utcoffset())) if starts.tz else moment for moment in local
         ]
-    index -= first
+    notes += _cut_short(clock if by_days else instants, index, edges, periods)
     opening = starts.tz_convert(None) if starts.tz else starts
     return Binned(periods, index, instants - opening.to_numpy()[index] >= washover if washover else slice(None))
+
+
+def _cut_short(times: np.ndarray, index: np.ndarray, edges: np.ndarray, periods: list[Label]) -> list[str]:
+    """Notes on a first or last period in part of which, unlike in the others, there is no event."""
+    every = max(1, len(times) // 100_000) | 1
+    sample, lengths = index[::every], np.diff(edges)
+    phases, notes = (times[::every] - edges[sample]) / lengths[sample], []
+    moments = times.view(np.int64)
+    for end, moment, sign in ((0, moments.min(), -1), (len(periods) - 1, moments.max(), 1)):
+        time, others = np.datetime64(int(moment), "us"), phases[sample != end]
+        missed = np.mean(sign * others > sign * (time - edges[end]) / lengths[end]) if len(others) else 0.0
+        unlikely = missed > 0.1 and (1 - missed) ** (every * (len(sample) - len(others))) < 1e-3
+        days = time - edges[end] >= _DAY if sign < 0 else edges[end + 1] - time > _DAY
+        if unlikely or days:
+            which, verb, option = ("first", "begin", "--since") if sign < 0 else ("last", "end", "--until")
+            remedy = f" Leave it out with {option} '{periods[end - sign]}'." if len(periods) > 1 else ""
+            notes.append(
+                f"The {which} period, {periods[end]}, looks partial: the events {verb} at "
+                f"{pd.Timestamp(time):%Y-%m-%d %H:%M}, and cover only {'some days' if days else 'part'} of it.{remedy}"
+            )
+    return notes
 
 
 def _steps(times: np.ndarray, start: pd.Timestamp, length: np.timedelta64) -> np.ndarray:
@@ -76,7 +108,7 @@ def _steps(times: np.ndarray, start: pd.Timestamp, length: np.timedelta64) -> np
     return elapsed
 
 
-def _zone(stamps: Stamps, options: ReadOptions, notes: list[str]) -> Any:
+def _zone(stamps: Stamps, options: ReadOptions, notes: list[str]) -> datetime.tzinfo | None:
     if options.timezone is None:
         if stamps.offset is not None:
             notes.append("Periods follow UTC. Set --timezone for local days.")
@@ -90,7 +122,7 @@ def _zone(stamps: Stamps, options: ReadOptions, notes: list[str]) -> Any:
     return zone
 
 
-def _clock_and_instants(stamps: Stamps, zone: Any, strict: bool) -> tuple[np.ndarray, np.ndarray]:
+def _clock_and_instants(stamps: Stamps, zone: datetime.tzinfo | None, strict: bool) -> tuple[np.ndarray, np.ndarray]:
     """Local clock readings, and the same moments in UTC."""
     if zone is None:
         return stamps.clock, stamps.clock
@@ -107,12 +139,13 @@ def _clock_and_instants(stamps: Stamps, zone: Any, strict: bool) -> tuple[np.nda
     return stamps.clock, zoned.tz_convert(None).to_numpy()
 
 
-def _localize(clock: pd.DatetimeIndex, zone: Any) -> pd.DatetimeIndex:
+def _localize(clock: pd.DatetimeIndex, zone: datetime.tzinfo | None) -> pd.DatetimeIndex:
     return clock.tz_localize(zone, ambiguous=np.ones(len(clock), bool), nonexistent="shift_forward")
 
 
-def _start(clock: np.ndarray, length: np.timedelta64, origin: str | None) -> pd.Timestamp:
+def _start(clock: np.ndarray, length: np.timedelta64, week_start: str | None, origin: str | None) -> pd.Timestamp:
     if origin is not None:
         return pd.Timestamp(origin)
     day = pd.Timestamp(clock.min()).normalize()
-    return day if length % (7 * _DAY) else day - pd.Timedelta(days=day.weekday())
+    into_week = (day.weekday() - WEEKDAYS.index(week_start or "monday")) % 7
+    return day if length % (7 * _DAY) else day - pd.Timedelta(days=into_week)

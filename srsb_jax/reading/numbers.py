@@ -1,27 +1,28 @@
 """Numbers and treatments as people write them."""
 
+import re
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from srsb_jax.errors import InputError, some
-from srsb_jax.reading.table import distinct, is_text
+from srsb_jax.reading.table import Column, as_text, distinct, is_text, narrowed
 
 _ABSENT = ["", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—", ".", "\\n"]
+_BLANK = ("", "na", "n/a", "#n/a", "nan", "null")  # "none" can be an arm
 _CURRENCY = r"(?:[A-Z]{0,2}\p{Sc}|USD|EUR|GBP|CHF|JPY|CAD|AUD|CNY|INR|BRL|MXN|SEK|NOK|DKK|PLN|CZK|kr\.?|zł|Kč)"
 _SPACE = r"[\s\x{a0}\x{202f}\x{2009}]"
 _TREATMENTS = {
-    **dict.fromkeys(("0", "0.0", "0,0", "0.00", "0,00", "false", "control", "no", "off"), 0.0),
-    **dict.fromkeys(("1", "1.0", "1,0", "1.00", "1,00", "true", "treatment", "treated", "yes", "on"), 1.0),
+    **dict.fromkeys(("0", "false", "control", "no", "off"), 0.0),
+    **dict.fromkeys(("1", "true", "treatment", "treated", "yes", "on"), 1.0),
     **dict.fromkeys(_ABSENT, np.nan),
 }
 
 
 def read_numbers(
-    columns: Mapping[str, Any], decimal: str | None, delimiter: str | None, notes: list[str]
+    columns: Mapping[str, Column], decimal: str | None, delimiter: str | None, notes: list[str]
 ) -> dict[str, np.ndarray]:
     """Float64 values, NaN where a cell is empty. A column that does not show its decimal mark follows the others."""
     values, texts, marks = {}, {}, {}
@@ -45,37 +46,59 @@ def read_numbers(
     return {name: values[name] for name in columns}
 
 
-def read_treatment(name: str, column: Any) -> np.ndarray:
-    encoded = distinct(pc.fill_null(column.cast(pa.string()), ""))
-    words = [word.strip().casefold() for word in encoded.dictionary.to_pylist()]
-    if unknown := [word for word in words if word not in _TREATMENTS]:
-        raise InputError(f"Column {name!r} has the values {some(unknown)}. Write 0/1, true/false or control/treatment.")
-    return np.array([_TREATMENTS[word] for word in words])[encoded.indices.to_numpy()]
+def read_treatment(name: str, column: Column, treated: object) -> np.ndarray:
+    """1, 0, or NaN where the cell is empty. With a `treated` label, the one other label is control."""
+    encoded = distinct(pc.fill_null(narrowed(as_text(column)), ""))
+    labels = [label.strip() for label in encoded.dictionary.to_pylist()]
+    words = [re.sub(r"(?<=\d)[.,]0+$", "", label.casefold()) for label in (*labels, str(treated).strip())]
+    *words, own = words
+    meanings = _TREATMENTS
+    if treated is not None:
+        arms = {word: label for word, label in zip(words, labels, strict=True) if word == own or word not in _BLANK}
+        if own not in arms:
+            raise InputError(
+                f"Column {name!r} has no label {str(treated)!r}. Give --treated one of {some(arms.values())}."
+            )
+        if len(arms) > 2:
+            raise InputError(
+                f"Column {name!r} has the labels {some(arms.values())}, but a design has two arms. Write every "
+                "untreated row with one label, those before and after the experiment too."
+            )
+        meanings = dict.fromkeys(_BLANK, np.nan) | {word: float(word == own) for word in arms}
+    elif any(word not in meanings for word in words):
+        raise InputError(
+            f"Column {name!r} has the values {some(filter(None, labels))}. Write 0/1, true/false or control/treatment, "
+            "or name the treated arm's label with --treated."
+        )
+    return np.array([meanings[word] for word in words])[encoded.indices.to_numpy()]
 
 
-def _cast(name: str, column: Any) -> np.ndarray:
+def _cast(name: str, column: Column) -> np.ndarray:
     kind = column.type
     if not (pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind) or kind == pa.bool_()):
         raise InputError(f"Column {name!r} holds {kind} values, not numbers. Choose another column.")
     return np.asarray(column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False))
 
 
-def _plain(text: Any) -> np.ndarray | None:
+def _plain(text: Column) -> np.ndarray | None:
     try:
         return np.asarray(text.cast(pa.float64()).to_numpy(zero_copy_only=False))
     except pa.ArrowInvalid:
         return None
 
 
-def _first(text: Any, pattern: str) -> str | None:
+def _first(text: Column, pattern: str) -> str | None:
     index = pc.index(pc.match_substring_regex(text, pattern), True).as_py()
     return None if index < 0 else str(text[index].as_py())
 
 
-def _bare(name: str, text: Any, notes: list[str]) -> Any:
+def _bare(name: str, text: Column, notes: list[str]) -> Column:
     """Without currency, padding and accounting signs; null where the cell is empty."""
     text = pc.utf8_trim_whitespace(text)
     if _first(text, r"[^\d.,-]") is not None:
+        # Only the full-width forms: normalizing everything would turn a footnote's ² into a digit.
+        wide = pc.match_substring_regex(text, r"^[\x{ff01}-\x{ff5e}\x{ffe0}-\x{ffe6}\x{3000} -~\p{Sc}]*$")
+        text = pc.if_else(wide, narrowed(text), text)
         currencies = (
             pc.unique(pc.struct_field(pc.extract_regex(text, f"(?P<sign>{_CURRENCY})"), 0)).drop_null().to_pylist()
         )
@@ -101,7 +124,7 @@ def _bare(name: str, text: Any, notes: list[str]) -> Any:
     return pc.if_else(pc.is_in(pc.utf8_lower(text), pa.array(_ABSENT, text.type)), None, text)
 
 
-def _shown_mark(text: Any) -> str | None:
+def _shown_mark(text: Column) -> str | None:
     """The decimal mark, if some value can be read in only one way."""
     for mark, other in ((r"\.", ","), (",", r"\.")):
         fraction = rf"^[-+]?(?:\d*{mark}(?:\d{{1,2}}|\d{{4,}})|(?:0?|\d{{4,}}){mark}\d+)(?:e-2)?$"
@@ -110,7 +133,7 @@ def _shown_mark(text: Any) -> str | None:
     return None
 
 
-def _assumed_mark(name: str, text: Any, delimiter: str | None) -> str:
+def _assumed_mark(name: str, text: Column, delimiter: str | None) -> str:
     """Every mark here is followed by three digits. A point is taken as decimal unless there is reason to doubt it."""
     doubtful = _first(text, r",\d{3}$")
     if doubtful is None and (pointed := _first(text, r"\.\d{3}$")):
@@ -125,7 +148,7 @@ def _assumed_mark(name: str, text: Any, delimiter: str | None) -> str:
     return "."
 
 
-def _convert(name: str, text: Any, original: Any, mark: str) -> np.ndarray:
+def _convert(name: str, text: Column, original: Column, mark: str) -> np.ndarray:
     point, group = (r"\.", "[, ]") if mark == "." else (",", "[. ]")
     whole = rf"(?:\d*|[1-9]\d{{0,2}}(?:{group}\d{{2}})*(?:{group}\d{{3}})+)"
     exponent = r"[-+]?\d*[.,]?\d*[eE][-+]?\d+"

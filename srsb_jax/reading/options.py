@@ -1,16 +1,18 @@
 """How to read a table."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
-from typing import Any
 
 from srsb_jax import checks
-from srsb_jax.errors import InputError, some
+from srsb_jax.aliases import Json, Source
+from srsb_jax.errors import InputError, counted, some
 
 MOST_UNITS = 5_000_000
 MOST_PERIODS = 100_000
 MOST_CELLS = 100_000_000
 MOST_BYTES = 4 * 2**30
+PERIOD_FORMATS = ("number", "week", "month", "spreadsheet", "unix")
+WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +23,16 @@ class ReadOptions:
     period: str | None = None
     outcome: str | None = None
     treatment: str | None = None
+    treated: str | None = None
+    assignments: Source = None
     covariates: Sequence[str] = ()
+    balanced: str | None = None
+    exclude: Sequence[str] = ()
+    since: str | None = None
+    until: str | None = None
+    exact_names: bool = False
+    period_format: str | None = None
+    week_start: str | None = None
     missing: str = "error"
     skip_absent_periods: bool = False
     decimal: str | None = None
@@ -34,19 +45,35 @@ class ReadOptions:
     washover: str | None = None
 
     def __post_init__(self) -> None:
-        names = self.covariates or ()
-        object.__setattr__(self, "covariates", (names,) if isinstance(names, str) else tuple(names))
+        for option in ("covariates", "exclude"):
+            names = () if getattr(self, option) is None else getattr(self, option)
+            several = isinstance(names, Iterable) and not isinstance(names, str)
+            object.__setattr__(self, option, tuple(map(str, names if several else [names])))
+        if isinstance(self.period, list | tuple):
+            object.__setattr__(self, "period", ",".join(self.period))
+        if self.balanced == self.outcome:
+            object.__setattr__(self, "balanced", None)
+        if self.treated is not None and not self.treatment and self.assignments is None:
+            raise InputError("--treated names a label in the treatment column. Give --treatment too.")
+        if self.period_format is not None:
+            checks.one_of("period format", self.period_format, PERIOD_FORMATS)
+        if self.week_start is not None:
+            day = str(self.week_start).casefold()
+            days = [name for name in WEEKDAYS if len(day) > 1 and name.startswith(day)]
+            object.__setattr__(self, "week_start", checks.one_of("week start", days[0] if days else day, WEEKDAYS))
         checks.one_of("choice for missing", self.missing, ("error", "zero", "drop-units"))
         checks.one_of("aggregate", self.aggregate, ("sum", "mean", "count"))
         if self.decimal not in (None, ".", ","):
             raise InputError(f"Unknown decimal mark {self.decimal!r}. Give '.' or ','.")
         if self.date_order is not None:
             checks.one_of("date order", self.date_order, ("dmy", "mdy", "ymd"))
-        if not self.period_length and (self.timezone or self.washover or self.aggregate != "sum"):
-            raise InputError("A time zone, washover or aggregate applies to event rows. Give --period-length too.")
+        if not self.period_length and (self.timezone or self.washover or self.week_start or self.aggregate != "sum"):
+            raise InputError(
+                "A time zone, week start, washover or aggregate applies to event rows. Give --period-length too."
+            )
 
     @classmethod
-    def of(cls, options: dict[str, Any]) -> "ReadOptions":
+    def of(cls, options: Json) -> "ReadOptions":
         known = [field.name for field in fields(cls)]
         if unknown := set(options) - set(known):
             raise InputError(f"Unknown option {some(sorted(unknown))}. The reader takes: {', '.join(known)}.")
@@ -57,7 +84,8 @@ def check_size(units: int, periods: int) -> None:
     """Refuse a panel before it is allocated."""
     if units > MOST_UNITS or periods > MOST_PERIODS or units * periods > MOST_CELLS:
         raise InputError(
-            f"The table would have {units:,} units and {periods:,} periods. The limits are {MOST_UNITS:,} units, "
-            f"{MOST_PERIODS:,} periods and {MOST_CELLS:,} cells. If the rows are single events with timestamps, group "
-            "them with --period-length (such as 1D); otherwise check the unit and period columns for stray values."
+            f"The table would have {counted(units, 'unit')} and {counted(periods, 'period')}. The limits are "
+            f"{MOST_UNITS:,} units, {MOST_PERIODS:,} periods and {MOST_CELLS:,} cells. If the rows are single events "
+            "with timestamps, group them with --period-length (such as 1D); otherwise check the unit and period "
+            "columns for stray values."
         )

@@ -1,140 +1,132 @@
-"""Records to a complete panel. No gap is filled without being asked for and reported."""
+"""Records to a complete panel."""
 
-import re
+from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
-from srsb_jax.errors import InputError, some, warn
-from srsb_jax.panel import Columns, Panel
-from srsb_jax.reading.options import ReadOptions, check_size
-from srsb_jax.reading.periods import Calendar, calendar_of
-from srsb_jax.reading.records import Records, read_records
-from srsb_jax.reading.rows import TOTAL
+from srsb_jax.aliases import Json, Source
+from srsb_jax.errors import counted, some, warn
+from srsb_jax.panel import FRAME_KEY, Columns, Panel
+from srsb_jax.reading.assignments import read_assignments, treatment_grid, with_assigned_units
+from srsb_jax.reading.calendars import on_calendar, within
+from srsb_jax.reading.gaps import without_empty_means, without_gaps
+from srsb_jax.reading.margins import real_units
+from srsb_jax.reading.options import ReadOptions
+from srsb_jax.reading.records import read_records
+from srsb_jax.reading.units import places_of, unit_name
 
 
 def read_panel(
-    source: Any,
+    source: Source,
     *,
     unit: str | None = None,
-    period: str | None = None,
+    period: str | Sequence[str] | None = None,
     outcome: str | None = None,
     treatment: str | None = None,
-    covariates: Any = (),
+    covariates: Sequence[str] = (),
     missing: str = "error",
     **options: Any,
 ) -> Panel:
-    """Read CSV, TSV, gzip, Parquet, xlsx or a DataFrame; long, or wide with a column for each period.
+    """Read CSV, Parquet, xlsx or a frame of pandas, Polars, PyArrow or DuckDB, in a long or a wide shape.
 
     What was guessed or changed is raised as a warning and kept in `panel.notes`.
 
     Args:
-        unit, period, outcome: column names, guessed where the names leave no doubt.
+        unit, period, outcome: column names, guessed where the names leave no doubt. `period` may list
+            several, such as `["year", "week"]`.
         treatment: a column of 0/1, true/false or control/treatment.
+        treated: the treated arm's label, if the column has two others.
+        assignments: a table of unit, period and treatment, where the outcomes' table has no treatment.
+        balanced: the column that the design balanced, if it is not the outcome.
         covariates: columns whose values for a period are known before its assignment.
         missing: what to do about gaps: `"error"`, `"zero"` or `"drop-units"`.
+        exclude: units or periods to leave out.
+        since, until: the first and the last period to keep.
+        exact_names: keep units apart whose names differ only by case or spacing.
+        period_format: what periods written as numbers are: `"week"` or `"month"` of a year, a `"spreadsheet"`'s
+            days, `"unix"` time, or just a `"number"`.
         skip_absent_periods: treat the periods in the file as consecutive, such as weekdays only.
         decimal, date_order, encoding, sheet: settle an ambiguous file: `"."` or `","`; `"dmy"`, `"mdy"` or `"ymd"`.
-        period_length: read the rows as events and group them into periods such as `"2h"`, `"1D"` or `"1W"`.
+        period_length: read the rows as events and group them into periods such as `"2h"`, `"1D"`, `"1W"` or `"1M"`.
+        week_start: the day that weeks begin on; Monday by default.
         aggregate: `"sum"`, `"mean"` or `"count"` of the events.
         timezone: whose clock the periods follow, such as `"Europe/Paris"`.
         washover: leave out the events at the start of every period, such as `"15min"`.
     """
     columns = {"unit": unit, "period": period, "outcome": outcome, "treatment": treatment, "covariates": covariates}
-    settings = ReadOptions.of({**columns, "missing": missing, **options})
-    records = _on_calendar(read_records(source, settings), settings)
-    grids = {name: np.full((len(records.units), len(records.periods)), np.nan) for name in records.values}
-    for name, values in records.values.items():
-        grids[name][records.unit_index, records.period_index] = values
-    kept = _without_totals(records, grids[records.names[2]])
-    kept = _without_gaps(records, grids, kept, settings)
-    panel = Panel(
-        grids[records.names[2]][kept],
-        grids[treatment][kept] if treatment else None,
-        np.stack([grids[name][kept] for name in settings.covariates], axis=-1) if settings.covariates else None,
-        units=[name for name, keep in zip(records.units, kept, strict=True) if keep],
-        periods=records.periods,
-        columns=Columns(*records.names, tuple(settings.covariates)),
-        notes=records.notes,
-    )
+    given = {name: value for name, value in columns.items() if value is not None and len(value)} | options
+    written = source.attrs.get(FRAME_KEY) if isinstance(source, pd.DataFrame) else None
+    if written and {written[role] for role in ("unit", "period", "outcome")} <= set(source.columns):  # type: ignore[attr-defined]
+        panel = _read_back(source, written, given | {"missing": missing})
+    else:
+        panel = _read(source, ReadOptions.of(given | {"missing": missing}))
     warn(panel.notes)
     return panel
 
 
-def _on_calendar(records: Records, options: ReadOptions) -> Records:
-    """Notice the periods that have no row at all."""
-    present = np.unique(records.period_index)
-    if options.skip_absent_periods:
-        periods = [records.periods[index] for index in present]
-        return records._replace(periods=periods, period_index=np.searchsorted(present, records.period_index))
-    binned = Calendar(np.arange(len(records.periods)), records.periods.__getitem__)
-    steps, label = binned if options.period_length else calendar_of(records.periods)
-    total = int(steps[-1]) + 1
-    check_size(len(records.units), total)
-    absent = np.setdiff1d(np.arange(total), steps[present])
-    if not len(absent):
-        return records
-    description = f"{len(absent):,} periods are absent for all units, such as {some(map(label, absent[:3].tolist()))}."
-    # Filling in more periods than there are is never what was meant: the labels are irregular, not incomplete.
-    if options.missing != "zero" or (len(absent) > len(present) and not options.period_length):
-        zero = "--missing zero if nothing happened in them, " * (options.missing != "zero")
-        raise InputError(
-            f"{description} Use {zero}--skip-absent-periods to treat the others as consecutive, "
-            "or --period-length if the rows are single events."
-        )
-    records.notes.append(description)
-    known = dict(zip(steps.tolist(), records.periods, strict=True))
-    periods = [known[step] if step in known else label(step) for step in range(total)]
-    return records._replace(periods=periods, period_index=steps[records.period_index])
+def _read(source: Source, options: ReadOptions) -> Panel:
+    inline = options if options.assignments is None else replace(options, treatment=None, treated=None)
+    records = within(read_records(source, inline), options)
+    assigned = None if options.assignments is None else read_assignments(options, records)
+    if assigned:
+        records = with_assigned_units(records, assigned)
+    excluded = dict(zip(options.exclude, places_of(options.exclude, records.units), strict=True))
+    records = on_calendar(records, options, [text for text, place in excluded.items() if place is None])
+    wanted = ~np.isin(np.arange(len(records.units)), [place for place in excluded.values() if place is not None])
+    if not wanted.all():
+        names = [records.units[place] for place in np.flatnonzero(~wanted)]
+        records.notes.append(f"Left out {counted(len(names), 'unit')}, as asked: {some(names)}.")
+
+    grids = {name: records.grid(values) for name, values in records.values.items()}
+    kept = real_units(records.units, grids[records.names[2]], wanted, records.notes)
+    kept = without_gaps(records, grids, kept, inline)
+    reported = None if records.events is None else without_empty_means(records, grids, kept)
+    treatment = treatment_grid(records, assigned, kept) if assigned else grids.get(inline.treatment or "")
+    return Panel(
+        grids[records.names[2]][kept],
+        None if treatment is None else treatment[kept],
+        np.stack([grids[name][kept] for name in options.covariates], axis=-1) if options.covariates else None,
+        units=[name for name, keep in zip(records.units, kept, strict=True) if keep],
+        periods=records.periods,
+        columns=Columns(*records.names, tuple(options.covariates)),
+        notes=records.notes,
+        reported=None if reported is None else reported[kept],
+        balanced=grids[options.balanced][kept] if options.balanced else None,
+    )
 
 
-def _without_totals(records: Records, outcomes: np.ndarray) -> np.ndarray:
-    """Which units are real. A total is told by its name together with its values."""
-    values = np.nan_to_num(outcomes)
-    half = values.sum(0) / 2
-    adds_up = (np.abs(values - half) <= 1e-3 * np.abs(half)).all(1) & values.any(1)
-    kept = np.ones(len(values), bool)
-    for place, name in enumerate(records.units):
-        named = re.match(TOTAL, name)
-        if named and adds_up[place]:
-            records.notes.append(f"Left out {name!r}, which is the total of the other units.")
-            kept[place] = False
-        elif (named and "total" in name.casefold()) or (adds_up[place] and adds_up.sum() == 1 and len(values) > 4):
-            raise InputError(
-                f"The unit {name!r} looks like a row of totals. Remove it; if it is real, rename or split it."
-            )
-    return kept
-
-
-def _without_gaps(records: Records, grids: dict[str, np.ndarray], kept: np.ndarray, options: ReadOptions) -> np.ndarray:
-    """Deal with gaps as asked, in place, and return the units that remain."""
-    gaps = np.logical_or.reduce([np.isnan(grid) for grid in grids.values()]) & kept[:, None]
-    if not gaps.any():
-        return kept
-    incomplete = gaps.any(1)
-    if options.missing == "drop-units":
-        if (kept & ~incomplete).sum() < 2:
-            raise InputError("Fewer than 2 units have no gaps. Use --missing zero, or a span that more units cover.")
-        names = [name for name, dropped in zip(records.units, incomplete, strict=True) if dropped]
-        records.notes.append(f"Dropped {len(names):,} units with gaps: {some(names)}.")
-        return kept & ~incomplete
-    if options.missing == "error":
-        raise InputError(
-            f"There are {gaps.sum():,} gaps (unit-periods with a missing row or value) in {incomplete.sum():,} units, "
-            f"such as {_examples(records, gaps)}. "
-            "Use --missing zero if nothing happened there, or --missing drop-units."
-        )
-    if options.treatment and (unknown := np.isnan(grids[options.treatment]) & kept[:, None]).any():
-        raise InputError(
-            f"The treatment is missing for {unknown.sum():,} unit-periods, such as {_examples(records, unknown)}, "
-            "and cannot be filled in. Add those rows, with 0 for periods before the experiment."
-        )
-    for grid in grids.values():
-        np.nan_to_num(grid, copy=False)
-    records.notes.append(f"Filled {gaps.sum():,} gaps with zero.")
-    return kept
-
-
-def _examples(records: Records, cells: np.ndarray) -> str:
-    units = np.flatnonzero(cells.any(1))[:3]
-    return some(f"{records.units[unit]} in {records.periods[cells[unit].argmax()]}" for unit in units)
+def _read_back(frame: pd.DataFrame, written: Json, given: Json) -> Panel:
+    """A frame from `Panel.to_frame`, which says what its columns are. Its labels and their order are kept."""
+    roles = {role: written[role] for role in ("unit", "period", "outcome", "treatment", "balanced")}
+    roles = {role: name for role, name in roles.items() if name in frame.columns and name not in given.values()}
+    covariates = [name for name in written["covariates"] if name in frame.columns and name not in given.values()]
+    options = ReadOptions.of({**roles, "covariates": covariates, "exact_names": True, **given})
+    if options.period_length or (options.unit, options.period) != (written["unit"], written["period"]):
+        return _read(frame, ReadOptions.of(given))
+    labels = frame[options.period].drop_duplicates().tolist()
+    if written["periods"] == len(labels) and not given.keys() & {"since", "until", "exclude", "period_format"}:
+        # The periods are all there, so they are the panel's whatever they look like.
+        places = {label: place for place, label in enumerate(labels if written["unordered"] else sorted(labels))}
+        frame, labels = frame.assign(**{str(options.period): frame[options.period].map(places)}), list(places)
+        options = replace(options, period_format="number")
+    else:
+        labels = []
+    panel = _read(frame, options)
+    units = {unit_name(unit): unit for unit in frame[options.unit].drop_duplicates().tolist()}
+    order = [place for place in places_of(list(units), panel.units) if place is not None]  # type: ignore[arg-type]
+    reported = None
+    if labels and written["reported"] in frame.columns and len(frame) == panel.outcomes.size:
+        reported = frame.pivot(index=options.unit, columns=options.period, values=written["reported"])
+        reported = reported.loc[[units[panel.units[place]] for place in order]].to_numpy()  # type: ignore[index]
+    arrays = {name: getattr(panel, name) for name in ("outcomes", "assignments", "covariates", "balanced")}
+    panel = replace(
+        panel,
+        **{name: None if values is None else values[order] for name, values in arrays.items()},
+        units=tuple(units[panel.units[place]] for place in order),  # type: ignore[index]
+        periods=tuple(labels) or panel.periods,
+        reported=reported,
+    )
+    return panel.window(written["history"]) if labels and written["history"] else panel

@@ -1,118 +1,140 @@
 """A table as records: at most one for each unit and period, with numbers for values. There may be gaps."""
 
-import re
-import unicodedata
 from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from srsb_jax.errors import InputError, some
+from srsb_jax.aliases import Source
+from srsb_jax.errors import InputError, counted, some
+from srsb_jax.reading.codes import decoded
 from srsb_jax.reading.columns import assign_roles
 from srsb_jax.reading.dates import read_stamps
 from srsb_jax.reading.events import Binned, bin_events
 from srsb_jax.reading.numbers import read_numbers, read_treatment
 from srsb_jax.reading.options import ReadOptions, check_size
-from srsb_jax.reading.periods import read_periods
+from srsb_jax.reading.periods import Label, check_no_turn, read_periods
 from srsb_jax.reading.rows import data_rows
 from srsb_jax.reading.sources import load
-from srsb_jax.reading.table import distinct
+from srsb_jax.reading.units import merge_spellings, read_units
 
 
 class Records(NamedTuple):
     units: list[str]
-    periods: list[Any]
+    periods: list[Label]
     unit_index: np.ndarray
     period_index: np.ndarray
     values: dict[str, np.ndarray]  # NaN where a cell is empty
     names: tuple[str, str, str]  # of the unit, period and outcome columns
     notes: list[str]
+    events: np.ndarray | None = None  # how many each record's outcome is the mean of, if it is a mean
 
     def cell(self, row: int) -> str:
         return f"{self.units[self.unit_index[row]]} in {self.periods[self.period_index[row]]}"
 
+    def grid(self, values: np.ndarray, empty: float = np.nan) -> np.ndarray:
+        """A value for each record, as `(units, periods)`."""
+        grid = np.full((len(self.units), len(self.periods)), empty)
+        grid[self.unit_index, self.period_index] = values
+        return grid
 
-def read_records(source: Any, options: ReadOptions, optional: Sequence[str] = (), origin: str | None = None) -> Records:
+    def only(self, rows: np.ndarray) -> "Records":
+        return self._replace(
+            unit_index=self.unit_index[rows],
+            period_index=self.period_index[rows],
+            values={name: values[rows] for name, values in self.values.items()},
+            events=None if self.events is None else self.events[rows],
+        )
+
+
+def read_records(
+    source: Source, options: ReadOptions, optional: Sequence[str] = (), origin: str | None = None
+) -> Records:
     notes: list[str] = []
     table = load(source, options, notes)
-    roles = assign_roles(table.names, options, optional, notes)
+    roles = assign_roles(table, options, optional, notes)
     names = (
-        table.names[roles.unit] or "unit",
-        (options.period or "period") if roles.period is None else table.names[roles.period],
+        (options.unit if roles.unit is None else table.names[roles.unit]) or "unit",
+        (",".join(table.names[place] for place in roles.period) if roles.period else options.period) or "period",
     )
     unit, period, columns = data_rows(table, roles, notes)
-    treatment = (
-        {options.treatment: read_treatment(options.treatment, columns.pop(options.treatment))}
-        if options.treatment
-        else {}
-    )
+    treatment = {name: read_treatment(name, columns.pop(name), options.treated) for name in [options.treatment] if name}
+    rows, headers = len(period if unit is None else unit), pa.array(list(columns), pa.string())  # type: ignore[arg-type]
     with ThreadPoolExecutor(1) as pool:  # an event log's timestamps take as long as all its other columns
-        named = pool.submit(_read_units, unit)
+        named = pool.submit(read_units, headers if unit is None else unit)
         numbers = pool.submit(read_numbers, columns, options.decimal, table.delimiter, notes)
+        period = decoded(headers if period is None else period, names[1], options.period_format, notes)
         if roles.wide:
-            check_size(len(named.result()[0]), len(roles.wide))
-            period = pa.array(np.repeat([table.names[place] for place in roles.wide], len(unit)))
-        stamps = read_stamps(period, options.date_order) if options.period_length else None
+            check_size(*(rows, len(headers))[:: -1 if unit is None else 1])
+            across, down = np.divmod(np.arange(rows * len(headers)), rows)
+            period = period.take(down if unit is None else across)
+        stamps = read_stamps(period, options.date_order, notes) if options.period_length else None
         (units, unit_index), values = named.result(), numbers.result() | treatment
     if roles.wide:
-        unit_index = np.tile(unit_index, len(roles.wide))
-        values = {roles.outcome: np.concatenate(list(values.values()))}
-    records = Records(units, [], unit_index, unit_index, values, (*names, roles.outcome), notes)
+        unit_index, values = (
+            unit_index[across if unit is None else down],
+            {roles.outcome: np.concatenate([*values.values()])},
+        )
+    periods, period_index = ([], None) if stamps else read_periods(period, options.date_order, len(units), notes)
+    if not options.exact_names:
+        units, unit_index = merge_spellings(units, unit_index, period_index, notes)
+    records = Records(units, periods, unit_index, unit_index, values, (*names, roles.outcome), notes)
     if stamps:
         return _aggregate(records, bin_events(stamps, options, len(units), origin, notes), options)
-    periods, period_index = read_periods(period, options.date_order, len(units))
-    records = records._replace(periods=periods, period_index=period_index)
+    assert period_index is not None
+    records = records._replace(period_index=period_index)
     _refuse_duplicates(records)
+    if options.period_format != "number":
+        check_no_turn(periods, period_index)
     return records
-
-
-def unit_name(label: object) -> str:
-    return unicodedata.normalize("NFC", str(label).strip())
-
-
-def _read_units(column: Any) -> tuple[list[str], np.ndarray]:
-    """Names in an order that does not depend on the rows', with numbers inside them in numeric order."""
-    encoded = distinct(column)
-    check_size(len(encoded.dictionary), 1)
-    labels = encoded.dictionary.to_pylist()
-    names = [unit_name(int(label) if isinstance(label, float) and label.is_integer() else label) for label in labels]
-    ordered = sorted(set(names), key=lambda name: (re.sub(r"[0-9]+", lambda run: run[0].zfill(20), name), name))
-    places = {name: place for place, name in enumerate(ordered)}
-    return ordered, pa.array([places[name] for name in names], pa.int32()).take(encoded.indices).to_numpy()
 
 
 def _refuse_duplicates(records: Records) -> None:
     cells = records.unit_index * len(records.periods) + records.period_index
     order = np.argsort(cells, kind="stable")
     repeats = order[1:][np.diff(cells[order]) == 0]
-    if len(repeats):
-        raise InputError(
-            f"{len(repeats):,} rows are duplicates of another row's unit and period, such as "
-            f"{some(dict.fromkeys(records.cell(row) for row in repeats[:3]))}. "
-            "Remove them; or, if rows are single events, add them up with --period-length."
+    if not len(repeats):
+        return
+    earlier = order[:-1][np.diff(cells[order]) == 0]
+    if all(np.array_equal(values[repeats], values[earlier], equal_nan=True) for values in records.values.values()):
+        remedy = "Remove them; or, if rows are single events, add them up with --period-length."
+    elif isinstance(records.periods[0], int | str):
+        remedy = (
+            "Keep one of each; or, if another column such as the year tells them apart, name both: --period year,week."
         )
+    else:
+        remedy = (
+            "Keep one of each; or, if rows are single events or parts of a total, add them up with --period-length."
+        )
+    raise InputError(
+        f"The table has {counted(len(repeats), 'row')} that duplicates another's unit and period, such as "
+        f"{some(dict.fromkeys(records.cell(row) for row in repeats[:3]))}. {remedy}"
+    )
 
 
 def _aggregate(events: Records, binned: Binned, options: ReadOptions) -> Records:
-    """The outcome by `options.aggregate`; the treatment and covariates by their mean."""
+    """Outcomes by `options.aggregate`; treatment and covariates by their mean. Blanks are passed over."""
     cells = binned.period_index  # reused, because fresh memory costs more than the arithmetic
     cells += events.unit_index * len(binned.periods)
     cells = cells[binned.kept]
+    if not len(cells):
+        raise InputError("Every event falls within the washover. Shorten --washover, or leave it out.")
     counts = np.bincount(cells)
-    filled = np.flatnonzero(counts)
-    values = {}
+    filled, outcome = np.flatnonzero(counts), events.names[2]
+    values, given = {}, {}
     for name, column in events.values.items():
-        column = column[binned.kept]
-        if (empty := np.isnan(column).sum()) and options.missing == "zero" and name != options.treatment:
-            events.notes.append(f"Counted {empty:,} events without a value in {name!r} as zero.")
-            column = np.nan_to_num(column)
-        totals = np.bincount(cells, column)[filled]
+        column, given[name] = column[binned.kept], counts[filled]
+        if (blank := np.isnan(column)).any() and not (name == outcome and options.aggregate == "count"):
+            events.notes.append(f"Passed over {counted(blank.sum(), 'event')} without a value in {name!r}.")
+            column, given[name] = np.where(blank, 0, column), np.bincount(cells, ~blank)[filled]
+        totals = np.where(given[name], np.bincount(cells, column)[filled], np.nan)
         adds_up = options.aggregate != "mean" and name not in (options.treatment, *options.covariates)
-        values[name] = totals if adds_up else totals / counts[filled]
+        values[name] = totals if adds_up else totals / np.maximum(given[name], 1)
     if options.aggregate == "count":
-        values[events.names[2]] = counts[filled].astype(float)
+        values[outcome] = counts[filled].astype(float)
+        events.notes.append("Counted every row as an event, also those with blank cells.")
     unit_index, period_index = np.divmod(filled, len(binned.periods))
     records = events._replace(periods=binned.periods, unit_index=unit_index, period_index=period_index, values=values)
     if options.treatment and (mixed := values[options.treatment] % 1 > 0).any():
@@ -120,4 +142,4 @@ def _aggregate(events: Records, binned: Binned, options: ReadOptions) -> Records
             f"The treatment changes within a period, such as for {records.cell(int(mixed.argmax()))!r}. "
             "Check --period-length and --timezone, or drop the start of each period with --washover."
         )
-    return records
+    return records._replace(events=given.get(outcome)) if options.aggregate == "mean" else records

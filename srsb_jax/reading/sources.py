@@ -1,108 +1,121 @@
 """Any supported source to a `Table`. A file's kind is told by its first bytes, not by its name."""
 
+import bz2
 import gzip
 import io
+import lzma
 import mmap
 import os
 import re
-import warnings
 import zipfile
 import zlib
-from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from pathlib import Path
-from typing import Any
+from typing import IO, cast
 
 import pandas as pd
-import pyarrow as pa
 
+from srsb_jax.aliases import Source
 from srsb_jax.errors import InputError, some
 from srsb_jax.reading.decoding import to_utf8
 from srsb_jax.reading.delimited import read_delimited
-from srsb_jax.reading.options import MOST_BYTES, MOST_CELLS, ReadOptions
-from srsb_jax.reading.table import Table, cell_text, from_frame, header_row, typed_column
+from srsb_jax.reading.frames import from_pandas, from_parquet, from_stream, offers_arrow
+from srsb_jax.reading.options import MOST_BYTES, ReadOptions
+from srsb_jax.reading.table import Table
+from srsb_jax.reading.workbook import read_workbook
 
-# From this size a file is mapped, not copied. What takes its content may use only what `bytes` and `mmap` share.
+# From this size a file is copied on all cores into a buffer, of which only what `bytes` and `mmap` share may be used.
 _MAPPED_BYTES = 2**24
+_PACKED = {b"\x1f\x8b": ("gzip", gzip.open), b"BZh91AY": ("bzip2", bz2.open), b"\xfd7zXZ": ("xz", lzma.open)}
 
 
-def load(source: Any, options: ReadOptions, notes: list[str]) -> Table:
+def load(source: Source, options: ReadOptions, notes: list[str]) -> Table:
+    if isinstance(source, Table):
+        return source
     if isinstance(source, pd.DataFrame):
-        return from_frame(source)
+        return from_pandas(source)
+    if offers_arrow(source):
+        return from_stream(source)
     if not isinstance(source, str | os.PathLike):
-        raise InputError(f"Cannot read a {type(source).__name__}. Give a file's path or a DataFrame.")
-    content = _content(Path(source).expanduser())
-    wanted = [name for name in (options.unit, options.period) if name]
-    head = content[:16]
+        raise InputError(
+            f"Cannot read a {type(source).__name__}. Give a path, or a frame of pandas, Polars, PyArrow or DuckDB."
+        )
+    path = Path(source).expanduser()
+    content = _unpacked(_content(path), path)
+    if not re.search(rb"\S", content):
+        raise InputError(f"{path} is empty. Check the export.")
+    wanted, head = [name for name in (options.unit, options.period) if name], content[:16]
     if head.startswith(b"PAR1"):
-        return _parquet(content)
+        return from_parquet(content)
     if head.startswith(b"PK\x03\x04"):
-        return _workbook(content, options.sheet, wanted)
+        return read_workbook(content, options.sheet, wanted, notes)
     if head.startswith(b"SQLite format 3"):
         raise InputError(f"{source} is a database, not a table. For an experiment's record, use `srsb export`.")
-    return read_delimited(to_utf8(content, options.encoding, notes), wanted)
+    return read_delimited(to_utf8(content, options.encoding, notes), wanted, notes)
 
 
 def _content(path: Path) -> bytes:
-    too_large = InputError(
-        f"{path} holds more than {MOST_BYTES // 2**30} GiB. Aggregate it to units and periods first."
-    )
+    """A copy, because a mapped file that is cut short under the reader would end the process."""
     try:
-        if (size := path.stat().st_size) > MOST_BYTES:
-            raise too_large
-        with path.open("rb") as raw:
-            content: Any = raw.read() if size < _MAPPED_BYTES else mmap.mmap(raw.fileno(), 0, access=mmap.ACCESS_READ)
-        if content[:2] == b"\x1f\x8b":
-            unpacked = io.BytesIO()
-            with gzip.open(io.BytesIO(content)) as file:
-                while block := file.read(2**26):
-                    if unpacked.write(block) and unpacked.tell() > MOST_BYTES:
-                        raise too_large
-            content = unpacked.getvalue()
-    except (EOFError, zlib.error, gzip.BadGzipFile):
-        raise InputError(f"{path} is a damaged or incomplete gzip file. Export or copy it again.") from None
+        with path.open("rb") as file:
+            before = os.fstat(file.fileno())
+            _check_size(before.st_size, path)
+            large = before.st_size >= _MAPPED_BYTES and hasattr(os, "preadv")
+            content, after = _copied(file.fileno(), before.st_size) if large else file.read(), os.fstat(file.fileno())
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    if not re.search(rb"\S", content):
-        raise InputError(f"{path} is empty. Check the export.")
+    if path.is_file() and (before.st_size, before.st_mtime_ns) != (after.st_size, after.st_mtime_ns):
+        raise InputError(f"{path} changed while it was being read. Wait until the export has finished, and repeat.")
     return content
 
 
-def _parquet(content: bytes) -> Table:
-    from pyarrow import parquet
+def _copied(descriptor: int, size: int) -> bytes:
+    buffer = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
+    with suppress(AttributeError, OSError):
+        buffer.madvise(mmap.MADV_HUGEPAGE)  # fresh small pages cost more than the copy
 
+    def copy(start: int) -> None:
+        stop = min(size, start + 2**24)
+        while start < stop and (count := os.preadv(descriptor, [memoryview(buffer)[start:stop]], start)):
+            start += count
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        list(pool.map(copy, range(0, size, 2**24)))
+    return cast(bytes, buffer)
+
+
+def _unpacked(content: bytes, path: Path) -> bytes:
+    kind = "zip"
     try:
-        file = parquet.ParquetFile(pa.BufferReader(content))
-        if file.metadata.num_rows > MOST_CELLS:
-            raise InputError(f"The file has more than {MOST_CELLS:,} rows. Aggregate it to units and periods first.")
-        return from_frame(file.read().to_pandas(date_as_object=False))
-    except (pa.ArrowException, OSError) as error:
-        raise InputError(f"The Parquet file is damaged or incomplete ({error}). Export or copy it again.") from None
+        for mark, (kind, opener) in _PACKED.items():  # noqa: B007
+            if content[:8].startswith(mark):
+                return _read_all(opener(io.BytesIO(content)), path)  # type: ignore[operator]
+        kind = "zip"
+        if content[:4] != b"PK\x03\x04" or not zipfile.is_zipfile(packed := io.BytesIO(content)):
+            return content
+        archive = zipfile.ZipFile(packed)
+        if any(name.startswith("xl/") for name in archive.namelist()):
+            return content
+        names = [name for name in archive.namelist() if not re.search(r"/$|__MACOSX|(^|/)\.", name)]
+        if len(names) == 1:
+            return _read_all(archive.open(names[0]), path)
+    except InputError:
+        raise
+    except (EOFError, OSError, RuntimeError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile):
+        raise InputError(f"{path} is a damaged or incomplete {kind} file. Export or copy it again.") from None
+    raise InputError(f"{path} holds {len(names)} files ({some(names)}). Unpack it, and give the one with the table.")
 
 
-def _workbook(content: bytes, sheet: str | None, wanted: Sequence[str]) -> Table:
-    import openpyxl
-
-    try:
-        with warnings.catch_warnings(action="ignore"):  # about styles, which are of no use here
-            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
-            titles = [page.title for page in book.worksheets]
-            sheets = {page.title: _rows(page) for page in book.worksheets if sheet in (None, page.title)}
-    except (zipfile.BadZipFile, zlib.error, KeyError, OSError, ValueError, SyntaxError):
-        raise InputError(
-            "The file is a zip archive but no readable .xlsx workbook. Unpack it, or save it again."
-        ) from None
-    # A sheet with a single column is a cover or a note.
-    tables = [rows for rows in sheets.values() if any(sum(cell is not None for cell in row) > 1 for row in rows)]
-    if len(tables) != 1:
-        raise InputError(f"Found {len(tables)} tables in the workbook. Choose one with --sheet: {some(titles, 20)}.")
-    width = max(map(len, tables[0]))
-    rows = [[*row, *[None] * (width - len(row))] for row in tables[0]]
-    texts = [[cell_text(cell) for cell in row] for row in rows[:200]]
-    header = header_row(texts, wanted)
-    columns = [typed_column([row[place] for row in rows[header + 1 :]]) for place in range(width)]
-    return Table([name.strip() for name in texts[header]], columns)
+def _read_all(file: IO[bytes], path: Path) -> bytes:
+    unpacked = io.BytesIO()
+    with file:
+        while block := file.read(2**26):
+            unpacked.write(block)
+            _check_size(unpacked.tell(), path)
+    return unpacked.getvalue()
 
 
-def _rows(page: Any) -> list[tuple[Any, ...]]:
-    page.reset_dimensions()  # some programs write a wrong size, and rows beyond it would be lost
-    return [row for row in page.iter_rows(values_only=True) if any(cell is not None for cell in row)]
+def _check_size(size: int, path: Path) -> None:
+    if size > MOST_BYTES:
+        raise InputError(f"{path} holds more than {MOST_BYTES // 2**30} GiB. Aggregate it to units and periods first.")

@@ -1,21 +1,29 @@
 """A table before its values mean anything: named columns of text, or of the types that the source gave."""
 
 import datetime
+import decimal
 import unicodedata
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from srsb_jax.errors import InputError
+from srsb_jax.errors import InputError, counted, some
+
+Column: TypeAlias = pa.Array | pa.ChunkedArray
+# Cells of one of these sets of types make a typed column. Arrow would take other mixtures too, and change them.
+_ALIKE = ({str}, {bool}, {int, float}, {bytes}, {decimal.Decimal}, {datetime.date}, {datetime.datetime, pd.Timestamp})
 
 
 class Table(NamedTuple):
+    """A column is converted when it is asked for, so one that is not used cannot be at fault."""
+
     names: list[str]
-    columns: list[Any]  # Arrow arrays, which may be in chunks
+    column: Callable[[int], Column]
+    labels: Callable[[int], Column]  # a column of names, in which a number is written as it is shown
     delimiter: str | None = None
 
 
@@ -24,57 +32,107 @@ def plain_name(name: object) -> str:
     return " ".join(unicodedata.normalize("NFKC", str(name)).replace("_", " ").casefold().lstrip("'").split())
 
 
-def is_text(column: Any) -> bool:
+def is_text(column: Column) -> bool:
     return bool(pa.types.is_string(column.type) or pa.types.is_large_string(column.type))
 
 
-def distinct(column: Any) -> Any:
+def is_time(column: Column) -> bool:
+    return bool(pa.types.is_timestamp(column.type) or pa.types.is_date(column.type))
+
+
+def as_text(column: Column) -> Column:
+    try:
+        return column.cast(pa.string())
+    except pa.ArrowException:
+        raise InputError(f"A column holds {column.type} values, which cannot be read. Choose another column.") from None
+
+
+def narrowed(text: Column) -> Column:
+    """With full-width digits and signs as the usual ones."""
+    return text if pc.all(pc.string_is_ascii(text)).as_py() is not False else pc.utf8_normalize(text, "NFKC")
+
+
+def distinct(column: Column) -> pa.DictionaryArray:
     """The column's different values as `dictionary`, and each row's place among them as `indices`."""
     encoded = pc.dictionary_encode(column)
     return encoded.combine_chunks() if isinstance(encoded, pa.ChunkedArray) else encoded
 
 
-def header_row(rows: Sequence[Sequence[str]], wanted: Sequence[str]) -> int:
+def header_row(rows: Sequence[Sequence[str]], wanted: Sequence[str], notes: list[str]) -> int:
     """The first row that names the wanted columns, or else the first that is as full as the data below a title."""
-    names = {plain_name(name) for name in wanted}
-    for index, row in enumerate(rows):
-        if len(names) > 1 and names <= {plain_name(cell) for cell in row}:
-            return index
-    filled = [[place for place, cell in enumerate(row) if cell.strip()] for row in rows]
-    counts = [len(places) for places in filled if len(places) > 1]
-    if not counts:
-        raise InputError("The file has no table with two or more columns. Give columns for unit, period and outcome.")
-    usual = max(set(counts), key=lambda count: (counts.count(count), count))
-    # A saved DataFrame leaves the header of its index empty.
-    return next(i for i, places in enumerate(filled) if len(places) > 1 and len(places) + (places[0] == 1) >= usual)
+    names, filled = set(map(plain_name, wanted)), [[at for at, cell in enumerate(row) if cell.strip()] for row in rows]
+    header = next((i for i, row in enumerate(rows) if len(names) > 1 and names <= set(map(plain_name, row))), None)
+    if header is None:
+        counts = [len(places) for places in filled if len(places) > 1]
+        if not counts:
+            raise InputError(
+                "The file has no table with two or more columns. Give columns for unit, period and outcome."
+            )
+        usual = max(set(counts), key=lambda count: (counts.count(count), count))
+        # A saved DataFrame leaves the header of its index empty.
+        header = next(i for i, at in enumerate(filled) if len(at) > 1 and len(at) + (at[0] == 1) >= usual)
+    if above := [rows[index][places[0]] for index, places in enumerate(filled[:header]) if places]:
+        notes.append(f"Left out {counted(len(above), 'row')} above the header: {some(above, 2)}.")
+    return header
 
 
-def cell_text(value: Any) -> str:
-    """A typed cell among text cells. A fraction gets an exponent, so that no decimal convention can misread it."""
+def label_text(value: object) -> str:
+    """A typed cell as people would write it."""
     if value is None or (pd.api.types.is_scalar(value) and pd.isna(value)):
         return ""
     if isinstance(value, float | np.floating):
-        return str(int(value)) if float(value).is_integer() else np.format_float_scientific(value)
+        return np.format_float_positional(value, trim="-")
+    if isinstance(value, bytes):
+        try:
+            return value.decode()
+        except UnicodeDecodeError:
+            return value.hex()
+    if isinstance(value, pd.Period):
+        value = value.start_time
     return value.isoformat() if isinstance(value, datetime.date) else str(value)
 
 
-def typed_column(values: Any) -> Any:
-    """An Arrow array, of text where the values have no one type."""
-    try:
-        column = pa.array(values, from_pandas=True)
-    except (pa.ArrowException, TypeError, OverflowError):
-        return pa.array([cell_text(value) for value in values], pa.string())
-    if pa.types.is_dictionary(column.type):
-        column = column.cast(column.type.value_type)
-    return column.cast(pa.string()) if pa.types.is_null(column.type) else column
+def cell_text(value: object) -> str:
+    """A typed cell among text cells. A fraction gets an exponent, so that no decimal convention can misread it."""
+    if isinstance(value, float | np.floating | decimal.Decimal) and np.isfinite(float(value)) and value % 1:
+        return np.format_float_scientific(float(value))
+    return label_text(value)
 
 
-def from_frame(frame: pd.DataFrame) -> Table:
-    if isinstance(frame.columns, pd.MultiIndex):
-        raise InputError("The DataFrame has several levels of column names. Select or flatten them to one.")
-    if any(frame.index.names) or not pd.api.types.is_integer_dtype(frame.index):
-        levels = [name for name in frame.index.names if name is not None and name in frame.columns]
-        frame = frame.reset_index(drop=len(levels) == frame.index.nlevels, allow_duplicates=True)
-    columns = [frame.iloc[:, place] for place in range(frame.shape[1])]
-    columns = [column.dt.start_time if isinstance(column.dtype, pd.PeriodDtype) else column for column in columns]
-    return Table([cell_text(name).strip() for name in frame.columns], [typed_column(column) for column in columns])
+def from_cells(cells: Sequence[object], spell: Callable[[object], str] = cell_text) -> Column:
+    """An Arrow array, of text where the cells have no one type."""
+    kinds = set(map(type, cells)) - {type(None), type(pd.NA), type(pd.NaT)}
+    zones = {getattr(cell, "tzinfo", None) for cell in cells} if kinds & _ALIKE[-1] else set()
+    if any(kinds <= alike for alike in _ALIKE) and len(zones) < 2:
+        try:
+            return from_arrow(pa.array(cells, from_pandas=True))
+        except (pa.ArrowException, OverflowError, ValueError):
+            pass
+    return pa.array([spell(cell).encode(errors="replace") for cell in cells], pa.string())
+
+
+def from_arrow(column: Column) -> Column:
+    """In one of the few types that the reader works on: text, numbers, truth values and times."""
+    kind, types = column.type, pa.types
+    if types.is_dictionary(kind):
+        chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
+        return pa.chunked_array(
+            [from_arrow(chunk.dictionary).take(chunk.indices) for chunk in chunks] or [[""][:0]],
+            None if chunks else pa.string(),
+        )
+    if types.is_null(kind) or types.is_string_view(kind):
+        return column.cast(pa.large_string())
+    if types.is_float16(kind):
+        return column.cast(pa.float32())
+    plain = (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean)
+    if is_text(column) or is_time(column) or any(test(kind) for test in plain):
+        return column
+    if types.is_nested(kind) or types.is_duration(kind) or types.is_interval(kind):
+        raise InputError(f"A column holds {kind} values, not names, dates or numbers. Choose another column.")
+    if types.is_time(kind):
+        return as_text(column.cast(pa.time64("us"), safe=False))
+    if isinstance(kind, pa.BaseExtensionType):  # such as UUIDs, and the periods of pandas
+        cells = column.to_pandas().tolist() if kind.extension_name.startswith("pandas") else column.to_pylist()
+        return pa.array(list(map(label_text, cells)), pa.string())
+    encoded = distinct(column.cast(pa.large_binary()))
+    return pa.array(list(map(label_text, encoded.dictionary.to_pylist())), pa.string()).take(encoded.indices)

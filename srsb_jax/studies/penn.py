@@ -35,15 +35,31 @@ def _download() -> Path:
     target = Path(pooch.os_cache("srsb-jax")) / "PENN.csv"
     try:
         if os.environ.get("SRSB_OFFLINE") and not (target.is_file() and pooch.file_hash(target) == SHA256):
-            raise OSError("SRSB_OFFLINE is set")
+            raise ValueError("SRSB_OFFLINE is set")
         return Path(
             pooch.retrieve(
                 URL, f"sha256:{SHA256}", target.name, target.parent, downloader=pooch.HTTPDownloader(timeout=20)
             )
         )
     except (OSError, ValueError) as error:
-        cause = "its hash is wrong" if "hash" in str(error) else "no connection"
         raise PennUnavailable(
-            f"The Penn panel could not be downloaded ({cause}). Get it from {URL} and give it with --penn FILE, "
-            "or put it in the folder that SRSB_DATA names."
+            f"The Penn panel could not be downloaded ({_cause(error, target)}). Get it from {URL} and give it with "
+            "--penn FILE, or put it in the folder that SRSB_DATA names."
         ) from None
+
+
+def _cause(error: Exception, target: Path) -> str:
+    from requests import exceptions
+
+    if isinstance(error, exceptions.HTTPError) and error.response is not None:
+        return f"the server answered HTTP {error.response.status_code}"
+    causes = {
+        exceptions.SSLError: "the TLS connection failed; behind a proxy, set REQUESTS_CA_BUNDLE",
+        exceptions.ProxyError: "the proxy refused it",
+        exceptions.Timeout: "the server did not answer in time",
+        exceptions.ConnectionError: "no connection",
+        exceptions.RequestException: "the transfer broke off",
+        OSError: f"the cache folder {target.parent} cannot be written to",
+    }
+    other = "its hash is wrong" if "hash" in str(error) else str(error)
+    return next((cause for kind, cause in causes.items() if isinstance(error, kind)), other)

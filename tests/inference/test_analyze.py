@@ -59,15 +59,22 @@ def test_assignments_that_the_design_cannot_give_are_refused():
     for assignments, outcomes, design, message in (
         (uneven, balanced.outcomes, "srsb", r"in period 4, 1[46] of the 30 units"),
         (balanced.assignments, balanced.outcomes, "blocked-srsb", "previously treated units"),
-        (complete.assignments, complete.outcomes, "srsb", "above the threshold in 2[01] of 21"),
-        (complete.assignments, complete.outcomes, srsb.Design(sampler="swap"), "above the threshold"),
-        (swapped, balanced.outcomes, "srsb", "above the threshold in 1 of 21"),
         (0 * swapped, balanced.outcomes, "srsb", "No unit is ever treated"),
         (None, balanced.outcomes, "srsb", "no assignments"),
     ):
         for function in (srsb.analyze, srsb.randomization_test):
             with pytest.raises(srsb.InputError, match=message):
                 function(srsb.Panel(outcomes, assignments, history=POPULATION.history), design)
+    for assignments, outcomes, design, message in (
+        (complete.assignments, complete.outcomes, "srsb", "above the threshold in 2[01] of 21"),
+        (complete.assignments, complete.outcomes, srsb.Design(sampler="swap"), "above the threshold"),
+        (swapped, balanced.outcomes, "srsb", "above the threshold in 1 of 21"),
+    ):
+        panel = srsb.Panel(outcomes, assignments, history=POPULATION.history)
+        with pytest.warns(srsb.SrsbWarning, match=message):
+            srsb.analyze(panel, design)
+        with pytest.raises(srsb.InputError, match=message):
+            srsb.randomization_test(panel, design)
 
 
 def test_honest_fallbacks_are_not_refused():

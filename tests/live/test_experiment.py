@@ -154,8 +154,7 @@ def test_secondary_metrics_and_early_analysis(path):
     assert any("before the planned end: 3 of 5" in str(each.message) for each in caught)
     with pytest.raises(srsb.InputError, match="Unknown metric"):
         experiment.analyze(metric="visits")
-    with pytest.raises(srsb.InputError, match="Wald method"):
-        experiment.analyze(metric="orders", method="randomization")
+    assert experiment.analyze(metric="orders", method="randomization").p_value == 0.001
     status = experiment.status()
     assert (status.assigned, status.next_step) == (3, "Next: assign period 2025-01-12.")
     assert np.allclose(status.to_frame().distance, experiment.analyze().distances, atol=1e-5)

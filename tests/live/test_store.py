@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import srsb_jax as srsb
-from srsb_jax.live import record, verifying
+from srsb_jax.live import drawing, record, verifying
 from tests.helpers import ROOT, python
 from tests.live.driving import advance, outcomes, start
 
@@ -73,7 +73,7 @@ def test_verify_checks_the_draw_and_under_another_sampler_the_rule(path, monkeyp
     experiment = srsb.Experiment(path)
     honest = experiment.assign("2025-01-11").treatment
     with record.Record.open(path, write=True) as stored:  # a well-formed entry, but the mirror image of the draw
-        treatment, balance = verifying.draw_period(stored, 3)
+        treatment, balance = drawing.draw_period(stored, 3)
         stored.add_assignment(3, 1 - treatment, balance)
     assert experiment.verify().problems == ("Period 2025-01-12: the assignment is not the one that the seed draws.",)
 

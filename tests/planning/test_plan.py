@@ -1,4 +1,5 @@
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -60,3 +61,27 @@ def test_a_dominant_unit_and_too_few_units_are_warned_about():
 def test_bad_input(panel, options, message):
     with pytest.raises(srsb.InputError, match=message):
         srsb.plan(panel, **options)
+
+
+def test_periods_before_a_launch_are_skipped():
+    late = srsb.Panel(np.c_[np.zeros((40, 25)), PANEL.outcomes, np.zeros(40)])
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        skipped, clean = (srsb.plan(each, periods=12, designs=["srsb"]) for each in (late, PANEL))
+    assert skipped.rows == clean.rows
+    assert "Skipped 26 periods" in skipped.warnings[0]
+
+
+def test_a_stretch_without_a_positive_mean_is_skipped():
+    outcomes = PANEL.outcomes - 2 * PANEL.outcomes.mean() * (np.arange(30) < 9)
+    result = srsb.plan(srsb.Panel(outcomes), periods=12, designs=["srsb"])
+    assert "no positive mean" in result.warnings[0]
+    assert 0 < result.rows[0]["mde"] < 0.1
+
+
+def test_the_detectable_effect_is_found_where_the_effect_widens_the_errors():
+    giant = srsb.Panel(PANEL.outcomes * np.r_[3000, np.ones(39)][:, None])
+    (row,) = srsb.plan(giant, periods=12, designs=["complete"], replications=4000).rows
+    populations = (srsb.Population.from_panel(each, effect=f"{100 * row['mde']}%") for each in windows(giant, 12, 1)[0])
+    runs = [srsb.simulate(each, "complete", seed=seed) for seed, each in enumerate(populations, 1)]
+    assert row["mde"] > 2
+    assert_rate(np.mean([run.estimates > run.half_widths for run in runs]), 0.8, 2000)

@@ -1,0 +1,175 @@
+"""Would the stated design have let these assignments follow one another?
+
+Three tests share a false-alarm rate of 1 in 20,000. Each bounds its own rate, in any sample size.
+
+1. Coins. Every design gives each unit a fair coin in each period, whatever came before.
+2. Repeats. A design picks one of at most `max_draws` uniform candidates, so it comes close to a given split at most
+   that many times as often as complete randomization does.
+3. Patterns. Given the past, the assignment that ran is exchangeable with further draws of the design. A bet on a
+   statistic of it is then fair, and its winnings multiplied over the periods are rarely large (Ville's inequality).
+"""
+
+from collections.abc import Callable
+from itertools import pairwise
+from typing import NoReturn
+
+import numpy as np
+from scipy import special
+
+from srsb_jax.design.spec import Design
+from srsb_jax.engine.job import Job
+from srsb_jax.engine.replications import Replications
+from srsb_jax.engine.single import draw_many
+from srsb_jax.errors import InputError, counted, some
+from srsb_jax.inference.audit import split_fault
+from srsb_jax.panel import Panel
+
+_COINS, _REPEATS, _PATTERNS = 1e-5, 1e-5, 3e-5
+_LAGS, _REPEAT_LAGS = 14, 400
+_STAKES = np.array([-30, -6, -2, -0.7, -0.25, 0.25, 0.7, 2, 6], np.float32)
+_RIVALS = 511
+_FEW_UNITS = 20
+_MOST_UNITS = 4096  # that a pattern is looked for in
+_NO_DESIGN = (
+    "No design here draws that, and its interval and p-value would be false. Check the treatment column and the "
+    "periods; if they are right, analyze the experiment by the method that it was randomized for."
+)
+
+
+def check_repeats(panel: Panel, design: Design, job: Job) -> None:
+    """Coins and repeats, which need nothing of what was balanced."""
+    assert panel.assignments is not None
+    signs = np.ascontiguousarray(2 * panel.assignments.T - 1)
+    (periods, units), lags = signs.shape, range(1, min(len(signs), _REPEAT_LAGS + 1))
+    if periods < 2 or panel.vintages is not None:  # a live experiment's draws are checked by `verify`
+        return
+    overlaps = {_like(lag): (signs[lag:] * signs[:-lag]).sum(1, dtype=int) for lag in lags}
+    tops = 2 * (np.argsort(np.argsort(panel.outcomes.T[:-1])) >= units // 2) - 1
+    overlaps[_FOLLOWS_OUTCOMES] = (signs[1:] * tops).sum(1)
+    spectra = np.fft.rfft(signs)
+    shifted = np.abs(np.fft.irfft(spectra[1:] * spectra[:-1].conj(), units)).max(1).round().astype(int)
+    overlaps[_SHIFTED] = shifted
+    draws = float(job.inputs.rule.max_draws) if design.rerandomizes else 1.0
+    log_bound = _log_tails(units) + np.log(draws**2 * units if design.blocked else draws)
+    for pattern, values in overlaps.items():
+        logs = np.minimum(log_bound[np.abs(values)] + np.log(units) * (pattern == _SHIFTED), 0)
+        # One period alone may be beyond belief, or all of them together (Fisher's method).
+        chance = min(np.exp(logs.min()) * len(logs), special.chdtrc(2 * len(logs), -2 * logs.sum()))
+        if 2 * chance * len(overlaps) < _REPEATS:
+            _refuse(panel, design, pattern)
+    for lag in range(min(periods, _LAGS + 1)):
+        tosses = signs[lag:] * signs[:-lag] if lag else signs
+        totals = np.abs(tosses.sum(0, dtype=int))
+        chance = 2 * special.bdtr((len(tosses) - totals.max()) // 2, len(tosses), 0.5)
+        if chance * units * (2 * _LAGS if lag else 2) < _COINS:
+            own, name = tosses[:, totals.argmax()], some([panel.units[totals.argmax()]])
+            what = f"repeats its arm of {counted(lag, 'period')} before" if lag else "is treated"
+            _refuse(panel, design, f"the unit {name} {what} in {(own > 0).sum()} of {len(own)} periods")
+
+
+def _log_tails(units: int) -> np.ndarray:
+    """The log chance that a uniform half agrees or disagrees with a given one by at least 0, 1, ... units."""
+    small, large = units // 2, -(-units // 2)
+    moved = np.arange(small + 1)
+
+    def log_choose(n: int, k: np.ndarray | int) -> np.ndarray:
+        return special.gammaln(n + 1) - special.gammaln(k + 1) - special.gammaln(n - k + 1)
+
+    logs = np.full(units + 1, -np.inf)
+    chances = log_choose(small, moved) + log_choose(large, moved) - log_choose(units, small)
+    np.logaddexp.at(logs, np.abs(units - 4 * moved), chances)
+    return np.logaddexp.accumulate(logs[::-1])[::-1]
+
+
+def _like(lag: int) -> str:
+    return f"each period's split depends on that of {counted(lag, 'period')} before"
+
+
+_FOLLOWS_OUTCOMES = "the treatment follows the last period's outcomes"
+_SHIFTED = "each period's split is the last one, or that moved along the list of units"
+_NAMES = (
+    *(_like(lag) for lag in range(1, _LAGS + 1) for _ in ("signed", "squared")),
+    "how often each unit is treated is more even, or less so, than chance makes it",
+    "groups of units change arms together",
+    "the same few splits come up again and again",
+    _FOLLOWS_OUTCOMES,
+)
+_SHARES = np.r_[np.repeat(np.arange(1, _LAGS + 1) ** -1.5, 2), [0.5] * 4]
+_SHARES /= _SHARES.sum()
+
+
+def check_patterns(panel: Panel, design: Design, variables: np.ndarray, as_balanced: bool) -> None:
+    """Against the design's own draws. Other `variables` may give few units a few other splits: use mirror images."""
+    assert panel.assignments is not None
+    assignments, kept = panel.assignments, slice(None, None, -(-len(panel.units) // _MOST_UNITS))
+    if assignments.shape[1] < 2 or panel.vintages is not None:
+        return
+    signs = 2 * assignments[kept].astype(np.float32) - 1
+    ranks = np.argsort(np.argsort(panel.outcomes[kept], axis=0), axis=0).astype(np.float32) - (len(signs) - 1) / 2
+
+    def strongest(rivals: Callable[[int], np.ndarray], margin: float) -> str | None:
+        wealth, late, best = np.zeros((3, len(_NAMES), len(_STAKES)))
+        for period in range(1, signs.shape[1]):
+            field = np.vstack([signs[:, period], rivals(period)])
+            gains = _log_gains(_statistics(field, signs[:, max(0, period - 64) : period], ranks[:, period - 1]))
+            gains[:2] *= not design.blocked
+            # Half of the money is bet from the start, and the rest from each later period on.
+            wealth, late = wealth + gains, np.maximum(late, -np.log(signs.shape[1])) + gains
+            best = np.maximum(best, np.maximum(wealth, late))
+        evidence = best.max(1) + np.log(_SHARES / (2 * len(_STAKES)))
+        return _NAMES[int(evidence.argmax())] if evidence.max() > -margin * np.log(_PATTERNS) else None
+
+    def drawn(period: int) -> np.ndarray:
+        if not as_balanced and len(assignments) < _FEW_UNITS:
+            return -signs[None, :, period]
+        paths = Replications.checked(_RIVALS, period, True, None)
+        return 2 * draw_many(design, variables[period], assignments[:, period - 1], paths)[0][:, kept].astype("f4") - 1
+
+    # Drawing from the design takes a compilation, so shuffles say first whether there is anything to look into.
+    shuffles = np.random.default_rng(0).permuted(np.tile(signs[:, 0], (_RIVALS // 2, 1)), axis=1)
+    if strongest(lambda _: shuffles, 0.6) and (pattern := strongest(drawn, 1.0)):
+        other = " If the design balanced another column, name it with --balanced: that may explain the pattern."
+        _refuse(panel, design, pattern, other * (not as_balanced))
+
+
+def _statistics(field: np.ndarray, earlier: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+    """`(patterns, splits)`, in the order of `_NAMES`."""
+    overlaps = (field @ earlier).T[::-1]
+    recent = np.pad(overlaps[:_LAGS], ((0, max(0, _LAGS - len(overlaps))), (0, 0)))
+    by_lag = np.stack([recent, np.abs(recent)], axis=1).reshape(2 * _LAGS, -1)
+    return np.vstack([by_lag, overlaps.sum(0), np.square(overlaps).sum(0), np.abs(overlaps).max(0), field @ ranks])
+
+
+def _log_gains(statistics: np.ndarray) -> np.ndarray:
+    """What a bet of each size on the first split wins. Over the choice of the first, its mean is 1."""
+    centred = statistics - statistics.mean(1, keepdims=True)
+    scores = _STAKES[:, None] * (centred / (centred.std(1, keepdims=True) + 1e-3))[:, None]
+    scores -= scores.max(-1, keepdims=True)
+    gains = np.exp(scores[..., 0]) / np.exp(scores).mean(-1)
+    return np.log(0.05 + 0.95 * gains)  # holding a little back lets a pattern survive its exceptions
+
+
+def _looks_blocked(assignments: np.ndarray) -> bool:
+    return not any(split_fault(Design(blocked=True), *pair) for pair in pairwise(assignments.T))
+
+
+def _refuse(panel: Panel, design: Design, pattern: str, otherwise: str = "") -> NoReturn:
+    assert panel.assignments is not None
+    periods, remedy = len(panel.periods), _NO_DESIGN + otherwise
+    changed = (panel.assignments[:, 1:] != panel.assignments[:, :-1]).mean(0)
+    switches = 1 + np.flatnonzero(changed)
+    if not len(switches):
+        pattern = f"the same units are treated in all {periods} periods"
+        remedy = (
+            "That is a fixed split, not a switchback, and differences between the units would pass for an effect. "
+            "Use a method for parallel geo tests, such as difference in differences or a synthetic control."
+        )
+    elif (changed[switches - 1] == 1).all():
+        pattern = "there is only one split, whose two groups trade places"
+    elif (hold := int(np.gcd.reduce(switches))) > 1:
+        pattern = f"the assignment changes only every {hold} periods"
+        remedy = f"State that with --hold {hold}, or Design(hold={hold})."
+    elif not design.blocked and pattern != _SHIFTED and _looks_blocked(panel.assignments):
+        pattern = "exactly half of each arm changes sides in every period"
+        remedy = f"That is a blocked design: state blocked-{design.name}."
+    raise InputError(f"The {design.name} design would practically never draw these assignments: {pattern}. {remedy}")

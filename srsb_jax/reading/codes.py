@@ -1,0 +1,121 @@
+"""Dates that are written as numbers: 202431, 20250331, a spreadsheet's 45717, or Unix time."""
+
+import datetime
+import re
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from srsb_jax.errors import InputError
+from srsb_jax.reading.table import Column, distinct, is_text, is_time, narrowed, plain_name
+
+SPREADSHEET_DAYS = (25_569, 60_000)  # 1970 to 2064
+SPREADSHEET_EPOCH = datetime.datetime(1899, 12, 30)
+_UNIX_SECONDS = (6e8, 4e9)  # 1989 to 2096
+_NUMBER = re.compile(r"'?\d{4,19}(?:[.,]\d*)?|\d\.\d*e\+\d+|(?:19|20)\d\d[-/_ ]\d\d?")
+_YEAR_AND_PART = r"^((?:19|20)\d\d)[-/_ ](\d\d?)$"
+_OTHERWISE = "If they only number the periods, give --period-format number."
+
+
+def decoded(column: Column, header: str, stated: str | None, notes: list[str]) -> Column:
+    """The column as dates or timestamps if it is in one of these codes, or else as it is."""
+    if stated == "number" or is_time(column) or not len(column):
+        return column
+    values, separated = _numbers(column)
+    if values is not None:
+        low, high = float(values.min()), float(values.max())
+        whole = values.dtype.kind == "i" or not (values % 1).any()
+        if whole and low >= 190_000 and high < 210_000 and stated in (None, "week", "month"):
+            if dates := _weeks_or_months(values.astype(np.int64), plain_name(header), stated, separated, notes):
+                return dates
+        elif whole and stated is None and (stamps := _compact(values, low, high)) is not None:
+            return pa.array(stamps)
+        elif low >= SPREADSHEET_DAYS[0] and high < SPREADSHEET_DAYS[1] and stated in (None, "spreadsheet"):
+            times = np.datetime64(SPREADSHEET_EPOCH, "s") + np.round(values * 86400.0).astype("timedelta64[s]")
+            if not stated:
+                first = times.min().astype("datetime64[D]")
+                notes.append(f"Read {header!r} as a spreadsheet's day numbers: {low:.0f} is {first}. {_OTHERWISE}")
+            return pa.array(times)
+        for unit, size in zip(("s", "ms", "us", "ns"), (1, 1e3, 1e6, 1e9), strict=True):
+            if low >= _UNIX_SECONDS[0] * size and high < _UNIX_SECONDS[1] * size and stated in (None, "unix"):
+                if not stated:
+                    notes.append(f"Read {header!r} as Unix time, in {unit}. {_OTHERWISE}")
+                exact = values.astype(np.int64) if whole else np.round(values * (1e6 / size)).astype(np.int64)
+                return pa.array(exact, pa.timestamp(unit if whole else "us", "UTC"))
+        if stated:
+            raise InputError(f"The periods in {header!r} do not fit --period-format {stated}. Leave that option out.")
+    return column
+
+
+def _numbers(column: Column) -> tuple[np.ndarray | None, bool]:
+    """Also whether they were written like 2024-31."""
+    if not is_text(column):
+        numeric = (
+            pa.types.is_integer(column.type) or pa.types.is_floating(column.type) or pa.types.is_decimal(column.type)
+        )
+        kind = pa.int64() if pa.types.is_signed_integer(column.type) else pa.float64()
+        values = column.cast(kind, safe=False).to_numpy(zero_copy_only=False) if numeric else None
+        return values if values is not None and np.isfinite(values).all() else None, False
+    if not _NUMBER.fullmatch(narrowed(column[:1])[0].as_py().strip()):
+        return None, False
+    text = pc.utf8_trim(narrowed(column), "' \t")
+    if separated := pc.all(pc.match_substring_regex(text[:1], _YEAR_AND_PART)).as_py():
+        text = pc.replace_substring_regex(
+            pc.replace_substring_regex(text, r"(\D)(\d)$", r"\10\2"), _YEAR_AND_PART, r"\1\2"
+        )
+    for kind in (pa.int64(), pa.float64()):
+        try:
+            return _numbers(text.cast(kind))[0], separated
+        except pa.ArrowInvalid:
+            text = pc.replace_substring(text, ",", ".")
+    return None, False
+
+
+def _weeks_or_months(
+    codes: np.ndarray, header: str, stated: str | None, separated: bool, notes: list[str]
+) -> Column | None:
+    encoded = distinct(pa.array(codes))
+    pairs = [divmod(code, 100) for code in encoded.dictionary.to_pylist()]
+    years, parts = zip(*pairs, strict=True)
+    named = {"week": r"week|wk|\bkw\b|woche|semaine|semana", "month": r"month|\bmo\b|monat|mois|mes\b"}
+    kind = stated or next((kind for kind, words in named.items() if re.search(words, header)), None)
+    if kind is None and max(parts) > 53:
+        return None
+    if max(parts) > 12 and not stated:
+        kind = "week"
+    if kind is None:
+        kind = "month"
+        if len(set(years)) == 1 and not separated:
+            notes.append(f"Read periods like {codes[0]} as months. If they are weeks, give --period-format week.")
+    elif kind == "week" and not stated:
+        notes.append(
+            f"Read periods like {codes[0]} as ISO weeks, each named by its Monday. "
+            "Otherwise give --period-format month or --period-format number."
+        )
+    try:
+        dates = [
+            datetime.date.fromisocalendar(*pair, 1) if kind == "week" else datetime.date(*pair, 1) for pair in pairs
+        ]
+    except ValueError as error:
+        raise InputError(
+            f"The periods look like years and {kind}s, but not all are in the calendar ({error}). Give dates; or "
+            "--period-format number with --skip-absent-periods, to take them in numeric order."
+        ) from None
+    return pa.array(dates).take(encoded.indices)
+
+
+def _compact(values: np.ndarray, low: float, high: float) -> np.ndarray | None:
+    """YYYYMMDD, which hours, minutes and seconds may follow."""
+    digits = len(f"{low:.0f}")
+    if digits not in (8, 10, 12, 14) or not 1900 * 10 ** (digits - 4) <= low <= high < 2100 * 10 ** (digits - 4):
+        return None
+    full = values.astype(np.int64) * 10 ** (14 - digits)
+    year, month, day = full // 10**10, full // 10**8 % 100, full // 10**6 % 100
+    hour, minute, second = full // 10**4 % 100, full // 100 % 100, full % 100
+    months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
+    days = months.astype("datetime64[D]") + (day - 1)
+    valid = (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)
+    if not (valid & (hour < 24) & (minute < 60) & (second < 60)).all():
+        return None
+    return days + (3600 * hour + 60 * minute + second).astype("timedelta64[s]")

@@ -1,0 +1,83 @@
+"""Cells without a value. None is filled without being reported, and none with zero without being asked for."""
+
+import numpy as np
+
+from srsb_jax.errors import InputError, counted, some
+from srsb_jax.reading.options import ReadOptions
+from srsb_jax.reading.records import Records
+
+Grids = dict[str, np.ndarray]
+
+
+def without_gaps(records: Records, grids: Grids, kept: np.ndarray, options: ReadOptions) -> np.ndarray:
+    """Deal with gaps as asked, in place, and return the units that remain."""
+    empty = {name: np.isnan(grid) & kept[:, None] for name, grid in grids.items()}
+    gaps = np.logical_or.reduce(list(empty.values()))
+    if not gaps.any():
+        return kept
+    incomplete = gaps.any(1)
+    droppable = (kept & ~incomplete).sum() >= 2
+    if options.missing == "drop-units" and droppable:
+        names = [name for name, dropped in zip(records.units, incomplete, strict=True) if dropped]
+        records.notes.append(f"Dropped {counted(len(names), 'unit')} with gaps: {some(names)}.")
+        return kept & ~incomplete
+    if options.treatment in empty and (unknown := empty[options.treatment]).any():
+        remedy = (
+            "A cell without events says nothing of its treatment: give a table of unit, period and "
+            "treatment as --assignments."
+            if options.period_length
+            else "Add those rows, with 0 for periods before the experiment; or give the treatment as --assignments."
+        )
+        raise InputError(
+            f"The treatment is missing for {counted(unknown.sum(), 'unit-period')}, such as "
+            f"{_examples(records, unknown)}, and cannot be filled in. {remedy}"
+        )
+    if options.aggregate == "mean":
+        return kept
+    if options.missing == "drop-units":
+        raise InputError(
+            "Fewer than 2 units have no gaps. Use --missing zero, or a span that more units cover (--since, --until)."
+        )
+    if options.missing == "error":
+        # Where the outcome is missing too, the whole row is.
+        alone = [name for name, cells in empty.items() if (cells & ~empty[records.names[2]]).any()]
+        where = f" Values are missing in {some(alone)}." if alone else ""
+        # An analysis needs all of the design's units.
+        drop = ", or --missing drop-units" * bool(
+            droppable and not (options.treatment or options.assignments is not None)
+        )
+        raise InputError(
+            f"The table has {counted(gaps.sum(), 'gap')} (a unit-period without a row or value) in "
+            f"{counted(incomplete.sum(), 'unit')}, such as {_examples(records, gaps)}.{where} "
+            f"Use --missing zero if nothing happened there{drop}."
+        )
+    for grid in grids.values():
+        np.nan_to_num(grid, copy=False)
+    records.notes.append(f"Filled {counted(gaps.sum(), 'gap')} with zero.")
+    return kept
+
+
+def without_empty_means(records: Records, grids: Grids, kept: np.ndarray) -> np.ndarray | None:
+    """A cell without events has no mean. Give it its period's, which weighs on neither arm; return which are real."""
+    assert records.events is not None
+    outcome, events = records.names[2], records.grid(records.events, 0) * kept[:, None]
+    reported = ~np.isnan(grids[outcome])
+    if not reported[kept].any():
+        raise InputError(f"No event has a value in {outcome!r}. Choose another column with --outcome.")
+    for grid in grids.values():
+        weights, known = np.where(np.isnan(grid), 0, events), np.nan_to_num(grid)
+        overall = (weights * known).sum() / max(weights.sum(), 1)
+        means = np.where(weights.any(0), (weights * known).sum(0) / np.maximum(weights.sum(0), 1), overall)
+        np.copyto(grid, means, where=np.isnan(grid))
+    if reported[kept].all():
+        return None
+    records.notes.append(
+        f"No event, and so no mean, in {counted((~reported[kept]).sum(), 'unit-period')} of {reported[kept].size:,}. "
+        "An analysis leaves them out; a simulation gives them their period's mean, and so understates the noise."
+    )
+    return reported
+
+
+def _examples(records: Records, cells: np.ndarray) -> str:
+    units = np.flatnonzero(cells.any(1))[:3]
+    return some(f"{records.units[unit]} in {records.periods[cells[unit].argmax()]}" for unit in units)

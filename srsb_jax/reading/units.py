@@ -1,0 +1,95 @@
+"""The names of units, and spellings of one name that differ only by case or white space."""
+
+import re
+import unicodedata
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+import pyarrow as pa
+
+from srsb_jax.errors import InputError, counted, some
+from srsb_jax.reading.options import check_size
+from srsb_jax.reading.table import Column, distinct, label_text
+
+_INVISIBLE = re.compile(r"[\s\u00ad\u200b-\u200f\u2060\ufeff]+")
+
+
+def unit_name(label: object) -> str:
+    return unicodedata.normalize("NFC", str(label).strip())
+
+
+def folded(name: str) -> str:
+    """What all spellings of a name have in common."""
+    return _INVISIBLE.sub("", unicodedata.normalize("NFKC", name).casefold())
+
+
+def read_units(column: Column) -> tuple[list[str], np.ndarray]:
+    """Names in an order that does not depend on the rows', with numbers inside them in numeric order."""
+    encoded = distinct(column)
+    check_size(len(encoded.dictionary), 1)
+    labels = encoded.dictionary.to_numpy() if pa.types.is_floating(column.type) else encoded.dictionary.to_pylist()
+    names = [unit_name(label if isinstance(label, str | int) else label_text(label)) for label in labels]
+    ordered = in_order(set(names))
+    places = {name: place for place, name in enumerate(ordered)}
+    return ordered, pa.array([places[name] for name in names], pa.int32()).take(encoded.indices).to_numpy()
+
+
+def in_order(names: set[str]) -> list[str]:
+    return sorted(names, key=lambda name: (re.sub(r"[0-9]+", lambda run: run[0].zfill(20), name), name))
+
+
+def merge_spellings(
+    names: list[str], unit_index: np.ndarray, period_index: np.ndarray | None, notes: list[str]
+) -> tuple[list[str], np.ndarray]:
+    """Each unit under its most frequent spelling. Events, which have no `period_index`, are always merged.
+
+    Two spellings that both have a row in every period are two units.
+    """
+    groups = defaultdict(list)
+    for place, name in enumerate(names):
+        groups[folded(name)].append(place)
+    if len(groups) == len(names):
+        return names, unit_index
+    rows, target = np.bincount(unit_index, minlength=len(names)), np.arange(len(names))
+    by_unit, ends = np.argsort(unit_index, kind="stable") if period_index is not None else rows, rows.cumsum()
+    merged, apart = [], []
+    for places in (places for places in groups.values() if len(places) > 1):
+        spellings = " and ".join(repr(names[place]) for place in places[:3])
+        if period_index is not None:
+            periods = [period_index[by_unit[ends[place] - rows[place] : ends[place]]] for place in places]
+            if (covered := len(np.unique(np.concatenate(periods)))) < sum(len(np.unique(each)) for each in periods):
+                if rows[places].min() < covered:
+                    raise InputError(
+                        f"The names {spellings} differ only by case or spacing, and share some periods. Spell them in "
+                        "one way; or, if they are different units, give --exact-names."
+                    )
+                apart.append(spellings)
+                continue
+        target[places] = places[int(rows[places].argmax())]
+        merged.append(spellings)
+    if apart:
+        notes.append(f"Kept {apart[0]} as different units, because each has all the periods.")
+    if merged:
+        more = f", and likewise for {counted(len(merged) - 1, 'other')}" if merged[1:] else ""
+        notes.append(f"Took {merged[0]} as one unit{more}. If they are different units, give --exact-names.")
+    kept, renumbered = np.unique(target, return_inverse=True)
+    return [names[place] for place in kept], renumbered.astype(np.int32)[unit_index]
+
+
+def places_of(names: Sequence[str], units: Sequence[str]) -> list[int | None]:
+    """Where each name stands among the units: as it is, or else in the one spelling that is like it."""
+    exact, alike = {unit: place for place, unit in enumerate(units)}, defaultdict(list)
+    if all(name in exact for name in names):
+        return [exact[name] for name in names]
+    for place, unit in enumerate(units):
+        alike[folded(unit)].append(place)
+    found = [[exact[name]] if name in exact else alike[folded(name)] for name in names]
+    return [places[0] if len(places) == 1 else None for places in found]
+
+
+def check_one_spelling(names: Sequence[str], places: Sequence[int | None]) -> None:
+    first: dict[int, str] = {}
+    for name, place in zip(names, places, strict=True):
+        if place is not None and first.setdefault(place, name) != name:
+            raise InputError(f"A unit appears as both {some([first[place], name])}. Write its name in one way.")
