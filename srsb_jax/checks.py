@@ -69,9 +69,14 @@ def array(name: str, value: ArrayLike, *shapes: tuple[int | str, ...]) -> np.nda
 
 
 def binary(name: str, value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    return arms(name, value, shape, 2)
+
+
+def arms(name: str, value: ArrayLike, shape: tuple[int, ...], count: int) -> np.ndarray:
     values = array(name, value, shape)
-    if not np.isin(values, (0, 1)).all():
-        raise InputError(f"{name} holds values other than 0 and 1. Write control as 0 and treatment as 1.")
+    if not np.isin(values, range(count)).all():
+        allowed, treated = ("0 and 1", "treatment as 1") if count == 2 else (f"0 to {count - 1}", "the arms from 1")
+        raise InputError(f"{name} holds values other than {allowed}. Write control as 0 and {treated}.")
     result = values.astype(np.int8)
     result.flags.writeable = False
     return result

@@ -1,10 +1,7 @@
 """Observed data: units by periods."""
 
-import datetime
-from collections.abc import Hashable, Sequence
-from dataclasses import KW_ONLY, dataclass, field, replace
-from itertools import pairwise
-from numbers import Integral
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -12,12 +9,14 @@ from numpy.typing import ArrayLike
 
 from srsb_jax import checks
 from srsb_jax.errors import InputError, counted
+from srsb_jax.labels import ascending, earlier_labels
 from srsb_jax.result import frame
 
 if TYPE_CHECKING:
     import pandas as pd
 
 FRAME_KEY = "srsb"
+_MOST_ARMS = 8
 
 
 class Columns(NamedTuple):
@@ -27,6 +26,7 @@ class Columns(NamedTuple):
     period: str = "period"
     outcome: str = "outcome"
     covariates: tuple[str, ...] = ()
+    denominator: str | None = None
 
 
 class Vintages(NamedTuple):
@@ -46,14 +46,21 @@ class Panel:
 
     Args:
         outcomes: `(units, periods)`.
-        assignments: `(units, periods)` of 0 and 1, if an experiment ran.
+        assignments: `(units, periods)` of 0 for control and 1 for treatment, or 2 and up for further arms.
         covariates: `(units, periods, p)`. A period's values are known before its assignment.
         history: `(units, k)` untreated outcomes before the first period, oldest first.
         units, periods: labels; 0, 1, 2, ... by default.
         columns: the names to use in tables and plots.
         notes: what the reader guessed or changed on the way in.
-        reported: `(units, periods)`, false where an outcome is only a stand-in, which an analysis leaves out.
-        balanced: `(units, k + periods)`, the metric whose lags the design balanced, if not `outcomes`; history first.
+        strata: `(units,)` labels of groups, each of which was or will be split by itself.
+        denominators: `(units, periods)`. The metric is then total outcome over total denominator.
+        denominator_history: `(units, k)`. With it, a design balances the ratio's residual.
+        counts: `(units, k + periods)`, history first: how many events each outcome is the mean of. The metric is then
+            the mean of all events, and an outcome without any is only a stand-in.
+        metrics: further outcomes by name, each `(units, periods)` or with its history first.
+        balanced: `(units, k + periods)`, the metric whose lags the design balanced, if not this one.
+        skipped: `(periods,)`, true where the assignment was not applied, and nobody was treated.
+        vintages, event_times: what a live experiment and the reader add for their own use.
     """
 
     outcomes: np.ndarray
@@ -65,9 +72,15 @@ class Panel:
     periods: tuple[Hashable, ...]
     columns: Columns
     notes: tuple[str, ...]
-    vintages: Vintages | None = field(default=None)
-    reported: np.ndarray | None = field(default=None)
-    balanced: np.ndarray | None = field(default=None)
+    strata: tuple[Hashable, ...] | None
+    denominators: np.ndarray | None
+    denominator_history: np.ndarray | None
+    counts: np.ndarray | None
+    metrics: Mapping[str, np.ndarray]
+    balanced: np.ndarray | None
+    skipped: np.ndarray | None
+    vintages: Vintages | None
+    event_times: tuple[float, ...]  # evenly spaced quantiles of how far into its period an event falls
 
     def __init__(
         self,
@@ -80,28 +93,88 @@ class Panel:
         periods: Sequence[Hashable] | None = None,
         columns: Columns | None = None,
         notes: Sequence[str] = (),
-        vintages: Vintages | None = None,
-        reported: ArrayLike | None = None,
+        strata: Sequence[Hashable] | None = None,
+        denominators: ArrayLike | None = None,
+        denominator_history: ArrayLike | None = None,
+        counts: ArrayLike | None = None,
+        metrics: Mapping[str, ArrayLike] | None = None,
         balanced: ArrayLike | None = None,
+        skipped: ArrayLike | None = None,
+        vintages: Vintages | None = None,
+        event_times: Sequence[float] = (),
     ) -> None:
         outcomes = checks.array("outcomes", outcomes, ("units", "periods"))
         n, t = outcomes.shape
         check_size(n, t)
         history = None if history is None else checked_history(history, n)
-        everything = n, known_history(history, n).shape[1] + t
+        k = known_history(history, n).shape[1]
+
+        def whole(name: str, value: ArrayLike) -> np.ndarray:
+            values = checks.array(name, value, *dict.fromkeys([(n, t), (n, k + t)]))
+            return checks.array(name, np.pad(values, ((0, 0), (k + t - values.shape[1], 0))), (n, k + t))
+
+        if denominators is not None:
+            if counts is not None:
+                raise InputError("A mean of events is a ratio already. Give either counts or denominators.")
+            earlier, later = np.hsplit(whole("denominators", denominators), [k])
+            denominators = checked_denominators(later, (n, t))
+            earlier = earlier if denominator_history is None else checked_history(denominator_history, n)
+            denominator_history = checks.array("denominator_history", earlier, (n, k)) if k else None
         vars(self).update(
             outcomes=outcomes,
-            assignments=None if assignments is None else checks.binary("assignments", assignments, (n, t)),
+            assignments=None if assignments is None else checks.arms("assignments", assignments, (n, t), _MOST_ARMS),
             covariates=None if covariates is None else checked_covariates(covariates, n, t),
             history=history,
             units=_labels("units", units, n),
             periods=_labels("periods", periods, t),
             columns=columns or Columns(),
             notes=tuple(notes),
+            strata=checked_strata(strata, n),
+            denominators=denominators,
+            denominator_history=None if denominators is None else denominator_history,
+            counts=None if counts is None else whole("counts", counts),
+            metrics={str(name): whole(f"The metric {name!r}", values) for name, values in (metrics or {}).items()},
+            balanced=None if balanced is None else checks.array("balanced", balanced, (n, k + t)),
+            skipped=None if skipped is None else checks.binary("skipped", skipped, (t,)).view(bool),
             vintages=vintages,
-            reported=None if reported is None else checks.binary("reported", reported, (n, t)).view(bool),
-            balanced=None if balanced is None else checks.array("balanced", balanced, everything),
+            event_times=tuple(event_times),
         )
+
+    @property
+    def series(self) -> np.ndarray:
+        """The history and then the outcomes."""
+        return np.hstack([known_history(self.history, len(self.units)), self.outcomes])
+
+    def with_series(self, series: np.ndarray, **changes: Any) -> "Panel":
+        history, outcomes = np.hsplit(series, [series.shape[1] - len(self.periods)])
+        return replace(self, outcomes=outcomes, history=history if history.size else None, **changes)
+
+    def with_metric(self, name: str) -> "Panel":
+        """With that metric as its outcome."""
+        balanced = self.as_balanced().series if self.balanced is None else self.balanced
+        columns = self.columns._replace(outcome=name, denominator=None)
+        return self.with_series(self.metrics[name], metrics={}, denominators=None, balanced=balanced, columns=columns)
+
+    def as_totals(self) -> "Panel":
+        """Means of events as totals over counts."""
+        if self.counts is None:
+            return self
+        return self.with_series(self.series * self.counts, counts=None, denominators=self.counts)
+
+    def as_balanced(self) -> "Panel":
+        """With what a design balances as its outcome: for a ratio, the residual from the history's own ratio."""
+        if (own := self.as_totals()).denominators is None:
+            return self
+        below = np.hstack([known_history(own.denominator_history, len(own.units)), own.denominators])
+        ratio = reference_ratio(own.history, own.denominator_history)
+        return own.with_series(own.series - ratio * below, denominators=None)
+
+    def as_history(self) -> "Panel":
+        """The same, for an experiment that follows these periods."""
+        if (own := self.as_totals()).denominators is None:
+            return self
+        residuals = own.outcomes - reference_ratio(own.outcomes, own.denominators) * own.denominators
+        return replace(own.without_history(), outcomes=residuals, denominators=None)
 
     def window(self, start: int, stop: int | None = None) -> "Panel":
         """Periods `start` up to `stop`, counted from 0. The periods before them become history."""
@@ -116,85 +189,79 @@ class Panel:
                 f"Some units are treated within the first {counted(start, 'period')}, so those cannot be history. "
                 "Set the warmup to the number of periods before the experiment began."
             )
+
+        def until(series: np.ndarray) -> np.ndarray:
+            return series[:, : kept.stop - total or None]
+
+        parts = {name: getattr(self, name) for name in ("assignments", "covariates")}
+        changes = {name: values[:, kept] for name, values in parts.items() if values is not None}
+        parts = {"counts": self.counts, "balanced": self.balanced, "denominators": self._denominator_series()}
+        changes |= {name: until(values) for name, values in parts.items() if values is not None}
         earlier = [] if self.history is None else [self.history]
         return replace(
             self,
             outcomes=self.outcomes[:, kept],
-            assignments=None if self.assignments is None else self.assignments[:, kept],
-            covariates=None if self.covariates is None else self.covariates[:, kept],
             history=np.hstack([*earlier, self.outcomes[:, :start]]) if start else self.history,
             periods=self.periods[kept],
+            denominator_history=None,
+            metrics={name: until(values) for name, values in self.metrics.items()},
+            skipped=None if self.skipped is None else self.skipped[kept],
             vintages=self.vintages and Vintages(*(part[kept] for part in self.vintages)),
-            reported=None if self.reported is None else self.reported[:, kept],
-            balanced=None if self.balanced is None else self.balanced[:, : kept.stop - total or None],
+            **changes,
         )
+
+    def without_history(self) -> "Panel":
+        count = len(self.periods)
+        parts = {name: getattr(self, name) for name in ("counts", "balanced")}
+        changes = {name: values[:, -count:] for name, values in parts.items() if values is not None}
+        metrics = {name: values[:, -count:] for name, values in self.metrics.items()}
+        return replace(self, history=None, denominator_history=None, metrics=metrics, **changes)
+
+    def _denominator_series(self) -> np.ndarray | None:
+        earlier = known_history(self.denominator_history, len(self.units))
+        return None if self.denominators is None else np.hstack([earlier, self.denominators])
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each unit and period, the history's first. `read_panel` makes the same panel of it.
 
         The frame's `attrs` say which column is which, and how many periods are history. A file does not keep them.
         """
-        history, (unit, period, outcome, covariates) = known_history(self.history, len(self.units)), self.columns
-        earlier, count = history.shape[1], 0 if self.covariates is None else self.covariates.shape[-1]
+        (unit, period, outcome, covariates, denominator), (units, length) = self.columns, self.series.shape
+        earlier, count = length - len(self.periods), 0 if self.covariates is None else self.covariates.shape[-1]
         names = list(covariates) or [f"covariate_{place + 1}" for place in range(count)]
-        labels = [*_earlier_labels(self.periods, earlier), *self.periods]
+        labels = [*earlier_labels(self.periods, earlier), *self.periods]
 
-        def column(values: np.ndarray, before: float = 0) -> np.ndarray:
-            return np.pad(values, ((0, 0), (earlier, 0)), constant_values=before).ravel()
+        def column(values: np.ndarray | None) -> np.ndarray | None:
+            padding = (0, 0), (0 if values is None else length - values.shape[1], 0)
+            return None if values is None else np.pad(values, padding).ravel()
 
         def unused(name: str) -> str:
-            return unused(f"{name}_") if name in (unit, period, outcome, *names) else name
+            return unused(f"{name}_") if name in (unit, period, outcome, *names, *self.metrics) else name
 
-        own = {role: unused(role) for role in ("treatment", "reported", "balanced")}
+        own = {role: unused(role) for role in ("treatment", "balanced", "strata", "counts", "skipped")}
+        own["denominator"] = denominator or unused("denominator")
         values = {
             unit: [name for name in self.units for _ in labels],
-            period: labels * len(self.units),
-            outcome: np.hstack([history, self.outcomes]).ravel(),
-            own["treatment"]: None if self.assignments is None else column(self.assignments),
+            period: labels * units,
+            outcome: self.series.ravel(),
+            own["denominator"]: column(self._denominator_series()),
+            own["treatment"]: column(self.assignments),
             **{name: column(self.covariates[..., at]) for at, name in enumerate(names) if self.covariates is not None},
-            own["reported"]: None if self.reported is None else column(self.reported, True),
-            own["balanced"]: None if self.balanced is None else self.balanced.ravel(),
+            **{name: column(series) for name, series in self.metrics.items()},
+            own["strata"]: self.strata and [name for name in self.strata for _ in labels],
+            own["counts"]: column(self.counts),
+            own["balanced"]: column(self.balanced),
+            own["skipped"]: None if self.skipped is None else column(np.tile(self.skipped, (units, 1))),
         }
         table = frame({name: cells for name, cells in values.items() if cells is not None})
-        about = {"covariates": names, "history": earlier, "periods": len(labels), "unordered": not _ascending(labels)}
+        about = {"covariates": names, "metrics": list(self.metrics), "history": earlier, "periods": len(labels)}
+        about |= {"unordered": not ascending(labels)}
         table.attrs[FRAME_KEY] = {"unit": unit, "period": period, "outcome": outcome, **own, **about}
         return table
 
     def __repr__(self) -> str:
         extras = [name for name in ("assignments", "covariates", "history") if getattr(self, name) is not None]
         return f"Panel({', '.join([f'{len(self.units):,} units', counted(len(self.periods), 'period'), *extras])})"
-
-
-def _earlier_labels(periods: Sequence[Any], count: int) -> list[Hashable]:
-    """The calendar continued backwards, where it is one of numbers or dates."""
-    first = periods[0]
-    if (
-        isinstance(first, Integral | datetime.date)
-        and all(type(period) is type(first) for period in periods)
-        and _ascending(periods)
-    ):
-        one = datetime.timedelta(1) if isinstance(first, datetime.date) else 1
-        step = min((later - earlier for earlier, later in pairwise(periods)), default=one)
-        if (
-            type(first) is datetime.date
-            and step.days >= 28
-            and len({period.day for period in periods}) == 1
-            and first.day <= 28
-        ):
-            months = (
-                divmod(12 * first.year + first.month - 1 - back * round(step.days / 30), 12)
-                for back in range(count, 0, -1)
-            )
-            return [datetime.date(year, month + 1, first.day) for year, month in months]
-        return [first - back * step for back in range(count, 0, -1)]
-    return [f"history {place + 1}" for place in range(count)]
-
-
-def _ascending(labels: Sequence[Any]) -> bool:
-    try:
-        return all(earlier < later for earlier, later in pairwise(labels))
-    except TypeError:
-        return False
 
 
 def check_size(units: int, periods: int) -> None:
@@ -213,6 +280,30 @@ def checked_covariates(value: ArrayLike, units: int, periods: int) -> np.ndarray
 def checked_history(value: ArrayLike, units: int) -> np.ndarray:
     result = checks.array("history", value, (units, "periods"), (units,))
     return result if result.ndim == 2 else result[:, None]
+
+
+def checked_denominators(value: ArrayLike, *shapes: tuple[int, ...]) -> np.ndarray:
+    result = checks.array("denominators", value, *shapes)
+    if result.min() < 0 or not result.any((0, 1)).all():
+        raise InputError(
+            "The denominators are negative somewhere, or all zero. Give counts or amounts, such as orders."
+        )
+    return result
+
+
+def checked_strata(labels: Sequence[Hashable] | None, units: int) -> tuple[Hashable, ...] | None:
+    if labels is None:
+        return None
+    result = tuple(np.asarray(labels, object).tolist()) if np.ndim(labels) == 1 else ()  # type: ignore[arg-type]
+    if len(result) != units or any(str(label) in ("None", "nan", "<NA>", "") for label in result):
+        raise InputError(f"strata must have a label for each of the {units} units, in their order. Give such a list.")
+    return result
+
+
+def reference_ratio(history: np.ndarray | None, denominators: np.ndarray | None) -> float:
+    """The history's own ratio. Without one it is 0, and a design balances the numerator."""
+    known = history is not None and denominators is not None and denominators.any()
+    return float(history.sum() / denominators.sum()) if known else 0.0  # type: ignore[union-attr]
 
 
 def known_history(history: np.ndarray | None, units: int) -> np.ndarray:

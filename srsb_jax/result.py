@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping
 from importlib import import_module
-from typing import TYPE_CHECKING, Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from srsb_jax.aliases import Json
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+R = TypeVar("R")
 
 
 class Result:
@@ -32,6 +34,10 @@ class Result:
         """The figures as people read them, if they make a table."""
         return []
 
+    def more_tables(self) -> dict[str, list[dict[str, str]]]:
+        """Further ones, by title."""
+        return {}
+
     def headline(self) -> str:
         return self.summary()
 
@@ -46,6 +52,22 @@ class Result:
         """A Matplotlib figure of this result."""
         # The one call up through the layers: results are made far below the plots, and must not load Matplotlib.
         return import_module("srsb_jax.report.plots").plot(self)
+
+
+class Named(tuple[R, ...]):
+    """Results in order, which can also be looked up by their `name`."""
+
+    def keys(self) -> list[str]:
+        return [each.name for each in self]  # type: ignore[attr-defined]
+
+    def values(self) -> list[R]:
+        return list(self)
+
+    def items(self) -> list[tuple[str, R]]:
+        return list(zip(self.keys(), self, strict=True))
+
+    def __getitem__(self, key: Any) -> Any:
+        return dict(self.items())[key] if isinstance(key, str) else super().__getitem__(key)
 
 
 def frame(data: object) -> "pd.DataFrame":

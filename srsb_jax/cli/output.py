@@ -12,7 +12,7 @@ from srsb_jax.files import check_writable, write_whole
 from srsb_jax.result import Result, plain
 
 if TYPE_CHECKING:
-    from srsb_jax.inference.analyze import Analysis
+    from srsb_jax.inference.analysis import Analysis
     from srsb_jax.planning.plan import Plan
     from srsb_jax.simulation.compare import Comparison
 
@@ -61,7 +61,8 @@ def show(result: Result, as_json: bool, **more: object) -> None:
     if as_json:
         print_data(to_json(result.to_dict() | more))
     else:
-        print_table(result.table())
+        for rows in (result.table(), *result.more_tables().values()):
+            print_table(rows)
         say(result.headline())
 
 

@@ -35,6 +35,9 @@ class Lags:
         covariates: how many periods of covariates, the current one included. `True` is the current one.
         delay: by how many periods outcomes arrive late. With 0, period t sees the outcome of t - 1.
         transform: a JAX function from that `Past` to the `(units, d)` variables to balance in its place.
+        average: balance the mean of the lagged outcomes, as one variable.
+        season: the periods in a cycle, such as 7. The one variable then also leans on the last outcome, the last
+            cycle, and the same point of earlier cycles. At least one cycle of outcomes is read.
     """
 
     outcomes: Count = 1
@@ -42,6 +45,8 @@ class Lags:
     covariates: Count = True
     delay: int = 0
     transform: Transform | None = None
+    average: bool = False
+    season: int = 0
 
     def __post_init__(self) -> None:
         for name in ("outcomes", "treatments", "covariates"):
@@ -54,6 +59,14 @@ class Lags:
         object.__setattr__(self, "delay", checks.whole("delay", self.delay, most=10**5))
         if self.transform is not None and not callable(self.transform):
             raise InputError("transform is not a function. Give a JAX function of the past, or None.")
+        object.__setattr__(self, "season", checks.whole("season", self.season, most=10**5))
+        if checks.one_of("value of average", self.average, (False, True)) or self.season:
+            if self.transform is not None or not self.outcomes:
+                raise InputError("average and season blend the lagged outcomes. Give some, and no transform.")
+            object.__setattr__(self, "average", True)
+            object.__setattr__(
+                self, "outcomes", self.outcomes if self.outcomes == "all" else max(self.outcomes, self.season)
+            )
 
     def window(self, periods: int, history: int) -> Window:
         def count(value: Count, everything: int) -> int:

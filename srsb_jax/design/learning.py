@@ -3,10 +3,9 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 
 from srsb_jax import checks
-from srsb_jax.aliases import Seed
+from srsb_jax.aliases import Seed, Tree
 from srsb_jax.design.lags import Lags
 from srsb_jax.design.past import last_rows
 from srsb_jax.design.score import LearnedScore, Weights, features, predict
@@ -22,7 +21,7 @@ _MOST_ROWS = 100_000
 _WORTHWHILE = 0.02
 
 Rows = tuple[np.ndarray, np.ndarray]
-_Training = tuple[Weights, optax.OptState, Weights, Tensor]  # the latest and its moments; the best and its error
+_Training = tuple[Weights, Tree, Weights, Tensor]  # the latest and its moments; the best and its error
 
 
 def learn_score(
@@ -35,7 +34,10 @@ def learn_score(
 
     Args:
         history: untreated periods from before the experiment. Fitting on the experiment's own would leak its future.
+        lags: how many of the latest outcomes it reads.
         covariates, delay: as in `Lags`.
+        steps: of training; with 0 the score stays linear.
+        seed: of the network's first weights.
     """
     checks.instance("history", history, Panel, "Panel(...) or read_panel(...)")
     window = Lags(
@@ -43,6 +45,7 @@ def learn_score(
     )
     if history.assignments is not None and history.assignments.any():
         raise InputError("The history has treated periods. Fit the score on the periods before the experiment.")
+    history = history.as_history()
     periods = np.arange(lags + delay, len(history.periods))
     if len(periods) < 4:
         raise InputError(
@@ -60,8 +63,9 @@ def learn_score(
     candidates = {
         "last_outcome": start._replace(linear=latest * slope),
         "linear": start,
-        "network": jax.tree.map(np.asarray, _train(start, train, held, checks.whole("steps", steps))),
     }
+    if checks.whole("steps", steps):
+        candidates["network"] = jax.tree.map(np.asarray, _train(start, train, held, steps))
     variance = float(np.square(held[1]).mean()) or 1.0
     errors = {name: float(_loss(weights, held)) / variance for name, weights in candidates.items()}
     best = min(errors, key=lambda name: errors[name] / (1 - _WORTHWHILE * (name == "network")))
@@ -92,6 +96,8 @@ def _loss(weights: Weights, rows: Rows) -> Tensor:
 @jax.jit
 def _train(start: Weights, train: Rows, held: Rows, steps: int) -> Weights:
     """The weights of the step that did best on the held-out rows."""
+    import optax  # which takes longer to load than a linear score takes to fit
+
     # Steps in proportion to the error that is left, which can be a thousandth of the outcome's variance.
     optimizer = optax.adam(0.01 * jnp.sqrt(_loss(start, train)))
 

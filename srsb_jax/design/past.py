@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from srsb_jax.design.blend import Blend
 from srsb_jax.design.lags import Transform
 from srsb_jax.design.score import LearnedScore
 from srsb_jax.design.spec import Design
@@ -73,7 +74,7 @@ class View(NamedTuple):
 
     @classmethod
     def of(cls, design: Design) -> "View":
-        own_function = design.lags.transform is not None and not isinstance(design.balance, LearnedScore)
+        own_function = design.lags.transform is not None and not isinstance(design.lags.transform, LearnedScore | Blend)
         return cls(level=own_function, scale=own_function or design.distance != "mahalanobis")
 
 

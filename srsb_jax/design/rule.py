@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.special import chdtr, gammaincinv
 
+from srsb_jax.design.slots import Slots
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError
 from srsb_jax.sampling.quantiles import weighted_chi2_quantile
@@ -26,17 +27,19 @@ class Rule(NamedTuple):
     blocked: np.ndarray
     root: np.ndarray | None  # root' root is the quadratic form; None for Mahalanobis
     acceptance: np.ndarray | None  # set when a quadratic form's threshold is calibrated in each period
+    slots: Slots | None  # None for plain halves
 
     @classmethod
-    def of(cls, design: Design, variables: int) -> "Rule":
+    def of(cls, design: Design, variables: int, slots: Slots | None = None) -> "Rule":
+        contrasts = 1 if design.shares else len(design.arm_names) - 1
         root = _root(design, variables) if variables else None
         if design.acceptance is not None:
             rate = design.acceptance
-            thresholds = 2 * gammaincinv(np.arange(1, variables + 1) / 2, rate)
+            thresholds = 2 * gammaincinv(contrasts * np.arange(1, variables + 1) / 2, rate)
             default = math.ceil(20 / rate)
         else:
             thresholds = np.full(variables, design.threshold)
-            rate = chdtr(max(variables, 1), design.threshold) if root is None else 0.01
+            rate = chdtr(contrasts * max(variables, 1), design.threshold) if root is None else 0.01
             default = math.ceil(20 / max(rate, 20 / _MOST_DEFAULT_DRAWS))
         return cls(
             thresholds=np.r_[np.inf, thresholds],
@@ -45,6 +48,7 @@ class Rule(NamedTuple):
             blocked=np.asarray(design.blocked),
             root=root,
             acceptance=None if root is None or design.acceptance is None else np.asarray(rate),
+            slots=slots,
         )
 
 

@@ -1,5 +1,7 @@
 """The design, as plain data."""
 
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -8,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from srsb_jax import checks
 from srsb_jax.aliases import Json
+from srsb_jax.design.arms import Arms, checked_arms, checked_shares
+from srsb_jax.design.blend import Blend
 from srsb_jax.design.lags import NOTHING, Lags, Transform
 from srsb_jax.design.score import LearnedScore
 from srsb_jax.errors import InputError
@@ -31,6 +35,9 @@ class Design:
         balance: `Lags`, a `LearnedScore`, a JAX function of the whole `Past`, or `None` for nothing.
         distance: `"mahalanobis"`, `"euclidean"`, or a matrix A for the form theta' A theta in the variables' own units.
         first_period: `"rerandomize"` balances the first period too; `"complete"` draws it completely at random.
+        hold: keep each assignment for this many periods.
+        arms: how many, from 2 to 8; or their names, control first. Assignments number them from 0.
+        shares: each arm's share of the units, control first; equal by default.
     """
 
     acceptance: float | None = None
@@ -41,6 +48,9 @@ class Design:
     balance: Lags | LearnedScore | Transform | None = field(default_factory=Lags)
     distance: str | ArrayLike = "mahalanobis"
     first_period: str = "rerandomize"
+    hold: int = 1
+    arms: Arms = 2
+    shares: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
         checks.one_of("sampler", self.sampler, ("rejection", "swap"))
@@ -51,6 +61,8 @@ class Design:
         if not (self.balance is None or isinstance(self.balance, Lags) or callable(self.balance)):
             raise InputError(f"balance is {self.balance!r}. Give Lags(...), a JAX function of the past, or None.")
         self._set("distance", _checked_distance(self.distance))
+        self._set("hold", checks.whole("hold", self.hold, 1, 10**5))
+        self._set_arms()
         if self.threshold is not None:
             if self.acceptance is not None:
                 raise InputError("Both acceptance and threshold are set. Give only one of them.")
@@ -65,6 +77,24 @@ class Design:
         if self.sampler == "rejection" and self.max_draws is None and 20 / rate > MOST_DRAWS:
             raise InputError(f'Rejection cannot reach an acceptance of {rate:g}. Use sampler="swap", or set max_draws.')
 
+    def _set_arms(self) -> None:
+        self._set("arms", checked_arms(self.arms))
+        if self.shares is not None:
+            shares = checked_shares(self.shares)
+            self._set("arms", len(shares) if self.arms == 2 else self.arms)
+            if len(shares) != len(self.arm_names):
+                raise InputError(f"There are {len(self.arm_names)} arms and {len(shares)} shares. Give one for each.")
+            self._set("shares", shares if len(set(shares)) > 1 else None)
+        if not self.halves:
+            self.check_base("several arms or unequal shares")
+
+    def check_base(self, base: str) -> None:
+        if self.sampler != "rejection" or self.distance != "mahalanobis":
+            raise InputError(
+                f"The swap sampler and other distances than Mahalanobis work on plain halves, not with {base}. Leave "
+                "sampler and distance at their defaults."
+            )
+
     def _set(self, name: str, value: object) -> None:
         object.__setattr__(self, name, value)
 
@@ -73,7 +103,23 @@ class Design:
         """One of the paper's four designs. Complete randomization has nothing to apply balancing `options` to."""
         checks.one_of("design", name, NAMES)
         design = cls(blocked=name.startswith("blocked"), **options)
-        return design if name.endswith("srsb") else cls(blocked=design.blocked, acceptance=1.0, balance=None)
+        return design if name.endswith("srsb") else design.unbalanced(design.blocked)
+
+    def unbalanced(self, blocked: bool = False) -> "Design":
+        """Complete randomization of the same arms, held as long."""
+        return Design(blocked=blocked, acceptance=1.0, balance=None, hold=self.hold, arms=self.arms, shares=self.shares)
+
+    @property
+    def arm_names(self) -> tuple[str, ...]:
+        return tuple(map(str, range(self.arms) if isinstance(self.arms, int) else self.arms))
+
+    @property
+    def arm_shares(self) -> tuple[float, ...]:
+        return tuple(self.shares or [1 / len(self.arm_names)] * len(self.arm_names))
+
+    @property
+    def halves(self) -> bool:
+        return self.arm_shares == (0.5, 0.5)
 
     @property
     def rerandomizes(self) -> bool:
@@ -88,14 +134,15 @@ class Design:
         """`balance` in its one general form."""
         if not self.rerandomizes or self.balance is None:
             return NOTHING
-        if isinstance(self.balance, Lags):
-            return self.balance
+        if isinstance(lags := self.balance, Lags):
+            blend = Blend(lags.season, lags.delay)
+            return replace(lags, transform=blend, average=False, season=0) if lags.average else lags
         if isinstance(self.balance, LearnedScore):
             return replace(self.balance.lags, transform=self.balance)
         return Lags(outcomes="all", treatments="all", covariates="all", transform=self.balance)
 
     def check_units(self, units: int) -> None:
-        least = 4 if self.blocked else 2
+        least = math.ceil(1 / min(self.arm_shares) - 1e-9) ** (1 + self.blocked)
         if units < least:
             other = ", or use an unblocked design" if self.blocked else ""
             raise InputError(f"The {self.name} design needs at least {least} units, not {units}. Add units{other}.")
@@ -109,7 +156,11 @@ class Design:
             balance = dict(vars(self.balance if isinstance(self.balance, Lags) else self.lags))
             if function := balance.pop("transform"):
                 balance["function"] = getattr(function, "__name__", type(function).__name__)
-        return {"name": self.name, **vars(self), "balance": balance}
+            balance = {name: value for name, value in balance.items() if value or name not in ("average", "season")}
+        # Checkpoints hold a hash of this, so options that are newer than the format appear only when they are used.
+        unused = {"hold": 1, "arms": 2, "shares": None}
+        options = {name: value for name, value in vars(self).items() if (name, value) not in unused.items()}
+        return {"name": self.name, **options, "balance": balance}
 
     @classmethod
     def from_dict(cls, stored: Json) -> "Design":

@@ -1,81 +1,41 @@
 """The step: balancing variables in, one period's assignment out, for many paths at once."""
 
-from typing import NamedTuple
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from srsb_jax.design import slotted
 from srsb_jax.design.arrangement import Arrangement, in_blocks, whole
+from srsb_jax.design.drawing import Address, Assignment, Balance, Drawn, Method, in_force
 from srsb_jax.design.past import Variables
 from srsb_jax.design.rule import Criterion, Rule, criterion
-from srsb_jax.sampling.bits import RESERVED, random_words, unpack
+from srsb_jax.sampling.bits import unpack
 from srsb_jax.sampling.halves import Halves
 from srsb_jax.sampling.indexing import Cut, in_pieces, take_in_rows
-from srsb_jax.sampling.orders import Orders
 from srsb_jax.sampling.problem import Pool, Problems, Splits
 from srsb_jax.sampling.search import search
 from srsb_jax.sampling.shapes import in_segments, piece_size, swap_lanes
 from srsb_jax.sampling.swap import swap
 
-Assignment = Bool[Array, "paths units"]
 
-
-class Method(NamedTuple):
-    """The part of a design that shapes the compiled program."""
-
-    sampler: str
-    block_capacity: int  # the most units that a block can hold; 0 if there are never blocks
-    group: int  # consecutive paths that share their pools
-    accelerator: bool
-    may_be_whole: bool = True  # if not, there are always blocks, and the code for a whole is left out
-
-
-class Address(NamedTuple):
-    """Where the randomness comes from: path `i` of this chunk is replication `first + i`.
-
-    A chunk is a whole number of groups, or lies within one.
-    """
-
-    key: UInt32[Array, " 2"]
-    orders: Orders | None  # None for groups of one
-    first: Int[Array, ""]
-    wanted: Int[Array, ""]  # paths after this many are padding
-    period: Int[Array, ""]
-
-
-class Balance(NamedTuple):
-    """How well each block was balanced. Blocks are by previous treatment; without blocks the second is empty."""
-
-    distance: Float[Array, "paths 2"]
-    threshold: Float[Array, "paths 2"]
-    accepted: Bool[Array, "paths 2"]
-    rank: Int[Array, "paths 2"]
-    draws: Int[Array, "paths 2"]
-
-
-def step(
-    method: Method, rule: Rule, address: Address, variables: Variables, previous: Assignment
-) -> tuple[Assignment, Balance]:
-    """Draw each path's assignment. The first period has no previous assignment, and so no blocks."""
+def step(method: Method, rule: Rule, address: Address, variables: Variables, previous: Array) -> Drawn:
+    """Draw each path's assignment within the `blocks` of the last draw. The first period has none."""
+    if rule.slots is not None:
+        return slotted.step(method, rule, address, variables, previous)
     paths, units = previous.shape
-    replication = address.first.astype(jnp.uint32) + lax.iota(np.uint32, paths)
-    leader = replication & ~np.uint32(method.group - 1)
-    streams = (2 * address.period + lax.iota(np.int32, 2)).astype(jnp.uint32)[:, None]
-    own, shared = jnp.stack(random_words(address.key, jnp.stack([replication, leader])[:, None], streams), axis=-1)
     # A fair coin says which half is treated. It makes every sampler symmetric between the arms, and gives an odd
     # group's extra unit to either of them.
-    coins, picks = random_words(own, RESERVED, RESERVED)
+    shared, coins, picks, _, leads = address.random(paths, method.group, lax.iota(np.int32, 2), 2)
     piece = piece_size(paths, variables.count, units, method.accelerator)
 
-    def draw(capacity: int) -> tuple[Assignment, Balance]:
+    def draw(capacity: int) -> Drawn:
         def arrange(cut: Cut) -> Arrangement:
             if address.orders is None:
                 ordered = whole(*[lax.broadcasted_iota(np.int32, cut(previous).shape, 1)] * 2)
-            else:  # a group's first path keeps the natural order, and so draws what a group of one would
-                ordered = whole(*address.orders.pick(cut(picks[0]), natural=cut(replication == leader)))
+            else:
+                ordered = whole(*address.orders.pick(cut(picks[0]), natural=cut(leads)))
             return in_blocks(ordered, cut(previous), capacity) if capacity else ordered
 
         def pose(cut: Cut) -> tuple[Criterion, Array, Array | None]:
@@ -96,7 +56,7 @@ def step(
         treated = (found.words ^ -(coins[: len(sizes), :, None] >> 31)).swapaxes(0, 1).reshape(paths, -1)
         half = unpack(found.words, capacity or units)
         distance = _distance(test.loadings[..., : half.shape[-1]], half)
-        return in_pieces(restore, paths, piece)[0], _balance(test, distance, found.accepted, found.draws)
+        return Drawn(in_pieces(restore, paths, piece)[0], None, _balance(test, distance, found.accepted, found.draws))
 
     if not (method.block_capacity and method.may_be_whole):
         return draw(method.block_capacity)
@@ -127,13 +87,15 @@ def _split(
 
 def measure(rule: Rule, period: Array, variables: Variables, previous: Assignment, assignment: Assignment) -> Balance:
     """The balance of a given assignment under the rule that `step` draws by."""
+    if rule.slots is not None:
+        return slotted.measure(rule, period, variables, previous, assignment)
     test = _in_force(rule, period, jnp.stack([variables.stacked()] * 2), block_members(rule, previous).swapaxes(0, 1))
     distance = _distance(test.loadings, assignment)
     return _balance(test, distance, distance < test.thresholds, jnp.zeros_like(test.rank))
 
 
 def block_members(rule: Rule, previous: Assignment) -> Bool[Array, "paths 2 units"]:
-    second = previous & rule.blocked
+    second = previous.astype(bool) & rule.blocked
     return jnp.stack([~second, second], axis=1)
 
 
@@ -144,13 +106,9 @@ def _distance(
 
 
 def _balance(test: Criterion, distance: Array, accepted: Array, draws: Array) -> Balance:
-    parts = distance * test.unit, test.thresholds * test.unit, accepted, test.rank, draws
-    empty = 0, np.inf, True, 0, 0
-    return Balance(
-        *(jnp.pad(x.T, ((0, 0), (0, 2 - len(x))), constant_values=fill) for x, fill in zip(parts, empty, strict=True))
-    )
+    return Balance.of_blocks(distance * test.unit, test.thresholds * test.unit, accepted, test.rank, draws)
 
 
 def _in_force(rule: Rule, period: Array, variables: Array, members: Array) -> Criterion:
     test = criterion(rule, variables, members)
-    return test._replace(thresholds=jnp.where((period > 0) | rule.balance_first, test.thresholds, jnp.inf))
+    return test._replace(thresholds=in_force(rule, period, test.thresholds))

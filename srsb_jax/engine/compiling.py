@@ -12,6 +12,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceShardin
 from jax.stages import Compiled
 
 from srsb_jax.aliases import Tree
+from srsb_jax.design.blend import Blend
 from srsb_jax.engine.job import Job
 from srsb_jax.engine.scan import Inputs, Program, run_paths
 from srsb_jax.engine.stored import stored_or_compiled
@@ -108,7 +109,9 @@ def compiled_scan(job: Job, paths: int, mesh: Mesh, key: np.ndarray) -> Callable
     small = all(isinstance(leaf, np.ndarray) and leaf.nbytes < 2**20 for leaf in jax.tree.leaves(arguments))
     if not (small and mesh.size == 1 and mesh.devices.flat[0].platform == "cpu"):
         arguments = replicate(arguments, mesh)
-    target = Target(mesh, job.brief, isinstance(program.mechanism, Table) and program.transform is None)
+    target = Target(
+        mesh, job.brief, isinstance(program.mechanism, Table) and isinstance(program.transform, Blend | None)
+    )
     executable = compiled(
         scan_on_mesh, (program, paths, mesh), (*arguments, np.zeros((mesh.size, 2), np.int32)), target
     )

@@ -8,7 +8,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from srsb_jax.design.step import Method
+from srsb_jax.design.drawing import Method
 from srsb_jax.engine.job import Job
 from srsb_jax.sampling.bits import word_count
 from srsb_jax.sampling.shapes import piece_size, search_shape
@@ -45,6 +45,14 @@ def working_memory(job: Job) -> tuple[int, int]:
     lags = window.outcomes + window.treatments + 2 * window.delay
     fixed, searching = step_floats(units, variables, program.method)
     each = (4 + 2 * lags + variables * (program.transform is not None)) * units + 2 * state + searching
+    if (slots := job.inputs.rule.slots) is not None:  # it neither works in pieces nor packs its random bits
+        group, planes = program.method.group, len(slots.shares) - 1
+        shape = search_shape(2, group, variables, units, group, program.method.accelerator)
+        lane = units * (shape.stretch * (3 + planes) + 3 * planes * shape.batch + shape.tile * variables)
+        fixed, each = (
+            fixed + shape.lanes * lane,
+            each + (10 + 6 * variables) * units + program.method.accelerator * lane // group,
+        )
     each += sum(recorder.floats(program.sizes) for recorder in program.recorders)
     size = jax.dtypes.canonicalize_dtype(float).itemsize
     return size * fixed, size * each

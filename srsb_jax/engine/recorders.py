@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from jaxtyping import Array, Bool, Float
 
-from srsb_jax.design.step import Assignment, Balance
+from srsb_jax.design.drawing import Assignment, Balance
 from srsb_jax.estimators.recording import Period, Recorder, Sizes
 
 

@@ -92,7 +92,7 @@ def retrace(job: Job, assignments: np.ndarray) -> Trace:
         devices = jax.local_devices(backend="cpu")
     except RuntimeError:
         devices = jax.local_devices()
-    job = job._replace(inputs=job.inputs._replace(followed=assignments.T.astype(bool)), brief=True)
+    job = job._replace(inputs=job.inputs._replace(followed=assignments.T), brief=True)
     with jax.enable_x64(True):
         execute = compiled_scan(job, 1, Target.on(devices[0]).mesh, np.zeros(2, np.uint32))
         return dict(zip(job.program.recorders, _fetch(execute(np.array([[0, 1]], np.int32))), strict=True))

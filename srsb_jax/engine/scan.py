@@ -1,19 +1,22 @@
 """The one loop: build the balancing variables from the past, draw an assignment, observe, record."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, UInt32
+from jaxtyping import Array, Bool, Int, Shaped, UInt32
 
 from srsb_jax.aliases import Tree
+from srsb_jax.design.drawing import Address, Balance, Drawn, Method
 from srsb_jax.design.lags import Transform, Window
 from srsb_jax.design.lens import Lens, Memory
-from srsb_jax.design.past import balancing_variables
+from srsb_jax.design.past import Variables, balancing_variables
 from srsb_jax.design.rule import Rule
-from srsb_jax.design.step import Address, Assignment, Method, block_members, measure, step
+from srsb_jax.design.slotted import assignment_type
+from srsb_jax.design.step import block_members, measure, step
 from srsb_jax.estimators.recording import Period, Recorder, Sizes
 from srsb_jax.populations.source import Mechanism
 from srsb_jax.sampling.arrays import Tensor
@@ -31,6 +34,11 @@ class Program(NamedTuple):
     recorders: tuple[Recorder, ...]
 
 
+class Schedule(NamedTuple):
+    draws: Bool[Tensor, " periods"]  # the other periods keep the last assignment
+    runs: Bool[Tensor, " periods"]  # in the others nobody is treated, whatever was assigned
+
+
 class Inputs(NamedTuple):
     """The program's arguments."""
 
@@ -41,13 +49,14 @@ class Inputs(NamedTuple):
     recorded: tuple[Tree, ...]  # each recorder's data
     periods: Int[Tensor, ""]  # those after this many are padding
     counted: Bool[Tensor, "periods units"] | None = None  # the units in the estimate, if not all
-    followed: Bool[Tensor, "periods units"] | None = None  # assignments to measure, in place of drawing
+    followed: Shaped[Tensor, "periods units"] | None = None  # assignments to measure, in place of drawing
+    schedule: Schedule | None = None  # if not every period draws and runs
 
 
 class _Carry(NamedTuple):
     population: Tree
     memory: Memory
-    previous: Assignment
+    last: Drawn
     recorders: tuple[Tree, ...]
 
 
@@ -55,23 +64,31 @@ def run_paths(
     program: Program, paths: int, inputs: Inputs, key: UInt32[Array, " 2"], chunk: Int[Array, " 2"]
 ) -> tuple[Tree, ...]:
     """Each recorder's record of `paths` replications. `chunk` has the first one's number, and how many are wanted."""
-    mechanism, lens, rule = program.mechanism, inputs.lens, inputs.rule
+    mechanism, lens, rule, schedule = program.mechanism, inputs.lens, inputs.rule, inputs.schedule
     recorders = list(zip(program.recorders, inputs.recorded, strict=True))
     respond = jax.vmap(mechanism.respond, in_axes=(None, 0, 0, 0, None))
 
+    def draw(variables: Variables, last: Drawn, number: Array) -> Drawn:
+        if inputs.followed is not None:
+            given = jnp.asarray(inputs.followed)[number][None].astype(last.assignment.dtype)
+            return Drawn(given, last.slots, measure(rule, number, variables, last.assignment, given))
+        address = Address(key, inputs.orders, chunk[0], chunk[1] * (number < inputs.periods), number)
+        return step(program.method, rule, address, variables, last.blocks)
+
+    def applied(assignment: Array, number: Array) -> Array:
+        return assignment if schedule is None else assignment * jnp.asarray(schedule.runs)[number]
+
     def one_period(carry: _Carry, number: Array) -> tuple[_Carry, tuple[Tree, ...]]:
-        covariates, previous = mechanism.covariates(inputs.population, number), carry.previous
+        covariates, previous = mechanism.covariates(inputs.population, number), carry.last.assignment
         past = lens.see(program.window, carry.memory, covariates, number)
         variables, invalid = balancing_variables(past, program.transform)
 
-        if inputs.followed is None:
-            address = Address(key, inputs.orders, chunk[0], chunk[1] * (number < inputs.periods), number)
-            assignment, balance = step(program.method, rule, address, variables, previous)
-        else:
-            assignment = jnp.asarray(inputs.followed)[number][None]
-            balance = measure(rule, number, variables, previous, assignment)
+        drawing = partial(draw, variables, carry.last, number)
+        drawn = drawing() if schedule is None else lax.cond(schedule.draws[number], drawing, lambda: carry.last)
+        assignment, _, balance = drawn
 
-        population, residuals, shifts = respond(inputs.population, carry.population, previous, assignment, number)
+        arms = applied(previous, number - 1), applied(assignment, number)
+        population, residuals, shifts = respond(inputs.population, carry.population, *arms, number)
         outcomes = residuals + shifts
         memory = lens.remember(carry.memory, covariates, assignment, outcomes, number)
 
@@ -83,12 +100,13 @@ def run_paths(
             each.update(data, state, period) for (each, data), state in zip(recorders, carry.recorders, strict=True)
         ]
         states, rows = zip(*updates, strict=True)
-        return _Carry(population, memory, assignment, states), rows
+        return _Carry(population, memory, drawn._replace(balance=carry.last.balance), states), rows
 
+    nobody = jnp.zeros((paths, program.sizes.units), assignment_type(rule.slots))
     start = _Carry(
         jax.tree.map(lambda x: jnp.broadcast_to(x, (paths, *jnp.shape(x))), mechanism.start(inputs.population)),
         lens.start(program.window, paths),
-        jnp.zeros((paths, program.sizes.units), bool),
+        Drawn(nobody, None if rule.slots is None else nobody.astype(jnp.int32), Balance.undrawn(paths)),
         tuple(each.start(data, paths, program.sizes) for each, data in recorders),
     )
     end, rows = lax.scan(one_period, start, lax.iota(np.int32, program.sizes.periods))

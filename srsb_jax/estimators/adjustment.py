@@ -41,18 +41,12 @@ class AdjustedContrasts(Contrasts):
     """The `Totals` of the outcomes less their prediction."""
 
     def start(self, data: Prior, paths: int, sizes: Sizes) -> Fit:
-        (queue, units), dtype = data.history.shape, data.history.dtype
-        columns = 2 + queue * sizes.covariates
-        return Fit(
-            jnp.broadcast_to(data.history[:, None], (queue, paths, units)),
-            jnp.zeros((queue, paths, columns, columns), dtype),
-            jnp.zeros((queue, sizes.covariates, units), dtype),
-        )
+        return start_fit(data, paths, sizes)
 
     def update(self, data: Prior, state: Fit, period: Period) -> tuple[Fit, Totals]:
         members = cell_members(self.cells, period)
-        fit, adjusted = _adjust(state, data.slope, period, members)
-        return fit, cell_totals(adjusted, members)
+        fit, values = adjusted(state, data.slope, period, members)
+        return fit, cell_totals(values, members)
 
     def floats(self, sizes: Sizes) -> int:
         return super().floats(sizes) + 16 * (1 + sizes.covariates) * sizes.units
@@ -65,7 +59,17 @@ def prior_from(history: np.ndarray, carryover: int) -> Prior:
     return Prior(last_rows(history, 1 + carryover), np.asarray(slope))
 
 
-def _adjust(fit: Fit, slope: Tensor, period: Period, members: list[Array]) -> tuple[Fit, Float[Array, "paths units"]]:
+def start_fit(prior: Prior, paths: int, sizes: Sizes) -> Fit:
+    (queue, units), dtype = prior.history.shape, prior.history.dtype
+    columns = 2 + queue * sizes.covariates
+    return Fit(
+        jnp.broadcast_to(prior.history[:, None], (queue, paths, units)),
+        jnp.zeros((queue, paths, columns, columns), dtype),
+        jnp.zeros((queue, sizes.covariates, units), dtype),
+    )
+
+
+def adjusted(fit: Fit, slope: Tensor, period: Period, members: list[Array]) -> tuple[Fit, Float[Array, "paths units"]]:
     """The fit with this period added, and its outcomes less their prediction."""
     outcomes, covariates, age = period.residuals, period.covariates, period.number
     paths, units = outcomes.shape

@@ -46,6 +46,14 @@ def cell_members(cells: int, period: Period) -> list[Bool[Array, "paths units"]]
     return members if period.counted is None else [cell & period.counted for cell in members]
 
 
+def by_arm(values: Float[Array, "arms *units"], assignment: Array) -> Array:
+    """Each unit's entry for its arm. The last entry also stands for all later arms."""
+    chosen = values[0]
+    for arm in range(1, len(values)):
+        chosen = jnp.where(assignment if assignment.dtype == bool else assignment >= arm, values[arm], chosen)
+    return chosen
+
+
 def cell_totals(values: Float[Array, "*#paths units"], members: list[Array]) -> Totals:
     sums = [jnp.where(cell, values, 0).sum(-1) for cell in members]
     return Totals(jnp.stack(sums, -1), jnp.stack([cell.sum(-1, dtype=jnp.int32) for cell in members], -1))

@@ -6,7 +6,7 @@ here the host restores their level and scale in float64.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -16,49 +16,88 @@ from srsb_jax.aliases import Tree
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.adjustment import AdjustedContrasts, prior_from
 from srsb_jax.estimators.contrasts import Contrasts, Totals
+from srsb_jax.estimators.recording import Recorder
 
 
-@dataclass(frozen=True)
+class Series(NamedTuple):
+    """`(arms - 1, paths, terms)`; NaN where a group is empty."""
+
+    terms: np.ndarray  # the paper's tau-hat
+    control: np.ndarray  # the outcome's mean without treatment
+    second: np.ndarray | None = None  # the effect on a second series, such as a ratio's denominator
+    numerator: np.ndarray | None = None  # the effect on a ratio's numerator
+
+
+@dataclass(frozen=True, eq=False)
 class Estimand(ABC):
-    """A contrast between two groups of cells, by group means or fixed weights, adjusted or not."""
+    """Each arm against control, by group means or fixed weights, adjusted or not."""
 
+    carryover: int = 0
     weights: str = "means"
     adjust: bool = False
 
-    carryover: ClassVar[int]  # the first this many periods give no term, and terms this far apart are correlated
-    cells: ClassVar[int]  # the fewest that tell its groups apart
-
-    @staticmethod
-    def of(carryover: int = 0, weights: str = "means", adjust: bool = False) -> "Estimand":
-        kind = _BY_CARRYOVER[checks.one_of("carryover", carryover, _BY_CARRYOVER)]
-        checks.one_of("value of adjust", adjust, (False, True))
-        return kind(checks.one_of("weights", weights, ("means", "fixed")), adjust)
+    @abstractmethod
+    def recorder(self, cells: int, history: np.ndarray) -> tuple[Recorder, Tree]:
+        """What records its totals, with that recorder's data from standardized `history[period, unit]`."""
 
     @abstractmethod
-    def groups(self, cells: int) -> tuple[slice, slice]:
-        """Which of that many cells make up the control group, and which the treated one."""
+    def series(self, totals: Totals, scale: float, levels: np.ndarray) -> Series:
+        """`levels[period, cell]` is what was taken out of each cell's outcomes."""
 
     @abstractmethod
     def null(self, effect: ArrayLike) -> np.ndarray:
         """A sharp null as the user states it, as an effect for each cell."""
 
+    @property
+    def dependent(self) -> bool:
+        """Whether neighbouring terms are correlated."""
+        return self.carryover > 0
+
+    @property
+    def one_effect(self) -> bool:
+        """Whether one constant effect fixes every outcome."""
+        return not self.carryover
+
+    @property
+    def divisor(self) -> float:
+        """The outcome's units over the effect's."""
+        return 1.0
+
+    @property
+    def stays(self) -> bool:
+        """Whether it compares only the units that kept their arm."""
+        return self.carryover == 1
+
+    def places(self, periods: int) -> np.ndarray:
+        """The period of each term."""
+        return np.arange(self.carryover, periods)
+
+    def spoiled(self, skipped: np.ndarray) -> np.ndarray:
+        """The periods that cannot be measured, because they or one within the carryover did not run."""
+        return np.convolve(skipped, np.ones(1 + self.carryover))[: len(skipped)] > 0
+
     def check_periods(self, periods: int) -> None:
         if periods <= self.carryover:
             raise InputError("With carryover the first period gives no estimate. Give at least 2 periods.")
 
-    def recorder(self, cells: int, history: np.ndarray) -> tuple[Contrasts, Tree]:
-        """What records its totals, with that recorder's data from standardized `history[period, unit]`."""
+
+class TwoGroups(Estimand):
+    """The paper's estimands: a contrast between two groups of cells in each period."""
+
+    cells: ClassVar[int]  # the fewest that tell its groups apart
+
+    @abstractmethod
+    def groups(self, cells: int) -> tuple[slice, slice]:
+        """Which of that many cells make up the control group, and which the treated one."""
+
+    def recorder(self, cells: int, history: np.ndarray) -> tuple[Recorder, Tree]:
+        cells = max(cells, self.cells)
         return (
             (AdjustedContrasts(cells), prior_from(history, self.carryover)) if self.adjust else (Contrasts(cells), None)
         )
 
-    def terms(self, totals: Totals, scale: float, levels: np.ndarray) -> np.ndarray:
-        """The paper's tau-hat for each period that has one, `(paths, periods - carryover)`; NaN if a group is empty.
-
-        Args:
-            totals: `(paths, periods, cells)`.
-            levels: `(periods, cells)`, what was taken out of each cell's outcomes.
-        """
+    def series(self, totals: Totals, scale: float, levels: np.ndarray) -> Series:
+        levels = np.tile(levels, totals.sums.shape[-1] // levels.shape[1])
         # With the cells first, NumPy's loops run along the long axes.
         sums, counts = (np.ascontiguousarray(part.transpose(2, 0, 1), np.float64) for part in totals)
         sums = scale * sums + counts * (levels - levels[:, :1]).T[:, None]
@@ -68,13 +107,14 @@ class Estimand(ABC):
             terms = (s1 - s0 + (n1 - n0) * levels[:, 0]) * self.cells / units
         else:
             terms = np.where(n0 * n1 > 0, s1 / np.maximum(n1, 1) - s0 / np.maximum(n0, 1), np.nan)
-        return terms[:, self.carryover :]
+        control = np.where(n0 * n1 > 0, s0 / np.maximum(n0, 1) + levels[:, 0], np.nan)
+        return Series(terms[None, :, self.carryover :], control[None, :, self.carryover :])
 
 
-class AllUnits(Estimand):
+class AllUnits(TwoGroups):
     """The treated units against the controls."""
 
-    carryover, cells = 0, 2
+    cells = 2
 
     def groups(self, cells: int) -> tuple[slice, slice]:
         return slice(0, cells, 2), slice(1, cells, 2)
@@ -85,10 +125,10 @@ class AllUnits(Estimand):
         return np.r_[0.0, values]
 
 
-class StayGroups(Estimand):
+class StayGroups(TwoGroups):
     """The units treated in two periods running against those treated in neither."""
 
-    carryover, cells = 1, 4
+    cells = 4
 
     def groups(self, cells: int) -> tuple[slice, slice]:
         return slice(0, 1), slice(3, 4)
@@ -100,9 +140,6 @@ class StayGroups(Estimand):
                 "(switching on, switching off, staying treated)."
             )
         return np.r_[0.0, np.broadcast_to(values, 3)]
-
-
-_BY_CARRYOVER: dict[int, type[AllUnits | StayGroups]] = {0: AllUnits, 1: StayGroups}
 
 
 def average(terms: np.ndarray) -> np.ndarray:

@@ -3,9 +3,11 @@
 from typing import Any, NamedTuple
 
 from srsb_jax import checks
+from srsb_jax.design.slots import Strata
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError
-from srsb_jax.estimators.estimands import AllUnits, Estimand
+from srsb_jax.estimators.estimands import AllUnits, Estimand, StayGroups
+from srsb_jax.estimators.general import General, Ratio
 from srsb_jax.estimators.plugin import PluginVariances
 from srsb_jax.estimators.recording import Recorder, Sizes
 from srsb_jax.estimators.variance import Variance
@@ -30,8 +32,25 @@ class Estimation(NamedTuple):
         **prediction: Any,
     ) -> "Estimation":
         """From the arguments of `analyze`."""
-        estimand = Estimand.of(carryover, weights, adjust)
+        kind = {0: AllUnits, 1: StayGroups}.get(checks.whole("carryover", carryover, most=1000), General)
+        checks.one_of("value of adjust", adjust, (False, True))
+        estimand = kind(int(carryover), checks.one_of("weights", weights, ("means", "fixed")), adjust)
         return cls(estimand, Variance(kind=variance, **prediction), checks.probability("level", level))
+
+    def under(self, design: Design, strata: Strata | None, ratio: Ratio | None) -> "Estimation":
+        """With the estimand that fits this design and these data."""
+        own = self.estimand
+        if design.halves and design.hold == 1 and not (strata or ratio or isinstance(own, General)):
+            return self
+        if own.weights != "means" or self.variance.kind != "cosine":
+            raise InputError(
+                "The paper's fixed weights and variances are for two equal arms, redrawn in every period, without "
+                "strata, a ratio or a carryover above 1. Leave weights and variance at their defaults."
+            )
+        members, arms = strata and strata.members, len(design.arm_names)
+        return self._replace(
+            estimand=General(own.carryover, own.weights, own.adjust, design.hold, arms, members, ratio)
+        )  # type: ignore[arg-type]
 
     def variance_recorders(self, design: Design, sizes: Sizes) -> list[Recorder]:
         """What the variance needs beyond the terms, after checking that it goes with this design."""

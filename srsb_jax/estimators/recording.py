@@ -7,8 +7,8 @@ import jax
 from jaxtyping import Array, Bool, Float, Int
 
 from srsb_jax.aliases import Tree
+from srsb_jax.design.drawing import Assignment, Balance
 from srsb_jax.design.past import Variables
-from srsb_jax.design.step import Assignment, Balance
 
 
 class Period(NamedTuple):

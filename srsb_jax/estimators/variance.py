@@ -49,6 +49,7 @@ class Variance:
 
     def __call__(self, estimates: np.ndarray, carryover: int, plugin: np.ndarray | None) -> Spread:
         """The spread of the mean of `estimates[path, period]`; `plugin` has the periods' own variances."""
+        carryover = int(carryover)
         if self.kind == "cosine":
             return _cosine(estimates, carryover)
         usable = np.maximum(np.isfinite(estimates).sum(-1), 1)

@@ -1,118 +1,28 @@
-"""The analysis of a finished experiment."""
+"""The analysis of an experiment."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from srsb_jax import checks
 from srsb_jax.aliases import Seed
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.layout import Compute
-from srsb_jax.errors import warn
+from srsb_jax.errors import counted, some, warn
 from srsb_jax.estimators.estimation import Estimation
+from srsb_jax.estimators.intervals import holm
 from srsb_jax.estimators.variance import Predictor
-from srsb_jax.inference.imputing import counted_cells
+from srsb_jax.inference.analysis import Analysis
+from srsb_jax.inference.effects import Question, effect_of
 from srsb_jax.inference.inversion import invert
 from srsb_jax.inference.observed import Observed, observe
 from srsb_jax.inference.randomization import Replayer, replay_paths
+from srsb_jax.labels import season_of
 from srsb_jax.panel import Panel
-from srsb_jax.populations.source import cells_of
-from srsb_jax.result import Result, digits_for, figure
+from srsb_jax.result import Named, figure
 from srsb_jax.simulation import cautions
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Analysis(Result):
-    """The estimated effect and its uncertainty.
-
-    Attributes:
-        p_value: of no effect, two-sided.
-        interval_method: `"wald"` or `"randomization"`; with carryover the interval is always Wald's.
-        control_mean: the mean outcome of the control group, to which `relative_effect` refers.
-        period_estimates: `(periods,)`; NaN for a period without one, like the first under carryover.
-        distances, thresholds, accepted: `(periods,)`, the balance reached, summed over blocks.
-        null_distribution: the replayed estimates of a randomization test, else `None`.
-        excluded_units: units of a live experiment that are left out of the periods for which they did not report.
-    """
-
-    estimate: float
-    std_error: float
-    interval: tuple[float, float]
-    p_value: float
-    p_value_mc_error: float | None
-    level: float
-    method: str
-    interval_method: str
-    variance: str
-    design: Design
-    carryover: int
-    weights: str
-    adjust: bool
-    seed: Seed
-    outcome: str
-    units: int
-    control_mean: float
-    period_labels: tuple[Hashable, ...]
-    period_estimates: np.ndarray
-    distances: np.ndarray
-    thresholds: np.ndarray
-    accepted: np.ndarray
-    null_distribution: np.ndarray | None
-    excluded_units: tuple[Hashable, ...]
-    warnings: tuple[str, ...]
-
-    DERIVED = ("periods", "relative_effect", "fallback_rate")
-
-    @property
-    def periods(self) -> int:
-        return len(self.period_labels)
-
-    @property
-    def fallback_rate(self) -> float:
-        return float(1 - self.accepted.mean())
-
-    @property
-    def relative_effect(self) -> float:
-        """As a share of the control mean, which must be positive."""
-        return self.estimate / self.control_mean if self.control_mean > 0 else np.nan
-
-    def to_frame(self) -> pd.DataFrame:
-        """A row for each period."""
-        balance = {"distance": self.distances, "threshold": self.thresholds, "accepted": self.accepted}
-        return pd.DataFrame({"period": self.period_labels, "estimate": self.period_estimates, **balance})
-
-    def _rounded(self) -> list[str]:
-        digits = digits_for(self.estimate, self.std_error)
-        return [figure(value, digits) for value in (self.estimate, *self.interval)]
-
-    def headline(self) -> str:
-        estimate, lower, upper = self._rounded()
-        relative = f" ({self.relative_effect:+.2%} of control)" if np.isfinite(self.relative_effect) else ""
-        verdict = (
-            "The data show an effect." if self.p_value <= 1 - self.level else "The data do not rule out no effect."
-        )
-        return (
-            f"Treatment changed {self.outcome} by an estimated {estimate} per unit and period{relative}, with a "
-            f"{100 * self.level:g}% interval of {lower} to {upper}. {verdict}"
-        )
-
-    def table(self) -> list[dict[str, str]]:
-        estimate, lower, upper = self._rounded()
-        error = "" if self.p_value_mc_error is None else f" ± {figure(self.p_value_mc_error, 1)}"
-        return [
-            {
-                "estimate": estimate,
-                "std. error": figure(self.std_error),
-                f"{100 * self.level:g}% interval ({self.interval_method})": f"{lower} to {upper}",
-                f"p-value ({self.method})": figure(self.p_value, 2) + error,
-                "fallback": f"{self.fallback_rate:.0%}",
-            }
-        ]
-
-    def summary(self) -> str:
-        return f"{pd.DataFrame(self.table()).to_string(index=False)}\n{self.headline()}"
 
 
 def analyze(
@@ -131,13 +41,22 @@ def analyze(
     seed: Seed = 0,
     compute: Compute | None = None,
     independent: bool = False,
+    horizon: int | None = None,
+    sequential: bool | None = None,
 ) -> Analysis:
     """Estimate the average effect, after checking that `design` could have produced the panel's assignments.
 
     Leading periods in which nobody is treated count as history.
 
     Args:
-        carryover: 1 compares the units that stayed treated with those that stayed in control.
+        panel: the outcomes and assignments, with any denominators, strata and further metrics.
+        design: the one that ran, or its name.
+        carryover: for how many periods after it a treatment still acts. With 1, the units that stayed in their arm
+            are compared. With more, a period's arms are compared on the sum of that and the next outcomes. A held
+            design leaves out that many periods after each switch.
+        level: of the intervals.
+        horizon: the planned number of periods. At any other, the verdict comes from the sequential interval.
+        sequential: take the verdict from the sequential interval, or do not, whatever the horizon.
         method: `"wald"`, or `"randomization"` for the exact test and the interval that inverts it.
         adjust: subtract predictions fitted on earlier periods. The estimate stays unbiased.
         weights: `"means"` for group means, or `"fixed"` for the paper's 2 / N and 4 / N.
@@ -147,75 +66,117 @@ def analyze(
             or a function of the array of earlier period estimates.
         draws, seed, compute, independent: for the randomization test.
     """
+    estimation: dict[str, Any] = {"carryover": carryover, "weights": weights, "adjust": adjust, "level": level}
+    estimation |= {"variance": variance, "block_size": block_size, "predictor": predictor}
+    replays: dict[str, Any] = {"draws": draws, "seed": seed, "compute": compute, "independent": independent}
+    question = question_of(method=method, horizon=horizon, sequential=sequential, **estimation, **replays)
+    result = analyze_metrics(panel, design, question)
+    warn(result.warnings)
+    return result
+
+
+def question_of(
+    *,
+    method: str = "wald",
+    draws: int = 999,
+    seed: Seed = 0,
+    compute: Compute | None = None,
+    independent: bool = False,
+    horizon: int | None = None,
+    sequential: bool | None = None,
+    **estimation: Any,
+) -> Question:
+    """The options of `analyze`, checked and grouped."""
     checks.one_of("method", method, ("wald", "randomization"))
-    paths = replay_paths(draws, seed, independent, compute)
-    estimation = Estimation.checked(
-        carryover,
-        weights=weights,
-        adjust=adjust,
-        level=level,
-        variance=variance,
-        block_size=block_size,
-        predictor=predictor,
+    checks.one_of("value of sequential", sequential, (None, False, True))
+    paths, horizon = (
+        replay_paths(draws, seed, independent, compute),
+        None if horizon is None else checks.whole("horizon", horizon, 1, 10**7),
     )
-    observed, (estimand, _, level) = observe(panel, design, estimation), estimation
-    panel, estimate, messages = observed.panel, observed.estimate, observed.warnings[:]
+    return Question(Estimation.checked(**estimation), method, paths, seed, horizon, sequential)
 
-    half = float(np.nan_to_num(observed.spread.half_width(level)[0], nan=np.inf))
-    interval, p_value = (estimate - half, estimate + half), float(observed.spread.p_value(np.array(estimate))[0])
-    test, interval_method = None, "wald"
-    if method == "randomization":
-        replayer = Replayer(observed, paths)
-        test = replayer.test(0.0)
-        p_value = test.p_value
-        if estimand.carryover or not observed.imputable:
-            case = "With carryover" if estimand.carryover else "For a metric that the design did not balance"
-            messages.append(f"{case} the p-value is exact, but the interval is Wald's, which needs many periods.")
-        else:
-            inverted = invert(replayer, {0.0: p_value})
-            interval, interval_method = inverted.interval, method
-            messages += inverted.warnings
+
+def analyze_metrics(panel: Panel, design: Design | str, question: Question, others: Sequence[Panel] = ()) -> Analysis:
+    """With the panel's own further metrics, and `others` of the same experiment."""
+    first, exact = observe(panel, design, question.estimation), question.method == "randomization"
+    result = _analysis(first, question, exact, exact)
+    if not (others := [*map(first.panel.with_metric, panel.metrics), *others]):
+        return result
+    messages = list(result.warnings)
+    if first.unbalanced:
+        messages.append("The exact test must know what the design balanced, so the metrics have Wald p-values.")
+    each = [result if exact or first.unbalanced else _analysis(first, question, True, False)]
+    for panel in others:
+        other = observe(panel, design, question.estimation)
+        each.append(_analysis(other, question, not other.unbalanced, False))
+        messages += [
+            f"For {some([each[-1].outcome])}: {caveat}" for caveat in each[-1].caveats if caveat not in result.caveats
+        ]
+    adjusted = iter(holm(np.array([arm.p_value for metric in each for arm in metric.arms])).tolist())
+    metrics = []
+    for metric in each:
+        arms = Named(replace(arm, adjusted_p_value=next(adjusted)) for arm in metric.arms)
+        metrics.append(replace(metric, name=metric.outcome, adjusted_p_value=arms[0].adjusted_p_value, arms=arms))
+    return replace(result, metrics=Named(metrics), warnings=tuple(messages))
+
+
+def _analysis(observed: Observed, question: Question, exact_test: bool, exact_interval: bool) -> Analysis:
+    design, estimand, messages = observed.design, observed.estimation.estimand, observed.warnings[:]
+    replayer, interval = Replayer(observed, question.paths), None
+    tests = replayer.tests(0.0) if exact_test else [None] * (len(design.arm_names) - 1)  # type: ignore[list-item]
+    if exact_interval and estimand.one_effect and observed.imputable:
+        inverted = invert(replayer, {0.0: tests[0].p_value})
+        interval = inverted.interval
+        messages += inverted.warnings
+    elif exact_interval:
+        case = "For a metric that the design did not balance" if estimand.one_effect else "With several arms or a ratio"
+        case = "With carryover" if estimand.carryover else case
+        messages.append(f"{case} the p-value is exact, but the interval is Wald's, which needs many periods.")
     else:
-        messages += cautions.few_periods_caution(len(panel.periods))
-    warn(messages)
-
-    counted = counted_cells(panel)
-    complete = np.asarray(counted[:, counted.any(0)].all(1)) | (panel.vintages is None)
-    balance = observed.balance
-    thresholds = np.where(np.isfinite(balance.threshold), balance.threshold, 0).sum(-1)
-    return Analysis(
-        estimate=estimate,
-        std_error=float(observed.spread.std_error[0]),
-        interval=interval,
-        p_value=p_value,
-        p_value_mc_error=test and test.p_value_mc_error,  # type: ignore[arg-type]
-        level=level,
-        method=method,
-        interval_method=interval_method,
-        variance=variance,
-        design=observed.design,
-        carryover=estimand.carryover,
-        weights=weights,
-        adjust=adjust,
-        seed=seed,
-        outcome=panel.columns.outcome,
-        units=len(panel.units),
-        control_mean=_control_mean(observed, counted),
-        period_labels=panel.periods,
-        period_estimates=np.r_[[np.nan] * estimand.carryover, observed.terms],
-        distances=np.asarray(balance.distance).sum(-1),
-        thresholds=np.where(thresholds > 0, thresholds, np.inf),
-        accepted=np.asarray(balance.accepted.all(-1)),
-        null_distribution=test and test.null_distribution,  # type: ignore[arg-type]
-        excluded_units=tuple(unit for unit, kept in zip(panel.units, complete, strict=True) if not kept),
-        warnings=tuple(messages),
+        messages += cautions.few_periods_caution(len(observed.job.draws), design.hold)
+    arms = [effect_of(observed, question, arm, test, interval) for arm, test in enumerate(tests)]
+    adjusted = holm(np.array([arm.p_value for arm in arms])).tolist()
+    arms = [replace(arm, adjusted_p_value=p_value) for arm, p_value in zip(arms, adjusted, strict=True)]
+    thin = [] if interval else cautions.thin_data_caution(design, estimand, observed.panel.as_totals().outcomes)
+    lasting = min(arms, key=lambda arm: arm.carryover_p_value)
+    caveats = [*_lasting_caveat(lasting), *_look_caveat(arms[0]), *_disagreement(arms)]
+    caveats += ["The interval may be too narrow, because the data are thin."] * bool(thin)
+    caveats += ["The estimate holds only for the part of the calendar that was measured."] * bool(
+        cautions.cycle_caution(design, estimand, season_of(observed.panel.periods))
+    )
+    warnings = (*messages, *thin, *_lasting_caveat(lasting))
+    return replace(
+        arms[0],
+        arms=Named(arms),
+        carryover_p_value=lasting.carryover_p_value,
+        caveats=tuple(caveats),
+        warnings=warnings,
     )
 
 
-def _control_mean(observed: Observed, counted: np.ndarray) -> float:
-    panel, carryover = observed.panel, observed.estimation.estimand.carryover
-    assert panel.assignments is not None
-    control = (cells_of(panel.assignments, observed.estimation.estimand.cells) == 0) & counted
-    control[:, :carryover] = False
-    sizes = control.sum(0)
-    return float(np.mean((panel.outcomes * control).sum(0)[sizes > 0] / sizes[sizes > 0])) if sizes.any() else np.nan
+def _lasting_caveat(result: Analysis) -> list[str]:
+    if not result.carryover_p_value <= 0.05:
+        return []
+    return [
+        f"Caution: the effect seems to outlast the assumed carryover of {counted(result.carryover, 'period')} "
+        f"(p = {figure(result.carryover_p_value, 2)}), so a lasting launch may do more or less than this. Analyze "
+        f"again with --carryover {result.carryover + 1} or more."
+    ]
+
+
+def _look_caveat(result: Analysis) -> list[str]:
+    if result.verdict.kind != "sequential":
+        return []
+    early = result.horizon is not None and result.periods < result.horizon
+    when = (
+        f"This look comes after {result.periods} of {result.horizon} planned periods"
+        if early
+        else "The length was not fixed in advance"
+    )
+    return [f"{when}, so the interval is the wider one that holds at any look."]
+
+
+def _disagreement(arms: Sequence[Analysis]) -> list[str]:
+    differ = any(arm.significant == (arm.verdict.interval[0] <= 0 <= arm.verdict.interval[1]) for arm in arms)
+    exact = arms[0].method == "randomization" and arms[0].interval_method == "wald"
+    return ["The exact test and the Wald interval disagree; the verdict is the test's."] * (differ and exact)

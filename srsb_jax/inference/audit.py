@@ -1,16 +1,22 @@
 """Could the stated design have produced each period's assignment? `sequences` looks at them together."""
 
+from collections.abc import Hashable
+from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
+from srsb_jax.design.arms import slots_by_arm
+from srsb_jax.design.drawing import Balance
 from srsb_jax.design.rule import Rule
+from srsb_jax.design.slots import Strata
 from srsb_jax.design.spec import Design
-from srsb_jax.design.step import Balance
 from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.single import draw_many
 from srsb_jax.errors import InputError, some
+from srsb_jax.inference.imputing import drawn_periods, skipped_periods
 from srsb_jax.panel import Panel
 from srsb_jax.sampling.arrays import Tensor
 
@@ -20,32 +26,103 @@ _REPLAYS = 512
 _PARTS = 32
 
 
-def split_fault(design: Design, previous: np.ndarray | None, assignment: np.ndarray) -> str | None:
+class Draws(NamedTuple):
+    """An experiment in the periods that drew an assignment."""
+
+    design: Design
+    strata: Strata | None
+    units: tuple[Hashable, ...]
+    labels: list[Hashable]
+    assignments: np.ndarray  # (units, draws)
+    outcomes: np.ndarray  # (units, draws), of the last period before the next draw
+    after_skip: np.ndarray  # what such a draw was blocked on may not be known
+
+    @classmethod
+    def of(cls, panel: Panel, design: Design) -> "Draws":
+        assert panel.assignments is not None
+        drawn = drawn_periods(panel, design)
+        if (moved := np.diff(panel.assignments).any(0) & ~drawn[1:]).any():
+            hold = int(np.gcd.reduce(1 + np.flatnonzero(np.diff(panel.assignments).any(0))))
+            raise InputError(
+                f"A hold of {design.hold} cannot have produced these assignments: they change in period "
+                f"{panel.periods[1 + moved.argmax()]}. They fit --hold {hold}. If the first hold was cut short, leave "
+                "it out with --since."
+            )
+        places = np.flatnonzero(drawn)
+        outcomes, labels = panel.outcomes[:, np.r_[places[1:], 0] - 1], [panel.periods[place] for place in places]
+        after_skip = np.r_[False, skipped_periods(panel)][places] & (panel.vintages is None)
+        return cls(
+            design, Strata.of(panel.strata), panel.units, labels, panel.assignments[:, places], outcomes, after_skip
+        )
+
+    def previous(self, draw: int) -> np.ndarray | None:
+        return self.assignments[:, draw - 1] if draw and not self.after_skip[draw] else None
+
+
+def split_fault(
+    design: Design, previous: np.ndarray | None, assignment: np.ndarray, strata: Strata | None = None
+) -> str | None:
     """What is wrong with the group sizes, if anything."""
-    blocks = {"units": np.ones(len(assignment), bool)}
+    shares, names = np.array(design.arm_shares), design.arm_names
+    if assignment.max() >= len(shares):
+        return f"there are {assignment.max() + 1} arms, where the design has {len(shares)}"
+    groups = {"units": (np.ones(len(assignment), bool), 1)}
+    if strata is not None:
+        groups |= {f"units in {some([name])}": (strata.codes == code, 1) for code, name in enumerate(strata.names)}
     if design.blocked and previous is not None:
-        blocks = {"previously treated units": previous == 1, "previous controls": previous == 0}
-    for name, members in blocks.items():
-        treated, size = int(assignment[members].sum()), int(members.sum())
-        if abs(2 * treated - size) > 1:
-            return f"{treated} of the {size} {name} are treated, where the design treats half"
+        slots, blocks = slots_by_arm(shares), ["previous controls", "previously treated units"]
+        blocks = blocks if len(names) == 2 else [f"units from arm {some([name])}" for name in names]
+        groups |= {
+            name.replace("units", blocks[arm], 1): (members & (previous == arm), slots[arm] * slots.max())
+            for name, (members, _) in list(groups.items())[strata is not None :]
+            for arm in reversed(range(len(names)))
+        }
+    for name, (members, slack) in groups.items():
+        counts, size = np.bincount(assignment[members], minlength=len(shares)), int(members.sum())
+        if np.abs(counts - size * shares).max() > slack + (1e-6 if design.shares else -1e-6):
+            if design.halves:
+                return f"{counts[1]} of the {size} {name} are treated, where the design treats half"
+            return (
+                f"the arms have {', '.join(map(str, counts))} of the {size} {name}, which are not the design's shares"
+            )
     return None
 
 
-def check_splits(panel: Panel, design: Design) -> None:
-    assert panel.assignments is not None
-    for index, period in enumerate(panel.periods):
-        previous = panel.assignments[:, index - 1] if index else None
-        if fault := split_fault(design, previous, panel.assignments[:, index]):
-            remedy = "Keep all the units that were assigned, and leave out any others with --exclude."
-            if panel.assignments[:, index].all():
-                remedy = "Leave out the periods after the experiment with --until."
-            elif all(abs(2 * panel.assignments.sum(0, dtype=int) - len(panel.units)) <= 1):
-                remedy = f"They look unblocked: state the design {design.name.removeprefix('blocked-')}."
+def check_splits(draws: Draws) -> None:
+    design = draws.design
+    for index, period in enumerate(draws.labels):
+        if fault := split_fault(design, draws.previous(index), draws.assignments[:, index], draws.strata):
             raise InputError(
                 f"The {design.name} design cannot have produced these assignments: in period {period}, {fault}. "
-                f"{remedy}"
+                f"{_split_remedy(draws, index)}"
             )
+
+
+def _split_remedy(draws: Draws, index: int) -> str:
+    design, assignments = draws.design, draws.assignments
+
+    def fits(other: Design, strata: Strata | None = None) -> bool:
+        return not any(split_fault(other, None, each, strata) for each in assignments.T)
+
+    if assignments[:, index].all():
+        return "Leave out the periods after the experiment with --until."
+    if not fits(design) and (arms := int(assignments.max()) + 1) != len(design.arm_names):
+        return f"State them with --arms {arms}."
+    if fits(design, draws.strata):
+        if (hold := int(np.gcd.reduce(1 + np.flatnonzero(np.diff(assignments).any(0)))) * design.hold) > design.hold:
+            return f"They change only every {hold} periods: state that with --hold {hold}."
+        return f"They look unblocked: state the design {design.name.removeprefix('blocked-')}."
+    if fits(design):
+        return "They were not drawn within these strata: leave out --strata."
+    units = "Keep all the units that were assigned, and leave out any others with --exclude."
+    shares = np.bincount(assignments.ravel()) / assignments.size
+    for slots in range(2, 21):
+        with suppress(InputError):
+            other = Design(shares=(np.round(shares * slots) / slots).tolist())
+            if fits(other):
+                listed = ",".join(f"{share:.3g}" for share in other.arm_shares)
+                return f"If the arms' shares were {listed}, state that with --shares {listed}. Otherwise: {units}"
+    return units
 
 
 def exceeds(distance: Tensor, limit: Tensor) -> np.ndarray:
@@ -53,17 +130,20 @@ def exceeds(distance: Tensor, limit: Tensor) -> np.ndarray:
     return np.greater(0.98 * distance, limit)
 
 
-def balance_fault(panel: Panel, design: Design, balance: Balance, variables: np.ndarray) -> str | None:
+def balance_fault(draws: Draws, balance: Balance, variables: np.ndarray) -> str | None:
     """A distance above the threshold is a fallback, and must then be about as good as the best of `max_draws`."""
-    assert panel.assignments is not None
-    above = exceeds(balance.distance, balance.threshold)
+    design, above = (
+        draws.design,
+        exceeds(balance.distance, balance.threshold) & ~(draws.after_skip[:, None] & draws.design.blocked),
+    )
     logs = np.zeros(above.shape)
     for index in np.flatnonzero(above.any(1)):
-        previous = panel.assignments[:, index - 1] if index else None
-        logs[index] = above[index] * _log_chance(design, variables[index], previous, balance.distance[index])
+        logs[index] = above[index] * _log_chance(
+            draws, variables[index], draws.previous(index), balance.distance[index]
+        )
         # One period alone may be beyond belief, or all of them together (Fisher's method).
         if min(np.exp(logs.min()) * logs.size, special.chdtrc(2 * logs.size, -2 * logs.sum())) < _IMPLAUSIBLE:
-            periods = [panel.periods[index] for index in np.flatnonzero(above.any(1))]
+            periods = [draws.labels[index] for index in np.flatnonzero(above.any(1))]
             return (
                 f"These values are not what the {design.name} design balanced: the imbalance is above the threshold in "
                 f"{len(periods)} of {len(above)} periods ({some(periods, 3)}), by more than the draw limit explains."
@@ -71,12 +151,12 @@ def balance_fault(panel: Panel, design: Design, balance: Balance, variables: np.
     return None
 
 
-def overbalance_caution(panel: Panel, design: Design) -> list[str]:
+def overbalance_caution(draws: Draws) -> list[str]:
     """Rerandomized assignments that are stated as complete randomization."""
-    assert panel.assignments is not None
-    lagged, arms = panel.outcomes[:, :-1] - panel.outcomes[:, :-1].mean(0), 2.0 * panel.assignments[:, 1:] - 1
+    design, before = draws.design, draws.outcomes[:, :-1]
+    lagged, arms = before - before.mean(0), 2.0 * draws.assignments[:, 1:] - 1
     varies = np.ptp(lagged, axis=0) > 0
-    if design.rerandomizes or len(arms) < 12 or not varies.any():
+    if design.rerandomizes or not design.halves or draws.strata or len(arms) < 12 or not varies.any():
         return []
     distances = np.square((lagged * arms).sum(0)[varies]) / np.square(lagged).sum(0)[varies]
     if special.chdtr(len(distances), distances.sum()) > _IMPLAUSIBLE:
@@ -87,15 +167,17 @@ def overbalance_caution(panel: Panel, design: Design) -> list[str]:
     ]
 
 
-def _log_chance(design: Design, variables: np.ndarray, previous: np.ndarray | None, distance: Tensor) -> np.ndarray:
+def _log_chance(draws: Draws, variables: np.ndarray, previous: np.ndarray | None, distance: Tensor) -> np.ndarray:
     """An upper confidence bound on the log chance that each block ends at this distance or worse.
 
     Candidates are independent under rejection, so a short search gives the chance for a long one as a power.
     """
+    design, paths = draws.design, Replications.checked(_REPLAYS, 0, False, None)
     limit = int(Rule.of(design, len(variables)).max_draws)
-    parts = min(_PARTS, limit) if design.sampler == "rejection" else 1
+    one_search = (design.halves and not draws.strata) or not (design.shares or design.blocked)
+    parts = min(_PARTS, limit) if design.sampler == "rejection" and one_search else 1
     shorter = replace(design, max_draws=limit // parts)
-    replayed = draw_many(shorter, variables, previous, Replications.checked(_REPLAYS, 0, False, None))[1].distance
+    replayed = draw_many(shorter, variables, previous, paths, draws.strata).balance.distance
     as_bad = (~exceeds(distance, replayed)).sum(0)
     bound = special.betaincinv(as_bad + 1, np.maximum(_REPLAYS - as_bad, 1), 1 - 1e-3)
     return parts * np.log(np.where(as_bad < _REPLAYS, bound, 1))

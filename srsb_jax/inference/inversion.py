@@ -15,7 +15,7 @@ from srsb_jax import checks
 from srsb_jax.aliases import Seed
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.layout import Compute
-from srsb_jax.errors import warn
+from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.inference.observed import observe
 from srsb_jax.inference.randomization import Replay, Replayer, replay_paths
@@ -60,13 +60,13 @@ class RandomizationInterval(Result):
 
 def invert(replayer: Replayer, known: dict[float, float], extra: Sequence[float] = ()) -> RandomizationInterval:
     """Nine replays as a rule. `known` has p-values of effects already tested, which the interval will agree with."""
-    estimate, draws, tested = replayer.observed.estimate, replayer.paths.number, dict(known)
+    estimate, draws, tested = replayer.observed.estimate(), replayer.paths.number, dict(known)
     level = replayer.observed.estimation.level
     needed = math.floor((1 - level) * (draws + 1) + 1e-9)  # paths as extreme as the observed one, to not reject
     critical = (needed + 0.5) / (draws + 1)
 
     def replay_at(effect: float) -> Replay:
-        replay = replayer(np.array([0.0, effect]))
+        replay = replayer(np.array([0.0, effect]))[0]
         tested[effect] = replay.p_value(estimate)
         return replay
 
@@ -151,11 +151,17 @@ def randomization_interval(
     """The constant effects that `randomization_test` does not reject, on common random numbers. No carryover.
 
     Args:
+        panel, design, level, weights, adjust: as in `analyze`.
+        draws, seed, compute: as in `randomization_test`.
         effects: further nulls to replay. The search can see holes only where it looks; a grid here maps them.
         independent: as in `simulate`.
     """
     paths, extra = replay_paths(draws, seed, independent, compute), checks.array("effects", effects, ("effects",))
     observed = observe(panel, design, Estimation.checked(weights=weights, adjust=adjust, level=level))
+    if not observed.estimation.estimand.one_effect:
+        raise InputError(
+            "With several arms or a ratio, one effect does not fix every outcome. Use analyze's Wald interval."
+        )
     result = invert(Replayer(observed, paths), {}, extra.tolist())
     warn([*observed.warnings, *result.warnings])
     return result

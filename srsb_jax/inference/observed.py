@@ -1,22 +1,26 @@
 """An experiment as it ran: checked against its design, with its estimate in float64."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from srsb_jax import checks
+from srsb_jax.design.drawing import Balance
 from srsb_jax.design.spec import Design, checked_design
-from srsb_jax.design.step import Balance
+from srsb_jax.engine.job import Job
 from srsb_jax.engine.recorders import Balances
 from srsb_jax.engine.runner import retrace
-from srsb_jax.errors import InputError, counted
-from srsb_jax.estimators.estimands import average
+from srsb_jax.errors import InputError, counted, some
+from srsb_jax.estimators.estimands import Series, TwoGroups, average
 from srsb_jax.estimators.estimation import Estimation
-from srsb_jax.estimators.variance import Spread
+from srsb_jax.estimators.recording import Trace
 from srsb_jax.inference import audit, sequences
-from srsb_jax.inference.imputing import imputed_job
+from srsb_jax.inference.imputing import counted_cells, drawn_periods, imputed_job, skipped_periods
+from srsb_jax.labels import season_of
 from srsb_jax.panel import Panel
+from srsb_jax.populations.source import cells_of
 from srsb_jax.simulation import cautions
 
 BALANCE_REMEDY = (
@@ -28,13 +32,19 @@ BALANCE_REMEDY = (
 class Observed(NamedTuple):
     panel: Panel
     design: Design
-    estimation: Estimation
-    estimate: float
-    terms: np.ndarray
-    spread: Spread
-    balance: Balance  # (periods, blocks)
+    job: Job
+    trace: Trace
+    series: Series  # (arms - 1, 1, terms)
+    balance: Balance  # (periods, blocks), of the draw in force
     warnings: list[str]
     unbalanced: str | None  # how the panel's values fail to explain the balance, if they do
+
+    @property
+    def estimation(self) -> Estimation:
+        return self.job.estimation
+
+    def estimate(self, arm: int = 0) -> float:
+        return float(average(self.series.terms[arm])[0])
 
     @property
     def imputable(self) -> bool:
@@ -47,41 +57,79 @@ def observe(panel: Panel, design: Design | str, estimation: Estimation) -> Obser
     design = checked_design(design)
     if panel.assignments is None:
         raise InputError("The panel has no assignments. Give Panel its assignments, or read_panel a treatment column.")
-    panel, messages = _experiment_within(panel)
-    assert panel.assignments is not None
+    panel, messages = experiment_within(panel, design)
     job = imputed_job(panel, design, estimation, np.zeros(2), independent=True).recording(Balances())
-    audit.check_splits(panel, design)
-    sequences.check_repeats(panel, design, job)
-    trace = retrace(job, panel.assignments)
-    terms, (variables, balance) = job.terms(trace), jax.tree.map(lambda part: part[0], trace[Balances()])
-    unbalanced = audit.balance_fault(panel, design, balance, variables)
-    sequences.check_patterns(panel, design, variables, not unbalanced)
-    if np.isnan(terms).all():
-        raise InputError('No period has units in both groups, so there is nothing to compare. Use weights="fixed".')
+    draws, from_table = audit.Draws.of(panel, design), panel.vintages is None  # `verify` checks a live experiment
+    audit.check_splits(draws)
+    if from_table:
+        sequences.check_repeats(draws, job)
+    trace, variables, balance, unbalanced = _retraced(panel, draws, job)
+    if unbalanced and panel.balanced is None and from_table and panel.as_totals().denominators is not None:
+        # The design may have balanced the outcome itself, and not the ratio's residual.
+        plain = replace(panel, balanced=panel.series)
+        other = imputed_job(plain, design, estimation, np.zeros(2), independent=True).recording(Balances())
+        if not (again := _retraced(plain, draws, other))[-1]:
+            panel, job, (trace, variables, balance, unbalanced) = plain, other, again
+    if from_table:
+        sequences.check_patterns(draws, variables, not unbalanced)
+    series, estimand = job.series(trace), job.estimation.estimand
+    if np.isnan(series.terms).all(-1).any():
+        remedy = 'Use weights="fixed".' if isinstance(estimand, TwoGroups) else "Wait for more periods."
+        raise InputError(f"No period has units in both groups, so there is nothing to compare. {remedy}")
+    if isinstance(estimand, TwoGroups) and estimand.adjust:
+        control = (cells_of(panel.assignments, estimand.cells) == 0) & counted_cells(panel, estimand)  # type: ignore[arg-type]
+        means = average(np.where(control, panel.outcomes, np.nan).T)[estimand.carryover :]
+        series = series._replace(control=np.where(np.isnan(series.terms), np.nan, means))
     balance = balance._replace(accepted=~audit.exceeds(balance.distance, balance.threshold))
     if unbalanced and estimation.variance.kind == "plugin":
         raise InputError(f'{unbalanced} The plug-in variance rests on that balance. Use the default, "cosine".')
     fallback = cautions.fallback_caution(design, 1 - balance.accepted.all(-1).mean())
     doubt = f"{unbalanced} The Wald result holds all the same if the arms were drawn at random. {BALANCE_REMEDY}"
+    measurable = counted_cells(panel, estimand).any(0)
+    empty = np.isnan(series.terms[..., measurable[estimand.places(len(measurable))]]).mean() if estimand.stays else 0.0
     messages += [
         *([doubt] if unbalanced else fallback),
-        *audit.overbalance_caution(panel, design),
-        *cautions.empty_group_caution(np.isnan(terms).mean()),
+        *audit.overbalance_caution(draws),
+        *cautions.empty_group_caution(empty),
         *cautions.precision_caution(design, job),
+        *cautions.cycle_caution(design, estimand, season_of(panel.periods)),
     ]
-    estimate = float(average(terms)[0])
-    spread = job.spread(terms, trace)
-    return Observed(panel, design, estimation, estimate, terms[0], spread, balance, messages, unbalanced)
+    in_force = drawn_periods(panel, design).cumsum() - 1
+    return Observed(
+        panel, design, job, trace, series, jax.tree.map(lambda part: part[in_force], balance), messages, unbalanced
+    )
 
 
-def _experiment_within(panel: Panel) -> tuple[Panel, list[str]]:
-    """Periods at either end in which nobody is treated are not part of it. Those before it are history."""
+def _retraced(panel: Panel, draws: audit.Draws, job: Job) -> tuple[Trace, np.ndarray, Balance, str | None]:
+    """The record, each draw's variables and balance, and how the design fails to explain them."""
+    assert panel.assignments is not None
+    trace = retrace(job, panel.assignments)
+    variables, balance = jax.tree.map(lambda part: part[0, job.draws], trace[Balances()])
+    return trace, variables, balance, audit.balance_fault(draws, balance, variables)
+
+
+def experiment_within(panel: Panel, design: Design) -> tuple[Panel, list[str]]:
+    """Periods in which nobody is treated: history before the experiment, skipped within it, and left out after it."""
     assert panel.assignments is not None
     if not len(treated := np.flatnonzero(panel.assignments.any(0))):
         raise InputError("No unit is ever treated. Check the treatment column.")
-    start, stop = int(treated[0]), int(treated[-1]) + 1
-    after = len(panel.periods) - stop
-    notes = [f"Left out {counted(after, 'period')} after the last treatment, in {panel.periods[stop - 1]}."] * bool(
-        after
-    )
-    return panel.window(start, stop) if start or after else panel, notes
+    start, stop, notes = int(treated[0]), int(treated[-1]) + 1, []
+    if after := len(panel.periods) - stop:
+        notes.append(f"Left out {counted(after, 'period')} after the last treatment, in {panel.periods[stop - 1]}.")
+    panel = panel.window(start, stop) if start or after else panel
+    assignments = np.array(panel.assignments)
+    if (idle := ~assignments.any(0)).any():
+        if 2 * idle.sum() + 1 >= len(idle) and len(idle) > 3 and assignments[:, ~idle].all():
+            raise InputError(
+                "All units are switched on and off together, so nothing can be compared within a period. No design "
+                "here draws that; analyze it as a time series."
+            )
+        for period in np.flatnonzero(idle).tolist():
+            held = period + np.flatnonzero(~idle[period : period + design.hold] & (period % design.hold == 0))
+            assignments[:, period] = assignments[:, held[0] if len(held) else period - 1]
+        labels = some(panel.periods[period] for period in np.flatnonzero(idle))
+        notes.append(
+            f"Nobody is treated in {labels}. Such a period counts as skipped, and is left out of the estimate."
+        )
+        panel = replace(panel, assignments=assignments, skipped=idle | skipped_periods(panel))
+    return panel, notes

@@ -1,6 +1,6 @@
 """The randomization test (Algorithm 2): replay the design on the population that the null implies."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -10,13 +10,16 @@ import pandas as pd
 from srsb_jax import checks
 from srsb_jax.aliases import Seed
 from srsb_jax.design.spec import Design
+from srsb_jax.engine.job import Job
 from srsb_jax.engine.layout import Compute
 from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.runner import Request, run
 from srsb_jax.errors import InputError, warn
+from srsb_jax.estimators.arm_totals import ArmTotals
 from srsb_jax.estimators.contrasts import FixedTotals, Totals
-from srsb_jax.estimators.estimands import average
+from srsb_jax.estimators.estimands import Series, average
 from srsb_jax.estimators.estimation import Estimation
+from srsb_jax.estimators.recording import Trace
 from srsb_jax.inference.imputing import imputed_job
 from srsb_jax.inference.observed import BALANCE_REMEDY, Observed, observe
 from srsb_jax.panel import Panel
@@ -76,8 +79,9 @@ class Replayer(NamedTuple):
     observed: Observed
     paths: Replications
 
-    def __call__(self, effects: np.ndarray) -> Replay:
-        panel, design, (estimand, *_) = self.observed[:3]
+    def __call__(self, effects: np.ndarray) -> list[Replay]:
+        """For each arm against control."""
+        panel, design, estimand = self.observed.panel, self.observed.design, self.observed.estimation.estimand
         assert panel.assignments is not None
         if self.observed.unbalanced:
             raise InputError(
@@ -90,34 +94,53 @@ class Replayer(NamedTuple):
                 "Test effect=0, and use the Wald interval."
             )
         job = imputed_job(panel, design, Estimation(estimand), effects, self.paths.independent)
-        overlap, treated = FixedTotals(job.contrasts.cells), np.arange(job.contrasts.cells) % 2
-        job = job.recording(overlap, panel.assignments.T.astype(float))
+        job, slopes_of = _with_slopes(job, panel.assignments.T.astype(float))
         estimates, slopes = [], []
         for _, trace in run([Request(job, self.paths)], "replays"):
-            estimates.append(average(job.terms(trace)))
-            counts = trace[job.contrasts].counts
-            gained = Totals(counts * treated - trace[overlap].sums, counts)
-            slopes.append(average(estimand.terms(gained, 1.0, np.zeros_like(job.levels))))
+            series = job.series(trace)
+            estimates.append(average(series.terms))
+            slopes.append(average(slopes_of(series, trace)))
         rounding = (1e-4 if estimand.adjust else 2e-6) * job.scale + 1e-15 * np.abs(job.levels).max()
         # A path without any estimate gets the null's own value: any fixed rule keeps the test exact.
-        filled = np.nan_to_num(np.concatenate(estimates), nan=effects[-1])
-        return Replay(float(effects[-1]), filled, np.nan_to_num(np.concatenate(slopes), nan=1.0), rounding)
+        by_arm, slope = np.nan_to_num(np.hstack(estimates), nan=effects[-1]), np.nan_to_num(np.hstack(slopes), nan=1.0)
+        return [Replay(float(effects[-1]), each, slope[0], rounding / estimand.divisor) for each in by_arm]
 
-    def test(
+    def tests(
         self, effect: float | Sequence[float], alternative: str = "two-sided", centred: bool = True
-    ) -> RandomizationTest:
-        replay = self(self.observed.estimation.estimand.null(effect))
-        p_value = replay.p_value(self.observed.estimate, alternative, centred)
-        return RandomizationTest(
-            p_value=p_value,
-            p_value_mc_error=float(np.sqrt(p_value * (1 - p_value) / self.paths.number)),
-            estimate=self.observed.estimate,
-            effect=replay.effect if np.ndim(effect) == 0 else tuple(np.asarray(effect, float).tolist()),  # type: ignore[arg-type]
-            alternative=alternative,
-            centred=centred,
-            null_distribution=replay.estimates,
-            warnings=tuple(self.observed.warnings),
-        )
+    ) -> list[RandomizationTest]:
+        results = []
+        for arm, replay in enumerate(self(self.observed.estimation.estimand.null(effect))):
+            p_value = replay.p_value(self.observed.estimate(arm), alternative, centred)
+            test = RandomizationTest(
+                p_value=p_value,
+                p_value_mc_error=float(np.sqrt(p_value * (1 - p_value) / self.paths.number)),
+                estimate=self.observed.estimate(arm),
+                effect=replay.effect if np.ndim(effect) == 0 else tuple(np.asarray(effect, float).tolist()),  # type: ignore[arg-type]
+                alternative=alternative,
+                centred=centred,
+                null_distribution=replay.estimates,
+                warnings=tuple(self.observed.warnings),
+            )
+            results.append(test)
+        return results
+
+
+def _with_slopes(job: Job, treated: np.ndarray) -> tuple[Job, Callable[[Series, Trace], np.ndarray]]:
+    """A null effect adds to the units that a path treats, and comes off those that were `treated[period, unit]`."""
+    estimand = job.estimation.estimand
+    if not estimand.one_effect:
+        return job, lambda series, _: np.ones_like(series.terms)
+    if isinstance(job.contrasts, ArmTotals):
+        tables, *others = job.inputs.recorded
+        inputs = job.inputs._replace(recorded=(tables._replace(second=treated[:, None]), *others))
+        return job._replace(inputs=inputs), lambda series, _: 1 - np.asarray(series.second)
+    overlap = FixedTotals(2)
+
+    def slopes(_: Series, trace: Trace) -> np.ndarray:
+        counts = trace[job.contrasts].counts
+        return estimand.series(Totals(counts * [0, 1] - trace[overlap].sums, counts), 1.0, 0 * job.levels).terms
+
+    return job.recording(overlap, treated), slopes
 
 
 def replay_paths(draws: int, seed: Seed, independent: bool, compute: Compute | None) -> Replications:
@@ -145,6 +168,8 @@ def randomization_test(
     Each replayed path balances on its own imputed outcomes. With M draws, p = (1 + paths as extreme) / (1 + M).
 
     Args:
+        panel, design: the experiment as it ran. With several arms, the statistic is the first against control.
+        draws, seed, compute: how many paths to replay, from which random numbers, and where.
         effect: one number; or, with carryover, 0 or the effects of (switching on, switching off, staying treated).
         alternative: `"two-sided"`, `"greater"` or `"less"`.
         centred: measure extremity from the null effect. `False` is the paper's printed rule, which measures from 0.
@@ -157,6 +182,6 @@ def randomization_test(
     estimation = Estimation.checked(three if carryover is None else carryover, weights=weights, adjust=adjust)
     estimation.estimand.null(effect)
     paths = replay_paths(draws, seed, independent, compute)
-    result = Replayer(observe(panel, design, estimation), paths).test(effect, alternative, centred)
+    result = Replayer(observe(panel, design, estimation), paths).tests(effect, alternative, centred)[0]
     warn(result.warnings)
     return result

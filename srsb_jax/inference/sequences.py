@@ -2,9 +2,9 @@
 
 Three tests share a false-alarm rate of 1 in 20,000. Each bounds its own rate, in any sample size.
 
-1. Coins. Every design gives each unit a fair coin in each period, whatever came before.
-2. Repeats. A design picks one of at most `max_draws` uniform candidates, so it comes close to a given split at most
-   that many times as often as complete randomization does.
+1. Coins. Every design gives each unit its arm's share as its chance in each draw, whatever came before.
+2. Repeats. A design of plain halves picks one of at most `max_draws` uniform candidates, so it comes close to a
+   given split at most that many times as often as complete randomization does.
 3. Patterns. Given the past, the assignment that ran is exchangeable with further draws of the design. A bet on a
    statistic of it is then fair, and its winnings multiplied over the periods are rarely large (Ville's inequality).
 """
@@ -16,13 +16,11 @@ from typing import NoReturn
 import numpy as np
 from scipy import special
 
-from srsb_jax.design.spec import Design
 from srsb_jax.engine.job import Job
 from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.single import draw_many
 from srsb_jax.errors import InputError, counted, some
-from srsb_jax.inference.audit import split_fault
-from srsb_jax.panel import Panel
+from srsb_jax.inference.audit import Draws, split_fault
 
 _COINS, _REPEATS, _PATTERNS = 1e-5, 1e-5, 3e-5
 _LAGS, _REPEAT_LAGS = 14, 400
@@ -36,35 +34,43 @@ _NO_DESIGN = (
 )
 
 
-def check_repeats(panel: Panel, design: Design, job: Job) -> None:
+def check_repeats(draws: Draws, job: Job) -> None:
     """Coins and repeats, which need nothing of what was balanced."""
-    assert panel.assignments is not None
-    signs = np.ascontiguousarray(2 * panel.assignments.T - 1)
-    (periods, units), lags = signs.shape, range(1, min(len(signs), _REPEAT_LAGS + 1))
-    if periods < 2 or panel.vintages is not None:  # a live experiment's draws are checked by `verify`
+    design, arms = draws.design, np.ascontiguousarray(draws.assignments.T)
+    if len(arms) < 2:
         return
+    if design.halves and not draws.strata:
+        _check_overlaps(draws, 2 * arms - 1, job)
+    for lag in range(min(len(arms), _LAGS + 1)):
+        if lag and design.shares:  # the chance of a repeat depends on the arm
+            break
+        tosses = arms[lag:] == arms[:-lag] if lag else arms > 0
+        share, totals = design.arm_shares[0] if lag else 1 - design.arm_shares[0], tosses.sum(0)
+        chances = 2 * np.minimum(
+            special.bdtr(totals.min(), len(tosses), share), special.bdtrc(totals.max() - 1, len(tosses), share)
+        )
+        if chances * len(totals) * (2 * _LAGS if lag else 2) < _COINS:
+            unit = np.abs(totals - share * len(tosses)).argmax()
+            what = f"repeats its arm of {counted(lag, 'period')} before" if lag else "is treated"
+            _refuse(draws, f"the unit {some([draws.units[unit]])} {what} in {totals[unit]} of {len(tosses)} periods")
+
+
+def _check_overlaps(draws: Draws, signs: np.ndarray, job: Job) -> None:
+    design, units, lags = draws.design, signs.shape[1], range(1, min(len(signs), _REPEAT_LAGS + 1))
     overlaps = {_like(lag): (signs[lag:] * signs[:-lag]).sum(1, dtype=int) for lag in lags}
-    tops = 2 * (np.argsort(np.argsort(panel.outcomes.T[:-1])) >= units // 2) - 1
+    tops = 2 * (np.argsort(np.argsort(draws.outcomes.T[:-1])) >= units // 2) - 1
     overlaps[_FOLLOWS_OUTCOMES] = (signs[1:] * tops).sum(1)
     spectra = np.fft.rfft(signs)
     shifted = np.abs(np.fft.irfft(spectra[1:] * spectra[:-1].conj(), units)).max(1).round().astype(int)
     overlaps[_SHIFTED] = shifted
-    draws = float(job.inputs.rule.max_draws) if design.rerandomizes else 1.0
-    log_bound = _log_tails(units) + np.log(draws**2 * units if design.blocked else draws)
+    tries = float(job.inputs.rule.max_draws) if design.rerandomizes else 1.0
+    log_bound = _log_tails(units) + np.log(tries**2 * units if design.blocked else tries)
     for pattern, values in overlaps.items():
         logs = np.minimum(log_bound[np.abs(values)] + np.log(units) * (pattern == _SHIFTED), 0)
         # One period alone may be beyond belief, or all of them together (Fisher's method).
         chance = min(np.exp(logs.min()) * len(logs), special.chdtrc(2 * len(logs), -2 * logs.sum()))
         if 2 * chance * len(overlaps) < _REPEATS:
-            _refuse(panel, design, pattern)
-    for lag in range(min(periods, _LAGS + 1)):
-        tosses = signs[lag:] * signs[:-lag] if lag else signs
-        totals = np.abs(tosses.sum(0, dtype=int))
-        chance = 2 * special.bdtr((len(tosses) - totals.max()) // 2, len(tosses), 0.5)
-        if chance * units * (2 * _LAGS if lag else 2) < _COINS:
-            own, name = tosses[:, totals.argmax()], some([panel.units[totals.argmax()]])
-            what = f"repeats its arm of {counted(lag, 'period')} before" if lag else "is treated"
-            _refuse(panel, design, f"the unit {name} {what} in {(own > 0).sum()} of {len(own)} periods")
+            _refuse(draws, pattern)
 
 
 def _log_tails(units: int) -> np.ndarray:
@@ -98,14 +104,19 @@ _SHARES = np.r_[np.repeat(np.arange(1, _LAGS + 1) ** -1.5, 2), [0.5] * 4]
 _SHARES /= _SHARES.sum()
 
 
-def check_patterns(panel: Panel, design: Design, variables: np.ndarray, as_balanced: bool) -> None:
+def check_patterns(draws: Draws, variables: np.ndarray, as_balanced: bool) -> None:
     """Against the design's own draws. Other `variables` may give few units a few other splits: use mirror images."""
-    assert panel.assignments is not None
-    assignments, kept = panel.assignments, slice(None, None, -(-len(panel.units) // _MOST_UNITS))
-    if assignments.shape[1] < 2 or panel.vintages is not None:
+    design, assignments, kept = draws.design, draws.assignments, slice(None, None, -(-len(draws.units) // _MOST_UNITS))
+    mirrored = not as_balanced and len(assignments) < _FEW_UNITS
+    # Unequal shares are blocked on slots, which a table does not show.
+    if assignments.shape[1] < 2 or (design.blocked and design.shares) or (mirrored and not design.halves):
         return
-    signs = 2 * assignments[kept].astype(np.float32) - 1
-    ranks = np.argsort(np.argsort(panel.outcomes[kept], axis=0), axis=0).astype(np.float32) - (len(signs) - 1) / 2
+
+    def signed(arms: np.ndarray) -> np.ndarray:
+        return 2 * ((arms > 0) - np.float32(1 - design.arm_shares[0]))
+
+    signs = signed(assignments[kept])
+    ranks = np.argsort(np.argsort(draws.outcomes[kept], axis=0), axis=0).astype(np.float32) - (len(signs) - 1) / 2
 
     def strongest(rivals: Callable[[int], np.ndarray], margin: float) -> str | None:
         wealth, late, best = np.zeros((3, len(_NAMES), len(_STAKES)))
@@ -120,16 +131,18 @@ def check_patterns(panel: Panel, design: Design, variables: np.ndarray, as_balan
         return _NAMES[int(evidence.argmax())] if evidence.max() > -margin * np.log(_PATTERNS) else None
 
     def drawn(period: int) -> np.ndarray:
-        if not as_balanced and len(assignments) < _FEW_UNITS:
+        if mirrored:
             return -signs[None, :, period]
         paths = Replications.checked(_RIVALS, period, True, None)
-        return 2 * draw_many(design, variables[period], assignments[:, period - 1], paths)[0][:, kept].astype("f4") - 1
+        return signed(
+            draw_many(design, variables[period], assignments[:, period - 1], paths, draws.strata).assignment[:, kept]
+        )
 
     # Drawing from the design takes a compilation, so shuffles say first whether there is anything to look into.
     shuffles = np.random.default_rng(0).permuted(np.tile(signs[:, 0], (_RIVALS // 2, 1)), axis=1)
     if strongest(lambda _: shuffles, 0.6) and (pattern := strongest(drawn, 1.0)):
         other = " If the design balanced another column, name it with --balanced: that may explain the pattern."
-        _refuse(panel, design, pattern, other * (not as_balanced))
+        _refuse(draws, pattern, other * (not as_balanced))
 
 
 def _statistics(field: np.ndarray, earlier: np.ndarray, ranks: np.ndarray) -> np.ndarray:
@@ -149,14 +162,13 @@ def _log_gains(statistics: np.ndarray) -> np.ndarray:
     return np.log(0.05 + 0.95 * gains)  # holding a little back lets a pattern survive its exceptions
 
 
-def _looks_blocked(assignments: np.ndarray) -> bool:
-    return not any(split_fault(Design(blocked=True), *pair) for pair in pairwise(assignments.T))
+def _looks_blocked(draws: Draws) -> bool:
+    return not any(split_fault(draws.design.unbalanced(True), *pair) for pair in pairwise(draws.assignments.T))
 
 
-def _refuse(panel: Panel, design: Design, pattern: str, otherwise: str = "") -> NoReturn:
-    assert panel.assignments is not None
-    periods, remedy = len(panel.periods), _NO_DESIGN + otherwise
-    changed = (panel.assignments[:, 1:] != panel.assignments[:, :-1]).mean(0)
+def _refuse(draws: Draws, pattern: str, otherwise: str = "") -> NoReturn:
+    design, periods, remedy = draws.design, len(draws.labels), _NO_DESIGN + otherwise
+    changed = (np.diff(draws.assignments) != 0).mean(0)
     switches = 1 + np.flatnonzero(changed)
     if not len(switches):
         pattern = f"the same units are treated in all {periods} periods"
@@ -166,10 +178,14 @@ def _refuse(panel: Panel, design: Design, pattern: str, otherwise: str = "") -> 
         )
     elif (changed[switches - 1] == 1).all():
         pattern = "there is only one split, whose two groups trade places"
-    elif (hold := int(np.gcd.reduce(switches))) > 1:
+    elif (hold := design.hold * int(np.gcd.reduce(switches))) > design.hold:
         pattern = f"the assignment changes only every {hold} periods"
         remedy = f"State that with --hold {hold}, or Design(hold={hold})."
-    elif not design.blocked and pattern != _SHIFTED and _looks_blocked(panel.assignments):
-        pattern = "exactly half of each arm changes sides in every period"
+    elif not design.blocked and pattern != _SHIFTED and _looks_blocked(draws):
+        pattern = (
+            "exactly half of each arm changes sides in every period"
+            if design.halves
+            else "each arm is split anew in every period"
+        )
         remedy = f"That is a blocked design: state blocked-{design.name}."
     raise InputError(f"The {design.name} design would practically never draw these assignments: {pattern}. {remedy}")

@@ -6,8 +6,8 @@ import jax
 import numpy as np
 
 from srsb_jax.aliases import Json
+from srsb_jax.design.drawing import Balance
 from srsb_jax.design.past import Visible, fill_unreported
-from srsb_jax.design.step import Balance
 from srsb_jax.engine.single import assign_one
 from srsb_jax.live.record import Record
 from srsb_jax.result import plain
@@ -35,14 +35,16 @@ def past_of(record: Record, period: int, before: int | None) -> tuple[Visible, n
 
 
 def draw_period(record: Record, period: int, before: int | None = None) -> tuple[np.ndarray, Json]:
-    treatment, balance = assign_one(record.design, *past_of(record, period, before), seed_key(record.settings.seed))
+    treatment, _, balance = assign_one(
+        record.design, None, *past_of(record, period, before), seed_key(record.settings.seed)
+    )
     return treatment.astype(np.int8), {name: plain(getattr(balance, name)) for name in Balance._fields}
 
 
 def possible_draws(record: Record, period: int, before: int) -> Iterator[np.ndarray]:
     """What the seed draws here, and then what it may have drawn with other rounding, which decides a close call."""
     (past, previous), key = past_of(record, period, before), seed_key(record.settings.seed)
-    yield assign_one(record.design, past, previous, key)[0]
+    yield assign_one(record.design, None, past, previous, key)[0]
     random, precise = np.random.default_rng(0), jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def rounded(values: Tensor, size: float) -> np.ndarray:
@@ -52,5 +54,5 @@ def possible_draws(record: Record, period: int, before: int) -> Iterator[np.ndar
     for size in (0, *np.geomspace(1e-7, 3e-6, _ROUNDINGS)):
         near = past._replace(outcomes=rounded(past.outcomes, size), covariates=rounded(past.covariates, size))  # type: ignore[arg-type]
         with jax.enable_x64(bool(size) or not precise):
-            treatment = assign_one(record.design, near, previous, key)[0]
+            treatment = assign_one(record.design, None, near, previous, key)[0]
         yield treatment

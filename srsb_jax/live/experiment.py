@@ -21,7 +21,7 @@ from srsb_jax.panel import Panel
 if TYPE_CHECKING:
     import pandas as pd
 
-    from srsb_jax.inference.analyze import Analysis
+    from srsb_jax.inference.analysis import Analysis
 
 
 class Experiment:

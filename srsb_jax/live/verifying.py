@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from srsb_jax.design.step import Balance
+from srsb_jax.design.drawing import Balance
 from srsb_jax.engine.single import measure_one
 from srsb_jax.errors import InputError
 from srsb_jax.inference.audit import exceeds, split_fault
@@ -55,7 +55,7 @@ def _faults(record: Record, stored: Stored) -> Iterator[str]:
     past, previous = past_of(record, stored.period, stored.entry)
     if fault := split_fault(record.design, previous if stored.period else None, stored.treatment):
         yield fault
-    balance = measure_one(record.design, past, previous, stored.treatment)
+    balance = measure_one(record.design, None, past, previous, stored.treatment)
     distance = np.array(stored.balance["distance"])
     if (exceeds(balance.distance, balance.threshold) & stored.balance["accepted"]).any():
         yield "the assignment breaks the acceptance rule"

@@ -20,7 +20,7 @@ def without_idle_ends(panel: Panel) -> tuple[Panel, list[str]]:
     if not (idle := len(panel.periods) - (stop - start)):
         return panel, []
     kept = panel.window(start, stop)
-    return replace(kept, history=None if start else panel.history, balanced=None), [
+    return replace(kept.without_history() if start else kept, balanced=None), [
         f"Skipped {counted(idle, 'period')} in which every outcome is zero, and used {kept.periods[0]} to "
         f"{kept.periods[-1]}."
     ]

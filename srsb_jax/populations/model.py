@@ -35,6 +35,7 @@ class Model(NamedTuple):
     step: Step
     make_covariates: Covariates | None
     units: int
+    arms: int = 2
 
     def start(self, data: ModelData) -> Tree:
         return data.state
@@ -71,7 +72,7 @@ class Model(NamedTuple):
 def model_source(
     model: Model, periods: int, state: Tree, given: Tree, covariates: np.ndarray | None
 ) -> tuple[Source, np.ndarray]:
-    """The source, and each period's true effect: treating always against treating never."""
+    """The source, and the true effects `(arms - 1, periods)`: treating always against treating never."""
     standard, covariate_scales, covariate_levels = standard_covariates(covariates, model.units, periods)
     data = jax.tree.map(jnp.asarray, ModelData(state, given, standard))
     effects, levels, spreads, x_levels, x_spreads = (np.asarray(x, np.float64) for x in _survey(model, periods, data))
@@ -83,28 +84,27 @@ def model_source(
     data = data._replace(
         levels=levels, scale=np.asarray(scale), covariate_levels=covariate_levels, covariate_scales=covariate_scales
     )
-    return Source(model, data, Scales(scale, levels[:, None], covariate_scales, covariate_levels)), effects
+    return Source(model, data, Scales(scale, levels[:, None], covariate_scales, covariate_levels)), effects.T
 
 
 def follow(source: Source, assignments: np.ndarray) -> np.ndarray:
     """A model's outcomes `(units, periods)` along one path."""
     model, data = source.mechanism, source.data
     assert isinstance(model, Model)
-    inputs = jnp.asarray(assignments.T, bool), jnp.arange(assignments.shape[1], dtype=jnp.int32)
+    inputs = jnp.asarray(assignments.T), jnp.arange(assignments.shape[1], dtype=jnp.int32)
     outcomes = lax.scan(lambda state, now: model.raw_outcomes(data, state, *now), data.state, inputs)[1]
     return np.asarray(outcomes, np.float64).T
 
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _survey(model: Model, periods: int, data: ModelData) -> tuple[Array, ...]:
-    def one_period(states: tuple[Tree, Tree], period: Array) -> tuple[tuple[Tree, Tree], tuple[Array, ...]]:
-        never, control = model.raw_outcomes(data, states[0], jnp.zeros(model.units, bool), period)
-        always, treated = model.raw_outcomes(data, states[1], jnp.ones(model.units, bool), period)
-        x = model.raw_covariates(data, period)
-        summary = (treated - control).mean(), control.mean(), control.std()
-        return (never, always), (*summary, x.mean(-1, keepdims=True), x.std(-1, keepdims=True))
+    def one_period(states: list[Tree], period: Array) -> tuple[list[Tree], tuple[Array, ...]]:
+        ends = [model.raw_outcomes(data, each, jnp.full(model.units, arm), period) for arm, each in enumerate(states)]
+        control, x = ends[0][1], model.raw_covariates(data, period)
+        summary = jnp.stack([(treated - control).mean() for _, treated in ends[1:]]), control.mean(), control.std()
+        return [state for state, _ in ends], (*summary, x.mean(-1, keepdims=True), x.std(-1, keepdims=True))
 
-    return lax.scan(one_period, (data.state, data.state), jnp.arange(periods, dtype=jnp.int32))[1]
+    return lax.scan(one_period, [data.state] * model.arms, jnp.arange(periods, dtype=jnp.int32))[1]
 
 
 def _layout(state: Tree) -> tuple[Tree, list[tuple[tuple[int, ...], np.dtype]]]:

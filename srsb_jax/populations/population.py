@@ -1,17 +1,34 @@
 """A finite population: every outcome that any assignment would give."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from srsb_jax import checks
 from srsb_jax.aliases import Tree
+from srsb_jax.design.arms import MOST_ARMS
+from srsb_jax.design.slots import Strata
 from srsb_jax.errors import InputError
-from srsb_jax.panel import Panel, check_size, checked_covariates, checked_history
+from srsb_jax.estimators.general import Ratio
+from srsb_jax.panel import (
+    Panel,
+    check_size,
+    checked_covariates,
+    checked_denominators,
+    checked_history,
+    checked_strata,
+    known_history,
+    reference_ratio,
+)
+from srsb_jax.populations.lasting import Decay, Lasting, arrivals_of
+from srsb_jax.populations.lasting import step as lasting_step
 from srsb_jax.populations.model import Covariates, Model, Step, follow, model_source
 from srsb_jax.populations.source import Source, look_up, table_source
+
+Effect = float | str
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -19,59 +36,167 @@ class Population:
     """Fixed potential outcomes. Make one with `from_table`, `from_panel` or `from_model`.
 
     Attributes:
-        carryover: 1 if an outcome can depend on earlier treatment.
-        effects: each period's mean effect of treating always against treating never.
+        carryover: for how many periods a treatment goes on acting, to within a few percent of its effect.
+        arm_effects: `(arms - 1, periods)`, each period's mean effect of treating always against treating never.
         outcomes: the table of potential outcomes; `None` for a model.
+        denominators: `(units, periods, arms or 1)`, if the effect is that on a ratio.
+        unsettled: how many first periods do not count in the `truth`.
     """
 
     units: int
     periods: int
     carryover: int
-    effects: np.ndarray
+    arm_effects: np.ndarray
     outcomes: np.ndarray | None
     covariates: np.ndarray | None
     history: np.ndarray | None
     source: Source
+    unsettled: int
+    strata: tuple[Hashable, ...] | None = None
+    denominators: np.ndarray | None = None
+    denominator_history: np.ndarray | None = None
+    offsets: np.ndarray | None = None  # (periods,), kept out of a model so that float32 does not round them
+
+    @property
+    def effects(self) -> np.ndarray:
+        """The first arm's."""
+        return self.arm_effects[0]
 
     @property
     def truth(self) -> float:
-        """The sample average treatment effect; with carryover, from the second period on."""
-        return float(self.effects[self.carryover :].mean())
+        """The sample average treatment effect; with a carryover of 1, from the second period on."""
+        return float(self.effects[self.unsettled :].mean())
+
+    @property
+    def untreated_mean(self) -> float:
+        """The mean outcome, or the ratio, without treatment."""
+        level, ratio = float(self.source.scales.levels[:, 0].mean()), self.source.ratio
+        return level if ratio is None else ratio.reference + level / float(ratio.denominators[..., 0].mean())
 
     @classmethod
     def from_table(
-        cls, outcomes: ArrayLike, covariates: ArrayLike | None = None, history: ArrayLike | None = None
+        cls,
+        outcomes: ArrayLike,
+        covariates: ArrayLike | None = None,
+        history: ArrayLike | None = None,
+        *,
+        strata: Sequence[Hashable] | None = None,
+        denominators: ArrayLike | None = None,
+        denominator_history: ArrayLike | None = None,
     ) -> "Population":
         """A population from its potential outcomes. Before the first period, every unit is untreated.
 
         Args:
-            outcomes: `(units, periods, 2)` by current treatment, or `(units, periods, 2, 2)` by [previous, current].
+            outcomes: `(units, periods, arms)` by current arm, or `(units, periods, arms, arms)` by [previous, current].
+                With two arms here and more in the design, every treatment has the same effect.
             covariates: `(units, periods, p)`. A period's values are known before its assignment.
             history: `(units, k)` untreated outcomes before the first period, oldest first.
+            strata: `(units,)` labels. Each stratum is split by itself.
+            denominators: `(units, periods)`, or `(units, periods, arms)` if they respond to treatment. The effect is
+                then that on total outcome over total denominator.
+            denominator_history: `(units, k)`. With it, a design balances the ratio's residual.
         """
-        table = checks.array("outcomes", outcomes, ("units", "periods", 2), ("units", "periods", 2, 2))
-        units, periods = table.shape[:2]
+        arms = np.shape(outcomes)[2] if np.ndim(outcomes) > 2 and 2 <= np.shape(outcomes)[2] <= MOST_ARMS else 2
+        table = checks.array("outcomes", outcomes, ("units", "periods", arms), ("units", "periods", arms, arms))
+        (units, periods), carryover = table.shape[:2], table.ndim - 3
         check_size(units, periods)
         covariates = None if covariates is None else checked_covariates(covariates, units, periods)
         history = None if history is None else checked_history(history, units)
-        cells = table.reshape(units, periods, -1)
-        effects = (cells[..., -1] - cells[..., 0]).mean(0)
-        return cls(units, periods, table.ndim - 3, effects, table, covariates, history, table_source(cells, covariates))
+        cells, labels = table.reshape(units, periods, -1), checked_strata(strata, units)
+        always = cells[..., :: arms + 1] if carryover else cells
+        effects, ratio, earlier = (always[..., 1:] - always[..., :1]).mean(0).T, None, None
+        if denominators is not None:
+            below = checked_denominators(denominators, (units, periods), (units, periods, arms)).reshape(
+                units, periods, -1
+            )
+            if denominator_history is not None:
+                earlier = checks.array("denominator_history", denominator_history, known_history(history, units).shape)
+            ratio, ratios = (
+                Ratio(reference_ratio(history, earlier), below),
+                always.mean(0) / below[:, carryover:].mean((0, 1)),
+            )
+            effects = (ratios[:, 1:] - ratios[:, :1]).T
+            cells = cells - ratio.reference * np.tile(below, cells.shape[2] // below.shape[2])
+        source = table_source(cells, covariates, arms=arms)._replace(strata=Strata.of(labels), ratio=ratio)
+        own = labels, None if ratio is None else ratio.denominators, earlier
+        return cls(units, periods, carryover, effects, table, covariates, history, source, carryover, *own)
 
     @classmethod
-    def from_panel(cls, panel: Panel, *, effect: float | str = 0.0, carryover: int = 0) -> "Population":
-        """Take a panel's outcomes as untreated, and add an effect.
+    def from_panel(
+        cls,
+        panel: Panel,
+        *,
+        effect: Effect | Sequence[Effect] = 0.0,
+        carryover: int = 0,
+        decay: Decay | None = None,
+        volume: Effect = "0%",
+    ) -> "Population":
+        """Take a panel's outcomes as untreated, and add an effect. Its strata and denominators are kept.
 
         Args:
-            effect: in the outcome's units, or a percentage of each outcome, such as `"2%"`.
-            carryover: with 1, half of the effect comes in the treated period and half in the next.
+            panel: the outcomes without treatment.
+            effect: in the outcome's units, or a percentage of each outcome, such as `"2%"`; or one for each arm after
+                control. It is the total that lasting treatment would reach.
+            carryover: the effect arrives in equal parts, in the treated period and this many after it.
+            decay: in place of that, the share of the effect that is still to come after each period, such as 0.5; or
+                the parts that arrive at each lag. `(1, -1)` only pulls outcomes forward.
+            volume: a percentage by which treatment raises both parts of a ratio, such as more orders of equal value.
         """
-        checks.instance("panel", panel, Panel, "Panel(...) or read_panel(...)")
-        shares = np.array([[0, 0.5], [0.5, 1]] if checks.one_of("carryover", carryover, (0, 1)) else [0, 1])
-        amount, relative = read_effect(effect)
-        size = amount * (panel.outcomes if relative else np.ones_like(panel.outcomes))
-        table = np.multiply.outer(panel.outcomes, np.ones_like(shares)) + np.multiply.outer(size, shares)
-        return cls.from_table(table, panel.covariates, panel.history)
+        panel = checks.instance("panel", panel, Panel, "Panel(...) or read_panel(...)").as_totals()
+        amounts, kinds = zip(*map(read_effect, effect if np.ndim(effect) else [effect]), strict=True)  # type: ignore[arg-type]
+        if len({kind for amount, kind in zip(amounts, kinds, strict=True) if amount}) > 1 or len(amounts) >= MOST_ARMS:
+            raise InputError(
+                f"Give at most {MOST_ARMS - 1} effects, either all as percentages or all in the outcome's units."
+            )
+        relative = any(kind and amount for amount, kind in zip(amounts, kinds, strict=True))
+        below, doses, (growth, percentage) = panel.denominators, np.r_[0.0, amounts], read_effect(volume)
+        sizes = panel.outcomes if relative else np.ones_like(panel.outcomes) if below is None else below
+        lasting = decay is not None or checks.whole("carryover", carryover, most=1000) > 1
+        if growth and (not percentage or growth <= -1 or below is None or lasting):
+            raise InputError(
+                'volume is a percentage such as "30%", for a ratio whose effect lasts at most one more period.'
+            )
+        if lasting:
+            return cls._lasting(panel, sizes, doses, *arrivals_of(decay, carryover))
+        more, doses = 1 + growth * (np.arange(len(doses)) > 0), (doses[:, None] + doses) / 2 if carryover else doses
+        table = (np.multiply.outer(panel.outcomes, np.ones_like(doses)) + np.multiply.outer(sizes, doses)) * more
+        below = np.multiply.outer(below, more) if below is not None and growth else below
+        ratio: dict[str, Any] = {"denominators": below, "denominator_history": panel.denominator_history}
+        return cls.from_table(table, panel.covariates, panel.history, strata=panel.strata, **ratio)
+
+    @classmethod
+    def _lasting(
+        cls, panel: Panel, sizes: np.ndarray, doses: np.ndarray, arrivals: np.ndarray, decay: float, lasts: int
+    ) -> "Population":
+        (units, periods), untreated, below = sizes.shape, panel.as_balanced().outcomes, panel.denominators
+        offsets, doses = untreated.mean(0), np.pad(doses, (0, MOST_ARMS - (arms := len(doses))), "edge")
+        model = cls.from_model(
+            lasting_step,
+            units=units,
+            periods=periods,
+            state=(np.zeros((len(arrivals), units)), np.zeros(units)),
+            data=Lasting((untreated - offsets).T, sizes.T, doses, arrivals, np.asarray(decay)),
+            covariates=panel.covariates,
+            history=panel.history,
+            strata=panel.strata,
+        )
+        ratio = (
+            None
+            if below is None
+            else Ratio(reference_ratio(panel.history, panel.denominator_history), below[..., None])
+        )
+        scales = model.source.scales._replace(levels=model.source.scales.levels + offsets[:, None])
+        total = arrivals.sum() / (1 - decay) / (1 if below is None else below.mean())
+        return replace(
+            model,
+            carryover=lasts,
+            arm_effects=np.outer(doses[1:arms], total * sizes.mean(0)),
+            source=model.source._replace(scales=scales, ratio=ratio),
+            unsettled=0,
+            denominators=None if ratio is None else ratio.denominators,
+            denominator_history=panel.denominator_history,
+            offsets=offsets,
+        )
 
     @classmethod
     def from_model(
@@ -85,6 +210,8 @@ class Population:
         covariates: ArrayLike | Covariates | None = None,
         history: ArrayLike | None = None,
         carryover: int = 1,
+        arms: int = 2,
+        strata: Sequence[Hashable] | None = None,
     ) -> "Population":
         """A population that makes each period inside the scan, so that no table is held.
 
@@ -95,24 +222,54 @@ class Population:
             state: any pytree of arrays, as it is before the first period.
             data: any pytree of arrays. New values of the same shape compile nothing.
             covariates: `(units, periods, p)`, or a JAX function `(period, data) -> (units, p)`.
-            history: as in `from_table`.
-            carryover: 0 if outcomes depend on the current treatment alone.
+            units, periods: how many there are.
+            history, strata: as in `from_table`.
+            carryover: 0 if outcomes depend on the current treatment alone; what an analysis allows for by default.
+            arms: how many the step tells apart. `assignment` numbers them from 0.
         """
         check_size(checks.whole("units", units), checks.whole("periods", periods))
         checks.instance("step", step, Callable, "a function (state, assignment, period, data)")  # type: ignore[arg-type]
-        checks.one_of("carryover", carryover, (0, 1))
+        carryover, labels = checks.whole("carryover", carryover, most=1000), checked_strata(strata, units)
         history = None if history is None else checked_history(history, units)
         function = covariates if callable(covariates) else None
         table = None if callable(covariates) or covariates is None else checked_covariates(covariates, units, periods)
-        source, effects = model_source(Model(step, function, units), periods, state, data, table)
-        return cls(units, periods, int(carryover), effects, None, table, history, source)
+        source, effects = model_source(
+            Model(step, function, units, checks.whole("arms", arms, 2, MOST_ARMS)), periods, state, data, table
+        )
+        source = source._replace(strata=Strata.of(labels))
+        return cls(units, periods, carryover, effects, None, table, history, source, carryover, labels)
+
+    def check(self, arms: int) -> None:
+        """That it has a true effect for each of a design's arms."""
+        own = len(self.arm_effects) + 1
+        if own != arms and (own > 2 or (self.outcomes is None and self.offsets is None)):
+            raise InputError(
+                f"The population has {own} arms and the design {arms}. Give an effect for each arm after control, "
+                "and the design as many arms."
+            )
+        if self.periods <= self.unsettled:
+            raise InputError(
+                f"With carryover the first period gives no estimate. Give at least {self.unsettled + 1} periods."
+            )
 
     def observe(self, assignments: ArrayLike) -> np.ndarray:
         """The `(units, periods)` outcomes under given assignments."""
-        paths = checks.binary("assignments", assignments, (self.units, self.periods))
+        paths = checks.arms("assignments", assignments, (self.units, self.periods), MOST_ARMS)
         if self.outcomes is not None:
             return look_up(self.outcomes, paths)
-        return follow(self.source, paths)
+        return self.numerators(follow(self.source, paths) + (0 if self.offsets is None else self.offsets))
+
+    def numerators(self, outcomes: np.ndarray) -> np.ndarray:
+        """From a model's `outcomes[..., unit, period]`, which for a ratio are its residuals."""
+        ratio = self.source.ratio
+        return outcomes if ratio is None else outcomes + ratio.reference * ratio.denominators[..., 0]
+
+    def panel(self, assignments: ArrayLike) -> Panel:
+        """All that an experiment with these `(units, periods)` assignments would show, ready for `analyze`."""
+        outcomes, arms = self.observe(assignments), np.asarray(assignments, np.int8)
+        below = None if self.denominators is None else look_up(self.denominators, arms)
+        ratio: dict[str, Any] = {"denominators": below, "denominator_history": self.denominator_history}
+        return Panel(outcomes, arms, self.covariates, self.history, strata=self.strata, **ratio)
 
     def __repr__(self) -> str:
         return (
@@ -125,7 +282,9 @@ def given_arrays(population: Population) -> Tree:
     """The arrays as the user gave them. Derived ones can differ in their last bits between machines."""
     data = population.source.data
     outcomes = (data.state, data.given) if population.outcomes is None else population.outcomes
-    return outcomes, population.covariates, population.history
+    strata = population.source.strata and population.source.strata.codes
+    newer = strata, population.denominators, population.denominator_history, population.offsets
+    return outcomes, population.covariates, population.history, newer
 
 
 def read_effect(effect: float | str) -> tuple[float, bool]:

@@ -9,6 +9,9 @@ from jaxtyping import Array, Bool, Float
 
 from srsb_jax.aliases import Tree
 from srsb_jax.design.past import standardize
+from srsb_jax.design.slots import Strata
+from srsb_jax.estimators.contrasts import by_arm
+from srsb_jax.estimators.general import Ratio
 from srsb_jax.sampling.arrays import Tensor
 
 
@@ -40,6 +43,8 @@ class Source(NamedTuple):
     mechanism: Mechanism
     data: Tree
     scales: Scales
+    strata: Strata | None = None
+    ratio: Ratio | None = None
 
 
 class TableData(NamedTuple):
@@ -50,7 +55,9 @@ class TableData(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """Outcomes looked up by cell."""
+    """Outcomes looked up by cell: the current arm, or the previous and the current one."""
+
+    arms: int = 2
 
     def start(self, data: TableData) -> tuple[()]:
         return ()
@@ -62,9 +69,9 @@ class Table:
         self, data: TableData, state: Tree, previous: Array, assignment: Array, period: Array
     ) -> tuple[Tree, Array, Array]:
         def pick(cells: Array) -> Array:
-            if len(cells) == 4:
-                return jnp.where(previous, pick(cells[2:]), pick(cells[:2]))
-            return jnp.where(assignment, cells[-1], cells[0])
+            if len(cells) > self.arms:
+                return by_arm([pick(row) for row in jnp.split(cells, self.arms)], previous)  # type: ignore[arg-type]
+            return by_arm(cells, assignment)
 
         return state, pick(data.residuals[period]), pick(data.shifts[period])
 
@@ -73,14 +80,15 @@ def look_up(table: np.ndarray, assignments: np.ndarray) -> np.ndarray:
     """The exact outcomes of `assignments[..., unit, period]` in a table of potential outcomes."""
     cells = table.reshape(*table.shape[:2], -1)
     units, periods = np.arange(len(table))[:, None], np.arange(table.shape[1])
-    return cells[units, periods, cells_of(assignments, cells.shape[-1])]
+    return cells[units, periods, cells_of(assignments, cells.shape[-1], table.shape[2])]
 
 
-def cells_of(assignments: np.ndarray, cells: int) -> np.ndarray:
-    """Each `assignments[..., period]` as an index into 2 or 4 cells."""
+def cells_of(assignments: np.ndarray, cells: int, arms: int = 2) -> np.ndarray:
+    """Each `assignments[..., period]` as an index into the cells. The last arm also stands for all later ones."""
+    assignments = np.minimum(assignments, arms - 1)
     previous = np.zeros_like(assignments)
     previous[..., 1:] = assignments[..., :-1]
-    return assignments + 2 * previous if cells == 4 else assignments
+    return assignments + arms * previous if cells > arms else assignments
 
 
 def standard_covariates(
@@ -94,11 +102,13 @@ def standard_covariates(
     return standard, scale[0], levels
 
 
-def table_source(outcomes: np.ndarray, covariates: np.ndarray | None, effects: np.ndarray | float = 0.0) -> Source:
+def table_source(
+    outcomes: np.ndarray, covariates: np.ndarray | None, effects: np.ndarray | float = 0.0, arms: int = 2
+) -> Source:
     """From `outcomes[unit, period, cell]`, plus constant `effects` by cell that never pass through float32 sums."""
     units, periods, _ = outcomes.shape
     residuals, means, scale = standardize(np.ascontiguousarray(outcomes.transpose(1, 2, 0)), (0, 1, 2))
     levels = means[..., 0] + effects
     standard, *covariate_scales = standard_covariates(covariates, units, periods)
     data = TableData(residuals, (levels - levels[:, :1]) / scale.item(), standard)
-    return Source(Table(), data, Scales(scale.item(), levels, *covariate_scales))
+    return Source(Table(arms), data, Scales(scale.item(), levels, *covariate_scales))

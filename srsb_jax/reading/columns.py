@@ -68,7 +68,10 @@ class _Columns:
 
     def __init__(self, table: Table, options: ReadOptions, notes: list[str]) -> None:
         self.table, self.names, self.options, self.notes = table, table.names, options, notes
-        self.others = [name for name in (options.treatment, *options.covariates, options.balanced) if name]
+        others = options.treatment, *options.covariates, options.balanced, options.denominator, options.strata
+        self.others = [
+            name for name in (*others, *(name for name in options.metrics if name not in others[-2:-1])) if name
+        ]
         several = options.period and find(self.names, options.period) is None
         self.periods = str(options.period).split(",") if several else [options.period] if options.period else []
         taken = [

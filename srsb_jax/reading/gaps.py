@@ -34,6 +34,14 @@ def without_gaps(records: Records, grids: Grids, kept: np.ndarray, options: Read
         )
     if options.aggregate == "mean":
         return kept
+    if options.denominator and options.missing == "error":
+        above, below = empty[records.names[2]], empty[options.denominator]
+        # A cell with neither part adds nothing to either total.
+        if not (gaps & ~(above & (below | (grids[options.denominator] == 0)))).any() and not options.covariates:
+            for grid in grids.values():
+                np.nan_to_num(grid, copy=False)
+            records.notes.append(f"{counted(gaps.sum(), 'empty unit-period')} add nothing to the ratio.")
+            return kept
     if options.missing == "drop-units":
         raise InputError(
             "Fewer than 2 units have no gaps. Use --missing zero, or a span that more units cover (--since, --until)."
@@ -57,8 +65,8 @@ def without_gaps(records: Records, grids: Grids, kept: np.ndarray, options: Read
     return kept
 
 
-def without_empty_means(records: Records, grids: Grids, kept: np.ndarray) -> np.ndarray | None:
-    """A cell without events has no mean. Give it its period's, which weighs on neither arm; return which are real."""
+def without_empty_means(records: Records, grids: Grids, kept: np.ndarray) -> np.ndarray:
+    """A cell without events has no mean. Give it its period's as a stand-in, and return the counts of events."""
     assert records.events is not None
     outcome, events = records.names[2], records.grid(records.events, 0) * kept[:, None]
     reported = ~np.isnan(grids[outcome])
@@ -69,13 +77,12 @@ def without_empty_means(records: Records, grids: Grids, kept: np.ndarray) -> np.
         overall = (weights * known).sum() / max(weights.sum(), 1)
         means = np.where(weights.any(0), (weights * known).sum(0) / np.maximum(weights.sum(0), 1), overall)
         np.copyto(grid, means, where=np.isnan(grid))
-    if reported[kept].all():
-        return None
-    records.notes.append(
-        f"No event, and so no mean, in {counted((~reported[kept]).sum(), 'unit-period')} of {reported[kept].size:,}. "
-        "An analysis leaves them out; a simulation gives them their period's mean, and so understates the noise."
-    )
-    return reported
+    if not reported[kept].all():
+        records.notes.append(
+            f"No event, and so no mean, in {counted((~reported[kept]).sum(), 'unit-period')} of "
+            f"{reported[kept].size:,}. The metric is the mean of all events, to which they add nothing."
+        )
+    return events * reported
 
 
 def _examples(records: Records, cells: np.ndarray) -> str:

@@ -1,7 +1,7 @@
 """Numbers and treatments as people write them."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -17,6 +17,7 @@ _SPACE = r"[\s\x{a0}\x{202f}\x{2009}]"
 _TREATMENTS = {
     **dict.fromkeys(("0", "false", "control", "no", "off"), 0.0),
     **dict.fromkeys(("1", "true", "treatment", "treated", "yes", "on"), 1.0),
+    **{str(arm): float(arm) for arm in range(2, 8)},
     **dict.fromkeys(_ABSENT, np.nan),
 }
 
@@ -46,13 +47,21 @@ def read_numbers(
     return {name: values[name] for name in columns}
 
 
-def read_treatment(name: str, column: Column, treated: object) -> np.ndarray:
-    """1, 0, or NaN where the cell is empty. With a `treated` label, the one other label is control."""
+def read_treatment(name: str, column: Column, treated: object, names: Sequence[str] = ()) -> np.ndarray:
+    """The arm's number, or NaN where the cell is empty. With a `treated` label, the one other label is control."""
     encoded = distinct(pc.fill_null(narrowed(as_text(column)), ""))
     labels = [label.strip() for label in encoded.dictionary.to_pylist()]
     words = [re.sub(r"(?<=\d)[.,]0+$", "", label.casefold()) for label in (*labels, str(treated).strip())]
     *words, own = words
     meanings = _TREATMENTS
+    if names and treated is None:
+        known = {re.sub(r"(?<=\d)[.,]0+$", "", arm.strip().casefold()): float(place) for place, arm in enumerate(names)}
+        meanings = dict.fromkeys(_BLANK, np.nan) | known
+        meanings = meanings if set(words) <= set(meanings) or not set(words) <= set(_TREATMENTS) else _TREATMENTS
+        if unknown := [label for word, label in zip(words, labels, strict=True) if word not in meanings]:
+            raise InputError(
+                f"Column {name!r} has {some(unknown)}, but the arms are {some(names, 8)}. List every label in --arms."
+            )
     if treated is not None:
         arms = {word: label for word, label in zip(words, labels, strict=True) if word == own or word not in _BLANK}
         if own not in arms:
@@ -61,14 +70,15 @@ def read_treatment(name: str, column: Column, treated: object) -> np.ndarray:
             )
         if len(arms) > 2:
             raise InputError(
-                f"Column {name!r} has the labels {some(arms.values())}, but a design has two arms. Write every "
-                "untreated row with one label, those before and after the experiment too."
+                f"Column {name!r} has the labels {some(arms.values())}, but --treated is for two arms. Write every "
+                "untreated row with one label, those before and after the experiment too; or list several arms, "
+                "control first, with --arms."
             )
         meanings = dict.fromkeys(_BLANK, np.nan) | {word: float(word == own) for word in arms}
     elif any(word not in meanings for word in words):
         raise InputError(
             f"Column {name!r} has the values {some(filter(None, labels))}. Write 0/1, true/false or control/treatment, "
-            "or name the treated arm's label with --treated."
+            "or name the treated arm's label with --treated, or list several arms, control first, with --arms."
         )
     return np.array([meanings[word] for word in words])[encoded.indices.to_numpy()]
 

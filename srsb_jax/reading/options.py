@@ -27,6 +27,10 @@ class ReadOptions:
     assignments: Source = None
     covariates: Sequence[str] = ()
     balanced: str | None = None
+    denominator: str | None = None
+    strata: str | None = None
+    metrics: Sequence[str] = ()
+    arms: Sequence[str] = ()
     exclude: Sequence[str] = ()
     since: str | None = None
     until: str | None = None
@@ -45,7 +49,11 @@ class ReadOptions:
     washover: str | None = None
 
     def __post_init__(self) -> None:
-        for option in ("covariates", "exclude"):
+        if isinstance(self.arms, int):
+            object.__setattr__(self, "arms", ())
+        if self.denominator and self.aggregate != "sum":
+            raise InputError("A ratio is one total over another. Leave out either --denominator or --aggregate.")
+        for option in ("covariates", "exclude", "metrics", "arms"):
             names = () if getattr(self, option) is None else getattr(self, option)
             several = isinstance(names, Iterable) and not isinstance(names, str)
             object.__setattr__(self, option, tuple(map(str, names if several else [names])))

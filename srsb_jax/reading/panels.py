@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from srsb_jax.aliases import Json, Source
-from srsb_jax.errors import counted, some, warn
+from srsb_jax.errors import InputError, counted, some, warn
 from srsb_jax.panel import FRAME_KEY, Columns, Panel
 from srsb_jax.reading.assignments import read_assignments, treatment_grid, with_assigned_units
 from srsb_jax.reading.calendars import on_calendar, within
@@ -35,12 +35,18 @@ def read_panel(
     What was guessed or changed is raised as a warning and kept in `panel.notes`.
 
     Args:
+        source: a path, an open file or a frame.
+        options: any of the names below.
         unit, period, outcome: column names, guessed where the names leave no doubt. `period` may list
             several, such as `["year", "week"]`.
         treatment: a column of 0/1, true/false or control/treatment.
         treated: the treated arm's label, if the column has two others.
         assignments: a table of unit, period and treatment, where the outcomes' table has no treatment.
         balanced: the column that the design balanced, if it is not the outcome.
+        arms: the labels of several arms, control first.
+        denominator: a column such as orders. The metric is then total outcome over total denominator.
+        strata: a column that puts each unit in a group, such as its country.
+        metrics: further outcome columns, for `analyze`.
         covariates: columns whose values for a period are known before its assignment.
         missing: what to do about gaps: `"error"`, `"zero"` or `"drop-units"`.
         exclude: units or periods to leave out.
@@ -83,27 +89,39 @@ def _read(source: Source, options: ReadOptions) -> Panel:
     grids = {name: records.grid(values) for name, values in records.values.items()}
     kept = real_units(records.units, grids[records.names[2]], wanted, records.notes)
     kept = without_gaps(records, grids, kept, inline)
-    reported = None if records.events is None else without_empty_means(records, grids, kept)
+    counts = None if records.events is None else without_empty_means(records, grids, kept)
     treatment = treatment_grid(records, assigned, kept) if assigned else grids.get(inline.treatment or "")
+    units = [name for name, keep in zip(records.units, kept, strict=True) if keep]
+    if records.strata is not None and (lacking := [unit for unit in units if unit not in records.strata]):
+        raise InputError(
+            f"The units {some(lacking)} have no {options.strata!r}. Fill it in, or leave them out with --exclude."
+        )
     return Panel(
         grids[records.names[2]][kept],
         None if treatment is None else treatment[kept],
         np.stack([grids[name][kept] for name in options.covariates], axis=-1) if options.covariates else None,
-        units=[name for name, keep in zip(records.units, kept, strict=True) if keep],
+        units=units,
         periods=records.periods,
-        columns=Columns(*records.names, tuple(options.covariates)),
+        columns=Columns(*records.names, tuple(options.covariates), options.denominator),
         notes=records.notes,
-        reported=None if reported is None else reported[kept],
+        strata=None if records.strata is None else [records.strata[unit] for unit in units],
+        denominators=grids[options.denominator][kept] if options.denominator else None,
+        counts=None if counts is None else counts[kept],
+        metrics={name: grids[name][kept] for name in options.metrics},
         balanced=grids[options.balanced][kept] if options.balanced else None,
     )
 
 
 def _read_back(frame: pd.DataFrame, written: Json, given: Json) -> Panel:
     """A frame from `Panel.to_frame`, which says what its columns are. Its labels and their order are kept."""
-    roles = {role: written[role] for role in ("unit", "period", "outcome", "treatment", "balanced")}
+    roles = {
+        role: written[role] for role in ("unit", "period", "outcome", "treatment", "balanced", "denominator", "strata")
+    }
     roles = {role: name for role, name in roles.items() if name in frame.columns and name not in given.values()}
-    covariates = [name for name in written["covariates"] if name in frame.columns and name not in given.values()]
-    options = ReadOptions.of({**roles, "covariates": covariates, "exact_names": True, **given})
+    for role in ("covariates", "metrics"):
+        roles[role] = [name for name in written[role] if name in frame.columns and name not in given.values()]
+    options = ReadOptions.of({**roles, "exact_names": True, **given})
+    extras = {role: written[role] for role in ("counts", "skipped") if written[role] in frame.columns}
     if options.period_length or (options.unit, options.period) != (written["unit"], written["period"]):
         return _read(frame, ReadOptions.of(given))
     labels = frame[options.period].drop_duplicates().tolist()
@@ -114,19 +132,26 @@ def _read_back(frame: pd.DataFrame, written: Json, given: Json) -> Panel:
         options = replace(options, period_format="number")
     else:
         labels = []
-    panel = _read(frame, options)
+    panel = _read(frame, replace(options, metrics=(*options.metrics, *extras.values())))
     units = {unit_name(unit): unit for unit in frame[options.unit].drop_duplicates().tolist()}
     order = [place for place in places_of(list(units), panel.units) if place is not None]  # type: ignore[arg-type]
-    reported = None
-    if labels and written["reported"] in frame.columns and len(frame) == panel.outcomes.size:
-        reported = frame.pivot(index=options.unit, columns=options.period, values=written["reported"])
-        reported = reported.loc[[units[panel.units[place]] for place in order]].to_numpy()  # type: ignore[index]
-    arrays = {name: getattr(panel, name) for name in ("outcomes", "assignments", "covariates", "balanced")}
+    arrays = {
+        name: getattr(panel, name) for name in ("outcomes", "assignments", "covariates", "balanced", "denominators")
+    }
+    metrics = {name: values[order] for name, values in panel.metrics.items()}
+    own = {role: metrics.pop(name) for role, name in extras.items()}
+    names = [units[panel.units[place]] for place in order]  # type: ignore[index]
+    strata = (
+        dict(zip(frame[options.unit].tolist(), frame[options.strata].tolist(), strict=True)) if options.strata else None
+    )
     panel = replace(
         panel,
         **{name: None if values is None else values[order] for name, values in arrays.items()},
-        units=tuple(units[panel.units[place]] for place in order),  # type: ignore[index]
+        units=tuple(names),
         periods=tuple(labels) or panel.periods,
-        reported=reported,
+        strata=strata and tuple(strata[name] for name in names),  # type: ignore[arg-type]
+        metrics=metrics,
+        counts=own.get("counts"),
+        skipped=own["skipped"][0] if "skipped" in own else None,
     )
     return panel.window(written["history"]) if labels and written["history"] else panel

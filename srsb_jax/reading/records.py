@@ -18,7 +18,7 @@ from srsb_jax.reading.options import ReadOptions, check_size
 from srsb_jax.reading.periods import Label, check_no_turn, read_periods
 from srsb_jax.reading.rows import data_rows
 from srsb_jax.reading.sources import load
-from srsb_jax.reading.units import merge_spellings, read_units
+from srsb_jax.reading.units import merge_spellings, read_strata, read_units
 
 
 class Records(NamedTuple):
@@ -30,6 +30,7 @@ class Records(NamedTuple):
     names: tuple[str, str, str]  # of the unit, period and outcome columns
     notes: list[str]
     events: np.ndarray | None = None  # how many each record's outcome is the mean of, if it is a mean
+    strata: dict[str, str] | None = None  # by unit
 
     def cell(self, row: int) -> str:
         return f"{self.units[self.unit_index[row]]} in {self.periods[self.period_index[row]]}"
@@ -60,7 +61,12 @@ def read_records(
         (",".join(table.names[place] for place in roles.period) if roles.period else options.period) or "period",
     )
     unit, period, columns = data_rows(table, roles, notes)
-    treatment = {name: read_treatment(name, columns.pop(name), options.treated) for name in [options.treatment] if name}
+    treatment = {
+        name: read_treatment(name, columns.pop(name), options.treated, options.arms)
+        for name in [options.treatment]
+        if name
+    }
+    labels = columns.pop(options.strata, None) if options.strata else None
     rows, headers = len(period if unit is None else unit), pa.array(list(columns), pa.string())  # type: ignore[arg-type]
     with ThreadPoolExecutor(1) as pool:  # an event log's timestamps take as long as all its other columns
         named = pool.submit(read_units, headers if unit is None else unit)
@@ -80,7 +86,8 @@ def read_records(
     periods, period_index = ([], None) if stamps else read_periods(period, options.date_order, len(units), notes)
     if not options.exact_names:
         units, unit_index = merge_spellings(units, unit_index, period_index, notes)
-    records = Records(units, periods, unit_index, unit_index, values, (*names, roles.outcome), notes)
+    strata = None if labels is None else read_strata(str(options.strata), labels, units, unit_index)
+    records = Records(units, periods, unit_index, unit_index, values, (*names, roles.outcome), notes, strata=strata)
     if stamps:
         return _aggregate(records, bin_events(stamps, options, len(units), origin, notes), options)
     assert period_index is not None
@@ -137,9 +144,24 @@ def _aggregate(events: Records, binned: Binned, options: ReadOptions) -> Records
         events.notes.append("Counted every row as an event, also those with blank cells.")
     unit_index, period_index = np.divmod(filled, len(binned.periods))
     records = events._replace(periods=binned.periods, unit_index=unit_index, period_index=period_index, values=values)
-    if options.treatment and (mixed := values[options.treatment] % 1 > 0).any():
+    if (
+        options.treatment
+        and (
+            mixed := _varies(cells, events.values[options.treatment][binned.kept], values[options.treatment], filled)
+        ).any()
+    ):
         raise InputError(
             f"The treatment changes within a period, such as for {records.cell(int(mixed.argmax()))!r}. "
             "Check --period-length and --timezone, or drop the start of each period with --washover."
         )
     return records._replace(events=given.get(outcome)) if options.aggregate == "mean" else records
+
+
+def _varies(cells: np.ndarray, arms: np.ndarray, means: np.ndarray, filled: np.ndarray) -> np.ndarray:
+    """Which of the `filled` cells have events of different arms."""
+    if not (arms > 1).any():
+        return means % 1 > 0
+    return (
+        np.bincount(cells, arms != means[np.searchsorted(filled, cells)], filled[-1] + 1)[filled]
+        > np.bincount(cells, np.isnan(arms))[filled]
+    )

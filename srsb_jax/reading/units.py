@@ -7,10 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from srsb_jax.errors import InputError, counted, some
 from srsb_jax.reading.options import check_size
-from srsb_jax.reading.table import Column, distinct, label_text
+from srsb_jax.reading.table import Column, as_text, distinct, label_text
 
 _INVISIBLE = re.compile(r"[\s\u00ad\u200b-\u200f\u2060\ufeff]+")
 
@@ -93,3 +94,18 @@ def check_one_spelling(names: Sequence[str], places: Sequence[int | None]) -> No
     for name, place in zip(names, places, strict=True):
         if place is not None and first.setdefault(place, name) != name:
             raise InputError(f"A unit appears as both {some([first[place], name])}. Write its name in one way.")
+
+
+def read_strata(name: str, column: Column, units: list[str], unit_index: np.ndarray) -> dict[str, str]:
+    """Each unit's one label. Rows may leave it blank, as long as some row of the unit has it."""
+    encoded = distinct(pc.fill_null(as_text(column), ""))
+    labels, spellings, strata = encoded.dictionary.to_pylist(), {}, {}  # type: ignore[var-annotated]
+    for pair in np.unique(unit_index.astype(np.int64) * len(labels) + encoded.indices.to_numpy()).tolist():
+        unit, text = units[pair // len(labels)], labels[pair % len(labels)].strip()
+        label = spellings.setdefault(folded(text), text)
+        if label and strata.setdefault(unit, label) != label:
+            raise InputError(
+                f"The unit {some([unit])} has both {some([strata[unit], label])} in {name!r}. A unit stays in one "
+                "stratum: correct the rows, or rename units of the same name apart."
+            )
+    return strata

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
 from srsb_jax.errors import InputError
-from srsb_jax.inference.analyze import Analysis
+from srsb_jax.inference.analysis import Analysis
 from srsb_jax.inference.inversion import RandomizationInterval
 from srsb_jax.inference.randomization import RandomizationTest
 from srsb_jax.live.results import Status

@@ -9,13 +9,13 @@ An incomplete candidate is not a draw.
 """
 
 import math
-from typing import NamedTuple
+from dataclasses import dataclass
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int, UInt32
+from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from srsb_jax.sampling.bits import random_words, uniform_index, word_count
 from srsb_jax.sampling.indexing import take
@@ -26,10 +26,16 @@ _SHORT_UNITS = 2**14  # up to here, 16 random bits make an address
 _ONE = np.uint32(1)
 
 
-class Halves(NamedTuple):
+@dataclass(frozen=True)
+class Halves:
     """A pool of halves, for problems of at most `units` units."""
 
     units: int
+    planes = 1
+    separable = True
+
+    def contrasts(self, bits: Float[Array, "lanes bits batch"], units: int) -> Float[Array, "lanes units batch"]:
+        return bits[:, :units]
 
     def __call__(
         self, keys: UInt32[Array, "count 2"], numbers: UInt32[Array, " count"], sizes: Int[Array, " count"]

@@ -23,13 +23,18 @@ _LARGEST_GROUP = 1024
 # Two paths of a group meet the same order with one over this chance, which adds 0.016 to the design effect.
 _ORDERS = 2**16
 # Paths that share a pool also share the splits that it happens to lack, so a group is far fewer than the splits.
-_SPLITS_FOR_A_PATH = 32
+_SPLITS_FOR_A_PATH = 16
 
 
 def group_size(units: int) -> int:
-    """How many paths may share a pool of splits of this many units: a power of two."""
+    """How many paths may share a pool of halves of this many units."""
     units = min(units, 32)
-    return min(_LARGEST_GROUP, power_of_two(math.comb(units, units // 2) // _SPLITS_FOR_A_PATH))
+    return group_for(math.comb(units, units // 2) // 2)
+
+
+def group_for(splits: int) -> int:
+    """A power of two."""
+    return min(_LARGEST_GROUP, power_of_two(splits // _SPLITS_FOR_A_PATH))
 
 
 class Orders(NamedTuple):

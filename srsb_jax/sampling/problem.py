@@ -12,6 +12,17 @@ class Pool(Protocol):
     @property
     def units(self) -> int: ...
 
+    @property
+    def planes(self) -> int:
+        """How many bits a candidate has for each unit."""
+
+    @property
+    def separable(self) -> bool:
+        """Whether any run of its words can be scored by itself."""
+
+    def contrasts(self, bits: Float[Array, "lanes bits batch"], units: int) -> Float[Array, "lanes units columns"]:
+        """A batch of columns for each plane. A distance is the sum of the loadings' squared products with them."""
+
     def __call__(
         self, keys: UInt32[Array, "count 2"], numbers: UInt32[Array, " count"], sizes: Int[Array, " count"]
     ) -> tuple[UInt32[Array, "count words"], Bool[Array, " count"]]: ...
@@ -20,8 +31,8 @@ class Pool(Protocol):
 class Problems(NamedTuple):
     """Sets of units to split: one for each path and block. Those in a row share their candidates.
 
-    A problem's units come first on the unit axis, and `loadings` is zero after them. The distance of a split is the
-    squared norm of the loadings summed over either half. A problem of size 0 is padding, and costs nothing.
+    A problem's units come first on the unit axis, and `loadings` is zero after them. A problem of size 0 is
+    padding, and costs nothing.
     """
 
     keys: UInt32[Array, "rows 2"]
@@ -31,7 +42,7 @@ class Problems(NamedTuple):
 
 
 class Splits(NamedTuple):
-    """The larger half of each problem, and how it was found."""
+    """Each problem's candidate, and how it was found."""
 
     words: UInt32[Array, "rows width words"]
     accepted: Bool[Array, "rows width"]

@@ -33,6 +33,7 @@ def search(pool: Pool, problems: Problems, max_draws: Int[Array, ""], group: int
     """
     rows, width = problems.sizes.shape
     shape = search_shape(*problems.loadings.shape[:3], pool.units, group, accelerator)
+    shape = shape if pool.separable else shape._replace(segment=pool.units)
 
     def one_round(state: tuple[Array, Array, Splits]) -> tuple[Array, Array, Splits]:
         left, thresholds, splits = state
@@ -49,7 +50,7 @@ def search(pool: Pool, problems: Problems, max_draws: Int[Array, ""], group: int
             Splits(words, splits.accepted & ~missed, draws),
         )
 
-    words = jnp.zeros((rows, width, word_count(pool.units)), jnp.uint32)
+    words = jnp.zeros((rows, width, pool.planes * word_count(pool.units)), jnp.uint32)
     start = (
         problems.sizes,
         problems.thresholds,
@@ -90,7 +91,7 @@ def _go_through(
         complete, places = (x.reshape(shape.lanes, -1) for x in (complete, lax.iota(np.int32, len(numbers))))
         stretch = take(stretch, flagged_first(complete, places, shape.stretch))
         count = jnp.minimum(complete.sum(1, dtype=jnp.int32), max_draws - now.drawn) * (lanes < rows)
-        standing = _score(problems, lanes, stretch, now.drawn, count, now.standing, shape)
+        standing = _score(pool, problems, lanes, stretch, now.drawn, count, now.standing, shape)
         picked = take(stretch.reshape(complete.size, -1), standing - _FOUND + (places[:, :1] - now.drawn[:, None]))
         words = jnp.where(((now.standing >= 0) & (standing < 0))[..., None], picked, now.words)
         now = _Progress(standing, words, now.made + shape.stretch, now.drawn + count)
@@ -103,6 +104,7 @@ def _go_through(
 
 
 def _score(
+    pool: Pool,
     problems: Problems,
     lanes: Int[Array, " lanes"],
     stretch: UInt32[Array, "lanes stretch words"],
@@ -130,7 +132,7 @@ def _score(
 
         def one_tile(index: Array, standing: Array) -> Array:
             tile = lax.dynamic_slice_in_dim(waiting, index * shape.tile, shape.tile, 1, allow_negative_indices=False)
-            distance = _distances(loadings, tile + to_problem, batch, shape.segment)
+            distance = _distances(pool, loadings, tile + to_problem, batch, shape.segment)
             lowest = jnp.maximum(distance.astype(jnp.float32).view(jnp.int32), beyond)
             best = jnp.where(distance < take(thresholds, tile + to_problem)[..., None], found, lowest).min(-1)
             return standing.at[tile].min(best, mode="drop", wrap_negative_indices=False)
@@ -145,6 +147,7 @@ def _score(
 
 
 def _distances(
+    pool: Pool,
     loadings: Float[Array, "problems variables units"],
     tile: Int[Array, "lanes tile"],
     batch: UInt32[Array, "lanes words batch"],
@@ -155,7 +158,7 @@ def _distances(
 
     def product(rows: Array, words: Array) -> Array:
         bits = (words[:, :, None] >> BITS[:, None] & 1).astype(jnp.int32).reshape(lanes, -1, count)
-        members = bits[:, : rows.shape[-1]].astype(rows.dtype)
+        members = pool.contrasts(bits.astype(rows.dtype), rows.shape[-1])
         return jnp.matmul(rows.reshape(lanes, -1, rows.shape[-1]), members, precision="highest")
 
     if units <= segment:
@@ -170,4 +173,4 @@ def _distances(
         zero = jnp.zeros((lanes, tile.shape[1] * variables, count), loadings.dtype)
         sums = lax.fori_loop(0, pieces.shape[1], add_segment, zero)
     # A sum over this short axis would not be vectorized.
-    return reduce(jnp.add, map(jnp.square, jnp.unstack(sums.reshape(*tile.shape, variables, count), axis=2)))
+    return reduce(jnp.add, map(jnp.square, jnp.unstack(sums.reshape(*tile.shape, -1, count), axis=2)))

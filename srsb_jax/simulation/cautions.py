@@ -1,11 +1,18 @@
 """Things to know about a result. Each function returns its messages, often none."""
 
+import math
+
 import numpy as np
 
 from srsb_jax.design.past import View
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.job import Job
+from srsb_jax.estimators.estimands import Estimand
 from srsb_jax.estimators.variance import ENOUGH_PERIODS
+
+_EXACT = 'method="randomization" (--method randomization)'
+_FEW_STAYERS = 10
+_FEW_EVENTS = 60
 
 
 def fallback_caution(design: Design, rate: float) -> list[str]:
@@ -26,12 +33,12 @@ def empty_group_caution(rate: float) -> list[str]:
     ]
 
 
-def few_periods_caution(periods: int) -> list[str]:
+def few_periods_caution(periods: int, hold: int = 1) -> list[str]:
     if periods >= ENOUGH_PERIODS:
         return []
     return [
-        f"A Wald interval relies on many periods; there are {periods}, and its coverage is established from "
-        f'{ENOUGH_PERIODS}. The exact test holds at any length: use method="randomization" (--method randomization).'
+        f"A Wald interval relies on many {'periods' if hold == 1 else 'draws'}; there are {periods}, and its coverage "
+        f"is established from {ENOUGH_PERIODS}. The exact test holds at any length: use {_EXACT}."
     ]
 
 
@@ -48,3 +55,43 @@ def precision_caution(design: Design, job: Job) -> list[str]:
         f"The data's level is {level:.0e} times its spread across units, so the balancing function sees little "
         "of that spread. Subtract a constant from the data, or balance on Lags."
     ]
+
+
+def cycle_caution(design: Design, estimand: Estimand, season: int | None) -> list[str]:
+    """A hold that keeps step with the calendar. Periods without dates may well be days."""
+    season = 7 if season is None else season
+    shared = math.gcd(design.hold, season)
+    if not season or shared == 1 or season // shared > 3 or not estimand.carryover % design.hold % shared:
+        return []
+    name = "weekdays" if season == 7 else "parts of the cycle"
+    return [
+        f"A hold of {design.hold} with a carryover of {estimand.carryover} measures the same {name} every time, so the "
+        f"estimate is the effect on those alone. Use a hold that has no factor in common with {season}, such as "
+        f"{next(hold for hold in range(estimand.carryover + 1, 10**6) if math.gcd(hold, season) == 1)}."
+    ]
+
+
+def coverage_caution(design: Design, coverage: float, replications: int, level: float) -> list[str]:
+    if coverage >= min(level - 0.03, level - 3 * math.sqrt(level * (1 - level) / replications)):
+        return []
+    return [
+        f"{design.name}: the {100 * level:g}% interval had a coverage of only {coverage:.2f}. If there is bias, "
+        "allow for a longer carryover. Otherwise use a blocked design, more units or periods, or the exact test."
+    ]
+
+
+def thin_data_caution(design: Design, estimand: Estimand, outcomes: np.ndarray) -> list[str]:
+    """Cases in which the Wald interval is known to cover too rarely."""
+    units, events = len(outcomes) * 2 // len(design.arm_names), int(np.count_nonzero(outcomes))
+    messages = []
+    if estimand.stays and not design.blocked and units <= _FEW_STAYERS:
+        messages.append(
+            f"With carryover, an unblocked design and {len(outcomes)} units, few units stay in their arm, and the "
+            f"interval's coverage is too low. Go by the p-value of {_EXACT}, and use a blocked design next time."
+        )
+    if 2 * events < outcomes.size and events < _FEW_EVENTS * (1 + estimand.stays):
+        messages.append(
+            f"The outcome is sparse: only {events} of {outcomes.size:,} values are not zero, and the interval's "
+            f"coverage may be too low. Go by the p-value of {_EXACT}, or use longer periods or more of them."
+        )
+    return messages

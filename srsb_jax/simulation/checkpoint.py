@@ -71,7 +71,7 @@ class Checkpoint:
         if identity != self.identity:
             raise self.refusal("belongs to a run with other data, settings or seed")
         expected = _COLUMNS | _PATH_COLUMNS if keep_paths else _COLUMNS
-        if set(columns) != expected or len({values.shape[:1] for values in columns.values()}) > 1:
+        if not expected <= set(columns) or len({values.shape[:1] for values in columns.values()}) > 1:
             raise self.refusal("is not a checkpoint, or is damaged")
         return columns, origin
 

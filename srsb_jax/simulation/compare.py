@@ -9,20 +9,29 @@ import numpy as np
 from srsb_jax.aliases import Json, Seed
 from srsb_jax.design.spec import NAMES, Design, checked_design
 from srsb_jax.errors import InputError, warn
+from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.populations.population import Population
 from srsb_jax.result import Result, figure, frame
 from srsb_jax.simulation.sharing import Carrier
-from srsb_jax.simulation.simulate import Simulation, simulate_all, trial_of
+from srsb_jax.simulation.simulate import Simulation, summarize_all, trial_of
 
 if TYPE_CHECKING:
     import pandas as pd
 
+RIVAL = "complete, adjusted"
 Designs = Iterable[Design | str] | Mapping[str, Design | str]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Result):
-    """`runs` holds each design's `Simulation`; `baseline` is complete randomization under the same analysis."""
+    """Several designs' figures.
+
+    Attributes:
+        runs: each design's `Simulation`.
+        baseline: complete randomization under the same analysis.
+        rival: complete randomization with regression adjustment, which is what one would do without this package.
+        outcome_mean: the untreated outcome's, of which errors are also shown as a share.
+    """
 
     units: int
     periods: int
@@ -31,9 +40,11 @@ class Comparison(Result):
     adjust: bool
     runs: Mapping[str, Simulation]
     baseline: Simulation
+    rival: Simulation
+    outcome_mean: float
 
-    DERIVED = ("truth", "level", "best", "designs", "warnings")
-    OMITTED = ("runs", "baseline")
+    DERIVED = ("truth", "level", "best", "designs", "adjusted_complete", "warnings")
+    OMITTED = ("runs", "baseline", "rival")
 
     @property
     def truth(self) -> float:
@@ -54,7 +65,23 @@ class Comparison(Result):
     @property
     def designs(self) -> list[Json]:
         """Each design's figures. `gain` is the RMSE of complete randomization over its own."""
-        return [{"name": name, **run.figures(), "gain": self._gain(run)} for name, run in self.runs.items()]
+        return [self._row(name, run) for name, run in self.runs.items()]
+
+    @property
+    def adjusted_complete(self) -> Json:
+        """The same figures for the `rival`."""
+        return self._row(RIVAL, self.rival)
+
+    @property
+    def shown(self) -> dict[str, Simulation]:
+        return dict(self.runs) | ({} if self.rival is self.baseline else {RIVAL: self.rival})
+
+    def _row(self, name: str, run: Simulation) -> Json:
+        arms = {"arms": [{"name": each.name, **each.figures()} for each in run.arms]} if len(run.arms) > 1 else {}
+        return {"name": name, **run.figures(), "gain": self._gain(run), **arms}
+
+    def share(self, error: float) -> str:
+        return f"{figure(100 * error / self.outcome_mean, 2)}%" if self.outcome_mean > 0 else "n/a"
 
     def _gain(self, run: Simulation) -> float:
         return self.baseline.rmse / run.rmse if run.rmse else np.nan
@@ -67,30 +94,38 @@ class Comparison(Result):
         gain = (
             ""
             if best is self.baseline or not best.rmse
-            else f", {self._gain(best):.1f} times less than under complete randomization"
+            else f". That is {self._gain(best):.1f} times less than under complete randomization"
         )
+        if gain and self.rival is not self.baseline and self.rival.rmse > best.rmse:
+            gain += f" and {self.rival.rmse / best.rmse:.1f} times less than with regression adjustment added to that"
+        elif self.rival.rmse < best.rmse:
+            gain += f". Complete randomization with regression adjustment reaches {figure(self.rival.rmse)}"
+        share = f", or {self.share(best.rmse)} of the outcome" * (self.outcome_mean > 0)
         close = [
             name
             for name, run in self.runs.items()
             if run is not best and run.rmse - best.rmse <= 2 * np.hypot(run.rmse_mc_error, best.rmse_mc_error)
         ]
         tie = f" Within Monte Carlo error of it: {', '.join(close)}." if close else ""
-        return f"The most precise design is {self.best}, with a typical error (RMSE) of {figure(best.rmse)}{gain}.{tie}"
+        error = f"a typical error (RMSE) of {figure(best.rmse)}{share}"
+        return f"The most precise design is {self.best}, with {error}{gain}.{tie}"
 
     def table(self) -> list[dict[str, str]]:
         """The figures as people read them."""
         return [
             {
-                "design": name,
+                "design": name if len(whole.arms) == 1 else f"{name}, arm {run.name}",
                 "bias": figure(run.bias, 2),
                 "RMSE": f"{figure(run.rmse)} ± {figure(run.rmse_mc_error, 1)}",
-                "gain": f"{self._gain(run):.1f}×" if run.rmse else "n/a",
+                "of outcome": self.share(run.rmse),
+                "gain": f"{base.rmse / run.rmse:.1f}×" if run.rmse else "n/a",
                 "fallback": f"{run.fallback_rate:.1%}",
                 "coverage": f"{run.coverage:.1%}",
                 "length": figure(run.interval_length),
                 "power": f"{run.power:.0%}",
             }
-            for name, run in self.runs.items()
+            for name, whole in self.shown.items()
+            for run, base in zip(whole.arms, self.baseline.arms, strict=True)
         ]
 
     def summary(self) -> str:
@@ -111,17 +146,39 @@ def named_designs(designs: Designs) -> dict[str, Design]:
 
 
 def compare(population: Population, designs: Designs = NAMES, *, seed: Seed = 0, **options: Any) -> Comparison:
-    """Simulate each design. `designs` lists names or designs, or maps labels to them; `options` go to `simulate`."""
+    """Simulate each design, beside complete randomization with and without regression adjustment.
+
+    Args:
+        population: what the experiments run on.
+        designs: names or designs, or a dict from labels to them.
+        seed, options: as in `simulate`.
+    """
     if options.pop("checkpoint", None):
         raise InputError("A checkpoint holds one design's run. Call simulate for each design, with a file for each.")
-    named, complete = named_designs(designs), trial_of(population, "complete", seed=seed, **options)
-    trials = [complete._replace(design=design) for design in named.values()]
-    trials += [complete] * all(design.name != "complete" for design in named.values())
+    named = named_designs(designs)
+    if len({len(design.arm_names) for design in named.values()}) > 1:
+        raise InputError(
+            "The designs have different numbers of arms. Give each the same, with Design.named(name, arms=...)."
+        )
+    plain = next((each for each in named.values() if each.name == "complete"), next(iter(named.values())).unbalanced())
+    complete = trial_of(population, plain, seed=seed, **options)
+    trials = [complete._replace(design=design) for design in named.values()] + [complete] * (
+        plain not in named.values()
+    )
     work = len(trials) * population.units * population.periods * complete.replications.number
-    runs = simulate_all(trials, Carrier.of([trial.design for trial in trials], population.periods, work))
-    warn(dict.fromkeys(message for run in runs for message in run.warnings))
-    estimand, baseline = complete.estimation.estimand, next(run for run in runs if run.name == "complete")
-    by_name = dict(zip(named, runs, strict=False))
+    carrier = Carrier.of([trial.design for trial in trials], population.periods, work)
+    jobs, (estimand, _, level) = (
+        [carrier.job(trial) if carrier else trial.job() for trial in trials],
+        complete.estimation,
+    )
+    if not estimand.adjust:
+        adjusted = Estimation.checked(estimand.carryover, weights=estimand.weights, adjust=True, level=level)
+        trials.append(complete._replace(estimation=adjusted, keep_paths=False))
+        jobs.append(trials[-1].job()._replace(brief=carrier is not None))
+    runs = summarize_all(trials, jobs)
+    by_name, baseline = dict(zip(named, runs, strict=False)), next(run for run in runs if run.name == "complete")
+    warn(dict.fromkeys(message for run in (*by_name.values(), baseline) for message in run.warnings))
+    rival, size = baseline if estimand.adjust else runs[-1], (population.units, population.periods)
     return Comparison(
-        population.units, population.periods, seed, estimand.carryover, estimand.adjust, by_name, baseline
+        *size, seed, estimand.carryover, estimand.adjust, by_name, baseline, rival, population.untreated_mean
     )

@@ -1,5 +1,6 @@
 """Draw assignments for given balancing variables."""
 
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -8,10 +9,12 @@ from numpy.typing import ArrayLike
 
 from srsb_jax import checks
 from srsb_jax.aliases import Seed
+from srsb_jax.design.slots import Strata
 from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.single import draw_many
 from srsb_jax.errors import InputError, warn
+from srsb_jax.panel import checked_strata
 from srsb_jax.result import Result, figure, frame
 from srsb_jax.simulation.cautions import fallback_caution
 
@@ -58,10 +61,13 @@ def draw(
     size: int | None = None,
     seed: Seed = 0,
     independent: bool = False,
+    strata: Sequence[Hashable] | None = None,
 ) -> Drawn:
     """Draw one period's assignment.
 
     Args:
+        design: its rule, blocking, arms and shares apply.
+        strata: `(units,)` labels. Each stratum is split by itself.
         variables: `(units, d)` balancing variables; they take the place of the design's `balance`.
         previous: `(units,)` the last assignment, which a blocked design blocks on. `None` is the first period.
         size: draw this many assignments.
@@ -72,12 +78,13 @@ def draw(
     values = checks.array("variables", variables, ("units", "d"), ("units",))
     units = len(values)
     design.check_units(units)
-    before = None if previous is None else checks.binary("previous", previous, (units,))
+    before = None if previous is None else checks.arms("previous", previous, (units,), len(design.arm_names))
     count = 1 if size is None else checks.whole("size", size, 1)
     if count * units > 2**33:
         raise InputError(f"{count:,} assignments of {units:,} units do not fit in memory. Lower size.")
     values = values.T if values.ndim == 2 else values[None]
-    assignment, balance = draw_many(design, values, before, Replications.checked(count, seed, independent, None))
+    draws, groups = Replications.checked(count, seed, independent, None), Strata.of(checked_strata(strata, units))
+    assignment, _, balance = draw_many(design, values, before, draws, groups)
     accepted = balance.accepted.all(-1)
     warn(fallback_caution(design, 1 - float(accepted.mean())))
     parts = assignment.astype(np.int8), balance.distance.sum(-1, dtype=np.float64), accepted, balance.draws.sum(-1)

@@ -61,7 +61,10 @@ def _identity(trial: Trial) -> str:
     predictor = getattr(variance.predictor, "__name__", variance.predictor)
     settings = trial.design.to_dict(), estimator, variance.kind, variance.block_size, predictor
     shape = population.units, population.periods, population.carryover
-    return fingerprint([*settings, *shape, trial.keep_paths], (given_arrays(population), trial.replications.key))
+    return fingerprint(
+        [*settings, *shape, trial.keep_paths, *["sequential"] * trial.sequential],
+        (given_arrays(population), trial.replications.key),
+    )
 
 
 def _traced(job: Job) -> tuple[str, str]:

@@ -10,8 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from srsb_jax.design.blend import Blend
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.job import Job, method_of
+from srsb_jax.estimators.estimands import TwoGroups
 from srsb_jax.populations.source import TableData
 from srsb_jax.sampling.arrays import Tensor
 from srsb_jax.simulation.trial import Trial
@@ -36,18 +38,20 @@ class Carrier(NamedTuple):
     def job(self, trial: Trial) -> Job:
         if trial.estimation.variance.kind == "plugin":  # which reads the balancing variables
             return trial.job()
+        if not trial.design.halves or trial.population.source.strata:
+            return trial.job()
         return _lengthened(_carried(trial, self.plain, self.blocked), self.periods)
 
 
 def _is_plain(design: Design) -> bool:
-    ordinary = design.sampler == "rejection" and design.distance == "mahalanobis" and design.lags.transform is None
-    return design.rerandomizes and ordinary
+    ordinary = design.sampler == "rejection" and design.distance == "mahalanobis" and design.halves
+    return design.rerandomizes and ordinary and isinstance(design.lags.transform, Blend | None)
 
 
 def _carried(trial: Trial, plain: Design | None, blocked: bool) -> Job:
     design, units = trial.design, trial.population.units
     design.check_units(units)
-    carrier = replace(design if design.rerandomizes or plain is None else plain, blocked=blocked)
+    carrier = replace(design if design.rerandomizes or plain is None else plain, blocked=blocked, hold=design.hold)
     own, other = (method_of(each, units, trial.replications.independent) for each in (design, carrier))
     if (own.group, own.sampler) != (other.group, other.sampler):
         carrier = design
@@ -56,13 +60,15 @@ def _carried(trial: Trial, plain: Design | None, blocked: bool) -> Job:
     if not design.rerandomizes:
         rule = rule._replace(thresholds=np.full_like(rule.thresholds, np.inf))
     # The faster compiler rounds a regression or a user's function differently in the last digit.
-    brief = trial.population.outcomes is not None and not trial.estimation.estimand.adjust and not job.program.transform
+    exact = isinstance(job.program.transform, Blend | None) and not trial.estimation.estimand.adjust
+    brief = trial.population.outcomes is not None and exact
     return job._replace(inputs=job.inputs._replace(rule=rule), brief=brief)
 
 
 def _lengthened(job: Job, periods: int) -> Job:
     program, inputs, lens = job.program, job.inputs, job.inputs.lens
-    if not isinstance(inputs.population, TableData) or program.sizes.periods == periods:
+    plain = isinstance(inputs.population, TableData) and isinstance(job.estimation.estimand, TwoGroups)
+    if not plain or program.sizes.periods == periods:
         return job
 
     def padded(table: Tensor) -> np.ndarray:

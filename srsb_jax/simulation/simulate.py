@@ -1,14 +1,14 @@
 """Monte Carlo replications of an experiment on a known population."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from srsb_jax import checks
-from srsb_jax.aliases import Seed
+from srsb_jax.aliases import Json, Seed
 from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.engine.job import Job
 from srsb_jax.engine.layout import Compute
@@ -17,11 +17,11 @@ from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.variance import Predictor, Spread
 from srsb_jax.populations.population import Population
-from srsb_jax.result import Result, figure, frame
+from srsb_jax.result import Named, Result, figure, frame, plain
 from srsb_jax.simulation import cautions
 from srsb_jax.simulation.resuming import resume
 from srsb_jax.simulation.sharing import Carrier
-from srsb_jax.simulation.trial import Columns, Trial, collect
+from srsb_jax.simulation.trial import Columns, Trial, collect, column_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -37,6 +37,9 @@ class Simulation(Result):
         estimates, std_errors, degrees_of_freedom: `(replications,)`.
         fallback_rate: the share of periods in which a block reached the draw limit.
         assignments, outcomes: `(replications, units, periods)` with `keep_paths`, else `None`.
+        sequential_error_rate, sequential_length: with `sequential`, the share of replications whose sequential
+            interval missed the truth at some look, and its mean length at the end.
+        arms: each arm against control; the figures here are those of the first.
     """
 
     design: Design
@@ -50,17 +53,21 @@ class Simulation(Result):
     warnings: tuple[str, ...]
     assignments: np.ndarray | None
     outcomes: np.ndarray | None
+    sequential_error_rate: float | None = None
+    sequential_length: float | None = None
+    arm: str | None = None  # in the results of `arms`
+    arms: Named["Simulation"] = field(default_factory=Named)
 
     FIGURES = (
         *("replications", "truth", "bias", "bias_mc_error", "rmse", "rmse_mc_error", "variance"),
         *("fallback_rate", "fallback_rate_mc_error", "coverage", "interval_length", "power"),
     )
     DERIVED = ("name", *FIGURES)
-    OMITTED = ("design", "std_errors", "degrees_of_freedom", "assignments", "outcomes")
+    OMITTED = ("design", "std_errors", "degrees_of_freedom", "assignments", "outcomes", "arm", "arms")
 
     @property
     def name(self) -> str:
-        return self.design.name
+        return self.arm or self.design.name
 
     @property
     def replications(self) -> int:
@@ -109,12 +116,17 @@ class Simulation(Result):
     def figures(self) -> dict[str, float]:
         return {name: getattr(self, name) for name in self.FIGURES}
 
+    def to_dict(self) -> Json:
+        return super().to_dict() | ({"arms": plain(self.arms)} if len(self.arms) > 1 else {})
+
     def to_frame(self) -> "pd.DataFrame":
         """A row for each replication."""
         bounds = {"lower": self.estimates - self.half_widths, "upper": self.estimates + self.half_widths}
         return frame({"estimate": self.estimates, "std_error": self.std_errors, **bounds}).rename_axis("replication")
 
     def summary(self) -> str:
+        if len(self.arms) > 1:
+            return "\n".join(f"{self.name}, arm {each.summary()}" for each in self.arms)
         return (
             f"{self.name}, {self.replications:,} replications, true effect {figure(self.truth)}\n"
             f"  bias {figure(self.bias, 2)} ± {figure(self.bias_mc_error, 2)}, "
@@ -145,13 +157,17 @@ def simulate(
     checkpoint: str | Path | None = None,
     compute: Compute | None = None,
     independent: bool = False,
+    sequential: bool = False,
 ) -> Simulation:
     """Run the experiment many times on one population.
 
     Args:
+        population, design: what the experiment runs on, and how it is assigned.
+        replications: how many times.
         seed: an int or a JAX key. Replication r has the same draws however many replications there are.
         keep_paths: also return every assignment and outcome.
-        carryover: 1 compares the stay groups, 0 all units. By default the population's own.
+        carryover: as in `analyze`; by default the population's own.
+        sequential: also look at the sequential interval after every period.
         weights, adjust, level, variance, block_size, predictor: as in `analyze`.
         checkpoint: a file that keeps finished replications. The same call resumes from it.
         compute: memory, chunks, devices and the progress bar.
@@ -161,7 +177,9 @@ def simulate(
     analysis: dict[str, Any] = {"weights": weights, "adjust": adjust, "level": level, "variance": variance}
     analysis |= {"block_size": block_size, "predictor": predictor}
     paths: dict[str, Any] = {"replications": replications, "seed": seed, "independent": independent, "compute": compute}
-    trial = trial_of(population, design, keep_paths=keep_paths, carryover=carryover, **paths, **analysis)
+    trial = trial_of(
+        population, design, keep_paths=keep_paths, sequential=sequential, carryover=carryover, **paths, **analysis
+    )
     if checkpoint is None:
         (result,) = simulate_all([trial])
     else:
@@ -180,6 +198,7 @@ def trial_of(
     independent: bool = False,
     compute: Compute | None = None,
     keep_paths: bool = False,
+    sequential: bool = False,
     carryover: int | None = None,
     **analysis: Any,
 ) -> Trial:
@@ -187,18 +206,25 @@ def trial_of(
     checks.instance("population", population, Population, "Population.from_table or Population.from_panel")
     estimation = Estimation.checked(population.carryover if carryover is None else carryover, **analysis)
     paths = Replications.checked(checks.whole("replications", replications, 1, 10**9), seed, independent, compute)
-    return Trial(population, checked_design(design), estimation, paths, keep_paths)
+    return Trial(population, checked_design(design), estimation, paths, keep_paths, bool(sequential))
 
 
 def simulate_all(trials: Sequence[Trial], carrier: Carrier | None = None) -> list[Simulation]:
     """Side by side. Their warnings are left to the caller to raise."""
-    jobs = [carrier.job(trial) if carrier else trial.job() for trial in trials]
+    return summarize_all(trials, [carrier.job(trial) if carrier else trial.job() for trial in trials])
+
+
+def summarize_all(trials: Sequence[Trial], jobs: Sequence[Job]) -> list[Simulation]:
     return [_summarize(*parts, []) for parts in zip(trials, jobs, collect(trials, jobs), strict=True)]
 
 
 def _summarize(trial: Trial, job: Job, columns: Columns, messages: list[str]) -> Simulation:
-    population, design, (estimand, _, level) = trial[:3]
-    if empty := int(np.isnan(columns["estimates"]).sum()):
+    design, (estimand, _, level), truths = trial.design, job.estimation, trial.truths(job)
+    if empty := max(int(np.isnan(columns[column_name("estimates", arm)]).sum()) for arm in range(len(truths))):
+        if not estimand.stays:
+            raise InputError(
+                f"In {empty:,} replications an arm's denominators are all zero. Use more units or periods."
+            )
         raise InputError(
             f"In {empty:,} replications no unit ever stayed in its arm, so there is nothing to compare. "
             'Use a blocked design, more units or periods, or weights="fixed".'
@@ -208,19 +234,32 @@ def _summarize(trial: Trial, job: Job, columns: Columns, messages: list[str]) ->
         *cautions.fallback_caution(design, columns["fallback"].mean()),
         *cautions.empty_group_caution(columns["empty"].mean()),
         *cautions.precision_caution(design, job),
+        *cautions.cycle_caution(design, estimand, None),
     ]
     if design.rerandomizes and not columns["balanced"].any():
         messages.append(f"{design.name} had nothing to balance in any period. Give it history, lags or covariates.")
-    return Simulation(
-        design=design,
-        truth=float(population.effects[max(population.carryover, estimand.carryover) :].mean()),
-        level=level,
-        estimates=columns["estimates"],
-        std_errors=columns["std_errors"],
-        degrees_of_freedom=columns["freedom"],
-        fallback_rate=float(columns["fallback"].mean()),
-        fallback_rate_mc_error=mc_error(columns["fallback"]),
-        warnings=tuple(messages),
-        assignments=columns.get("assignments"),
-        outcomes=columns.get("outcomes"),
-    )
+
+    def of_arm(arm: int) -> Simulation:
+        def column(name: str) -> np.ndarray:
+            return columns[column_name(name, arm)]
+
+        return Simulation(
+            design=design,
+            truth=float(truths[arm]),
+            level=level,
+            estimates=column("estimates"),
+            std_errors=column("std_errors"),
+            degrees_of_freedom=column("freedom"),
+            fallback_rate=float(columns["fallback"].mean()),
+            fallback_rate_mc_error=mc_error(columns["fallback"]),
+            warnings=(),
+            assignments=columns.get("assignments"),
+            outcomes=columns.get("outcomes"),
+            sequential_error_rate=float(column("ever_missed").mean()) if trial.sequential else None,
+            sequential_length=2 * float(column("sequential_half_widths").mean()) if trial.sequential else None,
+            arm=design.arm_names[arm + 1],
+        )
+
+    arms = Named(map(of_arm, range(len(truths))))
+    messages += cautions.coverage_caution(design, min(each.coverage for each in arms), arms[0].replications, level)
+    return replace(arms[0], warnings=tuple(messages), arm=None, arms=arms)

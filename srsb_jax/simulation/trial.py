@@ -11,8 +11,9 @@ from srsb_jax.engine.recorders import Acceptance, Assignments, Outcomes
 from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.runner import Request, run
 from srsb_jax.errors import InputError
-from srsb_jax.estimators.estimands import Estimand, average
+from srsb_jax.estimators.estimands import average
 from srsb_jax.estimators.estimation import Estimation
+from srsb_jax.estimators.intervals import sequential_half_width
 from srsb_jax.estimators.recording import Trace
 from srsb_jax.panel import known_history
 from srsb_jax.populations.population import Population
@@ -31,16 +32,26 @@ class Trial(NamedTuple):
     estimation: Estimation
     replications: Replications
     keep_paths: bool = False
+    sequential: bool = False  # also follow the sequential interval through every look
 
     def job(self) -> Job:
-        population, design, estimation, replications, keep_paths = self
-        Estimand.of(population.carryover).check_periods(population.periods)
+        population, design, estimation, replications, keep_paths, _ = self
+        population.check(len(design.arm_names))
         if keep_paths and 9 * replications.number * population.units * population.periods > _MOST_PATH_BYTES:
             raise InputError("The kept paths would take more than 16 GiB. Lower replications, or leave out keep_paths.")
         history = known_history(population.history, population.units)
+        if (ratio := population.source.ratio) and ratio.reference:
+            history = history - ratio.reference * known_history(population.denominator_history, population.units)
         job = prepare(population.source, history, design, estimation, replications.independent).recording(Acceptance())
         job = job.recording(Assignments()) if keep_paths else job
         return job.recording(Outcomes()) if keep_paths and population.outcomes is None else job
+
+    def truths(self, job: Job, periods: int | None = None) -> np.ndarray:
+        """Each arm's true effect, over the first `periods`."""
+        first, effects = max(self.population.unsettled, job.estimation.estimand.stays), self.population.arm_effects
+        return np.broadcast_to(
+            effects[:, first : periods and max(periods, first + 1)].mean(1), len(self.design.arm_names) - 1
+        )
 
 
 class Table:
@@ -67,7 +78,7 @@ def chunks(trials: Sequence[Trial], jobs: Sequence[Job], start: int = 0) -> Iter
     """The replications from `start` on, with the index of their trial."""
     requests = [Request(job, trial.replications, start) for trial, job in zip(trials, jobs, strict=True)]
     for index, trace in run(requests, trials[0].design.name if len(trials) == 1 else "designs"):
-        yield index, _reduce(trials[index].population, jobs[index], trace)
+        yield index, _reduce(trials[index], jobs[index], trace)
 
 
 def collect(trials: Sequence[Trial], jobs: Sequence[Job]) -> list[Columns]:
@@ -77,22 +88,39 @@ def collect(trials: Sequence[Trial], jobs: Sequence[Job]) -> list[Columns]:
     return [table.columns for table in tables]
 
 
-def _reduce(population: Population, job: Job, trace: Trace) -> Columns:
-    """So that memory does not grow with replications times periods."""
-    terms, (accepted, balanced) = job.terms(trace), trace[Acceptance()]
-    spread = job.spread(terms, trace)
+def _reduce(trial: Trial, job: Job, trace: Trace) -> Columns:
+    """So that memory does not grow with replications times periods. The columns of later arms end in their number."""
+    population, by_arm, (accepted, balanced) = trial.population, job.series(trace).terms, trace[Acceptance()]
     columns = {
-        "estimates": average(terms),
-        "std_errors": spread.std_error,
-        "freedom": spread.freedom,
-        "fallback": 1 - accepted.mean(-1),
-        "empty": np.isnan(terms).mean(-1),
+        "fallback": 1 - accepted.mean(-1) if job.inputs.schedule is None else 1 - accepted[:, job.draws].mean(-1),
+        "empty": np.isnan(by_arm[0]).mean(-1),
         "balanced": balanced.any(-1),
     }
+    for arm, terms in enumerate(by_arm):
+        spread = job.spread(terms, trace)
+        own = {"estimates": average(terms), "std_errors": spread.std_error, "freedom": spread.freedom}
+        own |= _looks(trial, job, terms, arm) if trial.sequential else {}
+        columns |= {column_name(name, arm): values for name, values in own.items()}
     if Assignments() in trace:
         columns["assignments"] = assignments = trace[Assignments()].transpose(0, 2, 1).astype(np.int8)
         if population.outcomes is None:
-            columns["outcomes"] = trace[Outcomes()].transpose(0, 2, 1).astype(np.float64) * job.scale + job.levels[:, 0]
+            outcomes = trace[Outcomes()].transpose(0, 2, 1).astype(np.float64) * job.scale + job.levels[:, 0]
+            columns["outcomes"] = population.numerators(outcomes)
         else:
             columns["outcomes"] = look_up(population.outcomes, assignments)
     return columns
+
+
+def column_name(name: str, arm: int) -> str:
+    return f"{name}_{arm + 1}" if arm else name
+
+
+def _looks(trial: Trial, job: Job, terms: np.ndarray, arm: int) -> Columns:
+    """A look after each term, at the true effect of the periods so far."""
+    estimand, _, level = job.estimation
+    ends, missed = estimand.places(len(job.levels)) + trial.design.hold, np.zeros(len(terms), bool)
+    for count, end in enumerate(ends.tolist(), 1):
+        half = sequential_half_width(terms[:, :count], estimand.dependent, len(ends), level)
+        truth = trial.truths(job, end)[arm]
+        missed |= np.abs(average(terms[:, :count]) - truth) > half + 1e-12 * abs(truth)
+    return {"ever_missed": missed, "sequential_half_widths": half}

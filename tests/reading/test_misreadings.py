@@ -176,8 +176,9 @@ def test_a_cell_without_events_has_no_mean(missing):
     table = events(600)
     panel = srsb.read_panel(table, period_length="2h", aggregate="mean", missing=missing, skip_absent_periods=True)
     means = table.groupby(["geo", table.time.dt.floor("2h")]).sales.mean().unstack().to_numpy()
-    assert np.array_equal(panel.reported, ~np.isnan(means))
-    assert np.allclose(panel.outcomes[panel.reported], means[panel.reported])
+    assert np.array_equal(panel.counts > 0, ~np.isnan(means))
+    assert np.allclose(panel.outcomes[panel.counts > 0], means[panel.counts > 0])
+    assert np.isclose((panel.outcomes * panel.counts).sum(), table.sales.sum())
     assert panel.outcomes.min() > 0
 
 

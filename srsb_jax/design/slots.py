@@ -1,0 +1,157 @@
+"""The sizes of a design with several arms, unequal shares or strata, worked out on the host.
+
+The units are split into equal *slots*, in every stratum to within one unit, and only then are the slots given to the
+arms at random. So each unit has exactly its arm's share as its chance, however large it is. Equal arms have a slot
+each, and are balanced jointly. Unequal shares have more slots, which are split off one at a time, each balanced against
+the rest: that is far tighter than a joint balance of all of them. Each such search, or each block, is a *stage*.
+"""
+
+import itertools
+import math
+from collections.abc import Hashable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+
+from srsb_jax.design.arms import slots_by_arm
+from srsb_jax.design.spec import Design
+from srsb_jax.errors import InputError, counted, some
+from srsb_jax.sampling.arrays import Tensor
+from srsb_jax.sampling.patterns import Patterns
+
+_MOST_CELLS = 2**27  # units times strata times blocks
+
+
+class Strata(NamedTuple):
+    codes: np.ndarray  # (units,)
+    names: tuple[Hashable, ...]
+
+    @classmethod
+    def of(cls, labels: Sequence[Hashable] | None) -> "Strata | None":
+        """Numbered as they first appear. One stratum is none."""
+        places = {name: place for place, name in enumerate(dict.fromkeys(() if labels is None else labels))}
+        return cls(np.array([places[name] for name in labels], np.int32), tuple(places)) if len(places) > 1 else None  # type: ignore[union-attr]
+
+    @property
+    def members(self) -> np.ndarray:
+        """`(units, strata)` of 0 and 1."""
+        return (self.codes[:, None] == np.arange(len(self.names))).astype(float)
+
+
+class Stages(NamedTuple):
+    """The units stand in the order of their block and stratum. A stage takes some of them, from `start` on."""
+
+    start: Int[Tensor, "*stages"]
+    cells: Float[Tensor, "*stages places cells"]  # of 0 and 1
+    slots: Int[Tensor, "*stages groups"]  # what each of its groups becomes
+    pool: Patterns
+
+
+class Slots(NamedTuple):
+    codes: Int[Tensor, " units"]  # of the strata
+    members: Float[Tensor, "units strata"]
+    shares: Float[Tensor, " arms"]
+    arms: Int[Tensor, "choices slots"]  # the equally likely ways to give the slots to the arms
+    whole: Stages | None
+    blocked: Stages | None
+
+    @property
+    def one_at_a_time(self) -> bool:
+        return self.arms.shape[1] > len(self.shares)
+
+    def splits(self) -> int:
+        """How many different splits the smallest stage has, up to a million. Renaming the groups makes no other."""
+        pool = (self.blocked or self.whole).pool  # type: ignore[union-attr]
+        opening, left = np.asarray(pool.opening), np.asarray(pool.left)
+        first = np.diff(left, prepend=0) >= 0
+        sizes = np.diff(opening, prepend=0, append=(left * first)[..., None])
+        logs = np.log(np.maximum(left, 1)).sum(1) - np.vectorize(math.lgamma)(sizes + 1).sum((1, 2))
+        return round(math.exp(min(logs.min() - math.lgamma(pool.planes + 2), 14)))
+
+
+def slots_of(design: Design, units: int, strata: Strata | None, previous: np.ndarray | None = None) -> Slots | None:
+    """None for two equal arms without strata. `previous` has the labels to block on, if they are known."""
+    if design.halves and strata is None:
+        return None
+    design.check_base("strata" if design.halves else "several arms or unequal shares")
+    strata = strata or Strata(np.zeros(units, np.int32), ("all",))
+    sizes, counts = np.bincount(strata.codes), slots_by_arm(design.arm_shares)
+    if units * len(sizes) * (counts.sum() if design.blocked else 1) > _MOST_CELLS:
+        raise InputError(f"{len(sizes):,} strata are too many for {units:,} units. Merge some of them.")
+    by_slot = _dealt(sizes, int(counts.sum()))
+    arms = _relabellings(counts, by_slot, strata)
+    peel, by_block = counts.sum() > len(counts), by_slot
+    if previous is not None:
+        by_block = strata.members.T.astype(int) @ (previous[:, None] == np.arange(previous.max() + 1))
+    return Slots(
+        strata.codes,
+        strata.members,
+        np.array(design.arm_shares),
+        arms,
+        None if design.blocked and previous is not None else _stages(sizes[:, None], arms.shape[1], peel),
+        _stages(by_block, arms.shape[1], peel) if design.blocked else None,
+    )
+
+
+def _dealt(sizes: np.ndarray, slots: int) -> np.ndarray:
+    """`(*cells, slots)`: the units go round the slots, cell after cell, so any run of cells is even to within one."""
+    edges = np.r_[0, sizes.cumsum()][:, None]
+    return np.diff((edges + slots - 1 - np.arange(slots)) // slots, axis=0).reshape(*sizes.shape, slots)
+
+
+def _relabellings(counts: np.ndarray, by_slot: np.ndarray, strata: Strata) -> np.ndarray:
+    """All orders of equal arms. For unequal shares, the turns of an order in which each arm is evenly spread."""
+    slots, arms = int(counts.sum()), np.repeat(np.arange(len(counts)), counts)
+    sizes, least = by_slot.sum(1), -(-slots // counts.min())
+    if sizes.min() < least:
+        who = f"The stratum {some([strata.names[sizes.argmin()]])} has" if len(sizes) > 1 else "There are"
+        remedy = "Merge it with another" if len(sizes) > 1 else "Add units"
+        raise InputError(
+            f"{who} {counted(sizes.min(), 'unit')}, too few to give every arm one: that takes {least}. {remedy}, "
+            "or use fewer or more equal arms."
+        )
+    if slots == len(counts):
+        return np.array(list(itertools.permutations(range(slots))), np.int32)
+    ranks, groups = np.concatenate([np.arange(count) for count in counts]), np.vstack([by_slot, by_slot.sum(0)])
+    for offsets in np.random.default_rng(0).random((200, len(counts))):
+        order = arms[np.argsort((ranks + offsets[arms]) / counts[arms])]
+        turns = np.array([np.roll(order, turn) for turn in range(slots)], np.int32)
+        given = groups @ (turns[..., None] == np.arange(len(counts)))
+        if given.all() and np.abs(given - np.outer(groups.sum(1), counts / slots)).max() < 1 + 1e-9:
+            return turns
+    raise InputError("These shares cannot be kept to within one unit in groups of these sizes. Use simpler shares.")
+
+
+def _stages(sizes: np.ndarray, slots: int, peel: bool) -> Stages:
+    """From `sizes[stratum, block]`. Each stage has the sizes of its groups, `(blocks, strata, groups)`."""
+    dealt = _dealt(sizes, slots).swapaxes(0, 1)
+    if peel:
+        groups = [np.stack([dealt[..., slot + 1 :].sum(-1), dealt[..., slot]], -1) for slot in range(slots - 1)]
+        becomes, starts = [(slots - 1, slot) for slot in range(slots - 1)], np.zeros(slots - 1, int)
+    else:
+        groups, becomes = list(dealt[:, None]), [tuple(range(slots))] * len(dealt)  # type: ignore[list-item]
+        starts = sizes.sum(0).cumsum() - sizes.sum(0)
+    capacity = max(int(each.sum()) for each in groups)
+    freedom = sizes.sum() - len(sizes) + 1 if peel else None
+    cells, *pool = map(np.stack, zip(*(_stage(each, capacity, freedom) for each in groups), strict=True))
+    return Stages(starts.astype(np.int32), cells, np.array(becomes, np.int32), Patterns(*pool))
+
+
+def _stage(sizes: np.ndarray, capacity: int, freedom: int | None) -> tuple[np.ndarray, ...]:
+    """The distance is the sum over groups of n |mean - overall mean|**2, of means that weigh strata by their size.
+
+    `freedom` turns an orthonormal basis into variables of unit variance.
+    """
+    by_stratum, by_cell = sizes.sum(0), sizes.reshape(-1, sizes.shape[-1])
+    totals, count = by_stratum.sum(0), int(sizes.sum())
+    roots = np.sqrt(totals)
+    contrasts = roots[:, None] * np.linalg.svd(roots[None])[2][1:].T
+    weights = by_stratum.sum(1, keepdims=True) / max(count, 1) / np.maximum(by_stratum, 1)
+    values = weights[..., None] * contrasts * np.sqrt(freedom or count - by_stratum.any(1).sum() + 1)
+    cell = np.repeat(np.arange(len(by_cell)), by_cell.sum(1))
+    left = by_cell.sum(1).cumsum()[cell] - np.arange(count)
+    opening = by_cell.cumsum(1)[cell, :-1] * (left == by_cell.sum(1)[cell])[:, None]
+    members = (cell[:, None] == np.arange(len(by_cell))).astype(float)
+    parts = members, opening.astype(np.int32), left.astype(np.int32), np.diff(values, axis=1)[cell % len(by_stratum)]
+    return tuple(np.pad(part, [(0, capacity - count)] + [(0, 0)] * (part.ndim - 1)) for part in parts)

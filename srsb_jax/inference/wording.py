@@ -1,0 +1,130 @@
+"""An analysis in words and tables."""
+
+import math
+from typing import TYPE_CHECKING
+
+from srsb_jax.errors import counted, printable
+from srsb_jax.result import digits_for, figure
+
+if TYPE_CHECKING:
+    from srsb_jax.inference.analysis import Analysis, Interval
+
+Rows = list[dict[str, str]]
+
+
+def amounts(estimate: float, error: float, interval: "Interval") -> list[str]:
+    """The estimate and the two ends, finely enough to see the error."""
+    return [figure(value, digits_for(estimate, error)) for value in (estimate, *interval)]
+
+
+def percentages(estimate: float, interval: "Interval") -> list[str]:
+    width = 100 * (interval[1] - interval[0])
+    decimals = min(6, max(1, 1 - math.floor(math.log10(width)))) if 0 < width < math.inf else 1
+    return [f"{value:,.{decimals}%}" if math.isfinite(value) else "n/a" for value in (estimate, *interval)]
+
+
+def headline(result: "Analysis") -> str:
+    arms = list(result.arms) if len(result.arms) > 1 else [result]
+    first, last = result.period_labels[0], result.period_labels[-1]
+    span = f"from {first} to {last}" if not isinstance(first, int) else f"over {counted(result.periods, 'period')}"
+    extent = f"The experiment covers {counted(result.units, 'unit')} {span}"
+    ends = [end * result.units * result.periods for end in result.verdict.interval]
+    if len(arms) == 1 and math.isfinite(result.total_effect + sum(ends)):
+        total, lower, upper = (figure(float(f"{value:.3g}")) for value in (result.total_effect, *ends))
+        added = (
+            f"{total} in total ({lower} to {upper})" if result.significant else f"between {lower} and {upper} in total"
+        )
+        extent += f", where a full launch would have added {added}"
+    sentences = [*map(_finding, arms), *result.caveats, f"{extent}."]
+    if (ends_of_return := result.incremental_return_interval) and math.isfinite(sum(ends_of_return)):
+        gain, lower, upper = amounts(
+            result.incremental_return or 0, ends_of_return[1] - ends_of_return[0], ends_of_return
+        )
+        sentences.append(f"Each unit that treatment added to the denominator brought {gain} ({lower} to {upper}).")
+    return " ".join(sentences)
+
+
+def _finding(result: "Analysis") -> str:
+    (significant, kind, interval, relative), outcome = result.verdict, printable(result.outcome)
+    plain = len(result.design.arm_names) == 2 and isinstance(result.design.arms, int)
+    who = "Treatment" if plain else f"Arm {printable(result.arm)}"
+    if not math.isfinite(sum(interval)):
+        found = (
+            f"The exact test finds that {who.lower()} changed"
+            if significant
+            else "There are too few data to say how much treatment changed"
+        )
+        return f"{found} {outcome}: the {100 * result.level:g}% interval has no bounds yet."
+    if math.isfinite(sum(relative) + result.relative_effect):
+        (size, lower, upper), unit = percentages(result.relative_effect, relative), ""
+    else:
+        (size, lower, upper), unit = (
+            amounts(result.estimate, result.std_error, interval),
+            " per unit and period" * (not result.ratio),
+        )
+    name = f"{100 * result.level:g}% {'' if kind == 'fixed' else f'{kind} '}interval"
+    if significant and result.estimate < 0:
+        lower, upper = (end[1:] if end.startswith("-") else f"-{end}" for end in (upper, lower))
+        return f"{who} lowered {outcome} by {size.lstrip('-')}{unit} ({name} {lower} to {upper})."
+    if significant:
+        return f"{who} raised {outcome} by {size}{unit} ({name} {lower} to {upper})."
+    finding = f"{who} had no clear effect on {outcome}: the estimate is {size}{unit} ({name} {lower} to {upper})."
+    if not interval[0] <= 0 <= interval[1]:
+        return finding
+    return f"{finding} That rules out a rise of more than {upper} and a fall of more than {lower.lstrip('-')}."
+
+
+def _span(result: "Analysis", interval: "Interval") -> str:
+    return " to ".join(amounts(result.estimate, result.std_error, interval)[1:])
+
+
+def _row(result: "Analysis") -> dict[str, str]:
+    error = "" if result.p_value_mc_error is None else f" ± {figure(result.p_value_mc_error, 1)}"
+    return {
+        "estimate": amounts(result.estimate, result.std_error, result.interval)[0],
+        "relative": percentages(result.relative_effect, result.relative_interval)[0],
+        "std. error": figure(result.std_error),
+        f"{100 * result.level:g}% interval ({result.interval_method})": _span(result, result.interval),
+        f"p-value ({result.method})": figure(result.p_value, 2) + error,
+    }
+
+
+def effect_rows(result: "Analysis") -> Rows:
+    rows = []
+    for each in result.arms or [result]:
+        row = _row(each)
+        if len(result.arms) > 1:
+            row = {"arm": each.name, **row, "for all arms": _span(each, each.simultaneous_interval)}
+            row["adjusted p-value"] = figure(each.adjusted_p_value, 2)
+        if "sequential" in each.verdict.kind:
+            row["sequential interval"] = _span(each, each.sequential_interval)
+        rows.append(row | {"fallback": f"{each.fallback_rate:.0%}"})
+    return rows
+
+
+def stratum_rows(result: "Analysis") -> Rows:
+    rows = []
+    for each in result.arms or [result]:
+        for stratum in each.strata:
+            size, lower, upper = amounts(stratum.estimate, stratum.std_error, stratum.interval)
+            row = {"stratum": stratum.name, **({"arm": each.name} if len(result.arms) > 1 else {})}
+            row |= {"units": f"{stratum.units:,}", "estimate": size}
+            row["relative"] = percentages(stratum.relative_effect, (0, 0))[0]
+            rows.append(row | {f"{100 * result.level:g}% interval": f"{lower} to {upper}"})
+    return rows
+
+
+def metric_rows(result: "Analysis") -> Rows:
+    return [
+        {
+            "metric": metric.name,
+            **({"arm": each.name} if len(metric.arms) > 1 else {}),
+            "estimate": _row(each)["estimate"],
+            "relative": _row(each)["relative"],
+            f"{100 * result.level:g}% interval": _span(each, each.interval),
+            "p-value": figure(each.p_value, 2) + " (Wald)" * (each.method == "wald"),
+            "adjusted p-value": figure(each.adjusted_p_value, 2),
+        }
+        for metric in result.metrics
+        for each in metric.arms
+    ]

@@ -1,0 +1,57 @@
+"""What the periods' labels say: the calendar before them, and its cycle."""
+
+import datetime
+from collections import Counter
+from collections.abc import Hashable, Sequence
+from itertools import pairwise
+from numbers import Integral
+from typing import Any
+
+
+def earlier_labels(periods: Sequence[Any], count: int) -> list[Hashable]:
+    """The calendar continued backwards, where it is one of numbers or dates."""
+    first = periods[0]
+    if (
+        isinstance(first, Integral | datetime.date)
+        and all(type(period) is type(first) for period in periods)
+        and ascending(periods)
+    ):
+        one = datetime.timedelta(1) if isinstance(first, datetime.date) else 1
+        step = min((later - earlier for earlier, later in pairwise(periods)), default=one)
+        if (
+            type(first) is datetime.date
+            and step.days >= 28
+            and len({period.day for period in periods}) == 1
+            and first.day <= 28
+        ):
+            months = (
+                divmod(12 * first.year + first.month - 1 - back * round(step.days / 30), 12)
+                for back in range(count, 0, -1)
+            )
+            return [datetime.date(year, month + 1, first.day) for year, month in months]
+        return [first - back * step for back in range(count, 0, -1)]
+    return [f"history {place + 1}" for place in range(count)]
+
+
+def ascending(labels: Sequence[Any]) -> bool:
+    try:
+        return all(earlier < later for earlier, later in pairwise(labels))
+    except TypeError:
+        return False
+
+
+def season_of(periods: Sequence[Any]) -> int | None:
+    """The periods in the calendar's shortest cycle: a day, a week or a year. 0 for none, and None if not dates."""
+    try:
+        moments = [datetime.datetime.fromisoformat(str(period)) for period in periods[:200] if "-" in str(period)[1:]]
+        step = min(later - earlier for earlier, later in pairwise(moments))
+    except (TypeError, ValueError):
+        return None
+    if step < datetime.timedelta(2):  # counted, because nights or weekends may be absent
+        cycles = Counter(moment.isocalendar()[: 2 if step.days else 3] for moment in moments)
+        return (
+            max(cycles.values())
+            if len(cycles) > 2 or step.total_seconds() <= 0
+            else datetime.timedelta(7 if step.days else 1) // step
+        )
+    return 12 * (28 <= step.days <= 31)

@@ -1,0 +1,46 @@
+"""An effect that arrives over several periods."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from srsb_jax import checks
+from srsb_jax.errors import InputError
+from srsb_jax.sampling.arrays import Tensor
+
+Decay = float | Sequence[float]
+_LEFT_OVER = 0.07  # an analysis that is not told the carryover allows for all of the effect but this
+
+
+class Lasting(NamedTuple):
+    untreated: Float[Tensor, "periods units"]
+    sizes: Float[Tensor, "periods units"]  # of a dose of 1
+    doses: Float[Tensor, " arms"]
+    arrivals: Float[Tensor, " lags"]
+    decay: Float[Tensor, ""]
+
+
+def arrivals_of(decay: Decay | None, carryover: int) -> tuple[np.ndarray, float, int]:
+    """What arrives at each lag, how much of that is left a period later, and how long the effect lasts."""
+    if decay is None:
+        return np.full(carryover + 1, 1 / (carryover + 1)), 0.0, carryover
+    if np.ndim(decay):
+        shares = checks.array("decay", decay, ("lags",))
+        checks.whole("The number of lags in decay", len(shares), 1, 1000)
+        return shares, 0.0, len(shares) - 1
+    if not 0 <= (rate := checks.number("decay", decay)) < 1:
+        raise InputError(f"decay is {decay!r}. Give the share of the effect that is left after a period, such as 0.5.")
+    return np.array([1 - rate]), rate, math.ceil(math.log(_LEFT_OVER, rate)) - 1 if rate else 0
+
+
+def step(
+    state: tuple[Array, Array], assignment: Array, period: Array, data: Lasting
+) -> tuple[tuple[Array, Array], Array]:
+    """The state has what is yet to arrive, by lag, and what is there."""
+    pending = state[0] + data.arrivals[:, None] * jnp.asarray(data.doses)[assignment.astype(jnp.int32)]
+    present = pending[0] + data.decay * state[1]
+    return (jnp.pad(pending[1:], ((0, 1), (0, 0))), present), data.untreated[period] + data.sizes[period] * present
