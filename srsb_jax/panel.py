@@ -145,6 +145,11 @@ class Panel:
         """The history and then the outcomes."""
         return np.hstack([known_history(self.history, len(self.units)), self.outcomes])
 
+    @property
+    def metric_name(self) -> str:
+        outcome, below = self.columns.outcome, self.columns.denominator or "denominator"
+        return outcome if self.denominators is None else f"{outcome} / {below}"
+
     def with_series(self, series: np.ndarray, **changes: Any) -> "Panel":
         history, outcomes = np.hsplit(series, [series.shape[1] - len(self.periods)])
         return replace(self, outcomes=outcomes, history=history if history.size else None, **changes)

@@ -104,3 +104,7 @@ def digits_for(value: float, error: float) -> int:
     """Significant digits that show `value` finely enough to see `error`."""
     ratio = abs(value / error) if error else 0
     return min(12, max(3, 2 + math.ceil(math.log10(ratio)))) if 0 < ratio < math.inf else 3
+
+
+def share_of(error: float, mean: float) -> str:
+    return f"{figure(100 * error / mean, 2)}%" if mean > 0 else "n/a"

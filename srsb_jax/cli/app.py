@@ -9,8 +9,9 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
+from typer.core import TyperCommand
 
-from srsb_jax.cli import live, offline, reproduce
+from srsb_jax.cli import example, live, offline, reproduce
 from srsb_jax.cli.cache import keep_compiled_programs, replace_damaged_program
 from srsb_jax.cli.options import option, with_groups
 from srsb_jax.cli.output import say, tell
@@ -26,6 +27,14 @@ def _about(version: Annotated[bool, option("Print the version.", "--version")] =
     if version:
         say(f"srsb-jax {VERSION}")
         raise typer.Exit
+
+
+class _Command(TyperCommand):
+    def format_help(self, *arguments: Any, **options: Any) -> None:
+        for parameter in self.params:
+            if getattr(parameter, "is_flag", False):  # or some releases of Typer print "<bool>" after it
+                parameter.metavar = " "
+        super().format_help(*arguments, **options)
 
 
 def _with_set_up(command: Callable[..., None]) -> Callable[..., None]:
@@ -57,10 +66,11 @@ def _with_set_up(command: Callable[..., None]) -> Callable[..., None]:
 
 
 for _command in (
-    *(offline.simulate, offline.plan, live.start, live.assign, live.observe, live.status, live.verify, live.export),
+    *(example.example, offline.simulate, offline.plan, live.start, live.assign, live.observe, live.status),
+    *(live.skip, live.stop, live.extend, live.retire, live.verify, live.export),
     *(offline.analyze, reproduce.reproduce),
 ):
-    app.command()(_with_set_up(with_groups(_command)))  # type: ignore[arg-type]
+    app.command(cls=_Command)(_with_set_up(with_groups(_command)))  # type: ignore[arg-type]
 
 
 def main() -> None:

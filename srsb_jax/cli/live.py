@@ -9,9 +9,10 @@ import srsb_jax as srsb
 from srsb_jax.aliases import Json
 from srsb_jax.cli import options as o
 from srsb_jax.cli.options import Balancing, Reading, option
-from srsb_jax.cli.output import check_output, print_data, show, tell, to_json
+from srsb_jax.cli.output import check_output, print_data, say, show, tell, to_json
 from srsb_jax.design.spec import NAMES
 from srsb_jax.files import write_whole
+from srsb_jax.live.results import Status
 from srsb_jax.spreadsheets import to_csv
 
 _TABLE_KINDS = (".csv", ".json", ".parquet")
@@ -30,6 +31,7 @@ def start(
     begin: Annotated[str | None, option("The first period; by default the one after the history.")] = None,
     metrics: o.Metrics = None,
     learned_score: o.Learned = False,
+    score_steps: Annotated[int, option("Of the learned score's training; with 0 it stays linear.")] = 300,
     seed: Annotated[int | None, option("From the operating system unless given.")] = None,
     as_json: o.Json = False,
 ) -> None:
@@ -40,7 +42,7 @@ def start(
         path,
         source,
         periods=periods,
-        design=balancing.designs(design, source if learned_score else None)[0],
+        design=balancing.designs(design, source if learned_score else None, steps=score_steps)[0],
         carryover=carryover,
         adjust=adjust,
         seed=seed,
@@ -81,11 +83,58 @@ def observe(
     revise: Annotated[bool, option("Accept values that differ from stored ones; both are kept.", "--revise")] = False,
     metrics: o.Metrics = None,
     ignore_unknown_units: Annotated[bool, option("Leave out rows of other units.", "--ignore-unknown-units")] = False,
+    treatment: Annotated[str | None, option("The column of what was applied, if it has no usual name.")] = None,
+    treated: Annotated[str | None, option("The treated arm's label in it, if it is not 1.")] = None,
+    part: Annotated[bool, option("Add this to the period, which stays open.", "--part")] = False,
+    part_name: Annotated[str | None, option("The same, with a name that tells equal parts apart.")] = None,
+    final: Annotated[bool, option("Add this as the period's last part.", "--final")] = False,
+    confirm_zeros: Annotated[bool, option("Count absent units as zero, however many.", "--confirm-zeros")] = False,
     as_json: o.Json = False,
 ) -> None:
     """Store outcomes and covariates: all of the file, or none of it."""
-    options = {"revise": revise, "metrics": metrics or (), "ignore_unknown_units": ignore_unknown_units}
-    show(srsb.Experiment(path).observe(file, **options, **reading.given()), as_json)  # type: ignore[arg-type]
+    options: Json = {"revise": revise, "metrics": metrics or (), "ignore_unknown_units": ignore_unknown_units}
+    options |= {"part": part_name or part, "final": final, "confirm_zeros": confirm_zeros}
+    receipt = srsb.Experiment(path).observe(file, treatment=treatment, treated=treated, **options, **reading.given())
+    show(receipt, as_json, missing=receipt.missing, next_step=receipt.next_step)
+
+
+def skip(
+    path: o.ExperimentPath,
+    period: Annotated[str | None, option("The period, assigned or not; by default the next unassigned one.")] = None,
+    before: Annotated[str | None, option("Skip every unassigned period before this one, if there is any.")] = None,
+    as_json: o.Json = False,
+) -> None:
+    """Record that a period did not run, and nobody was treated in it."""
+    _show_briefly(srsb.Experiment(path).skip(period, before=before), as_json)
+
+
+def stop(path: o.ExperimentPath, as_json: o.Json = False) -> None:
+    """End the experiment after the periods that are assigned."""
+    _show_briefly(srsb.Experiment(path).stop(), as_json)
+
+
+def extend(
+    path: o.ExperimentPath, periods: Annotated[int, option("How many to add.")], as_json: o.Json = False
+) -> None:
+    """Add periods to the end."""
+    _show_briefly(srsb.Experiment(path).extend(periods), as_json)
+
+
+def retire(
+    path: o.ExperimentPath,
+    unit: Annotated[str, typer.Argument(help="The unit's name.")],
+    period: Annotated[str | None, option("Its first period out; by default the one after its last outcome.")] = None,
+    as_json: o.Json = False,
+) -> None:
+    """Stop waiting for a unit that has closed for good, and leave it out from then on."""
+    _show_briefly(srsb.Experiment(path).retire(unit, period), as_json)
+
+
+def _show_briefly(state: Status, as_json: bool) -> None:
+    if as_json:
+        show(state, as_json)
+    else:
+        say(state.headline())
 
 
 def status(path: o.ExperimentPath, as_json: o.Json = False) -> None:

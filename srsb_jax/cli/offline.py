@@ -12,6 +12,7 @@ from srsb_jax.cli import options as o
 from srsb_jax.cli.loading import read_panel
 from srsb_jax.cli.options import Balancing, Drawing, Outputs, Reading, option
 from srsb_jax.cli.output import Extras, say, show, tell
+from srsb_jax.design.describing import describe
 from srsb_jax.design.spec import NAMES
 from srsb_jax.errors import InputError, counted, warn
 from srsb_jax.panel import Panel
@@ -36,11 +37,14 @@ def simulate(
     drawing: Drawing,
     outputs: Outputs,
     file: o.Table = None,
-    effect: Annotated[str | None, option("The effect to add, like 0.1 or 2%; 0 by default, 2% without a file.")] = None,
+    effect: Annotated[
+        str | None, option("The effect to add, like 0.1 or 2%, or one for each arm; 0 by default, 2% without a file.")
+    ] = None,
     designs: o.Designs = _ALL_DESIGNS,
     replications: o.Replications = 2000,
     warmup: o.Warmup = 1,
-    carryover: o.Carryover = 0,
+    carryover: o.Lasting = None,
+    decay: o.Decay = None,
     adjust: o.Adjust = False,
     weights: o.Weights = "means",
     variance: o.VarianceKind = "cosine",
@@ -55,10 +59,11 @@ def simulate(
     effect = effect or ("0" if file else "2%")
     panel, skipped = without_idle_ends(panel)
     warn(skipped)
-    population = srsb.Population.from_panel(panel.window(warmup), effect=effect, carryover=carryover)
+    effects = effect.split(",") if len(chosen[0].arm_names) > 2 else effect
+    population = srsb.Population.from_panel(panel.window(warmup), effect=effects, carryover=carryover or 0, decay=decay)
     if learned_score:
         chosen = balancing.designs(designs, panel.window(0, max(1, warmup)), drawing.seed)
-    analysis = {"adjust": adjust, "weights": weights, "variance": variance, "level": level}
+    analysis = {"carryover": carryover, "adjust": adjust, "weights": weights, "variance": variance, "level": level}
     result = srsb.compare(population, chosen, replications=replications, **vars(drawing), **analysis)
     if not outputs.as_json:
         size = f"{result.units:,} units, {counted(result.periods, 'period')}"
@@ -75,16 +80,28 @@ def plan(
     file: o.Table = None,
     periods: Annotated[str, option("Durations to try, with commas between.")] = "14,28",
     effect: Annotated[str, option("The effect to detect, like 0.1 or 2%.")] = "2%",
-    designs: o.Designs = "complete,srsb,blocked-srsb",
+    designs: Annotated[
+        str | None, option("Designs to compare, with commas between; auto unless design options are given.")
+    ] = None,
     power: Annotated[float, option("The power to aim for.")] = 0.8,
     replications: o.Replications = 1000,
     warmup: o.Warmup = 1,
-    carryover: o.Carryover = 0,
+    carryover: o.Lasting = None,
+    decay: o.Decay = None,
     adjust: o.Adjust = False,
     level: o.Level = 0.95,
 ) -> None:
     """Find the design and duration for an experiment, and the effect it can detect."""
-    extras, chosen = Extras(outputs, file), balancing.designs(designs)
+    own = [name for name in balancing.given() if name not in balancing.base()]
+    if designs == "auto" and own:
+        raise InputError(
+            f"auto chooses the design's options itself. Leave out --{own[0].replace('_', '-')}, or name the --designs."
+        )
+    automatic = designs in (None, "auto") and not own
+    extras, chosen = (
+        Extras(outputs, file),
+        balancing.designs("srsb" if automatic else designs or "complete,srsb,blocked-srsb"),
+    )
     if not all(part.strip().isdecimal() for part in periods.split(",")):
         raise InputError(f"--periods {periods!r} cannot be read. Give whole numbers, like 14,28.")
     panel = _history(file, reading)
@@ -92,7 +109,9 @@ def plan(
         panel,
         periods=[int(part) for part in periods.split(",")],
         effect=effect,
-        designs=chosen,
+        designs="auto" if automatic else chosen,
+        decay=decay,
+        **balancing.base(),
         carryover=carryover,
         adjust=adjust,
         level=level,
@@ -103,13 +122,15 @@ def plan(
     )
     row, columns = result.recommended, panel.columns
     named = replace(reading, unit=columns.unit, period=columns.period, outcome=columns.outcome) if file else reading
-    words = ["--history", str(file or "HISTORY.csv"), "--periods", str(row["periods"]), "--design", row["design"]]
-    words += ["--carryover", str(carryover), *["--adjust"] * adjust, *named.flags(), *balancing.flags()]
+    words = ["--history", str(file or "HISTORY.csv"), "--periods", str(row["periods"]), "--design", result.design.name]
+    words += ["--carryover", str(result.carryover), *["--adjust"] * adjust, *named.flags()]
+    words += (Balancing.of(result.design) if automatic else balancing).flags()
+    words += ["--learned-score", "--score-steps", "0"] * isinstance(result.design.balance, srsb.LearnedScore)
     command = f"srsb start experiment.srsb {shlex.join(words)}"
     extras.write(result, panel.notes, command=command)
     show(result, outputs.as_json, start_command=command)
     if not outputs.as_json:
-        say(f"\nTo start it:\n{command}")
+        say(f"\n{describe(result.design)}\n\nTo start it:\n{command}")
 
 
 def analyze(
@@ -128,12 +149,23 @@ def analyze(
     warmup: Annotated[
         int | None, option("For a table: periods of history; by default those before any treatment.")
     ] = None,
-    metric: Annotated[str | None, option("For an experiment: a secondary metric to analyze.")] = None,
-    method: Annotated[str, option("wald, or the exact test: randomization.")] = "wald",
-    carryover: Annotated[int | None, option("0 or 1; by default the experiment's own, or 0.")] = None,
-    adjust: Annotated[
-        bool | None, option("Regression adjustment; by default the experiment's own, or none.", metavar="")
+    metrics: Annotated[
+        list[str] | None,
+        option(
+            "A further metric; may be repeated. For an experiment, a single one takes the outcome's place.", "--metric"
+        ),
     ] = None,
+    horizon: Annotated[
+        int | None, option("For a table: the planned periods. Before then, the sequential interval decides.")
+    ] = None,
+    sequential: Annotated[
+        bool | None, option("Whether the sequential interval decides; by default unless the run kept to its plan.")
+    ] = None,
+    method: Annotated[str, option("wald, or the exact test: randomization.")] = "wald",
+    carryover: Annotated[
+        int | None, option("For how many periods a treatment still acts; by default the experiment's own, or 0.")
+    ] = None,
+    adjust: Annotated[bool | None, option("Regression adjustment; by default the experiment's own, or none.")] = None,
     weights: o.Weights = "means",
     variance: o.VarianceKind = "cosine",
     block_size: Annotated[int, option("Periods in a block of the prediction-based variance.")] = 8,
@@ -145,7 +177,8 @@ def analyze(
     extras, notes = Extras(outputs, source), ()
     settings = {"method": method, "weights": weights, "variance": variance, "block_size": block_size}
     settings |= {"predictor": predictor, "level": level, "draws": draws, **vars(drawing)}
-    settings |= {name: value for name, value in (("carryover", carryover), ("adjust", adjust)) if value is not None}
+    planned = {"carryover": carryover, "adjust": adjust, "horizon": horizon, "sequential": sequential}
+    settings |= {name: value for name, value in planned.items() if value is not None}
     columns = {"treatment": treatment, "treated": treated, "assignments": assignments, "balanced": balanced}
     columns = {name: value for name, value in columns.items() if value is not None}
     if _is_database(source):
@@ -153,17 +186,18 @@ def analyze(
             raise InputError(
                 "An experiment has its design and columns stored. Leave out the options that describe them."
             )
-        result = srsb.Experiment(source).analyze(metric=metric, **settings)
-    elif not (treatment or assignments) or not design or metric:
+        single = metrics[0] if metrics and len(metrics) == 1 else None
+        result = srsb.Experiment(source).analyze(metric=single, metrics=metrics or None, **settings)
+    elif not (treatment or assignments) or not design:
         raise InputError(
-            f"{source} is not an experiment's file. For a table, give --treatment COLUMN and --design NAME, and choose "
-            "the metric with --outcome."
+            f"{source} is not an experiment's file. For a table, give --treatment COLUMN and --design NAME."
         )
     else:
         chosen = balancing.designs(design)
         if len(chosen) > 1:
             raise InputError("An experiment ran under one design. Give --design a single name.")
-        panel = read_panel(source, columns | reading.given())
+        names = {} if isinstance(chosen[0].arms, int) else {"arms": chosen[0].arms}
+        panel = read_panel(source, columns | reading.given() | names | {"metrics": metrics or ()})
         result, notes = srsb.analyze(panel.window(warmup or 0), chosen[0], **settings), panel.notes  # type: ignore
     show(result, outputs.as_json)
     extras.write(result, notes)

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, cast
 
@@ -26,7 +26,11 @@ _design = functools.partial(option, rich_help_panel="Design")
 Json = Annotated[bool, option("Print only JSON on standard output.", "--json")]
 Seed = Annotated[int, option("Seed of the random draws.")]
 Level = Annotated[float, option("Confidence level.")]
-Carryover = Annotated[int, option("1 if treatment also affects the next period; the stay groups are then compared.")]
+Carryover = Annotated[int, option("For how many periods after it a treatment still acts.")]
+Decay = Annotated[float | None, option("The share of the effect that is still to come after each period, like 0.5.")]
+Lasting = Annotated[
+    int | None, option("For how many periods after it a treatment still acts; 0, or what --decay needs.")
+]
 Adjust = Annotated[bool, option("Use regression adjustment.", "--adjust")]
 Designs = Annotated[str, option("Designs to compare, with commas between.")]
 Replications = Annotated[int, option("Simulated experiments for each design.")]
@@ -80,6 +84,8 @@ class Reading(Group):
     covariates: Annotated[
         list[str] | None, _reading("A column known before each assignment; may be repeated.", "--covariate")
     ] = None
+    denominator: Annotated[str | None, _reading("A column to divide by: the metric is total over total.")] = None
+    strata: Annotated[str | None, _reading("A column of groups, each of which is split by itself.")] = None
     exclude: Annotated[list[str] | None, _reading("A unit or period to leave out; may be repeated.")] = None
     since: Annotated[str | None, _reading("The first period to keep.")] = None
     until: Annotated[str | None, _reading("The last period to keep.")] = None
@@ -114,29 +120,74 @@ class Balancing(Group):
     treatment_lags: Annotated[int | None, _design("Lagged treatments to balance; 0 by default.")] = None
     covariate_lags: Annotated[int | None, _design("Periods of covariates to balance; 1 is the current one.")] = None
     delay: Annotated[int | None, _design("Periods by which outcomes arrive late.")] = None
+    average: Annotated[bool, _design("Balance the mean of the lags, as one variable.", "--average")] = False
+    season: Annotated[int | None, _design("Blend the lags into one variable that follows a cycle this long.")] = None
+    hold: Annotated[int | None, _design("Keep each assignment for this many periods.")] = None
+    arms: Annotated[str | None, _design("How many arms, or their names with control first: 3, or old,low,high.")] = None
+    shares: Annotated[str | None, _design("Each arm's share of the units, control first: 0.8,0.2.")] = None
 
-    def designs(self, names: str, learn_from: Panel | None = None, seed: int = 0) -> list[Design]:
+    @classmethod
+    def of(cls, design: Design) -> "Balancing":
+        """The options that give a design of `plan`'s own choice again."""
+        lags = design.balance if isinstance(design.balance, Lags) else design.lags
+        balancing = cls(
+            design.acceptance,
+            lags=str(lags.outcomes),
+            covariate_lags=None if lags.covariates else 0,
+            season=lags.season or None,
+            average=lags.average and not lags.season,
+        )
+        return replace(
+            balancing if design.rerandomizes else cls(),
+            hold=design.hold if design.hold > 1 else None,
+            arms=None
+            if design.arms == 2
+            else str(design.arms)
+            if isinstance(design.arms, int)
+            else ",".join(design.arms),
+            shares=",".join(f"{share:.4g}" for share in design.shares) if design.shares else None,
+        )
+
+    def base(self) -> dict[str, Any]:
+        """The options that complete randomization has too."""
+        arms = int(self.arms) if self.arms and self.arms.strip().isdecimal() else self.arms and self.arms.split(",")
+        try:
+            shares = self.shares and [float(part.replace("%", "e-2")) for part in self.shares.split(",")]
+        except ValueError:
+            raise InputError(f"--shares {self.shares!r} cannot be read. Write it like 0.8,0.2.") from None
+        return {
+            name: value
+            for name, value in (("hold", self.hold), ("arms", arms), ("shares", shares))
+            if value is not None
+        }
+
+    def designs(self, names: str, learn_from: Panel | None = None, seed: int = 0, steps: int = 300) -> list[Design]:
         """With a panel to `learn_from`, the designs balance a score fitted to it."""
-        options = self.given()
+        options = self.given() | self.base()
         lags = options.pop("lags", "1" if learn_from is None else "7")
         window = Lags(
             outcomes=int(lags) if lags.isdecimal() else lags,
             treatments=options.pop("treatment_lags", 0),
             covariates=options.pop("covariate_lags", 1),
             delay=options.pop("delay", 0),
+            average=options.pop("average", False),
+            season=options.pop("season", 0),
         )
         balance: Lags | LearnedScore = window
         if learn_from is not None:
             from srsb_jax.design.learning import learn_score
 
-            if window.treatments:
-                raise InputError("A learned score is fitted to untreated periods. Leave out --treatment-lags.")
+            if window.treatments or window.average:
+                raise InputError(
+                    "A learned score weighs untreated periods by itself. Leave out --treatment-lags, --average and --season."
+                )
             balance = learn_score(
                 learn_from,
                 lags=cast(int, window.outcomes),
                 covariates=int(window.covariates),
                 delay=window.delay,
                 seed=seed,
+                steps=steps,
             )
         return [Design.named(name.strip(), balance=balance, **options) for name in names.split(",")]
 

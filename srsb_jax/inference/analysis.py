@@ -111,6 +111,7 @@ class Analysis(Result):
     strata: Named[Stratum]
     caveats: tuple[str, ...] = ()
     compliance: float | None = None
+    live: bool = False
     arms: Named["Analysis"] = field(default_factory=Named)
     metrics: Named["Analysis"] = field(default_factory=Named)
 

@@ -144,7 +144,7 @@ def _analysis(observed: Observed, question: Question, exact_test: bool, exact_in
     caveats += ["The estimate holds only for the part of the calendar that was measured."] * bool(
         cautions.cycle_caution(design, estimand, season_of(observed.panel.periods))
     )
-    warnings = (*messages, *thin, *_lasting_caveat(lasting))
+    warnings = (*_lasting_caveat(lasting), *thin, *messages)
     return replace(
         arms[0],
         arms=Named(arms),

@@ -83,7 +83,6 @@ def effect_of(
     by_period, balance, by_lag = np.full(len(panel.periods), np.nan), observed.balance, effect_by_lag(observed, arm)
     by_period[estimand.places(len(by_period))] = terms[0]
     thresholds = np.where(np.isfinite(balance.threshold), balance.threshold, 0).sum(-1)
-    outcome, below = panel.columns.outcome, panel.columns.denominator or "denominator"
     counted = np.ones((1, len(panel.units)), bool) if panel.vintages is None else panel.vintages.counted
     return Analysis(
         estimate=estimate,
@@ -100,7 +99,7 @@ def effect_of(
         weights=estimand.weights,
         adjust=estimand.adjust,
         seed=question.seed,
-        outcome=outcome if panel.denominators is None else f"{outcome} / {below}",
+        outcome=panel.metric_name,
         units=len(panel.units),
         control_mean=base,
         period_labels=panel.periods,

@@ -10,11 +10,13 @@ from pathlib import Path, PurePath
 from srsb_jax.errors import InputError, warn
 from srsb_jax.files import write_whole
 
-FORMAT = 1
+FORMAT = 2
 APPLICATION_ID = int.from_bytes(b"SRSB")
 _SECONDS_TO_WAIT = 300
 _SECONDS_OF_SILENCE = 2
 
+# Format 1 lacks this table, and gets it with its next write.
+_EVENTS = "CREATE TABLE events (entry INTEGER PRIMARY KEY, kind TEXT NOT NULL, json TEXT NOT NULL)"
 # Rows are only ever added. Each belongs to a log entry, whose digest covers them and all earlier entries.
 # Periods count from 0; the history has negative ones.
 _SCHEMA = f"""
@@ -30,6 +32,7 @@ CREATE TABLE assignments (
     period INTEGER PRIMARY KEY, entry INTEGER NOT NULL, treatment TEXT NOT NULL, balance TEXT NOT NULL,
     sampler INTEGER NOT NULL
 );
+{_EVENTS};
 """
 
 
@@ -78,6 +81,17 @@ def transaction(path: Path, *, write: bool = False) -> Iterator[sqlite3.Connecti
             raise damaged(path, "its end is cut off")
         yield connection
         _patiently(path, connection, "COMMIT")
+
+
+def is_current(connection: sqlite3.Connection) -> bool:
+    return _pragma(connection, "user_version") == FORMAT
+
+
+def migrate(connection: sqlite3.Connection) -> None:
+    """Within the transaction of a write, so that both happen or neither."""
+    if not is_current(connection):
+        connection.execute(_EVENTS)
+        connection.execute(f"PRAGMA user_version = {FORMAT}")
 
 
 def address(path: PurePath) -> str:

@@ -1,14 +1,17 @@
 """One live period on the engine's own step."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import jax
 import numpy as np
 
 from srsb_jax.aliases import Json
-from srsb_jax.design.drawing import Balance
+from srsb_jax.design.drawing import Balance, Drawn
 from srsb_jax.design.past import Visible, fill_unreported
+from srsb_jax.design.slots import Strata
 from srsb_jax.engine.single import assign_one
+from srsb_jax.live.events import EVER
+from srsb_jax.live.inputs import inputs
 from srsb_jax.live.record import Record
 from srsb_jax.result import plain
 from srsb_jax.sampling.arrays import Tensor
@@ -17,14 +20,14 @@ from srsb_jax.sampling.bits import seed_key
 _ROUNDINGS = 24
 
 
-def past_of(record: Record, period: int, before: int | None) -> tuple[Visible, np.ndarray]:
+def past_of(record: Record, period: int, before: int) -> tuple[Visible, np.ndarray]:
     """What `period` sees, as known before a log entry, and the previous assignment."""
 
     def treatment(period: int) -> np.ndarray:
         return record.assignment(period).treatment if period >= 0 else np.zeros(len(record.settings.units), np.int8)
 
     window, units = record.window, len(record.settings.units)
-    outcomes, covariates = record.inputs(period, before)
+    outcomes, covariates = inputs(record, period, before)
     stop = period - window.delay
     treatments = np.array([treatment(lag) for lag in range(stop - window.treatments, stop)], float).reshape(
         1, -1, units
@@ -34,17 +37,26 @@ def past_of(record: Record, period: int, before: int | None) -> tuple[Visible, n
     return past, treatment(period - 1)
 
 
-def draw_period(record: Record, period: int, before: int | None = None) -> tuple[np.ndarray, Json]:
-    treatment, _, balance = assign_one(
-        record.design, None, *past_of(record, period, before), seed_key(record.settings.seed)
-    )
-    return treatment.astype(np.int8), {name: plain(getattr(balance, name)) for name in Balance._fields}
+def _drawer(record: Record, period: int, previous: np.ndarray) -> Callable[[Visible], Drawn]:
+    slots = record.assignment(period - 1).balance.get("slots") if period else None
+    blocks = previous if slots is None else np.array([int(digit, 36) for digit in slots])
+    strata, key = Strata.of(record.settings.strata), seed_key(record.settings.seed)
+    return lambda past: assign_one(record.design, strata, past, blocks, key)
+
+
+def draw_period(record: Record, period: int) -> tuple[np.ndarray, Json]:
+    past, previous = past_of(record, period, EVER)
+    treatment, slots, balance = _drawer(record, period, previous)(past)
+    about = {name: plain(getattr(balance, name)) for name in Balance._fields} | {"filled": True}
+    about |= {} if slots is None else {"slots": "".join(np.base_repr(slot, 36) for slot in slots.tolist())}
+    return treatment.astype(np.int8), about
 
 
 def possible_draws(record: Record, period: int, before: int) -> Iterator[np.ndarray]:
     """What the seed draws here, and then what it may have drawn with other rounding, which decides a close call."""
-    (past, previous), key = past_of(record, period, before), seed_key(record.settings.seed)
-    yield assign_one(record.design, None, past, previous, key)[0]
+    past, previous = past_of(record, period, before)
+    draw = _drawer(record, period, previous)
+    yield draw(past).assignment
     random, precise = np.random.default_rng(0), jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def rounded(values: Tensor, size: float) -> np.ndarray:
@@ -54,5 +66,5 @@ def possible_draws(record: Record, period: int, before: int) -> Iterator[np.ndar
     for size in (0, *np.geomspace(1e-7, 3e-6, _ROUNDINGS)):
         near = past._replace(outcomes=rounded(past.outcomes, size), covariates=rounded(past.covariates, size))  # type: ignore[arg-type]
         with jax.enable_x64(bool(size) or not precise):
-            treatment = assign_one(record.design, None, near, previous, key)[0]
+            treatment = draw(near).assignment
         yield treatment

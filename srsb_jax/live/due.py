@@ -1,8 +1,10 @@
 """Which period `assign` is about, and what it waits for."""
 
+from collections.abc import Hashable, Iterable, Sequence
+
 import numpy as np
 
-from srsb_jax.errors import some
+from srsb_jax.errors import InputError, some
 from srsb_jax.live.record import Record
 
 
@@ -11,27 +13,76 @@ def moves_on(record: Record) -> bool:
     if record.assigned in (0, len(record.settings.periods)):
         return record.assigned == 0
     last = record.assignment(record.assigned - 1)
+    if last.period in record.events.skipped:
+        return True
     select = "SELECT 1 FROM observations WHERE name = ? AND period >= ? AND entry > ? LIMIT 1"
     since = max(0, last.period - record.window.delay)
     return record.query(select, (record.settings.outcome, since, last.entry)).fetchone() is not None
 
 
-def missing_inputs(record: Record, period: int) -> list[str]:
-    """A phrase for each column and period that `period` balances and that some units have not reported."""
+def find(record: Record, label: Hashable, in_order: bool = True) -> int:
+    """A period's number. `in_order`, it must be assigned already or be the next."""
     settings = record.settings
-    outcomes, covariates = record.inputs(period)
-    series = [(settings.outcome, outcomes, period - record.window.delay)]
-    series += [(name, covariates[:, place], period + 1) for place, name in enumerate(settings.covariates)]
-    phrases = []
-    for name, grid, stop in series:
-        for row in np.flatnonzero(np.isnan(grid).any(1)).tolist():
-            units = [settings.units[unit] for unit in np.flatnonzero(np.isnan(grid[row]))]
-            who = f"all {len(units):,} units" if len(units) == len(settings.units) else some(units)
-            phrases.append(f"{some([name])} of period {settings.label(stop - len(grid) + row)} for {who}")
+    if str(label) in settings.periods:
+        index = settings.periods.index(str(label))
+    else:
+        from srsb_jax.live.calendar import places_named
+        from srsb_jax.reading.options import ReadOptions
+
+        places = places_named(label, settings.keys[len(settings.history) :], ReadOptions.of(settings.reading))
+        index = places.pop() if len(places) == 1 else -1
+    if index < 0:
+        ended = "The experiment was stopped. " * record.events.stopped
+        raise InputError(
+            f"{ended}There is no period {label!r}. Give one from {settings.periods[0]} to {settings.periods[-1]}, or "
+            "extend the experiment."
+        )
+    if in_order and index > record.assigned:
+        raise InputError(
+            f"Periods are assigned in order, and {settings.periods[record.assigned]} comes first. If it has passed "
+            f"without running, skip it: srsb skip EXPERIMENT --before '{settings.periods[index]}'."
+        )
+    return index
+
+
+def missing_inputs(record: Record, period: int) -> list[str]:
+    """What `period` balances and has not arrived. What the last draw went without is not waited for again."""
+    settings, window, hold = record.settings, record.window, record.design.hold
+    if period % hold:
+        return []
+    new, stop = hold if period else 10**9, period - window.delay
+    phrases = unreported(record, range(max(stop - min(new, window.outcomes), -len(settings.history)), stop))
+    for name in settings.covariates:
+        phrases += _absent(record, name, range(max(0, period + 1 - min(new, window.covariates)), period + 1), period)
     return phrases
 
 
-def listed(phrases: list[str]) -> str:
+def unreported(record: Record, periods: Iterable[int]) -> list[str]:
+    """A phrase for each period that ran and is still open, or lacks some units' outcomes."""
+    settings, ran = record.settings, [period for period in periods if period not in record.events.skipped]
+    unfinished = record.events.open_periods()
+    phrases = [
+        f"the rest of period {settings.label(period)}, which is still open (send its last part with --final)"
+        for period in ran
+        if period in unfinished
+    ]
+    for name in filter(None, (settings.outcome, not settings.means and settings.denominator)):
+        phrases += _absent(record, name, [period for period in ran if period not in unfinished], record.assigned)
+    return phrases
+
+
+def _absent(record: Record, name: str, periods: Iterable[int], now: int) -> list[str]:
+    settings, phrases = record.settings, []
+    for period in periods:
+        absent = np.isnan(record.values(name, period, period + 1)[0])
+        absent[[unit for unit, first in record.events.retired().items() if first <= now]] = False
+        if units := [settings.units[unit] for unit in np.flatnonzero(absent)]:
+            who = f"all {len(units):,} units" if len(units) == len(settings.units) else some(units)
+            phrases.append(f"{some([name])} of period {settings.label(period)} for {who}")
+    return phrases
+
+
+def listed(phrases: Sequence[str]) -> str:
     return "; ".join(phrases[:4]) + (f"; and {len(phrases) - 4} more" if len(phrases) > 4 else "")
 
 
@@ -39,9 +90,9 @@ def next_step(record: Record) -> str:
     """In a sentence."""
     settings, period = record.settings, record.assigned
     if period == len(settings.periods):
-        if np.isnan(record.values(settings.outcome, period - 1, period)).any():
-            return f"All periods are assigned. Next: observe up to period {settings.periods[-1]}, then analyze."
-        return "The experiment is complete. Next: analyze."
+        if missing := unreported(record, [period - 1]):
+            return f"All periods are assigned. Next: observe {listed(missing)}. Then analyze."
+        return f"The experiment is {'stopped' if record.events.stopped else 'complete'}. Next: analyze."
     if missing := missing_inputs(record, period):
         return f"Next: observe {listed(missing)}. Then assign period {settings.periods[period]}."
     return f"Next: assign period {settings.periods[period]}{'' if moves_on(record) else ', naming it with --period'}."

@@ -3,17 +3,14 @@
 Each method imports what it needs when it is called, so that `status` and a repeated `assign` load no JAX.
 """
 
-from collections.abc import Hashable, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
-
-import numpy as np
 
 from srsb_jax.aliases import Seed, Source
 from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.errors import InputError, warn
-from srsb_jax.live import due
+from srsb_jax.live import due, progress, steering
 from srsb_jax.live.record import Record
 from srsb_jax.live.results import Assignment, Receipt, Status, Verification
 from srsb_jax.panel import Panel
@@ -50,6 +47,8 @@ class Experiment:
         """Fix the units, calendar, columns, design, estimand and seed. An existing file is never overwritten.
 
         Args:
+            path: of the new file.
+            design: a `Design` or its name.
             history: a `Panel`, or anything that `read_panel` takes, with its options as `reading`.
             periods: how many periods the experiment runs.
             carryover, adjust: the analysis to commit to, as in `analyze`.
@@ -69,20 +68,22 @@ class Experiment:
 
         Args:
             period: its label. By default the next period if outcomes have arrived since the last, or else the last.
-            without_missing: go on although some units have not reported. They are assigned, but not balanced.
+            without_missing: go on although some units have not reported. Their last values stand in.
         """
         with Record.open(self.path, write=True) as record:
             settings = record.settings
-            index = record.assigned - (not due.moves_on(record)) if period is None else _find(record, period)
+            index = record.assigned - (not due.moves_on(record)) if period is None else due.find(record, period)
+            if index in record.events.skipped:
+                raise InputError(
+                    f"Period {settings.periods[index]} was skipped, so nobody is treated in it. {due.next_step(record)}"
+                )
             if new := index == record.assigned:
                 if not without_missing and (missing := due.missing_inputs(record, index)):
                     raise InputError(
                         f"Period {settings.periods[index]} cannot be assigned yet. Missing: {due.listed(missing)}. "
                         "Observe them; or, if they will not come, assign with --without-missing."
                     )
-                from srsb_jax.live.drawing import draw_period
-
-                record.add_assignment(index, *draw_period(record, index))
+                steering.assign_next(record)
             stored = record.assignment(index)
             return Assignment(
                 period=settings.periods[index],
@@ -92,6 +93,7 @@ class Experiment:
                 new=new,
                 next_step=due.next_step(record),
                 columns=(settings.unit, settings.period),
+                arms=record.design.arm_names,
             )
 
     def observe(
@@ -101,16 +103,26 @@ class Experiment:
         revise: bool = False,
         metrics: Sequence[str] = (),
         ignore_unknown_units: bool = False,
+        part: bool | str = False,
+        final: bool = False,
+        confirm_zeros: bool = False,
         **reading: Any,
     ) -> Receipt:
         """Store all of a file or DataFrame, or none of it: one period, part of one, or a cumulative export.
 
         Args:
+            source: anything that `read_panel` takes. A treatment column in it is stored as what was applied.
+            part: add the values to those of the period, which stays open. The same part is never added twice; give
+                a name in place of `True` if two parts may be equal. Event rows need neither.
+            final: this is the period's last part.
+            confirm_zeros: count absent units as zero, however many they are.
+            ignore_unknown_units: leave out the rows of units that the experiment does not have.
             revise: accept values that differ from stored ones. Both are kept.
             metrics: further outcome columns to record from now on.
-            reading: options of `read_panel`. With `missing="zero"`, units absent from a period count as zero.
+            reading: options of `read_panel`, beside those of the start. With `missing="zero"`, absent units are zero.
         """
-        from srsb_jax.live import observing
+        from srsb_jax.live import observing, storing
+        from srsb_jax.live.parts import Delivery
 
         with Record.open(self.path, write=True) as record:
             known = record.metrics()
@@ -118,27 +130,49 @@ class Experiment:
             records, options = observing.read(record, source, [*known, *added], reading)
             if absent := [name for name in added if name not in records.values]:
                 raise InputError(f"There is no column {absent[0]!r} in the file. Check the metric's name.")
-            receipt = observing.store(record, records, options, revise=revise, ignore_unknown=ignore_unknown_units)
+            receipt = storing.store(
+                record,
+                observing.as_file(record, records, options, reading, ignore_unknown_units),
+                Delivery(revise, part, final, confirm_zeros),
+            )
         warn(receipt.warnings)
         return receipt
 
+    def skip(self, period: Hashable = None, *, before: Hashable = None) -> Status:
+        """Record that a period did not run, and nobody was treated in it. It is left out of the estimate.
+
+        Args:
+            period: its label, assigned or not; by default the next that is unassigned.
+            before: in place of that, skip all unassigned periods before this one, if there are any.
+        """
+        return self._steered(steering.skip, period, before)
+
+    def stop(self) -> Status:
+        """End after the periods that are assigned. The verdict then comes from the sequential interval."""
+        return self._steered(steering.stop)
+
+    def extend(self, periods: int) -> Status:
+        """Add `periods` to the end. If any has run, the verdict then comes from the sequential interval."""
+        return self._steered(steering.extend, periods)
+
+    def retire(self, unit: str, period: Hashable = None) -> Status:
+        """Stop waiting for a unit that has closed for good. It is still assigned, but not balanced or analyzed.
+
+        Args:
+            unit: its name.
+            period: its first period out; by default the one after its last outcome that is not zero.
+        """
+        return self._steered(steering.retire, unit, period)
+
+    def _steered(self, change: Callable[..., None], *arguments: object) -> Status:
+        with Record.open(self.path, write=True) as record:
+            change(record, *arguments)
+            return progress.status(record)
+
     def status(self) -> Status:
-        """What is due next, and how well each period was balanced."""
+        """What is due next, how well each period was balanced, and what is filled in or left out."""
         with Record.open(self.path) as record:
-            settings, assigned = record.settings, record.assigned
-            reported = (~np.isnan(record.values(settings.outcome, 0, assigned))).sum(1).tolist()
-            return Status(
-                design=record.design.name,
-                units=len(settings.units),
-                periods=len(settings.periods),
-                assigned=assigned,
-                next_period=settings.periods[assigned] if assigned < len(settings.periods) else None,
-                next_step=due.next_step(record),
-                balance=tuple(
-                    {"period": settings.periods[index], **record.assignment(index).totals(), "reported": count}
-                    for index, count in enumerate(reported)
-                ),
-            )
+            return progress.status(record)
 
     def verify(self) -> Verification:
         """Look for edits, check each period against the acceptance rule, and draw it again."""
@@ -161,43 +195,21 @@ class Experiment:
         with Record.open(self.path) as record:
             return to_panel(record, None)
 
-    def analyze(self, *, metric: str | None = None, **options: Any) -> "Analysis":
-        """`analyze`, with the stored design and estimand. `metric` picks a secondary outcome."""
-        from srsb_jax.inference.analyze import analyze
-        from srsb_jax.live.tables import to_panel
-        from srsb_jax.live.verifying import edits
+    def analyze(self, *, metric: str | None = None, metrics: Sequence[str] | None = None, **options: Any) -> "Analysis":
+        """`analyze`, with the stored design, estimand and horizon.
+
+        Args:
+            metric: a secondary outcome to analyze in place of the primary one.
+            metrics: those to test beside it; by default, beside the primary one, all that have been observed.
+            options: as in `analyze`.
+        """
+        from srsb_jax.live.analyzing import analyze
 
         with Record.open(self.path) as record:
-            settings, panel = record.settings, to_panel(record, metric)
-            notes = [*panel.notes, *(f"{edit} Run `srsb verify`." for edit in edits(record))]
-        planned: dict[str, Any] = {"carryover": settings.carryover, "adjust": settings.adjust}
-        notes += [
-            f"This departs from the plan, which has {name}={value}."
-            for name, value in planned.items()
-            if options.get(name, value) != value
-        ]
-        warn(notes)
-        result = analyze(panel, self.design, **planned | options)
-        return replace(result, warnings=(*notes, *result.warnings))
+            analysis = analyze(record, metric, [metrics] if isinstance(metrics, str) else metrics, options)
+        result = analysis()
+        warn(result.warnings)
+        return result
 
     def __repr__(self) -> str:
         return f"Experiment({str(self.path)!r})"
-
-
-def _find(record: Record, label: Hashable) -> int:
-    settings = record.settings
-    if str(label) in settings.periods:
-        index = settings.periods.index(str(label))
-    else:
-        from srsb_jax.live.calendar import places_named
-        from srsb_jax.reading.options import ReadOptions
-
-        places = places_named(label, settings.keys[len(settings.history) :], ReadOptions.of(settings.reading))
-        index = places.pop() if len(places) == 1 else -1
-    if index < 0:
-        raise InputError(
-            f"There is no period {label!r}. Give one from {settings.periods[0]} to {settings.periods[-1]}."
-        )
-    if index > record.assigned:
-        raise InputError(f"Periods are assigned in order. Assign {settings.periods[record.assigned]} first.")
-    return index

@@ -1,6 +1,7 @@
-"""Check a file against the experiment, and store what is new in it."""
+"""Read a file, and match it to the experiment's units, periods and columns."""
 
 import re
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -8,16 +9,19 @@ from dataclasses import replace
 import numpy as np
 
 from srsb_jax.aliases import Json, Source
-from srsb_jax.errors import InputError, counted, some
+from srsb_jax.errors import InputError, some
 from srsb_jax.live.calendar import other_readings
-from srsb_jax.live.record import Observation, Record, Settings, check_names
-from srsb_jax.live.results import Receipt
+from srsb_jax.live.record import APPLIED, Record, Settings, check_names
+from srsb_jax.live.storing import File, Row
+from srsb_jax.reading.assignments import TREATMENT_NAMES
 from srsb_jax.reading.calendars import within
+from srsb_jax.reading.columns import find
 from srsb_jax.reading.margins import MARGIN
 from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.periods import period_keys
 from srsb_jax.reading.records import Records, read_records
 from srsb_jax.reading.sources import load
+from srsb_jax.reading.table import plain_name
 from srsb_jax.reading.units import check_one_spelling, folded, places_of
 from srsb_jax.spreadsheets import unescaped
 
@@ -29,13 +33,13 @@ def read(record: Record, source: Source, metrics: Sequence[str], options: Json) 
     settings = record.settings
     check_names([settings.unit, settings.period, settings.outcome, *settings.covariates, *metrics])
     given = {name: value for name, value in options.items() if value is not None}
-    reading = ReadOptions.of(
-        {"unit": settings.unit, "period": settings.period, "outcome": settings.outcome} | settings.reading | given
-    )
-    if reading.missing == "drop-units":
+    if given.get("missing") == "drop-units":
         raise InputError(
-            "An experiment keeps its units. Observe those that reported, then assign with --without-missing."
+            "An experiment keeps its units. Observe those that reported, then assign with --without-missing; or retire "
+            "a unit that has closed."
         )
+    names = {"unit": settings.unit, "period": settings.period, "outcome": settings.outcome}
+    reading = ReadOptions.of(names | {"arms": record.design.arm_names} | settings.reading | given)
     if reading.covariates and len(reading.covariates) != len(settings.covariates):
         raise InputError(
             f"The experiment's covariates are {some(settings.covariates) or 'none'}. Name one column for each."
@@ -44,14 +48,36 @@ def read(record: Record, source: Source, metrics: Sequence[str], options: Json) 
     stored_as = dict(zip(columns, [settings.outcome, *settings.covariates, *metrics], strict=True))
 
     notes: list[str] = []
-    table, covariates = load(source, reading, notes), columns[1 : 1 + len(settings.covariates)]
+    covariates = columns[1 : 1 + len(settings.covariates)]
+    if settings.denominator and not settings.means:
+        stored_as[reading.denominator or settings.denominator] = settings.denominator
+    try:
+        table = load(source, reading, notes)
+    except InputError:
+        if not (inherited := (settings.reading.keys() - given.keys()) & {"sheet", "encoding"}):
+            raise
+        table = load(source, replace(reading, **dict.fromkeys(inherited)), notes)  # type: ignore[arg-type]
+    if reading.treatment and find(table.names, reading.treatment) is None:
+        raise InputError(f"There is no column {reading.treatment!r}. The columns are {some(table.names, 20)}.")
+    usual = [name for name in table.names if plain_name(name) in TREATMENT_NAMES and name not in stored_as]
+    has_values = any(find(table.names, name) is not None for name in stored_as) or reading.aggregate == "count"
+    applied = reading.treatment or (usual[0] if len(usual) == 1 and has_values else None)
     # Spellings are matched to the experiment's own names. Events of one unit must be added up before that.
     merged = bool(reading.period_length) and len(set(map(folded, settings.units))) == len(settings.units)
 
     def attempt(options: ReadOptions) -> Records:
-        options = replace(options, covariates=covariates, exact_names=not merged)
-        records = read_records(table, options, columns, settings.periods[0] if options.period_length else None)
-        values = {stored_as[name]: values for name, values in records.values.items()}
+        options = replace(options, covariates=covariates, exact_names=not merged, denominator=None, strata=None)
+        origin = settings.periods[0] if options.period_length else None
+        try:
+            records = read_records(
+                table, replace(options, treatment=applied), [*stored_as, *filter(None, [applied])], origin
+            )
+        except InputError as error:
+            if not applied or reading.treatment:
+                raise
+            records = read_records(table, options, list(stored_as), origin)
+            records.notes.append(f"The column {applied!r} was not stored. {error}")
+        values = {stored_as.get(name, APPLIED): values for name, values in records.values.items()}
         return within(records._replace(values=values, notes=notes + records.notes), options)
 
     def fits(records: Records) -> bool:
@@ -69,46 +95,33 @@ def read(record: Record, source: Source, metrics: Sequence[str], options: Json) 
     return (fitting.popitem()[1] if len(fitting) == 1 else attempt(reading)), reading
 
 
-def store(record: Record, records: Records, reading: ReadOptions, *, revise: bool, ignore_unknown: bool) -> Receipt:
-    settings, notes = record.settings, records.notes
-    zero = reading.missing == "zero" and reading.aggregate != "mean"
+def as_file(record: Record, records: Records, reading: ReadOptions, given: Json, ignore_unknown: bool) -> File:
+    """`given` has the options that came with this file, and not from the start."""
+    settings, ignore_unknown = record.settings, ignore_unknown or record.settings.reading.get("missing") == "drop-units"
     units = _units(settings, records, ignore_unknown, reading.exclude)[records.unit_index]
-    periods = _periods(settings, records)[records.period_index]
-    rows: list[Observation] = []
-    unchanged, conflicts = 0, []
-    for name, values in records.values.items():
-        given = ~np.isnan(values) & (units != _UNKNOWN)
-        _check_periods(record, records, name, periods, given)
-        given &= periods >= (-len(settings.history) if name == settings.outcome else 0)
-        if not given.any():
-            continue
-        first, stop = int(periods[given].min()), int(periods[given].max()) + 1
-        old = record.values(name, first, stop)
-        new = np.full_like(old, np.nan)
-        new[periods[given] - first, units[given]] = values[given]
-        if zero and (gaps := np.isnan(new) & np.isnan(old) & ~np.isnan(new).all(1, keepdims=True)).any():
-            new[gaps] = 0
-            notes.append(f"Recorded zero for {counted(gaps.sum(), 'unit-period')} without {some([name])}.")
-        # Sums of the same events in another order differ in their last digits.
-        same = np.isclose(new, old, rtol=1e-13, atol=0)
-        unchanged += int(same.sum())
-        for period, unit in np.argwhere(~np.isnan(new) & ~same).tolist():
-            rows.append((name, first + period, unit, float(new[period, unit])))
-            if not np.isnan(old[period, unit]):
-                where = f"{some([settings.units[unit]])} in {settings.label(first + period)}"
-                conflicts.append(
-                    f"{some([name])} of {where} is stored as {old[period, unit]} but given as {new[period, unit]}"
-                )
-    if conflicts and not revise:
-        raise InputError(
-            f"The file conflicts with {counted(len(conflicts), 'stored value')}: {'; '.join(conflicts[:3])}. "
-            "Nothing was stored. If the new values are right, repeat with --revise; both are then kept."
-        )
-    if not rows and not unchanged:
-        raise InputError("The file has no values for this experiment's units and periods. Check the export.")
-    if rows:
-        record.add_observations(rows)
-    return Receipt(len(rows) - len(conflicts), len(conflicts), unchanged, tuple(notes))
+    places, rows = _periods(settings, records), defaultdict[int, Row](dict)
+    periods, columns = places[records.period_index], dict(records.values)
+    if settings.means and records.events is not None:
+        columns[str(settings.denominator)] = np.where(records.events > 0, records.events, np.nan)
+    for name, values in columns.items():
+        known = ~np.isnan(values) & (units != _UNKNOWN)
+        if name == APPLIED:
+            known &= periods < record.assigned
+        _check_periods(record, records, name, periods, known)
+        known &= periods >= (-len(settings.history) if name in (settings.outcome, settings.denominator) else 0)
+        present, which = np.unique(periods[known], return_inverse=True)
+        grid = np.full((len(present), len(settings.units)), np.nan)
+        grid[which, units[known]] = values[known]
+        for period, row in zip(present.tolist(), grid, strict=True):
+            rows[period][name] = row
+    timed = bool(settings.event_times) or any(span.last > 0 for span in records.spans.values())
+    spans = {
+        int(place): records.spans[label]
+        for place, label in zip(places, records.periods, strict=True)
+        if timed and label in records.spans
+    }
+    zero = reading.missing == "zero" and (reading.aggregate != "mean" or settings.means)
+    return File(rows, spans, zero, zero and given.get("missing") == "zero", records.notes)
 
 
 def _units(settings: Settings, records: Records, ignore_unknown: bool, excluded: Sequence[str]) -> np.ndarray:
@@ -156,10 +169,12 @@ def _check_periods(record: Record, records: Records, name: str, periods: np.ndar
     if (outside := given & (periods == _UNKNOWN)).any():
         raise InputError(
             f"The periods {labels(outside)} are not in the experiment's calendar, {settings.periods[0]} to "
-            f"{settings.periods[-1]}. Nothing was stored. Write them as the calendar does, or remove the rows."
+            f"{settings.periods[-1]}. Nothing was stored. Write them as the calendar does, or leave later ones "
+            "out with --until."
         )
     if name not in settings.covariates and (early := given & (periods >= record.assigned)).any():
         raise InputError(
             f"The periods {labels(early)} are not yet assigned, so they cannot have {some([name])}. "
-            "Nothing was stored. Remove those rows, or assign the periods first."
+            "Nothing was stored. If those periods passed without running, skip them first. Otherwise leave "
+            "them out with --until."
         )

@@ -6,7 +6,7 @@ import json
 import sqlite3
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -18,9 +18,11 @@ from srsb_jax.design.lags import Window
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError, some
 from srsb_jax.live import database
+from srsb_jax.live.events import EVER, Event, Events
 from srsb_jax.version import SAMPLER_VERSION
 
 Observation = tuple[str, int, int, float]  # column name, period, unit, value
+APPLIED = "treatment"  # the name under which a file's own treatment column is stored
 # Columns that `assign` and `export` add to the user's own.
 OWN_COLUMNS = (
     "treatment",
@@ -51,6 +53,11 @@ class Settings:
     seed: int
     reading: Json
     version: str
+    strata: list[str] | None = None
+    denominator: str | None = None
+    means: bool = False  # the outcomes are means, and the denominator counts their events
+    reference: float = 0.0  # the history's ratio; the design balances the outcome less this times the denominator
+    event_times: list[float] = field(default_factory=list)  # as in `Panel`
 
     def label(self, period: int) -> str:
         return self.periods[period] if period >= 0 else self.history[period]
@@ -62,7 +69,7 @@ class Stored(NamedTuple):
     period: int
     entry: int
     treatment: np.ndarray
-    balance: Json  # distance, threshold (None for no limit) and accepted, by block
+    balance: Json  # distance, threshold (None for no limit) and accepted, by block; `held` if it was not drawn
     sampler: int
     time: str
 
@@ -97,11 +104,33 @@ class Record:
             yield cls(path, connection)
 
     @cached_property
-    def settings(self) -> Settings:
+    def planned(self) -> Settings:
         try:
             return Settings(**json.loads(self.query("SELECT json FROM settings").fetchone()[0]))
         except (TypeError, ValueError):
             raise database.damaged(self.path, "its settings cannot be read") from None
+
+    def event_rows(self) -> list[tuple[int, str, str]]:
+        current = database.is_current(self._connection)
+        return self.query("SELECT entry, kind, json FROM events ORDER BY entry").fetchall() if current else []
+
+    @cached_property
+    def events(self) -> Events:
+        rows = self.event_rows()
+        try:
+            return Events(Event(entry, kind, json.loads(text)) for entry, kind, text in rows)
+        except (TypeError, ValueError, KeyError):
+            raise database.damaged(self.path, "its events cannot be read") from None
+
+    @cached_property
+    def settings(self) -> Settings:
+        """With the calendar as it stands after any stop or extension."""
+        settings = self.planned
+        for _, _, about in self.events.changes:
+            periods = settings.periods[: about["periods"]] + about.get("labels", [])
+            keys = settings.keys[: len(settings.history) + about["periods"]] + about.get("keys", [])
+            settings = replace(settings, periods=periods, keys=keys)
+        return settings
 
     @cached_property
     def design(self) -> Design:
@@ -109,7 +138,9 @@ class Record:
 
     @property
     def window(self) -> Window:
-        return self.design.lags.window(len(self.settings.periods), len(self.settings.history))
+        return self.design.lags.window(
+            max(len(self.planned.periods), len(self.settings.periods)), len(self.settings.history)
+        )
 
     @property
     def assigned(self) -> int:
@@ -118,7 +149,7 @@ class Record:
     def metrics(self) -> list[str]:
         """The secondary outcomes: those declared at the start, and those observed since."""
         seen = [name for (name,) in self.query("SELECT DISTINCT name FROM observations")]
-        primary = (self.settings.outcome, *self.settings.covariates)
+        primary = (self.settings.outcome, self.settings.denominator, APPLIED, *self.settings.covariates)
         return [name for name in dict.fromkeys([*self.settings.metrics, *seen]) if name not in primary]
 
     def assignment(self, period: int) -> Stored:
@@ -127,17 +158,19 @@ class Record:
         )
         try:
             entry, text, balance, sampler, time = self.query(select, (period,)).fetchone()
-            treatment = np.array([{"0": 0, "1": 1}[digit] for digit in text], np.int8).reshape(len(self.settings.units))
+            treatment = np.array([int(digit, len(self.design.arm_names)) for digit in text], np.int8).reshape(
+                len(self.settings.units)
+            )
             return Stored(period, entry, treatment, json.loads(balance), sampler, time)
         except (TypeError, ValueError, KeyError):
             raise database.damaged(self.path, f"the assignment of period number {period + 1} cannot be read") from None
 
-    def values(self, name: str, start: int, stop: int, before: int | None = None) -> np.ndarray:
+    def values(self, name: str, start: int, stop: int, before: int = EVER) -> np.ndarray:
         """`(periods, units)`: the latest values, or those known before a log entry. NaN where there is none."""
         rows = self.query(
             "SELECT period, unit, value, max(entry) FROM observations "
             "WHERE name = ? AND period >= ? AND period < ? AND entry < ? GROUP BY period, unit",
-            (name, start, stop, 2**62 if before is None else before),
+            (name, start, stop, before),
         ).fetchall()
         grid = np.full((max(0, stop - start), len(self.settings.units)), np.nan)
         try:
@@ -146,24 +179,6 @@ class Record:
         except (ValueError, IndexError):
             raise database.damaged(self.path, f"some values of {name!r} cannot be read") from None
         return grid
-
-    def inputs(self, period: int, before: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-        """The outcomes `(lags, units)` and covariates `(lags, p, units)` that a period balances.
-
-        NaN is a value that has not been reported; periods before the record began are zero.
-        """
-        settings, window = self.settings, self.window
-
-        def lags(name: str, stop: int, count: int, earliest: int) -> np.ndarray:
-            grid = self.values(name, stop - count, stop, before)
-            grid[: max(0, earliest - (stop - count))] = 0
-            return grid
-
-        outcomes = lags(settings.outcome, period - window.delay, window.outcomes, -len(settings.history))
-        covariates = np.zeros((window.covariates, len(settings.covariates), len(settings.units)))
-        for place, name in enumerate(settings.covariates):
-            covariates[:, place] = lags(name, period + 1, window.covariates, 0)
-        return outcomes, covariates
 
     def add_settings(self, settings: Settings, history: Iterable[Observation]) -> None:
         text = json.dumps(vars(settings), allow_nan=False)
@@ -183,7 +198,14 @@ class Record:
         insert = "INSERT INTO assignments (period, treatment, balance, sampler, entry) VALUES (?, ?, ?, ?, ?)"
         self.query(insert, (*row, self._log("assign", [row])))
 
+    def add_event(self, kind: str, about: Json) -> None:
+        row = kind, json.dumps(about, allow_nan=False)
+        self.query("INSERT INTO events VALUES (?, ?, ?)", (self._log(kind, [row]), *row))
+        for name in ("events", "settings"):
+            vars(self).pop(name, None)
+
     def _log(self, kind: str, rows: Sequence[Sequence[object]]) -> int:
+        database.migrate(self._connection)
         entry, previous = self.query("SELECT entry, digest FROM log ORDER BY entry DESC LIMIT 1").fetchone() or (0, "")
         time = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")
         self.query("INSERT INTO log VALUES (?, ?, ?, ?)", (entry + 1, kind, time, digest(previous, kind, time, rows)))

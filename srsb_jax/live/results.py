@@ -7,6 +7,7 @@ import numpy as np
 
 from srsb_jax.aliases import Json
 from srsb_jax.errors import counted
+from srsb_jax.live.due import listed
 from srsb_jax.result import Result, figure, frame
 
 if TYPE_CHECKING:
@@ -26,20 +27,25 @@ class Assignment(Result):
     new: bool
     next_step: str
     columns: tuple[str, str]
+    arms: tuple[str, ...]
 
     OMITTED = ("columns",)
 
     def rows(self) -> list[Json]:
         """Under the user's own names for the unit and the period."""
         pairs = zip(self.units, self.treatment.tolist(), strict=True)
-        return [{self.columns[0]: unit, self.columns[1]: self.period, "treatment": arm} for unit, arm in pairs]
+        named = [{} if name == str(arm) else {"arm": name} for arm, name in enumerate(self.arms)]
+        return [
+            {self.columns[0]: unit, self.columns[1]: self.period, "treatment": arm, **named[arm]} for unit, arm in pairs
+        ]
 
     def to_frame(self) -> "pd.DataFrame":
         return frame(self.rows())
 
     def summary(self) -> str:
+        treated = np.count_nonzero(self.treatment)
         return (
-            f"Period {self.period} {'is now' if self.new else 'was already'} assigned: {self.treatment.sum():,} of "
+            f"Period {self.period} {'is now' if self.new else 'was already'} assigned: {treated:,} of "
             f"{len(self.units):,} units treated{'' if self.accepted else ', by the best candidate at the draw limit'}. "
             f"{self.next_step}"
         )
@@ -47,24 +53,38 @@ class Assignment(Result):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Receipt(Result):
-    """How many values `observe` added, revised, and already had."""
+    """How many values `observe` added, revised, and already had; and what is still `missing` from those periods."""
 
     added: int
     revised: int
     unchanged: int
     warnings: tuple[str, ...]
+    missing: tuple[str, ...]
+    next_step: str
+
+    OMITTED = ("missing", "next_step")
+
+    def to_dict(self) -> Json:
+        return super().to_dict() | ({"missing": list(self.missing)} if self.missing else {})
 
     def to_frame(self) -> "pd.DataFrame":
         return frame([{"added": self.added, "revised": self.revised, "unchanged": self.unchanged}])
 
     def summary(self) -> str:
         stored = f"Stored {counted(self.added, 'new value')} and {counted(self.revised, 'revision')}"
-        return f"{stored}; {self.unchanged:,} {'was' if self.unchanged == 1 else 'were'} already there."
+        had = f"{self.unchanged:,} {'was' if self.unchanged == 1 else 'were'} already there"
+        return f"{stored}; {had}. {f'Still missing: {listed(self.missing)}. ' * bool(self.missing)}{self.next_step}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Status(Result):
-    """`balance` has a row for each assigned period, with how many units have `reported` its outcome."""
+    """Where an experiment stands.
+
+    Attributes:
+        balance: a row for each assigned period, with how many units have `reported` its outcome.
+        compliance: the share of unit-periods that ran as assigned, if files had a treatment column.
+        notes: what an analysis would fill in or leave out, and how the plan was changed.
+    """
 
     design: str
     units: int
@@ -73,6 +93,9 @@ class Status(Result):
     next_period: str | None
     next_step: str
     balance: tuple[Json, ...]
+    stopped: bool
+    compliance: float | None
+    notes: tuple[str, ...]
 
     def to_frame(self) -> "pd.DataFrame":
         return frame(self.balance)
@@ -83,15 +106,21 @@ class Status(Result):
                 "period": row["period"],
                 "distance": figure(row["distance"], 2),
                 "threshold": figure(row["threshold"], 2) if np.isfinite(row["threshold"]) else "none",
-                "draw": "accepted" if row["accepted"] else "fallback",
-                "reported": f"{row['reported']:,} of {self.units:,}",
+                "draw": "skipped"
+                if row["skipped"]
+                else "held"
+                if row["held"]
+                else "accepted"
+                if row["accepted"]
+                else "fallback",
+                "reported": f"{row['reported']:,} of {self.units:,}{', open' * row['open']}",
             }
             for row in self.balance
         ]
 
     def headline(self) -> str:
         progress = f"{self.assigned} of {counted(self.periods, 'period')} assigned"
-        return f"{self.design} on {self.units:,} units: {progress}. {self.next_step}"
+        return "\n".join([f"{self.design} on {self.units:,} units: {progress}. {self.next_step}", *self.notes])
 
     summary = headline
 

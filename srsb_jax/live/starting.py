@@ -10,6 +10,7 @@ import numpy as np
 
 from srsb_jax import checks
 from srsb_jax.aliases import Json, Seed, Source
+from srsb_jax.design.slots import Strata
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.job import prepare
 from srsb_jax.errors import InputError
@@ -18,7 +19,7 @@ from srsb_jax.files import check_writable
 from srsb_jax.live import database
 from srsb_jax.live.calendar import continued
 from srsb_jax.live.record import Record, Settings, check_names
-from srsb_jax.panel import Panel
+from srsb_jax.panel import Panel, reference_ratio
 from srsb_jax.populations.source import table_source
 from srsb_jax.reading.options import MOST_PERIODS, ReadOptions
 from srsb_jax.reading.panels import read_panel
@@ -31,6 +32,7 @@ from srsb_jax.version import VERSION
 _LASTING_OPTIONS = (
     *("decimal", "date_order", "period_format", "exclude"),
     *("period_length", "week_start", "aggregate", "timezone", "washover"),
+    *("missing", "encoding", "sheet", "skip_absent_periods"),
 )
 
 
@@ -59,12 +61,23 @@ def start(path: Path, history: Source, terms: Terms, reading: Json) -> None:
     count = 0 if panel.covariates is None else panel.covariates.shape[-1]
     covariates = list(panel.columns.covariates) or [f"covariate_{place + 1}" for place in range(count)]
     metrics = [metrics] if isinstance(metrics, str) else list(metrics)
-    check_names([*panel.columns[:3], *covariates, *metrics])
+    metrics += [name for name in panel.metrics if name not in metrics]
+    totals, denominator = panel.without_history().as_totals(), None
+    if totals.denominators is not None:
+        denominator = panel.columns.denominator or ("denominator" if panel.counts is None else "event_count")
+    check_names(
+        [
+            *panel.columns[:3],
+            *covariates,
+            *(name for name in metrics if name != denominator),
+            *filter(None, [denominator]),
+        ]
+    )
     if len(set(units)) < len(units) or "" in units:
         raise InputError("Some unit names are empty, or equal once written as text. Give each unit a name of its own.")
     # Laying out a first period finds now whatever would stop `assign` later.
     blank = table_source(np.zeros((2, periods, 1)), np.zeros((2, periods, count)), np.zeros(2))
-    prepare(blank, panel.outcomes, design, estimation, independent=True)
+    prepare(blank._replace(strata=Strata.of(panel.strata)), panel.outcomes, design, estimation, independent=True)
 
     past = read_labels(panel.periods, None, "number" if _numbered(panel) else None)
     options = ReadOptions.of({name: value for name, value in reading.items() if value is not None})
@@ -85,10 +98,17 @@ def start(path: Path, history: Source, terms: Terms, reading: Json) -> None:
         seed=high << 32 | low,
         reading={name: getattr(options, name) for name in _LASTING_OPTIONS if reading.get(name) is not None},
         version=VERSION,
+        strata=None if panel.strata is None else [str(label) for label in panel.strata],
+        denominator=denominator,
+        means=panel.counts is not None,
+        reference=reference_ratio(totals.outcomes, totals.denominators),
+        event_times=list(panel.event_times),
     )
+    columns = {settings.outcome: panel.outcomes, **({denominator: totals.denominators} if denominator else {})}
     rows = (
-        (settings.outcome, period - len(past), unit, value)
-        for unit, series in enumerate(panel.outcomes.tolist())
+        (name, period - len(past), unit, value)
+        for name, values in columns.items()
+        for unit, series in enumerate(np.asarray(values).tolist())
         for period, value in enumerate(series)
     )
     with database.create(path) as connection:

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from srsb_jax.design.drawing import Balance
+from srsb_jax.design.slots import Strata
 from srsb_jax.engine.single import measure_one
 from srsb_jax.errors import InputError
 from srsb_jax.inference.audit import exceeds, split_fault
@@ -40,6 +41,8 @@ def edits(record: Record) -> Iterator[str]:
     ):
         for entry, *row in record.query(select):
             rows[entry].append(row)
+    for entry, kind, text in record.event_rows():
+        rows[entry].append((kind, text))
     previous = ""
     for entry, kind, time, logged in record.query(
         "SELECT entry, kind, time, digest FROM log ORDER BY entry"
@@ -53,9 +56,16 @@ def edits(record: Record) -> Iterator[str]:
 
 def _faults(record: Record, stored: Stored) -> Iterator[str]:
     past, previous = past_of(record, stored.period, stored.entry)
-    if fault := split_fault(record.design, previous if stored.period else None, stored.treatment):
+    strata, hold = Strata.of(record.settings.strata), record.design.hold
+    if stored.period % hold or stored.balance.get("held"):
+        if not np.array_equal(previous, stored.treatment) or not (
+            stored.period % hold or stored.period in record.events.skipped
+        ):
+            yield "the assignment is not held as the design says"
+        return
+    if fault := split_fault(record.design, previous if stored.period else None, stored.treatment, strata):
         yield fault
-    balance = measure_one(record.design, None, past, previous, stored.treatment)
+    balance = measure_one(record.design, strata, past, previous, stored.treatment)
     distance = np.array(stored.balance["distance"])
     if (exceeds(balance.distance, balance.threshold) & stored.balance["accepted"]).any():
         yield "the assignment breaks the acceptance rule"

@@ -9,6 +9,7 @@ from srsb_jax.design.spec import Design
 from srsb_jax.engine.replications import Replications
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.panel import Panel
+from srsb_jax.populations.lasting import Decay
 from srsb_jax.populations.population import Population
 from srsb_jax.simulation.sharing import Carrier
 from srsb_jax.simulation.simulate import mc_error, simulate_all
@@ -45,6 +46,13 @@ class Question(NamedTuple):
     power: float
     estimation: Estimation
     replications: Replications  # shared among the windows
+    decay: Decay | None = None
+
+    def population(self, window: Panel, effect: float) -> Population:
+        size = f"{100 * effect}%" if self.relative else effect
+        return Population.from_panel(
+            window, effect=size, carryover=self.estimation.estimand.carryover, decay=self.decay
+        )
 
 
 class Case(NamedTuple):
@@ -57,12 +65,12 @@ class Case(NamedTuple):
 
     def replay(self, effect: float) -> Replays:
         """Every effect meets the same random numbers, so that the power curve is smooth."""
-        _, relative, _, estimation, replications = self.question
-        carryover, count = estimation.estimand.carryover, -(-replications.number // len(self.windows))
+        _, relative, _, estimation, replications, _ = self.question
+        count = -(-replications.number // len(self.windows))
         paths = replications._replace(number=count, compute=replace(replications.compute, progress=False))
         trials = [
             Trial(
-                Population.from_panel(window, effect=f"{100 * effect}%" if relative else effect, carryover=carryover),
+                self.question.population(window, effect),
                 self.design,
                 estimation,
                 paths.on_stream(_FIRST_STREAM + index),
@@ -70,7 +78,10 @@ class Case(NamedTuple):
             for index, window in enumerate(self.windows)
         ]
         runs = simulate_all(trials, self.carrier)
-        gains = [window.outcomes[:, carryover:].mean() if relative else 1.0 for window in self.windows]
+        gains = [
+            _mean(window, trial.population.unsettled) if relative else 1.0
+            for window, trial in zip(self.windows, trials, strict=True)
+        ]
         return Replays(
             errors=np.concatenate([run.estimates - run.truth for run in runs]),
             half_widths=np.concatenate([run.half_widths for run in runs]),
@@ -123,6 +134,14 @@ def power_curve(tried: dict[float, Replays], effects: np.ndarray) -> np.ndarray:
     """The power at each effect, by the errors of the nearest effects that were tried."""
     known = sorted(tried)
     return np.array([np.interp(x, known, [tried[each].rejections(x).mean() for each in known]) for x in effects])
+
+
+def _mean(window: Panel, first: int) -> float:
+    totals = window.as_totals()
+    return float(
+        totals.outcomes[:, first:].mean()
+        / (1 if totals.denominators is None else totals.denominators[:, first:].mean())
+    )
 
 
 def _rate(events: np.ndarray) -> tuple[float, float]:

@@ -45,7 +45,7 @@ def usable(candidates: list[Panel], relative: bool) -> tuple[list[Panel], list[s
 
 
 def windows(panel: Panel, periods: int, warmup: int) -> tuple[list[Panel], str]:
-    """Evenly spaced windows, each with the periods before it as history, and where they come from."""
+    """Evenly spaced windows, each with at least `warmup` periods before it as history, and where they come from."""
     available = len(panel.periods)
     if warmup + periods <= available:
         starts = np.unique(np.linspace(warmup, available - periods, WINDOWS).round().astype(int))
@@ -53,9 +53,17 @@ def windows(panel: Panel, periods: int, warmup: int) -> tuple[list[Panel], str]:
         if len(starts) > 2 and not (np.diff(starts) % 7).any():
             starts[1:] -= np.arange(1, len(starts)) % 7
         return [panel.window(start, start + periods) for start in starts.tolist()], "history"
-    model = FactorModel.fit(panel, pooled=False)
-    total = warmup + periods
+    total, totals = warmup + periods, panel.as_totals()
+    model, below, expected = FactorModel.fit(panel.as_history(), pooled=False), None, 0.0
+    if totals.denominators is not None:  # the model is of the ratio's residual
+        below = totals.denominators[:, back_and_forth(available, total)]
+        expected = below * totals.outcomes.sum() / totals.denominators.sum()
     covariates = None if panel.covariates is None else panel.covariates[:, back_and_forth(available, total)]
     # The windows are the same under every seed, like those of the history.
-    samples = [Panel(model.sample(total, seed=index), covariates=covariates) for index in range(WINDOWS)]
+    samples = [
+        Panel(
+            model.sample(total, seed=index) + expected, covariates=covariates, strata=panel.strata, denominators=below
+        )
+        for index in range(WINDOWS)
+    ]
     return [sample.window(warmup) for sample in samples], "factor model"

@@ -13,7 +13,7 @@ from srsb_jax.reading.sources import load
 from srsb_jax.reading.table import plain_name
 from srsb_jax.reading.units import check_one_spelling, in_order, places_of
 
-_USUAL = ("treatment", "treated", "assignment", "arm", "variant", "group", "w")
+TREATMENT_NAMES = ("treatment", "treated", "assignment", "arm", "variant", "group", "w")
 
 
 def read_assignments(options: ReadOptions, outcomes: Records) -> Records:
@@ -23,7 +23,7 @@ def read_assignments(options: ReadOptions, outcomes: Records) -> Records:
         unit, period = (
             name if find(table.names, name.split(",")[0]) is not None else None for name in outcomes.names[:2]
         )
-        usual = [name for name in table.names if plain_name(name) in _USUAL]
+        usual = [name for name in table.names if plain_name(name) in TREATMENT_NAMES]
         if not options.treatment and len(usual) != 1:
             raise InputError(
                 f"Cannot tell which column is the treatment. Give --treatment; the columns are {some(table.names, 20)}."

@@ -17,10 +17,20 @@ _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 _DAY = np.timedelta64(1, "D")
 
 
+class Span(NamedTuple):
+    """How far into a period its first and last event fall, as shares of its length."""
+
+    first: float
+    last: float
+    events: int
+
+
 class Binned(NamedTuple):
     periods: list[Label]
     period_index: np.ndarray  # for each event
     kept: np.ndarray | slice  # the events after the washover
+    spans: dict[Label, Span]  # only if the periods are counted from an origin
+    times: tuple[float, ...]  # quantiles of how far into its period an event falls
 
 
 def duration(name: str, text: str) -> np.timedelta64:
@@ -75,7 +85,20 @@ def bin_events(stamps: Stamps, options: ReadOptions, units: int, origin: str | N
         ]
     notes += _cut_short(clock if by_days else instants, index, edges, periods)
     opening = starts.tz_convert(None) if starts.tz else starts
-    return Binned(periods, index, instants - opening.to_numpy()[index] >= washover if washover else slice(None))
+    kept = instants - opening.to_numpy()[index] >= washover if washover else slice(None)
+    return Binned(periods, index, kept, *_timing(clock if by_days else instants, index, edges, periods, bool(origin)))
+
+
+def _timing(
+    times: np.ndarray, index: np.ndarray, edges: np.ndarray, periods: list[Label], with_spans: bool
+) -> tuple[dict[Label, Span], tuple[float, ...]]:
+    every = 1 if with_spans else max(1, len(times) // 100_000) | 1
+    index = index[::every]
+    phases = (times[::every] - edges[index]) / np.diff(edges)[index]
+    quantiles = np.quantile(phases, np.arange(0.005, 1, 0.01), method="nearest")
+    ends = pd.Series(phases).groupby(index).agg(["min", "max", "size"]).itertuples() if with_spans else ()
+    spans = {periods[at]: Span(float(first), float(last), int(count)) for at, first, last, count in ends}
+    return spans, tuple(quantiles.tolist()) if phases.any() else ()
 
 
 def _cut_short(times: np.ndarray, index: np.ndarray, edges: np.ndarray, periods: list[Label]) -> list[str]:

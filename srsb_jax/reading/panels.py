@@ -106,6 +106,7 @@ def _read(source: Source, options: ReadOptions) -> Panel:
         notes=records.notes,
         strata=None if records.strata is None else [records.strata[unit] for unit in units],
         denominators=grids[options.denominator][kept] if options.denominator else None,
+        event_times=records.event_times,
         counts=None if counts is None else counts[kept],
         metrics={name: grids[name][kept] for name in options.metrics},
         balanced=grids[options.balanced][kept] if options.balanced else None,

@@ -1,7 +1,8 @@
 """A table as records: at most one for each unit and period, with numbers for values. There may be gaps."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from srsb_jax.errors import InputError, counted, some
 from srsb_jax.reading.codes import decoded
 from srsb_jax.reading.columns import assign_roles
 from srsb_jax.reading.dates import read_stamps
-from srsb_jax.reading.events import Binned, bin_events
+from srsb_jax.reading.events import Binned, Span, bin_events
 from srsb_jax.reading.numbers import read_numbers, read_treatment
 from srsb_jax.reading.options import ReadOptions, check_size
 from srsb_jax.reading.periods import Label, check_no_turn, read_periods
@@ -31,6 +32,8 @@ class Records(NamedTuple):
     notes: list[str]
     events: np.ndarray | None = None  # how many each record's outcome is the mean of, if it is a mean
     strata: dict[str, str] | None = None  # by unit
+    spans: Mapping[Label, Span] = MappingProxyType({})
+    event_times: tuple[float, ...] = ()
 
     def cell(self, row: int) -> str:
         return f"{self.units[self.unit_index[row]]} in {self.periods[self.period_index[row]]}"
@@ -144,6 +147,7 @@ def _aggregate(events: Records, binned: Binned, options: ReadOptions) -> Records
         events.notes.append("Counted every row as an event, also those with blank cells.")
     unit_index, period_index = np.divmod(filled, len(binned.periods))
     records = events._replace(periods=binned.periods, unit_index=unit_index, period_index=period_index, values=values)
+    records = records._replace(spans=binned.spans, event_times=binned.times)
     if (
         options.treatment
         and (

@@ -6,18 +6,24 @@ from pathlib import Path
 
 import jinja2
 
-from srsb_jax.design.spec import Design
+from srsb_jax.design.describing import describe
 from srsb_jax.errors import InputError
 from srsb_jax.files import write_whole
 from srsb_jax.inference.analysis import Analysis
 from srsb_jax.planning.plan import Plan
 from srsb_jax.report.plots import drawings
 from srsb_jax.report.style import picture
-from srsb_jax.simulation.compare import Comparison
+from srsb_jax.simulation.compare import RIVAL, Comparison
 from srsb_jax.version import VERSION
 
 _TERMS = {
     "RMSE": "the typical size of the estimate's error",
+    "of outcome": "that error as a share of the mean outcome",
+    "bias": "the estimate's average error",
+    "relative": "the estimate as a share of the outcome without treatment",
+    "for all arms": "intervals that hold for all the arms together",
+    "adjusted p-value": "allows for the number of comparisons in its table",
+    "sequential interval": "holds however often one looks",
     "gain": "how many times smaller the error is than under complete randomization",
     "coverage": "how often the interval contains the true effect",
     "length": "the interval's average width",
@@ -44,6 +50,8 @@ def write_report(
     """Write the answer, the plots and the settings as a page that needs no other file and runs no script.
 
     Args:
+        result: of `compare`, `plan` or `analyze`.
+        path: of the HTML file.
         settings, notes: more to show, such as the data's source and what was done about its gaps.
     """
     if type(result) not in _PAGES:
@@ -53,30 +61,31 @@ def write_report(
     title, names = _PAGES[type(result)]
     shown = {name: getattr(result, name) for name in (*names, "level", "carryover", "adjust", "seed")}
     if isinstance(result, Comparison):
-        shown |= {
-            "replications": result.baseline.replications,
-            **{name: _describe(run.design) for name, run in result.runs.items()},
-        }
-    elif isinstance(result, Analysis):
-        shown |= {"design": _describe(result.design)}
-    else:
-        shown |= {
-            "effect": result.size(result.effect),
-            **{name: _describe(design) for name, design in result.designs.items()},
-        }
-    table = result.table()
+        shown["replications"] = result.baseline.replications
+    elif isinstance(result, Plan):
+        shown |= {"effect": result.size(result.effect), "target_power": f"{result.target_power:.0%}"}
+    elif result.live or result.method == "wald":  # it would pass for the experiment's own seed, which is secret
+        del shown["seed"]
+    tables, settings, headline = (
+        {"In numbers": result.table(), **result.more_tables()},
+        dict(settings or {}),
+        result.headline(),
+    )
     environment = jinja2.Environment(loader=jinja2.PackageLoader("srsb_jax.report", ""), autoescape=True)
     page = environment.get_template("page.html").render(
         title=title,
-        headline=result.headline(),
-        notes=list(dict.fromkeys([*result.warnings, *notes])),
-        table=table,
-        terms={name: _TERMS[name] for name in table[0] if name in _TERMS},
+        headline=headline,
+        command=settings.pop("command", None),
+        notes=[note for note in dict.fromkeys([*result.warnings, *notes]) if note not in headline],
+        tables=tables,
+        terms={name: _TERMS[name] for table in tables.values() for name in table[0] if name in _TERMS},
+        noisy=any("±" in cell for table in tables.values() for cell in table[0].values()),
+        designs=_designs(result),
         plots=[
             (caption, base64.b64encode(picture([draw]).encoded("svg")).decode()) for caption, draw in drawings(result)
         ],
         settings={
-            **(settings or {}),
+            **settings,
             **{name.replace("_", " "): value for name, value in shown.items()},
             "version": f"srsb-jax {VERSION}",
         },
@@ -84,14 +93,11 @@ def write_report(
     write_whole(Path(path), page.encode())
 
 
-def _describe(design: Design) -> str:
-    if not design.rerandomizes:
-        return f"{design.name}: no balancing"
-    lags = design.lags
-    rule = f"acceptance {design.acceptance:g}" if design.acceptance else f"threshold {design.threshold:g}"
-    distance = design.distance if isinstance(design.distance, str) else "quadratic"
-    return (
-        f"{design.name}: {rule}, {design.sampler} sampler, {distance} distance; "
-        f"balances{' a function of' * bool(lags.transform)} {lags.outcomes} lagged outcome(s), {lags.treatments} "
-        f"lagged treatment(s) and {lags.covariates} period(s) of any covariates, with a delay of {lags.delay}"
-    )
+def _designs(result: Comparison | Plan | Analysis) -> dict[str, str]:
+    if isinstance(result, Analysis):
+        strata = f" Each of the {len(result.strata)} strata is split by itself." * bool(result.strata)
+        return {result.design.name: describe(result.design) + strata}
+    if isinstance(result, Plan):
+        return {name: describe(design) for name, design in result.designs.items()}
+    rival = "Complete randomization, analyzed after subtracting a prediction from earlier periods."
+    return {name: rival if name == RIVAL else describe(run.design) for name, run in result.shown.items()}

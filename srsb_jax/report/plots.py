@@ -14,8 +14,8 @@ from srsb_jax.inference.inversion import RandomizationInterval
 from srsb_jax.inference.randomization import RandomizationTest
 from srsb_jax.live.results import Status
 from srsb_jax.planning.plan import Plan
-from srsb_jax.report.style import BLUE, GREY, RED, Drawing, Picture, bars, literal, log_ticks, look, picture
-from srsb_jax.result import Result, figure
+from srsb_jax.report.style import BLUE, GREY, RED, Drawing, Picture, bars, literal, log_ticks, look, picture, tick_label
+from srsb_jax.result import Result, figure, share_of
 from srsb_jax.simulation.compare import Comparison
 from srsb_jax.simulation.draw import Drawn
 from srsb_jax.simulation.simulate import Simulation
@@ -34,7 +34,7 @@ def drawings(result: Result) -> list[tuple[str, Drawing]]:
         case Comparison():
             return [
                 ("The typical error of each design's estimate. Shorter is better.", partial(_errors, result)),
-                (spread, partial(_estimates, result.runs)),
+                (spread, partial(_estimates, result.shown)),
             ]
         case Simulation():
             return [(spread, partial(_estimates, {result.name: result}))]
@@ -49,6 +49,15 @@ def drawings(result: Result) -> list[tuple[str, Drawing]]:
             panels = [
                 ("Each period's own estimate, with the overall effect and its interval.", partial(_periods, result))
             ]
+            if len(result.arms) > 1 or result.strata or result.metrics:
+                panels.append(
+                    ("Each effect with its own interval, as a share of its control.", partial(_forest, result))
+                )
+            if np.isfinite(result.lag_std_errors).any():
+                caption = (
+                    "What a draw does to later periods. In the shaded part, the analysis assumes that it does nothing."
+                )
+                panels.append((caption, partial(_lags, result)))
             if result.design.rerandomizes:
                 panels.append((balance, partial(_balance, result.to_frame())))
             if result.null_distribution is not None:
@@ -66,27 +75,33 @@ def drawings(result: Result) -> list[tuple[str, Drawing]]:
 
 
 def _errors(result: Comparison, axes: Axes) -> None:
-    runs = result.runs
+    runs = result.shown
     bars(
         axes,
         list(runs),
         [run.rmse for run in runs.values()],
-        [figure(run.rmse) for run in runs.values()],
+        [
+            figure(run.rmse) + f" ({share_of(run.rmse, result.outcome_mean)})" * (result.outcome_mean > 0)
+            for run in runs.values()
+        ],
         xerr=np.nan_to_num([2 * run.rmse_mc_error for run in runs.values()]),
         color=[look(name, place)["color"] for place, name in enumerate(runs)],
     )
-    axes.set(title="Error by design", xlabel="RMSE, ± 2 Monte Carlo errors")
+    axes.margins(x=0.55)
+    axes.set(title="Error by design", xlabel="RMSE" + " (share of the outcome)" * (result.outcome_mean > 0))
 
 
 def _estimates(runs: Mapping[str, Simulation], axes: Axes) -> None:
+    """A row for each, so that none hides another."""
     for place, (name, run) in enumerate(runs.items()):
-        colour = look(name, place)["color"]
-        axes.hist(
-            run.estimates, 25, density=True, label=f" {literal(name)}", histtype="step", linewidth=1.5, color=colour
+        counts, edges = np.histogram(run.estimates, 25 if np.ptp(run.estimates) > 1e-12 * abs(run.truth) else 1)
+        axes.stairs(
+            0.85 * counts / counts.max() - place, edges, baseline=-place, fill=True, color=look(name, place)["color"]
         )
-    axes.axvline(run.truth, color="black", linestyle=":", label=" true effect")
-    axes.set(title="Estimates over replications", xlabel="estimate", yticks=[])
-    axes.legend(loc="upper left", handlelength=1)
+    axes.axvline(run.truth, color="black", linestyle=":", linewidth=1)
+    axes.set_yticks(0.3 - np.arange(len(runs)), [tick_label(name) for name in runs])
+    axes.set(title="Estimates over replications", xlabel="estimate; the dotted line is the truth")
+    axes.grid(False, axis="y")
 
 
 def _power(plan: Plan, periods: int, axes: Axes) -> None:
@@ -123,8 +138,53 @@ def _periods(result: Analysis, axes: Axes) -> None:
     if np.isfinite(result.interval).all():
         axes.axhspan(*result.interval, color=BLUE, alpha=0.18, linewidth=0, label=f"{100 * result.level:g}% interval")
     axes.axhline(0, color="black", linewidth=0.8)
-    axes.set(title="Effect by period", ylabel=f"effect on {literal(result.outcome)}")
+    axes.set(
+        title="Effect by period" + f", arm {literal(result.arm)}" * (len(result.arms) > 1),
+        ylabel=f"effect on {literal(result.outcome)}",
+    )
     _label_periods(axes, result.period_labels)
+
+
+def _lags(result: Analysis, axes: Axes) -> None:
+    lags, arms = np.arange(len(result.lag_estimates)), result.arms or [result]
+    for place, arm in enumerate(arms):
+        style = look("", place) | {"label": f" {literal(arm.name)}"}
+        axes.errorbar(lags + 0.3 * place / len(arms), arm.lag_estimates, 2 * arm.lag_std_errors, linestyle="", **style)
+    axes.axvspan(
+        result.design.hold + result.carryover - 0.5,
+        max(lags[-1] + 0.5, result.design.hold + result.carryover),
+        color=GREY,
+        alpha=0.12,
+        linewidth=0,
+    )
+    axes.axhline(0, color="black", linewidth=0.8)
+    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    title = "Effect by lag" + f", carryover p = {figure(result.carryover_p_value, 2)}" * bool(
+        np.isfinite(result.carryover_p_value)
+    )
+    axes.set(title=title, xlabel="periods since the draw", ylabel="effect, ± 2 standard errors")
+    if len(arms) > 1:
+        axes.legend(title="arm")
+
+
+def _forest(result: Analysis, axes: Axes) -> None:
+    rows = []
+    for metric in result.metrics or [result]:
+        for arm in metric.arms or [metric]:
+            name = [metric.outcome] * bool(result.metrics) + [f"arm {arm.name}"] * (len(metric.arms) > 1)
+            rows.append((", ".join(name) or "overall", arm.relative_effect, *arm.relative_interval))
+            for stratum in arm.strata[:12] if metric.outcome == result.outcome else ():
+                share = stratum.relative_effect / (stratum.estimate or np.nan)
+                rows.append(
+                    (", ".join([*name, stratum.name]), stratum.relative_effect, *np.multiply(share, stratum.interval))
+                )
+    names, effects, lower, upper = zip(*rows, strict=True)
+    axes.hlines(range(len(rows)), lower, upper, color=BLUE)
+    axes.plot(effects, range(len(rows)), "o", color=BLUE)
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.set_yticks(range(len(rows)), [tick_label(name) for name in names])
+    axes.xaxis.set_major_formatter(PercentFormatter(1))
+    axes.set(title="Effects side by side", xlabel="relative effect", ylim=(len(rows) - 0.5, -0.5))
 
 
 def _balance(periods: pd.DataFrame, axes: Axes) -> None:

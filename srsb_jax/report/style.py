@@ -1,11 +1,16 @@
 """One look for every figure, without touching pyplot or Matplotlib's global settings."""
 
 import io
+import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Sequence
+from functools import cache
 from typing import Any, TypedDict
 
 import matplotlib
+import numpy as np
+from matplotlib import font_manager
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
@@ -17,6 +22,9 @@ from srsb_jax.errors import printable
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 GREY, ORANGE, BLUE, GREEN, RED = "#6b6b6b", "#e69f00", "#0072b2", "#009e73", "#d55e00"
 _COLOURS = (GREY, ORANGE, BLUE, GREEN, RED, "#cc79a7", "#56b4e9")
+_WIDE_FONTS = re.compile(
+    "Sans CJK|Han Sans|PingFang|Hiragino Sans|SD Gothic|YaHei$|Yu Gothic|Malgun|WenQuanYi|NanumGothic"
+)
 _MARKERS = "osD^vPX"
 _SETTINGS: Any = {
     "font.size": 10,
@@ -48,7 +56,7 @@ class Picture(Figure):
 
     def encoded(self, kind: str) -> bytes:
         output = io.BytesIO()
-        with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
+        with matplotlib.rc_context(_settings()), warnings.catch_warnings():
             warnings.filterwarnings("ignore" if kind == "svg" else "once", "Glyph .* missing")
             self.savefig(output, format=kind, dpi=130)
         return output.getvalue()
@@ -60,7 +68,7 @@ class Picture(Figure):
 def picture(drawings: Sequence[Drawing], title: str = "", share_y: bool = False) -> Picture:
     columns = min(3, len(drawings)) if len(drawings) != 4 else 2
     rows = -(-len(drawings) // columns)
-    with matplotlib.rc_context(_SETTINGS):
+    with matplotlib.rc_context(_settings()):
         figure = Picture(
             figsize=((4.8 if columns < 3 else 3.8) * columns, 3.4 * rows + 0.3 * bool(title)), layout="constrained"
         )
@@ -74,6 +82,26 @@ def picture(drawings: Sequence[Drawing], title: str = "", share_y: bool = False)
 def literal(text: object) -> str:
     """Text that Matplotlib will not read as a formula."""
     return printable(text).replace("$", r"\$")
+
+
+def tick_label(name: object) -> str:
+    """Shortened. Without a font for wide letters, Matplotlib leaves too little room for a browser to draw them in."""
+    text = str(name)
+    wide = np.cumsum([unicodedata.east_asian_width(letter) in "WF" for letter in text])
+    kept = int((wide + np.arange(len(text)) < 32).sum())
+    padding = "\N{NO-BREAK SPACE}" * round(1.3 * wide[kept - 1]) if kept and len(_fonts()) == 1 else ""
+    return padding + literal(text if kept == len(text) else f"{text[: kept - 1]}…")
+
+
+@cache
+def _fonts() -> list[str]:
+    """Matplotlib's own, and then those of this machine that have Chinese, Japanese or Korean letters."""
+    installed = {font.name for font in font_manager.fontManager.ttflist}
+    return ["DejaVu Sans", *sorted(name for name in installed if _WIDE_FONTS.search(name))[:6]]
+
+
+def _settings() -> Any:
+    return _SETTINGS | {"font.family": [*_fonts(), "sans-serif"]}
 
 
 def look(name: str, place: int) -> Look:
@@ -95,8 +123,7 @@ def bars(axes: Axes, names: Sequence[object], values: Sequence[float], labels: S
     """Horizontal bars, the first on top, each with its value."""
     drawn = axes.barh(range(len(names)), values, **{"color": BLUE, "height": 0.6, **options})
     axes.bar_label(drawn, labels, padding=4, fontsize=9)
-    shortened = [str(name) if len(str(name)) <= 32 else f"{str(name)[:31]}…" for name in names]
-    axes.set_yticks(range(len(names)), [literal(name) for name in shortened])
+    axes.set_yticks(range(len(names)), [tick_label(name) for name in names])
     axes.invert_yaxis()
     axes.margins(x=0.25)
     axes.grid(False, axis="y")

@@ -1,17 +1,18 @@
 """Several designs on one population, side by side."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from srsb_jax import checks
 from srsb_jax.aliases import Json, Seed
 from srsb_jax.design.spec import NAMES, Design, checked_design
 from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.populations.population import Population
-from srsb_jax.result import Result, figure, frame
+from srsb_jax.result import Result, figure, frame, share_of
 from srsb_jax.simulation.sharing import Carrier
 from srsb_jax.simulation.simulate import Simulation, summarize_all, trial_of
 
@@ -80,9 +81,6 @@ class Comparison(Result):
         arms = {"arms": [{"name": each.name, **each.figures()} for each in run.arms]} if len(run.arms) > 1 else {}
         return {"name": name, **run.figures(), "gain": self._gain(run), **arms}
 
-    def share(self, error: float) -> str:
-        return f"{figure(100 * error / self.outcome_mean, 2)}%" if self.outcome_mean > 0 else "n/a"
-
     def _gain(self, run: Simulation) -> float:
         return self.baseline.rmse / run.rmse if run.rmse else np.nan
 
@@ -100,7 +98,7 @@ class Comparison(Result):
             gain += f" and {self.rival.rmse / best.rmse:.1f} times less than with regression adjustment added to that"
         elif self.rival.rmse < best.rmse:
             gain += f". Complete randomization with regression adjustment reaches {figure(self.rival.rmse)}"
-        share = f", or {self.share(best.rmse)} of the outcome" * (self.outcome_mean > 0)
+        share = f", or {share_of(best.rmse, self.outcome_mean)} of the outcome" * (self.outcome_mean > 0)
         close = [
             name
             for name, run in self.runs.items()
@@ -117,7 +115,7 @@ class Comparison(Result):
                 "design": name if len(whole.arms) == 1 else f"{name}, arm {run.name}",
                 "bias": figure(run.bias, 2),
                 "RMSE": f"{figure(run.rmse)} ± {figure(run.rmse_mc_error, 1)}",
-                "of outcome": self.share(run.rmse),
+                "of outcome": share_of(run.rmse, self.outcome_mean),
                 "gain": f"{base.rmse / run.rmse:.1f}×" if run.rmse else "n/a",
                 "fallback": f"{run.fallback_rate:.1%}",
                 "coverage": f"{run.coverage:.1%}",
@@ -132,11 +130,21 @@ class Comparison(Result):
         return f"{frame(self.table()).to_string(index=False)}\n{self.headline()}"
 
 
-def named_designs(designs: Designs) -> dict[str, Design]:
+def named_designs(designs: Designs, base: Design | None = None) -> dict[str, Design]:
+    """Those that are given by name get the hold and the arms of `base`."""
+
+    def checked(design: Design | str) -> Design:
+        own = checked_design(design)
+        return (
+            replace(own, hold=base.hold, arms=base.arms, shares=base.shares)
+            if base and isinstance(design, str)
+            else own
+        )
+
     if isinstance(designs, Mapping):
-        named = {str(name): checked_design(design) for name, design in designs.items()}
+        named = {str(name): checked(design) for name, design in designs.items()}
     else:
-        listed = [checked_design(design) for design in ([designs] if isinstance(designs, str | Design) else designs)]
+        listed = [checked(design) for design in ([designs] if isinstance(designs, str | Design) else designs)]
         named = {design.name: design for design in listed}
         if len(named) < len(listed):
             raise InputError("Two designs have the same name. List each once, or give a dict from names to designs.")
@@ -150,12 +158,19 @@ def compare(population: Population, designs: Designs = NAMES, *, seed: Seed = 0,
 
     Args:
         population: what the experiments run on.
-        designs: names or designs, or a dict from labels to them.
+        designs: names or designs, or a dict from labels to them. A name gets the arms of the first design.
         seed, options: as in `simulate`.
     """
     if options.pop("checkpoint", None):
         raise InputError("A checkpoint holds one design's run. Call simulate for each design, with a file for each.")
-    named = named_designs(designs)
+    checks.instance("population", population, Population, "Population.from_table or Population.from_panel")
+    given = (
+        designs.values()
+        if isinstance(designs, Mapping)
+        else (designs := [designs] if isinstance(designs, str | Design) else list(designs))
+    )
+    first = next((each for each in given if isinstance(each, Design)), Design(arms=len(population.arm_effects) + 1))
+    named = named_designs(designs, replace(first, hold=1))
     if len({len(design.arm_names) for design in named.values()}) > 1:
         raise InputError(
             "The designs have different numbers of arms. Give each the same, with Design.named(name, arms=...)."

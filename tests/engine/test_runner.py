@@ -23,7 +23,7 @@ def run(design="srsb", **options):
 @pytest.mark.parametrize(("design", "units"), [("srsb", 45), ("blocked-srsb", 45), ("srsb", 12)])
 def test_chunk_size_and_replications_change_no_draw(design, units):
     def run(**options):
-        population = srsb.populations.autoregressive(units, 4)
+        population = srsb.populations.autoregressive(units, 4 if units > 12 else 7)  # few units have few paths
         return srsb.simulate(population, design, **{"replications": 70, "keep_paths": True, **options})
 
     whole = run()
@@ -39,7 +39,7 @@ def test_chunk_size_and_replications_change_no_draw(design, units):
 def test_designs_that_share_a_program_draw_what_they_draw_alone():
     before = compiling._compile.cache_info().misses
     runs = srsb.compare(POPULATION, replications=70, keep_paths=True).runs
-    assert compiling._compile.cache_info().misses <= before + 1
+    assert compiling._compile.cache_info().misses <= before + 2  # the second is for regression adjustment
     for name, shared in runs.items():
         alone = run(name)
         assert np.array_equal(shared.assignments, alone.assignments)

@@ -46,8 +46,8 @@ def test_another_program_s_database_is_refused(tmp_path):
 
 
 def test_a_newer_format_is_refused(path):
-    execute(path, "PRAGMA user_version = 2")
-    assert_refused(path, "format 2, newer")
+    execute(path, "PRAGMA user_version = 3")
+    assert_refused(path, "format 3, newer")
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ POPULATION = srsb.populations.autoregressive(45, 4)
         ({"replications": 0}, "replications"),
         ({"level": 95}, "between 0 and 1"),
         ({"weights": "equal"}, "means, fixed"),
-        ({"carryover": 2}, "0, 1"),
+        ({"carryover": -1}, "whole number"),
         ({"variance": "robust"}, "cosine"),
         ({"design": "best"}, "Unknown design"),
         ({"population": np.zeros((4, 2, 2))}, "from_table"),

@@ -1,0 +1,49 @@
+"""A generated marketplace to try the commands on."""
+
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import typer
+
+import srsb_jax as srsb
+from srsb_jax.cli.options import option
+from srsb_jax.cli.output import check_output, tell
+from srsb_jax.errors import InputError, some
+from srsb_jax.files import write_whole
+from srsb_jax.spreadsheets import to_csv
+
+_GEOS, _HISTORY, _DAYS, _LIFT = 60, 56, 420, 0.05
+
+
+def example(
+    out: Annotated[
+        Path, typer.Argument(help="The table to write. Another file of that name is never overwritten.")
+    ] = Path("sales.csv"),
+    assignment: Annotated[
+        Path | None, option("A file from `srsb assign`: write that day's sales, 5% higher where treated.")
+    ] = None,
+) -> None:
+    """Write eight weeks of a generated marketplace's daily sales, or its answer to an assignment."""
+    check_output(out, (".csv",), assignment)
+    market = srsb.populations.marketplace(_GEOS, _DAYS)
+    sales, days = np.array(market.outcomes), list(range(_HISTORY))
+    visits = np.random.default_rng(0).poisson(sales / 2)
+    if assignment is not None:
+        arms = srsb.read_panel(assignment, unit="geo", period="date", outcome="treatment")
+        if arms.units != market.units or not set(arms.periods) <= set(market.periods):
+            raise InputError(
+                f"{assignment} is not an assignment of the example's geos and days. Start from `srsb example`."
+            )
+        days = [market.periods.index(period) for period in arms.periods]
+        sales[:, days] *= 1 + _LIFT * (arms.outcomes > 0)
+    rows = (
+        (geo, str(market.periods[day]), round(float(sales[place, day]), 2), int(visits[place, day]), "ABC"[place % 3])
+        for day in days
+        for place, geo in enumerate(market.units)
+    )
+    content = to_csv(("geo", "date", "sales", "visits", "cohort"), rows).encode()
+    if out.exists() and out.read_bytes() != content:
+        raise InputError(f"{some([out])} exists, and was left as it is. Give another name: srsb example other.csv")
+    write_whole(out, content)
+    tell(f"Wrote {out}: {_GEOS} generated geos, {market.periods[days[0]]} to {market.periods[days[-1]]}.")

@@ -1,0 +1,45 @@
+"""The analysis that a live experiment committed to."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from srsb_jax.aliases import Json
+from srsb_jax.inference.analysis import Analysis
+from srsb_jax.inference.analyze import analyze_metrics, question_of
+from srsb_jax.live import progress
+from srsb_jax.live.gaps import coverage
+from srsb_jax.live.record import Record
+from srsb_jax.live.tables import to_panel
+from srsb_jax.live.verifying import edits
+
+
+def analyze(record: Record, metric: str | None, metrics: Sequence[str] | None, options: Json) -> Callable[[], Analysis]:
+    """Reads the record now. The work is left for later, so that it does not keep writers waiting."""
+    settings, design, panel = record.settings, record.design, to_panel(record, metric)
+    if metrics is None:
+        metrics = [name for name in record.metrics() if metric is None and coverage(record, name).usable.any()]
+    others = [to_panel(record, name) for name in dict.fromkeys(metrics) if name != panel.columns.outcome]
+    count, share = len(panel.periods), progress.compliance(record)
+    early = not set(range(count, len(settings.periods))) <= record.events.skipped
+    informed = any(event.about["informed"] for event in record.events.changes)
+    planned: Json = {"carryover": settings.carryover, "adjust": settings.adjust}
+    planned |= {"horizon": progress.horizon(record), "sequential": early or informed}
+
+    notes = [
+        f"This analysis comes before the planned end: {count} of {len(settings.periods)} periods have outcomes."
+    ] * early
+    notes += [*progress.changes(record), *panel.notes, *(note for other in others for note in other.notes)]
+    caveats = [f"{edit} Run `srsb verify`." for edit in edits(record)] + progress.compliance_notes(share)
+    caveats += [
+        f"This departs from the plan, which has {name}={value}."
+        for name, value in planned.items()
+        if options.get(name, value) != value
+    ]
+    question = question_of(**planned | options)
+
+    def work() -> Analysis:
+        result = analyze_metrics(panel, design, question, others)
+        warnings = tuple(dict.fromkeys([*notes, *caveats, *result.warnings]))
+        return replace(result, warnings=warnings, caveats=(*result.caveats, *caveats), compliance=share, live=True)
+
+    return work

@@ -1,0 +1,50 @@
+"""What has happened to an experiment besides assignments and observations."""
+
+from collections import defaultdict
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from srsb_jax.aliases import Json
+
+EVER = 2**62  # a log entry after all others
+
+
+class Event(NamedTuple):
+    """A `skip` or a `part` of a period, a `stop`, an `extend`, or a unit's `retire`."""
+
+    entry: int
+    kind: str
+    about: Json
+
+
+class Events:
+    def __init__(self, events: Iterable[Event]) -> None:
+        self.all = list(events)
+        self.parts: dict[int, list[Event]] = defaultdict(list)
+        for event in self.of("part"):
+            self.parts[event.about["period"]].append(event)
+
+    def of(self, *kinds: str, before: int = EVER) -> list[Event]:
+        return [event for event in self.all if event.kind in kinds and event.entry < before]
+
+    @property
+    def skipped(self) -> set[int]:
+        return {event.about["period"] for event in self.of("skip")}
+
+    @property
+    def changes(self) -> list[Event]:
+        """Of the experiment's length."""
+        return self.of("stop", "extend")
+
+    @property
+    def stopped(self) -> bool:
+        return bool(self.changes) and self.changes[-1].kind == "stop"
+
+    def retired(self, before: int = EVER) -> dict[int, int]:
+        """From which period on each such unit is out."""
+        return {event.about["unit"]: event.about["period"] for event in self.of("retire", before=before)}
+
+    def open_periods(self, before: int = EVER) -> set[int]:
+        """Those of which only some parts have arrived."""
+        latest = {event.about["period"]: event.about["open"] for event in self.of("part", before=before)}
+        return {period for period, is_open in latest.items() if is_open}

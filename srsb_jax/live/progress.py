@@ -1,0 +1,65 @@
+"""How far an experiment has come, and how it has departed from its plan."""
+
+import numpy as np
+
+from srsb_jax.errors import counted
+from srsb_jax.live import due
+from srsb_jax.live.gaps import coverage
+from srsb_jax.live.record import APPLIED, Record
+from srsb_jax.live.results import Status
+
+
+def status(record: Record) -> Status:
+    settings, assigned, events = record.settings, record.assigned, record.events
+    reported = (~np.isnan(record.values(settings.outcome, 0, assigned))).sum(1).tolist()
+    skipped, unfinished, share = events.skipped, events.open_periods(), compliance(record)
+    rows = (
+        {"period": settings.periods[each.period], **each.totals(), "reported": reported[each.period]}
+        | {"skipped": each.period in skipped, "held": "held" in each.balance, "open": each.period in unfinished}
+        for each in map(record.assignment, range(assigned))
+    )
+    return Status(
+        design=record.design.name,
+        units=len(settings.units),
+        periods=len(settings.periods),
+        assigned=assigned,
+        next_period=settings.periods[assigned] if assigned < len(settings.periods) else None,
+        next_step=due.next_step(record),
+        balance=tuple(rows),
+        stopped=events.stopped,
+        compliance=share,
+        notes=(*changes(record), *coverage(record, settings.outcome).notes, *compliance_notes(share)),
+    )
+
+
+def compliance(record: Record) -> float | None:
+    applied = record.values(APPLIED, 0, record.assigned)
+    applied[list(record.events.skipped)] = np.nan
+    if not (known := ~np.isnan(applied)).any():
+        return None
+    assigned = np.array([record.assignment(period).treatment for period in range(record.assigned)])
+    return float((applied == assigned)[known].mean())
+
+
+def compliance_notes(share: float | None) -> list[str]:
+    if share in (None, 1):
+        return []
+    return [
+        f"Only {min(share or 0, 0.999):.1%} of unit-periods complied with their assignment. The estimate is the effect "
+        "of being assigned, which understates that of the treatment."
+    ]
+
+
+def changes(record: Record) -> list[str]:
+    return [
+        f"The experiment was stopped after {counted(about['periods'], 'period')}."
+        if kind == "stop"
+        else f"The experiment was extended by {counted(len(about['labels']), 'period')} beyond {about['periods']}."
+        for _, kind, about in record.events.changes
+    ]
+
+
+def horizon(record: Record) -> int:
+    """The length that was chosen before any period ran."""
+    blind = [about for _, _, about in record.events.changes if not about["informed"]]
+    return len(record.planned.periods) + sum(len(about["labels"]) for about in blind)

@@ -1,0 +1,119 @@
+"""Store what is new in a file: all of it, or nothing."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from srsb_jax.aliases import Json
+from srsb_jax.errors import InputError, counted, some
+from srsb_jax.live import due
+from srsb_jax.live.parts import Delivery, arrival
+from srsb_jax.live.record import APPLIED, Observation, Record
+from srsb_jax.live.results import Receipt
+from srsb_jax.live.zeros import zeros_among
+from srsb_jax.reading.events import Span
+
+Row = dict[str, np.ndarray]  # each column's values by unit, NaN where the file has none
+
+
+class File(NamedTuple):
+    """A file in the experiment's own terms."""
+
+    rows: dict[int, Row]
+    spans: dict[int, Span]
+    zero: bool  # absent units count as zero
+    zero_asked: bool  # for this very file
+    notes: list[str]
+
+
+def store(record: Record, file: File, told: Delivery) -> Receipt:
+    settings, notes = record.settings, file.notes
+    rows: list[Observation] = []
+    events: list[Json] = []
+    unchanged, revised, conflicts = 0, 0, []
+    for period, row in sorted(file.rows.items()):
+        old = {name: record.values(name, period, period + 1)[0] for name in row}
+        amounts = {name: values for name, values in row.items() if name not in (APPLIED, *settings.covariates)}
+        action, is_open = "store", False
+        if amounts:
+            action, is_open, event = arrival(record, period, amounts, file.spans.get(period), told)
+            events += [event] if event else []
+        if action == "add":
+            row |= _added(record, amounts, old)
+        elif action == "repeat":
+            row |= {name: np.where(np.isnan(values), np.nan, old[name]) for name, values in amounts.items()}
+            notes += [f"This part of {settings.label(period)} was already stored, and is not added again."] * (
+                is_open or bool(told.part or told.final)
+            )
+        if not is_open:
+            row |= _with_zeros(record, period, row, old, file, told)
+        notes += _contradictions(record, period, row[APPLIED]) if APPLIED in row else []
+        for name, new in row.items():
+            # Sums of the same events in another order differ in their last digits.
+            same = np.isclose(new, old[name], rtol=1e-13, atol=0)
+            unchanged += int(same.sum())
+            for unit in np.flatnonzero(~np.isnan(new) & ~same).tolist():
+                rows.append((name, period, unit, float(new[unit])))
+                if not np.isnan(old[name][unit]) and (action in ("store", "repeat") or name not in amounts):
+                    revised += 1
+                    where = f"{some([name])} of {some([settings.units[unit]])} in {settings.label(period)}"
+                    conflicts += [f"{where} is stored as {old[name][unit]} but given as {new[unit]}"] * (revised <= 3)
+    if revised and not told.revise:
+        raise InputError(
+            f"The file conflicts with {counted(revised, 'stored value')}: {'; '.join(conflicts)}. Nothing was stored. "
+            "If the new values replace them, repeat with --revise; both are then kept. If they are a further part of "
+            "the period, repeat with --part, or with --final for the last."
+        )
+    if not rows and not unchanged:
+        raise InputError("The file has no values for this experiment's units and periods. Check the export.")
+    if rows:
+        record.add_observations(rows)
+    for event in events:
+        record.add_event("part", event)
+    missing = due.unreported(record, [period for period in file.rows if 0 <= period < record.assigned])
+    return Receipt(len(rows) - revised, revised, unchanged, tuple(notes), tuple(missing), due.next_step(record))
+
+
+def _added(record: Record, amounts: Row, old: Row) -> Row:
+    settings = record.settings
+    if settings.reading.get("aggregate") == "mean" and not settings.means:
+        if any((~np.isnan(old[name] + values)).any() for name, values in amounts.items()):
+            raise InputError("This experiment keeps means without their counts. Send the whole period with --revise.")
+        return amounts
+    totals = {name: values + np.nan_to_num(old[name]) for name, values in amounts.items()}
+    if settings.means and (counts := str(settings.denominator)) in amounts:
+        for name in amounts.keys() - {counts}:
+            totals[name] = (amounts[name] * amounts[counts] + np.nan_to_num(old[name] * old[counts])) / totals[counts]
+    return totals
+
+
+def _with_zeros(record: Record, period: int, row: Row, old: Row, file: File, told: Delivery) -> Row:
+    """The cells of a ratio that are empty as usual count as zero by themselves."""
+    settings, changed = record.settings, {}
+    ratio = bool(settings.denominator) and {settings.outcome, settings.denominator} <= row.keys()
+    present = np.ones(len(settings.units), bool)
+    present[[unit for unit, first in record.events.retired().items() if first <= period]] = False
+    gaps = {name: np.isnan(values) & np.isnan(old[name]) & present for name, values in row.items() if name != APPLIED}
+    if not (file.zero or ratio or told.confirm_zeros) or not any(each.any() for each in gaps.values()):
+        return changed
+    absent = gaps.get(settings.outcome, np.logical_and.reduce(list(gaps.values())))
+    absent = absent & gaps[str(settings.denominator)] if ratio and not file.zero else absent
+    zeros = absent if told.confirm_zeros else zeros_among(record, period, absent, file.zero_asked, file.zero)
+    for name, cells in gaps.items():
+        if (cells := cells & (zeros | (~absent & file.zero))).any():
+            changed[name] = np.where(cells, 0, row[name])
+            where = f"{counted(cells.sum(), 'unit')} without {some([name])} in {settings.label(period)}"
+            file.notes.extend([f"Recorded zero for {where}."] * file.zero)
+    return changed
+
+
+def _contradictions(record: Record, period: int, applied: np.ndarray) -> list[str]:
+    assigned = record.assignment(period).treatment * (period not in record.events.skipped)
+    if not (differ := ~np.isnan(applied) & (applied != assigned)).any():
+        return []
+    label, units = record.settings.label(period), np.array(record.settings.units)[differ]
+    advice = "" if np.nansum(applied) else f" If the period did not run at all, skip it: --period '{label}'."
+    return [
+        f"In {label} the file's treatment contradicts the assignment for {counted(len(units), 'unit')}: "
+        f"{some(units, 3)}. It is stored, and the estimate goes by the assignment.{advice}"
+    ]

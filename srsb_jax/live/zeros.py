@@ -1,0 +1,40 @@
+"""Which units that are absent from a file count as zero. An export that was cut short must not."""
+
+import numpy as np
+
+from srsb_jax.errors import InputError, counted, some
+from srsb_jax.labels import season_of
+from srsb_jax.live.record import Record
+
+_PERIODS = 200
+_ENOUGH_PERIODS = 7
+_MORE_UNITS, _MORE_OUTCOME = 0.1, 0.25  # shares that may be absent beyond the worst earlier period's
+
+
+def zeros_among(record: Record, period: int, absent: np.ndarray, asked: bool, required: bool) -> np.ndarray:
+    """Unless zeros were `asked` for with this very file, a large unit that was never zero stays missing.
+
+    Where too many are absent, all stay missing; or, if zeros are `required`, that is an error.
+    """
+    settings = record.settings
+    past = record.values(
+        settings.denominator or settings.outcome, max(period - _PERIODS, -len(settings.history)), period
+    )
+    season = season_of(settings.history) or 1
+    alike = past[len(past) % season :: season] if len(past) >= 3 * season and season > 7 else past
+    if not len(past) or np.isnan(alike).all():
+        return absent
+    sizes, empty = np.nansum(np.abs(past), axis=0), alike == 0
+    shares, worst = sizes / (sizes.sum() or 1), int(empty.sum(1).max())
+    many = absent.sum() > worst + max(3 * np.sqrt(worst + 1), _MORE_UNITS * len(absent))
+    if many or (absent.sum() > 1 and absent @ shares > (empty @ shares).max() + _MORE_OUTCOME):
+        if not required:
+            return np.zeros_like(absent)
+        raise InputError(
+            f"The file looks cut short: {counted(absent.sum(), 'unit')} of {len(absent):,} are absent from "
+            f"{settings.label(period)}, such as {some(np.array(settings.units)[absent], 3)}, and earlier periods had "
+            f"at most {worst} at zero. Nothing was stored. Export it again; or store it as far as it goes with "
+            "--missing error; or, if those units really had nothing, repeat with --confirm-zeros."
+        )
+    steady = (past != 0).all(0) & (shares > 2 / len(shares)) & (len(past) >= _ENOUGH_PERIODS)
+    return absent if asked else absent & ~steady

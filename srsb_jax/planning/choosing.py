@@ -1,0 +1,129 @@
+"""The designs that `plan` tries by itself.
+
+What to balance is chosen without simulating. If the variables explain a share R**2 of the outcome's variance across
+units, rerandomization leaves 1 - (1 - v) R**2 of it, where v is the variance of their truncated imbalance (Morgan and
+Rubin, 2012). That is added up over the later half of the history; a learned score is fitted to the earlier half.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from srsb_jax.design.lags import Lags
+from srsb_jax.design.learning import learn_score
+from srsb_jax.design.past import Past, last_rows
+from srsb_jax.design.score import LearnedScore
+from srsb_jax.design.slots import Strata, slots_of
+from srsb_jax.design.spec import Design
+from srsb_jax.errors import InputError
+from srsb_jax.labels import season_of
+from srsb_jax.panel import Panel
+
+_ACCEPTANCES = (0.3, 0.1, 0.01, 0.001)
+_LEAST_ACCEPTED = 30  # splits, so that the design keeps enough paths
+_WORTHWHILE = 0.97  # a later candidate, which is slower or harder to explain, must cut the error this far
+_MOST_LAGS, _MOST_JUDGED, _MOST_UNITS = 200, 100, 5000
+
+
+class Choice(NamedTuple):
+    designs: dict[str, Design]  # a learned score in them has seen only the periods before `judged_from`
+    judged_from: int
+
+
+def choose(panel: Panel, base: Design, carryover: int, shortest: int) -> Choice:
+    """Complete randomization, and the best balance with and without blocks for each hold that is worth trying."""
+    history, split = panel.as_history(), len(panel.periods) // 2
+    seasons = _seasons(history)
+    hold = next(hold for hold in range(carryover + 1, 10**6) if math.gcd(hold, seasons[0] if seasons else 1) == 1)
+    holds = {base.hold, hold} if base.hold == 1 and carryover and 3 * hold <= shortest else {base.hold}
+    designs = {"complete": base.unbalanced()}
+    for hold in sorted(holds):
+        ahead = range(min(carryover, hold - 1), hold) if hold > 1 else range(carryover + 1)
+        balances = _candidates(history, seasons, split if ahead == range(1) else 0)
+        parts = {balance: _sums_of_squares(history, balance, split, ahead) for balance in balances}
+        for blocked in (False, True):
+            if design := _best(replace(base, hold=hold, blocked=blocked), parts, panel):
+                designs[design.name + f", held {hold}" * (hold != base.hold)] = design
+    return Choice(designs, split)
+
+
+def refitted(design: Design, panel: Panel) -> Design:
+    """With its score, if it has one, fitted to the whole history, as `srsb start --learned-score` does it."""
+    if not isinstance(design.balance, LearnedScore):
+        return design
+    return replace(design, balance=learn_score(panel, lags=int(design.balance.lags.outcomes), steps=0))
+
+
+def _seasons(history: Panel) -> list[int]:
+    """The calendar's cycle, and the lag at which the units' own swings repeat most."""
+    swings = history.outcomes[:_MOST_UNITS] - history.outcomes[:_MOST_UNITS].mean(0)
+    changes, longest = np.diff(swings), min(swings.shape[1] // 3, _MOST_LAGS)
+    repeats = [(changes[:, lag:] * changes[:, :-lag]).sum() for lag in range(2, longest + 1)]
+    found = [season_of(history.periods), 2 + int(np.argmax(repeats)) if repeats else None]
+    return [season for season in dict.fromkeys(found) if season and 1 < season <= min(swings.shape[1] // 2, _MOST_LAGS)]
+
+
+def _candidates(history: Panel, seasons: list[int], fit_until: int) -> Iterator[Lags | LearnedScore]:
+    periods = len(history.periods)
+    for covariates in (1, 0) if history.covariates is not None else (1,):
+        yield Lags(covariates=covariates)
+        yield from (
+            Lags(outcomes=count, average=True, covariates=covariates) for count in (3, 7, 28) if count <= periods
+        )
+        for season in seasons:
+            yield Lags(outcomes=min(4 * season, periods, _MOST_LAGS), season=season, covariates=covariates)
+        yield Lags(outcomes=2, covariates=covariates)
+    for lags in dict.fromkeys(season + 1 for season in seasons or [2]):
+        if lags + 4 <= fit_until:
+            yield learn_score(history.window(0, fit_until), lags=lags, steps=0)
+
+
+def _sums_of_squares(
+    history: Panel, balance: Lags | LearnedScore, first: int, ahead: range
+) -> tuple[float, float, int]:
+    """Of the outcomes `ahead` of a draw: what the variables leave, what they explain, and how many they are."""
+    outcomes, lags = history.outcomes[:_MOST_UNITS], Design(balance=balance).lags
+    covariates = np.zeros((*outcomes.shape, 0)) if history.covariates is None else history.covariates[:_MOST_UNITS]
+    strata = Strata.of(history.strata and history.strata[:_MOST_UNITS])
+    groups = np.ones((len(outcomes), 1)) if strata is None else strata.members
+    stop, left, explained, count = outcomes.shape[1] - ahead[-1], 0.0, 0.0, 1
+    for period in range(max(1, min(first, stop - 1), stop - _MOST_JUDGED), stop):
+        recent, current = (
+            last_rows(outcomes.T[:period], int(lags.outcomes)).T,
+            covariates[:, period : period + int(lags.covariates)],
+        )
+        past = Past(recent, recent[:, :0], current, period, min(period, recent.shape[1]))  # type: ignore[arg-type]
+        own = np.hstack([recent, current.reshape(len(recent), -1)]) if lags.transform is None else lags.transform(past)
+        columns = np.column_stack([own, outcomes[:, period + ahead[0] : period + ahead[-1] + 1].sum(1)])
+        columns -= groups @ (groups.T @ columns / groups.sum(0)[:, None])
+        variables, target = columns[:, :-1] / np.maximum(np.abs(columns[:, :-1]).max(0), 1e-300), columns[:, -1]
+        fitted, count = variables @ np.linalg.lstsq(variables, target)[0], variables.shape[1]
+        left, explained = left + np.square(target - fitted).sum(), explained + np.square(fitted).sum()
+    return left, explained, count
+
+
+def _best(base: Design, parts: dict[Lags | LearnedScore, tuple[float, float, int]], panel: Panel) -> Design | None:
+    units = len(panel.units)
+    try:
+        base.check_units(units)
+        slots = slots_of(base, units, Strata.of(panel.strata))
+    except InputError:
+        if base.blocked:
+            return None
+        raise
+    size = min(units // (1 + base.blocked), 40)
+    splits = slots.splits() if slots else math.comb(size, size // 2) // 2
+    possible = [rate for rate in _ACCEPTANCES if rate * splits >= _LEAST_ACCEPTED] or _ACCEPTANCES[:1]
+    best, least = None, math.inf
+    for rate in [rate for rate in possible if rate <= 0.01] or possible[-1:]:
+        for balance, (left, explained, count) in parts.items():
+            half = count * (1 if base.shares else len(base.arm_names) - 1) / 2
+            error = math.sqrt(left + explained * special.gammainc(half + 1, special.gammaincinv(half, rate)) / rate)
+            simple = isinstance(balance, Lags) and rate >= 0.01 and count == 1
+            if error < least * (1 if simple else _WORTHWHILE):
+                best, least = replace(base, balance=balance, acceptance=rate), error
+    return best
