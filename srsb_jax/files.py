@@ -31,7 +31,9 @@ def write_whole(path: Path, content: bytes, *, replace: bool = True, private: bo
     draft = path.with_name(f".{path.name}.{os.getpid()}.part")
     draft.unlink(missing_ok=True)
     try:
-        with open(draft, "xb", opener=lambda *how: os.open(*how, 0o600 if private or before else 0o666)) as file:
+        with open(
+            draft, "xb", opener=lambda name, how: os.open(name, how, 0o600 if private or before else 0o666)
+        ) as file:
             file.write(content)
             file.flush()
             _sync(file.fileno())

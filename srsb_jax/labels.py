@@ -10,13 +10,13 @@ from typing import Any
 
 def earlier_labels(periods: Sequence[Any], count: int) -> list[Hashable]:
     """The calendar continued backwards, where it is one of numbers or dates."""
-    first = periods[0]
+    first: Any = periods[0]
     if (
-        isinstance(first, Integral | datetime.date)
+        isinstance(periods[0], Integral | datetime.date)
         and all(type(period) is type(first) for period in periods)
         and ascending(periods)
     ):
-        one = datetime.timedelta(1) if isinstance(first, datetime.date) else 1
+        one: Any = datetime.timedelta(1) if isinstance(first, datetime.date) else 1
         step = min((later - earlier for earlier, later in pairwise(periods)), default=one)
         if (
             type(first) is datetime.date
@@ -29,7 +29,7 @@ def earlier_labels(periods: Sequence[Any], count: int) -> list[Hashable]:
                 for back in range(count, 0, -1)
             )
             return [datetime.date(year, month + 1, first.day) for year, month in months]
-        return [first - back * step for back in range(count, 0, -1)]
+        return [periods[0] - back * step for back in range(count, 0, -1)]
     return [f"history {place + 1}" for place in range(count)]
 
 

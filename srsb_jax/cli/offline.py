@@ -8,6 +8,7 @@ from typing import Annotated
 import typer
 
 import srsb_jax as srsb
+from srsb_jax.aliases import Json
 from srsb_jax.cli import options as o
 from srsb_jax.cli.loading import read_panel
 from srsb_jax.cli.options import Balancing, Drawing, Outputs, Reading, option
@@ -63,7 +64,13 @@ def simulate(
     population = srsb.Population.from_panel(panel.window(warmup), effect=effects, carryover=carryover or 0, decay=decay)
     if learned_score:
         chosen = balancing.designs(designs, panel.window(0, max(1, warmup)), drawing.seed)
-    analysis = {"carryover": carryover, "adjust": adjust, "weights": weights, "variance": variance, "level": level}
+    analysis: Json = {
+        "carryover": carryover,
+        "adjust": adjust,
+        "weights": weights,
+        "variance": variance,
+        "level": level,
+    }
     result = srsb.compare(population, chosen, replications=replications, **vars(drawing), **analysis)
     if not outputs.as_json:
         size = f"{result.units:,} units, {counted(result.periods, 'period')}"

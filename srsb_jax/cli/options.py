@@ -179,7 +179,8 @@ class Balancing(Group):
 
             if window.treatments or window.average:
                 raise InputError(
-                    "A learned score weighs untreated periods by itself. Leave out --treatment-lags, --average and --season."
+                    "A learned score weighs untreated periods by itself. Leave out --treatment-lags, --average "
+                    "and --season."
                 )
             balance = learn_score(
                 learn_from,

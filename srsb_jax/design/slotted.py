@@ -6,10 +6,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from srsb_jax.aliases import Tree
 from srsb_jax.design.drawing import Address, Balance, Drawn, Method, in_force
 from srsb_jax.design.past import Variables
 from srsb_jax.design.rule import Rule
 from srsb_jax.design.slots import Slots, Stages
+from srsb_jax.sampling.arrays import Tensor
 from srsb_jax.sampling.bits import uniform_index
 from srsb_jax.sampling.indexing import put, row_starts, take, take_in_rows
 from srsb_jax.sampling.problem import Problems
@@ -42,7 +44,7 @@ def step(
         )
         in_line = order if design.one_at_a_time or (blocks is None and strata == 1) else sorted_by(cells)
 
-        def one_stage(slots: Array, numbered: tuple[Array, Stages]) -> tuple[Array, tuple[Array, ...]]:
+        def one_stage(slots: Array, numbered: tuple[Array, Stages]) -> tuple[Array, tuple[Array, Array, Array, Array]]:
             number, stage = numbered
             line = in_line
             if design.one_at_a_time:
@@ -67,7 +69,8 @@ def step(
             return slots, (limits, found.accepted.ravel(), ranks, found.draws.ravel())
 
         start, numbers = jnp.full((paths, units), slots_count - 1, jnp.int32), lax.iota(np.int32, len(stages.start))
-        slots, (limits, accepted, ranks, draws) = lax.scan(one_stage, start, (numbers, stages))
+        numbered: Tree = numbers, stages
+        slots, (limits, accepted, ranks, draws) = lax.scan(one_stage, start, numbered)
         return slots, (_total(limits), accepted.all(0), ranks.max(0), draws.sum(0, dtype=jnp.int32))
 
     if design.whole and design.blocked:
@@ -117,14 +120,14 @@ def _total(limits: Float[Array, "stages paths"]) -> Array:
     return jnp.where(jnp.isfinite(limits).any(0), jnp.where(jnp.isfinite(limits), limits, 0).sum(0), jnp.inf)
 
 
-def _within(values: Float[Array, "paths variables units"], cells: Array, members: Bool[Array, "... units"]) -> Array:
+def _within(values: Float[Array, "paths variables units"], cells: Tensor, members: Bool[Array, "... units"]) -> Array:
     """Deviations from the mean of the members in the same cell."""
     values, weights = jnp.where(members, values, 0), members.astype(values.dtype)
     sums, counts = (jnp.matmul(part, cells, precision="highest") for part in (values, weights))
     return jnp.where(members, values - jnp.matmul(sums / jnp.maximum(counts, 1), cells.T, precision="highest"), 0)
 
 
-def _basis(values: Float[Array, "paths variables units"], cells: Array, members: Array) -> tuple[Array, Array]:
+def _basis(values: Float[Array, "paths variables units"], cells: Tensor, members: Array) -> tuple[Array, Array]:
     if cells.shape[1] > 1:
         centred = _within(_within(values, cells, members), cells, members)
         # What rounding leaves of a variable that is constant in each cell must not be magnified.

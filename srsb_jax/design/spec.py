@@ -139,7 +139,7 @@ class Design:
             return replace(lags, transform=blend, average=False, season=0) if lags.average else lags
         if isinstance(self.balance, LearnedScore):
             return replace(self.balance.lags, transform=self.balance)
-        return Lags(outcomes="all", treatments="all", covariates="all", transform=self.balance)
+        return Lags(outcomes="all", treatments="all", covariates="all", transform=self.balance)  # type: ignore[arg-type]
 
     def check_units(self, units: int) -> None:
         least = math.ceil(1 / min(self.arm_shares) - 1e-9) ** (1 + self.blocked)

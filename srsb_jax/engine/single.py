@@ -51,7 +51,7 @@ def measure_one(
 ) -> Balance:
     """The balance of a given assignment."""
     variables, slots = _variables(design, past), slots_of(design, len(given), strata)
-    arms = (each[None].astype(assignment_type(slots)) for each in (previous, given))
+    arms: list[np.ndarray] = [each[None].astype(assignment_type(slots)) for each in (previous, given)]
     arguments = Rule.of(design, len(variables), slots), past.period, Variables(variables[None], variables[:0]), *arms  # type: ignore[arg-type]
     return jax.tree.map(
         lambda part: np.asarray(part)[0], compiled(measure, (), arguments, Target.on(brief=True))(*arguments)

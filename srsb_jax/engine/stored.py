@@ -37,8 +37,10 @@ def stored_or_compiled(description: str, device: jax.Device, compile_anew: Calla
     with suppress(Exception):  # an entry that is absent, damaged or unfit is replaced
         content = path.read_bytes()
         if hashlib.sha256(content[32:]).digest() == content[:32]:
-            parts = pickle.loads(content[32:])
-            return serialize_executable.deserialize_and_load(*parts, backend=device.client, execution_devices=[device])
+            code, inputs, outputs = pickle.loads(content[32:])
+            return serialize_executable.deserialize_and_load(
+                code, inputs, outputs, backend=device.client, execution_devices=[device]
+            )
 
     least = jax.config.values[_LEAST_SECONDS]
     jax.config.update(_LEAST_SECONDS, float("inf"))  # or JAX would keep a second copy

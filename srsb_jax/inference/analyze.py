@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -123,7 +124,7 @@ def analyze_metrics(panel: Panel, design: Design | str, question: Question, othe
 def _analysis(observed: Observed, question: Question, exact_test: bool, exact_interval: bool) -> Analysis:
     design, estimand, messages = observed.design, observed.estimation.estimand, observed.warnings[:]
     replayer, interval = Replayer(observed, question.paths), None
-    tests = replayer.tests(0.0) if exact_test else [None] * (len(design.arm_names) - 1)  # type: ignore[list-item]
+    tests = replayer.tests(0.0) if exact_test else []
     if exact_interval and estimand.one_effect and observed.imputable:
         inverted = invert(replayer, {0.0: tests[0].p_value})
         interval = inverted.interval
@@ -134,7 +135,10 @@ def _analysis(observed: Observed, question: Question, exact_test: bool, exact_in
         messages.append(f"{case} the p-value is exact, but the interval is Wald's, which needs many periods.")
     else:
         messages += cautions.few_periods_caution(len(observed.job.draws), design.hold)
-    arms = [effect_of(observed, question, arm, test, interval) for arm, test in enumerate(tests)]
+    arms = [
+        effect_of(observed, question, arm, test, interval)
+        for arm, test in zip_longest(range(len(design.arm_names) - 1), tests)
+    ]
     adjusted = holm(np.array([arm.p_value for arm in arms])).tolist()
     arms = [replace(arm, adjusted_p_value=p_value) for arm, p_value in zip(arms, adjusted, strict=True)]
     thin = [] if interval else cautions.thin_data_caution(design, estimand, observed.panel.as_totals().outcomes)

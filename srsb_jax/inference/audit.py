@@ -70,7 +70,7 @@ def split_fault(
     if strata is not None:
         groups |= {f"units in {some([name])}": (strata.codes == code, 1) for code, name in enumerate(strata.names)}
     if design.blocked and previous is not None:
-        slots, blocks = slots_by_arm(shares), ["previous controls", "previously treated units"]
+        slots, blocks = slots_by_arm(design.arm_shares), ["previous controls", "previously treated units"]
         blocks = blocks if len(names) == 2 else [f"units from arm {some([name])}" for name in names]
         groups |= {
             name.replace("units", blocks[arm], 1): (members & (previous == arm), slots[arm] * slots.max())
@@ -137,7 +137,7 @@ def balance_fault(draws: Draws, balance: Balance, variables: np.ndarray) -> str 
         exceeds(balance.distance, balance.threshold) & ~(draws.after_skip[:, None] & draws.design.blocked),
     )
     logs = np.zeros(above.shape)
-    for index in np.flatnonzero(above.any(1)):
+    for index in np.flatnonzero(above.any(1)).tolist():
         logs[index] = above[index] * _log_chance(
             draws, variables[index], draws.previous(index), balance.distance[index]
         )

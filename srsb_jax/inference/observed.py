@@ -80,12 +80,12 @@ def observe(panel: Panel, design: Design | str, estimation: Estimation) -> Obser
         control = (cells_of(panel.assignments, estimand.cells) == 0) & counted_cells(panel, estimand)  # type: ignore[arg-type]
         means = average(np.where(control, panel.outcomes, np.nan).T)[estimand.carryover :]
         series = series._replace(control=np.where(np.isnan(series.terms), np.nan, means))
-    balance = balance._replace(accepted=~audit.exceeds(balance.distance, balance.threshold))
+    balance = balance._replace(accepted=~audit.exceeds(balance.distance, balance.threshold))  # type: ignore[arg-type]
     if unbalanced and estimation.variance.kind == "plugin":
         raise InputError(f'{unbalanced} The plug-in variance rests on that balance. Use the default, "cosine".')
-    fallback = cautions.fallback_caution(design, 1 - balance.accepted.all(-1).mean())
+    fallback = cautions.fallback_caution(design, 1 - float(balance.accepted.all(-1).mean()))
     doubt = f"{unbalanced} The Wald result holds all the same if the arms were drawn at random. {BALANCE_REMEDY}"
-    measurable = counted_cells(panel, estimand).any(0)
+    measurable = np.asarray(counted_cells(panel, estimand).any(0))
     empty = np.isnan(series.terms[..., measurable[estimand.places(len(measurable))]]).mean() if estimand.stays else 0.0
     messages += [
         *([doubt] if unbalanced else fallback),
@@ -118,7 +118,7 @@ def experiment_within(panel: Panel, design: Design) -> tuple[Panel, list[str]]:
         notes.append(f"Left out {counted(after, 'period')} after the last treatment, in {panel.periods[stop - 1]}.")
     panel = panel.window(start, stop) if start or after else panel
     assignments = np.array(panel.assignments)
-    if (idle := ~assignments.any(0)).any():
+    if (idle := np.asarray(~assignments.any(0))).any():
         if 2 * idle.sum() + 1 >= len(idle) and len(idle) > 3 and assignments[:, ~idle].all():
             raise InputError(
                 "All units are switched on and off together, so nothing can be compared within a period. No design "

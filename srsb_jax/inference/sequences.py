@@ -14,6 +14,7 @@ from itertools import pairwise
 from typing import NoReturn
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from srsb_jax.engine.job import Job
@@ -112,8 +113,8 @@ def check_patterns(draws: Draws, variables: np.ndarray, as_balanced: bool) -> No
     if assignments.shape[1] < 2 or (design.blocked and design.shares) or (mirrored and not design.halves):
         return
 
-    def signed(arms: np.ndarray) -> np.ndarray:
-        return 2 * ((arms > 0) - np.float32(1 - design.arm_shares[0]))
+    def signed(arms: ArrayLike) -> np.ndarray:
+        return 2 * (np.greater(arms, 0) - np.float32(1 - design.arm_shares[0]))
 
     signs = signed(assignments[kept])
     ranks = np.argsort(np.argsort(draws.outcomes[kept], axis=0), axis=0).astype(np.float32) - (len(signs) - 1) / 2

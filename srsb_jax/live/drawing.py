@@ -49,14 +49,14 @@ def draw_period(record: Record, period: int) -> tuple[np.ndarray, Json]:
     treatment, slots, balance = _drawer(record, period, previous)(past)
     about = {name: plain(getattr(balance, name)) for name in Balance._fields} | {"filled": True}
     about |= {} if slots is None else {"slots": "".join(np.base_repr(slot, 36) for slot in slots.tolist())}
-    return treatment.astype(np.int8), about
+    return np.asarray(treatment, np.int8), about
 
 
 def possible_draws(record: Record, period: int, before: int) -> Iterator[np.ndarray]:
     """What the seed draws here, and then what it may have drawn with other rounding, which decides a close call."""
     past, previous = past_of(record, period, before)
     draw = _drawer(record, period, previous)
-    yield draw(past).assignment
+    yield np.asarray(draw(past).assignment)
     random, precise = np.random.default_rng(0), jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def rounded(values: Tensor, size: float) -> np.ndarray:
@@ -66,5 +66,5 @@ def possible_draws(record: Record, period: int, before: int) -> Iterator[np.ndar
     for size in (0, *np.geomspace(1e-7, 3e-6, _ROUNDINGS)):
         near = past._replace(outcomes=rounded(past.outcomes, size), covariates=rounded(past.covariates, size))  # type: ignore[arg-type]
         with jax.enable_x64(bool(size) or not precise):
-            treatment = draw(near).assignment
+            treatment = np.asarray(draw(near).assignment)
         yield treatment

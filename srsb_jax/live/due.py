@@ -66,7 +66,7 @@ def unreported(record: Record, periods: Iterable[int]) -> list[str]:
         for period in ran
         if period in unfinished
     ]
-    for name in filter(None, (settings.outcome, not settings.means and settings.denominator)):
+    for name in filter(None, (settings.outcome, None if settings.means else settings.denominator)):
         phrases += _absent(record, name, [period for period in ran if period not in unfinished], record.assigned)
     return phrases
 

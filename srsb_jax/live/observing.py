@@ -2,7 +2,7 @@
 
 import re
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -18,7 +18,7 @@ from srsb_jax.reading.calendars import within
 from srsb_jax.reading.columns import find
 from srsb_jax.reading.margins import MARGIN
 from srsb_jax.reading.options import ReadOptions
-from srsb_jax.reading.periods import period_keys
+from srsb_jax.reading.periods import Label, period_keys
 from srsb_jax.reading.records import Records, read_records
 from srsb_jax.reading.sources import load
 from srsb_jax.reading.table import plain_name
@@ -148,7 +148,7 @@ def _periods(settings: Settings, records: Records) -> np.ndarray:
     places = {key: place - len(settings.history) for place, key in enumerate(settings.keys)}
     first = settings.keys[len(settings.history)]
 
-    def place_of(label: Hashable) -> int:
+    def place_of(label: Label) -> int:
         keys = period_keys(label)
         if (known := next((places[key] for key in keys if key in places), None)) is not None:
             return known

@@ -76,8 +76,8 @@ def arrival(
     elif span and spans and not name and not same and (in_parts or _is_partial(record, [span])):
         raise InputError(
             f"The file's events of {label} overlap in time with stored ones, but do not cover them. Nothing was "
-            "stored. Send the whole period, or only the events that are new; or, if they come from another source, give "
-            "--part-name."
+            "stored. Send the whole period, or only the events that are new; or, if they come from another source, "
+            "give --part-name."
         )
     elif in_parts and not told.revise:
         action = "repeat" if same and not name else "add"

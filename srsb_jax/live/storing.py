@@ -89,14 +89,14 @@ def _added(record: Record, amounts: Row, old: Row) -> Row:
 
 def _with_zeros(record: Record, period: int, row: Row, old: Row, file: File, told: Delivery) -> Row:
     """The cells of a ratio that are empty as usual count as zero by themselves."""
-    settings, changed = record.settings, {}
+    settings, changed = record.settings, Row()
     ratio = bool(settings.denominator) and {settings.outcome, settings.denominator} <= row.keys()
     present = np.ones(len(settings.units), bool)
     present[[unit for unit, first in record.events.retired().items() if first <= period]] = False
     gaps = {name: np.isnan(values) & np.isnan(old[name]) & present for name, values in row.items() if name != APPLIED}
     if not (file.zero or ratio or told.confirm_zeros) or not any(each.any() for each in gaps.values()):
         return changed
-    absent = gaps.get(settings.outcome, np.logical_and.reduce(list(gaps.values())))
+    absent = gaps[settings.outcome] if settings.outcome in gaps else np.logical_and.reduce(list(gaps.values()))
     absent = absent & gaps[str(settings.denominator)] if ratio and not file.zero else absent
     zeros = absent if told.confirm_zeros else zeros_among(record, period, absent, file.zero_asked, file.zero)
     for name, cells in gaps.items():

@@ -95,7 +95,8 @@ def _weeks_or_months(
         )
     try:
         dates = [
-            datetime.date.fromisocalendar(*pair, 1) if kind == "week" else datetime.date(*pair, 1) for pair in pairs
+            datetime.date.fromisocalendar(year, part, 1) if kind == "week" else datetime.date(year, part, 1)
+            for year, part in pairs
         ]
     except ValueError as error:
         raise InputError(

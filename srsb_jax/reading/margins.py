@@ -1,7 +1,7 @@
 """Units that only sum up the others, as a pivot table's margins do."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -13,14 +13,20 @@ _NAMES = (
     "|mittelwert|durchschnitt|moyenne|promedio"
 )
 MARGIN = rf"(?i)^\s*\(?(?:{_NAMES})\)?\s*:?\s*$"
-_SUMMARIES = {"total": np.nansum, "mean": np.nanmean, "median": np.nanmedian, "least": np.nanmin, "most": np.nanmax}
+_SUMMARIES: dict[str, Callable[..., np.ndarray]] = {
+    "total": np.nansum,
+    "mean": np.nanmean,
+    "median": np.nanmedian,
+    "least": np.nanmin,
+    "most": np.nanmax,
+}
 
 
 def real_units(names: Sequence[str], outcomes: np.ndarray, wanted: np.ndarray, notes: list[str]) -> np.ndarray:
     """Which of the `wanted` units are real. A margin is told by its name together with its values."""
     named = np.array([bool(re.match(MARGIN, name)) for name in names])
     kept, covered = wanted.copy(), ~np.isnan(outcomes[~named]).all(0)
-    for place in np.flatnonzero(named & wanted):
+    for place in np.flatnonzero(named & wanted).tolist():
         name, own, others = names[place], outcomes[place], outcomes[~named][:, covered]
         # A margin is often rounded, perhaps to whole numbers.
         rounding = 0.5 if not (np.nan_to_num(own) % 1).any() and np.abs(np.nan_to_num(own)).mean() > 10 else 0.005

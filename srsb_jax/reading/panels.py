@@ -145,9 +145,10 @@ def _read_back(frame: pd.DataFrame, written: Json, given: Json) -> Panel:
     strata = (
         dict(zip(frame[options.unit].tolist(), frame[options.strata].tolist(), strict=True)) if options.strata else None
     )
+    ordered: Json = {name: None if values is None else values[order] for name, values in arrays.items()}
     panel = replace(
         panel,
-        **{name: None if values is None else values[order] for name, values in arrays.items()},
+        **ordered,
         units=tuple(names),
         periods=tuple(labels) or panel.periods,
         strata=strata and tuple(strata[name] for name in names),  # type: ignore[arg-type]

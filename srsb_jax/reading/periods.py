@@ -138,7 +138,7 @@ def calendar_of(labels: Sequence[Label]) -> Calendar:
     first = labels[0]
     positions = np.array([position(label) for label in labels])
     build: Callable[[int], Label]
-    if type(first) is datetime.date and len(labels) > 1 and (monthly := _monthly(labels)):
+    if type(first) is datetime.date and len(labels) > 1 and (monthly := _monthly(labels)):  # type: ignore[arg-type]
         positions, build = monthly
     elif isinstance(first, datetime.datetime):
         start = pd.Timestamp(first)  # pandas adds elapsed time, where datetime would add clock time

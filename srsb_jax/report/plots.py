@@ -148,8 +148,8 @@ def _periods(result: Analysis, axes: Axes) -> None:
 def _lags(result: Analysis, axes: Axes) -> None:
     lags, arms = np.arange(len(result.lag_estimates)), result.arms or [result]
     for place, arm in enumerate(arms):
-        style = look("", place) | {"label": f" {literal(arm.name)}"}
-        axes.errorbar(lags + 0.3 * place / len(arms), arm.lag_estimates, 2 * arm.lag_std_errors, linestyle="", **style)
+        places, label = lags + 0.3 * place / len(arms), f" {literal(arm.name)}"
+        axes.errorbar(places, arm.lag_estimates, 2 * arm.lag_std_errors, linestyle="", label=label, **look("", place))
     axes.axvspan(
         result.design.hold + result.carryover - 0.5,
         max(lags[-1] + 0.5, result.design.hold + result.carryover),
@@ -174,10 +174,8 @@ def _forest(result: Analysis, axes: Axes) -> None:
             name = [metric.outcome] * bool(result.metrics) + [f"arm {arm.name}"] * (len(metric.arms) > 1)
             rows.append((", ".join(name) or "overall", arm.relative_effect, *arm.relative_interval))
             for stratum in arm.strata[:12] if metric.outcome == result.outcome else ():
-                share = stratum.relative_effect / (stratum.estimate or np.nan)
-                rows.append(
-                    (", ".join([*name, stratum.name]), stratum.relative_effect, *np.multiply(share, stratum.interval))
-                )
+                low, high = np.multiply(stratum.relative_effect / (stratum.estimate or np.nan), stratum.interval)
+                rows.append((", ".join([*name, stratum.name]), stratum.relative_effect, low, high))
     names, effects, lower, upper = zip(*rows, strict=True)
     axes.hlines(range(len(rows)), lower, upper, color=BLUE)
     axes.plot(effects, range(len(rows)), "o", color=BLUE)

@@ -37,7 +37,7 @@ class Patterns(NamedTuple):
     def __call__(
         self, keys: UInt32[Array, "count 2"], numbers: UInt32[Array, " count"], sizes: Int[Array, " count"]
     ) -> tuple[UInt32[Array, "count words"], Bool[Array, " count"]]:
-        def deal(state: tuple[Array, Array], place: tuple[Array, ...]) -> tuple[tuple[Array, Array], Array]:
+        def deal(state: tuple[Array, Array], place: tuple[Tensor, ...]) -> tuple[tuple[Array, Array], Array]:
             (bounds, complete), (opening, left, first, second) = state, place
             each = np.uint32(2**32 - 1) // left
             pick = (jnp.where(first < each * left, first, second) // each).astype(jnp.int32)
@@ -47,7 +47,7 @@ class Patterns(NamedTuple):
         random = lax.optimization_barrier(random_words(keys, numbers, lax.iota(np.uint32, self.units)[:, None]))
         start = jnp.zeros((self.planes, len(numbers)), jnp.int32), jnp.ones(len(numbers), bool)
         places = self.opening, jnp.maximum(self.left, 1).astype(jnp.uint32), *random
-        (_, complete), bits = lax.scan(deal, start, places)
+        (_, complete), bits = lax.scan(deal, start, places)  # type: ignore[arg-type]
         bits = jnp.pad(bits, ((0, -self.units % 32), (0, 0), (0, 0))).reshape(-1, 32, *bits.shape[1:])
         words = (bits.astype(jnp.uint32) << BITS[:, None, None]).sum(1, dtype=jnp.uint32)
         return words.transpose(2, 1, 0).reshape(len(numbers), -1), complete

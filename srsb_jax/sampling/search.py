@@ -32,7 +32,7 @@ def search(pool: Pool, problems: Problems, max_draws: Int[Array, ""], group: int
     threshold just above that, and so takes the earliest of the best.
     """
     rows, width = problems.sizes.shape
-    shape = search_shape(*problems.loadings.shape[:3], pool.units, group, accelerator)
+    shape = search_shape(rows, width, problems.loadings.shape[2], pool.units, group, accelerator)
     shape = shape if pool.separable else shape._replace(segment=pool.units)
 
     def one_round(state: tuple[Array, Array, Splits]) -> tuple[Array, Array, Splits]:

@@ -61,8 +61,9 @@ def test_a_changed_function_is_noticed(tmp_path):
         run(tmp_path / "run.npz", design=srsb.Design(balance=lambda past: past.covariates[:, -1]))
 
 
-def test_format_1_resumes(tmp_path):
-    path = shutil.copy(ROOT / "tests" / "fixtures" / "checkpoint-format-1.npz", tmp_path)
+@pytest.mark.parametrize("version", [1, 2])
+def test_each_format_resumes(tmp_path, version):
+    path = shutil.copy(ROOT / "tests" / "fixtures" / f"checkpoint-format-{version}.npz", tmp_path)
     stored = np.load(path)["estimates"]
     population = srsb.Population.from_table(np.arange(48.0).reshape(8, 3, 2) ** 2 % 11)
     resumed = srsb.simulate(population, "srsb", replications=20, checkpoint=path)

@@ -1,0 +1,68 @@
+import datetime
+import json
+import shlex
+
+import numpy as np
+import pytest
+
+import srsb_jax as srsb
+from srsb_jax.planning.choosing import choose
+from tests.helpers import invoke, long_table
+
+RANDOM = np.random.default_rng(0)
+
+
+def cyclic(length, periods, weight=1.0):
+    """Each unit has a profile of its own over the cycle."""
+    return (
+        50 + weight * np.tile(RANDOM.normal(0, 5, (40, length)), periods // length) + RANDOM.normal(size=(40, periods))
+    )
+
+
+@pytest.mark.parametrize("dated", [True, False])
+def test_the_daily_cycle_is_found(dated):
+    hours = [datetime.datetime(2025, 1, 1) + datetime.timedelta(hours=2 * step) for step in range(96)]
+    balance = (
+        choose(srsb.Panel(cyclic(12, 96), periods=hours if dated else None), srsb.Design(), 0, 12)
+        .designs["srsb"]
+        .balance
+    )
+    assert balance.weights.linear.argmax() == balance.lags.outcomes - 12
+
+
+def test_a_lasting_effect_is_offered_a_hold_that_is_not_a_week():
+    designs = choose(srsb.populations.marketplace(40, 60), srsb.Design(), 6, 56).designs
+    assert {design.hold for design in designs.values()} == {1, 8}
+
+
+def test_few_units_get_a_wider_acceptance():
+    designs = choose(srsb.populations.marketplace(12, 20), srsb.Design(), 0, 14).designs
+    assert designs["srsb"].acceptance == 0.1
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("outcomes", "options"),
+    [(cyclic(7, 42), []), (cyclic(7, 42, 0) + RANDOM.normal(0, 9, (40, 1)), ["--decay", 0.3, "--shares", "0.75,0.25"])],
+    ids=["learned", "held"],
+)
+def test_the_printed_command_starts_the_recommended_design(tmp_path, monkeypatch, outcomes, options):
+    monkeypatch.chdir(tmp_path)
+    long_table(srsb.Panel(outcomes)).to_csv("sales.csv", index=False)
+    plan = json.loads(invoke("plan", "sales.csv", "--periods", 18, "--replications", 128, "--json", *options).stdout)
+    assert invoke(*shlex.split(plan["start_command"])[1:]).exit_code == 0
+    assert json.loads(json.dumps(srsb.Experiment("experiment.srsb").design.to_dict())) == plan["design"]
+    assert ("score" in plan["design"]["balance"]) == (not options)
+
+
+@pytest.mark.slow
+def test_the_gain_on_the_sales_panel(data):
+    panel = srsb.read_panel(data / "salesandcost.csv", outcome="sales", missing="zero")
+    design = srsb.plan(panel.window(0, 28), designs="auto").design
+    runs = srsb.compare(srsb.Population.from_panel(panel.window(28, 56)), {"auto": design}, replications=20_000)
+    assert runs.designs[0]["gain"] > 11
+
+
+def test_a_short_history_is_called_optimistic():
+    plan = srsb.plan(srsb.populations.marketplace(21, 8), periods=5, designs=["complete"], replications=64)
+    assert any("optimistic" in message for message in plan.warnings)
