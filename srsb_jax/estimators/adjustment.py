@@ -26,6 +26,7 @@ class Prior(NamedTuple):
 
     history: Float[Tensor, "queue units"]
     slope: Float[Tensor, ""]  # the lag's coefficient
+    means: tuple[Float[Tensor, " units"], Float[Tensor, ""]] | None = None  # and of how many periods, for fixed effects
 
 
 class Fit(NamedTuple):
@@ -34,6 +35,7 @@ class Fit(NamedTuple):
     outcomes: Float[Array, "queue paths units"]  # with the estimated effects taken out
     moments: Float[Array, "queue paths columns columns"]  # of the features and, last, what the prior leaves
     covariates: Float[Array, "queue covariates units"]
+    means: Float[Array, "queue paths units"] | None  # of all such outcomes so far
 
 
 @dataclass(frozen=True)
@@ -45,37 +47,40 @@ class AdjustedContrasts(Contrasts):
 
     def update(self, data: Prior, state: Fit, period: Period) -> tuple[Fit, Totals]:
         members = cell_members(self.cells, period)
-        fit, values = adjusted(state, data.slope, period, members)
+        fit, values = adjusted(state, data, period, members)
         return fit, cell_totals(values, members)
 
     def floats(self, sizes: Sizes) -> int:
         return super().floats(sizes) + 16 * (1 + sizes.covariates) * sizes.units
 
 
-def prior_from(history: np.ndarray, carryover: int) -> Prior:
+def prior_from(history: np.ndarray, carryover: int, fixed_effects: bool = False) -> Prior:
     """From centred `history[period, unit]`. Without two periods that far apart, the slope is 1."""
     earlier, later = history[: -1 - carryover], history[1 + carryover :]
     slope = (earlier * later).sum() / np.square(earlier).sum() if earlier.any() else 1.0
-    return Prior(last_rows(history, 1 + carryover), np.asarray(slope))
+    means = history.sum(0) / max(len(history), 1), np.asarray(float(len(history)))
+    return Prior(last_rows(history, 1 + carryover), np.asarray(slope), means if fixed_effects else None)
 
 
 def start_fit(prior: Prior, paths: int, sizes: Sizes) -> Fit:
     (queue, units), dtype = prior.history.shape, prior.history.dtype
-    columns = 2 + queue * sizes.covariates
+    columns = 2 + queue * sizes.covariates + (prior.means is not None)
     return Fit(
         jnp.broadcast_to(prior.history[:, None], (queue, paths, units)),
         jnp.zeros((queue, paths, columns, columns), dtype),
         jnp.zeros((queue, sizes.covariates, units), dtype),
+        None if prior.means is None else jnp.broadcast_to(prior.means[0], (queue, paths, units)),
     )
 
 
-def adjusted(fit: Fit, slope: Tensor, period: Period, members: list[Array]) -> tuple[Fit, Float[Array, "paths units"]]:
+def adjusted(fit: Fit, prior: Prior, period: Period, members: list[Array]) -> tuple[Fit, Float[Array, "paths units"]]:
     """The fit with this period added, and its outcomes less their prediction."""
     outcomes, covariates, age = period.residuals, period.covariates, period.number
     paths, units = outcomes.shape
     lagged, moments = fit.outcomes[0], fit.moments[0]
     recent = push(fit.covariates, covariates)
     features = jnp.concatenate([lagged[:, None], recent.reshape(1, -1, units).repeat(paths, axis=0)], axis=1)
+    features = features if fit.means is None else jnp.concatenate([features, fit.means[0][:, None]], axis=1)
 
     # Ridge regression towards the prior, worth about one observation, on features of equal norm.
     norms = jnp.sqrt(jnp.diagonal(moments, axis1=1, axis2=2)[:, :-1])
@@ -86,7 +91,7 @@ def adjusted(fit: Fit, slope: Tensor, period: Period, members: list[Array]) -> t
     )
     factor = jnp.linalg.cholesky(gram)  # a TPU has no LU decomposition in float64
     change = inverse * cho_solve((factor, True), (inverse * moments[:, :-1, -1])[..., None])[..., 0]
-    surprise = outcomes - slope * lagged
+    surprise = outcomes - prior.slope * lagged
     residuals = surprise - (change[..., None] * features).sum(1)
 
     def within_cells(values: Array) -> Array:
@@ -96,4 +101,7 @@ def adjusted(fit: Fit, slope: Tensor, period: Period, members: list[Array]) -> t
     moments = fit.moments[-1] + jnp.matmul(columns, columns.transpose(0, 2, 1), precision="highest")
     # A cell's mean residual estimates its effect. Left in, it would pollute the next period's lag.
     untreated = outcomes - residuals + within_cells(residuals[:, None])[:, 0]
-    return Fit(push(fit.outcomes, untreated), push(fit.moments, moments), recent), residuals
+    means = fit.means
+    if means is not None and prior.means is not None:
+        means = push(means, means[-1] + (untreated - means[-1]) / (prior.means[1] + age + 1))
+    return Fit(push(fit.outcomes, untreated), push(fit.moments, moments), recent, means), residuals

@@ -46,7 +46,7 @@ class ArmTotals(Recorder):
         counted = jnp.ones(values.shape[1], bool) if period.counted is None else period.counted
         groups = [[(arms == arm) & counted for arm in range(self.arms)] for arms in (period.assignment, *earlier[::-1])]
         if data.prior is not None and fit is not None:
-            fit, values = adjusted(fit, data.prior.slope, period._replace(residuals=values), groups[0])
+            fit, values = adjusted(fit, data.prior, period._replace(residuals=values), groups[0])
         if self.stays:
             groups = [[group & (period.assignment == period.previous) for group in groups[0]]]
         series = [values] + ([] if data.second is None else [by_arm(data.second[period.number], period.assignment)])

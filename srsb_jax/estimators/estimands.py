@@ -5,7 +5,7 @@ here the host restores their level and scale in float64.
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
 import numpy as np
@@ -35,6 +35,7 @@ class Estimand(ABC):
     carryover: int = 0
     weights: str = "means"
     adjust: bool = False
+    fixed_effects: bool = field(default=False, kw_only=True)  # the adjustment also uses each unit's mean so far
 
     @abstractmethod
     def recorder(self, cells: int, history: np.ndarray) -> tuple[Recorder, Tree]:
@@ -93,7 +94,9 @@ class TwoGroups(Estimand):
     def recorder(self, cells: int, history: np.ndarray) -> tuple[Recorder, Tree]:
         cells = max(cells, self.cells)
         return (
-            (AdjustedContrasts(cells), prior_from(history, self.carryover)) if self.adjust else (Contrasts(cells), None)
+            (AdjustedContrasts(cells), prior_from(history, self.carryover, self.fixed_effects))
+            if self.adjust
+            else (Contrasts(cells), None)
         )
 
     def series(self, totals: Totals, scale: float, levels: np.ndarray) -> Series:

@@ -49,7 +49,16 @@ class Estimation(NamedTuple):
             )
         members, arms = strata and strata.members, len(design.arm_names)
         return self._replace(
-            estimand=General(own.carryover, own.weights, own.adjust, design.hold, arms, members, ratio)
+            estimand=General(
+                own.carryover,
+                own.weights,
+                own.adjust,
+                design.hold,
+                arms,
+                members,
+                ratio,
+                fixed_effects=own.fixed_effects,
+            )
         )  # type: ignore[arg-type]
 
     def variance_recorders(self, design: Design, sizes: Sizes) -> list[Recorder]:

@@ -83,7 +83,11 @@ class General(Estimand):
 
     def recorder(self, cells: int, history: np.ndarray) -> tuple[Recorder, Tree]:
         # A prediction must be older than the earliest draw that its period is compared by.
-        prior = prior_from(history, (1 + self.lags + self.stays) * self.hold - 1) if self.adjust else None
+        prior = (
+            prior_from(history, (1 + self.lags + self.stays) * self.hold - 1, self.fixed_effects)
+            if self.adjust
+            else None
+        )
         second = None if self.ratio is None else self.ratio.denominators.transpose(1, 2, 0) / self.divisor
         strata = 1 if self.strata is None else self.strata.shape[1]
         recorder = ArmTotals(

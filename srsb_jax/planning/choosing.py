@@ -25,7 +25,7 @@ from srsb_jax.panel import Panel
 
 _ACCEPTANCES = (0.3, 0.1, 0.01, 0.001)
 _LEAST_ACCEPTED = 30  # splits, so that the design keeps enough paths
-_WORTHWHILE = 0.97  # a later candidate, which is slower or harder to explain, must cut the error this far
+_WORTHWHILE = 0.95  # a later candidate must cut the error this far, or its lead may be luck
 _MOST_LAGS, _MOST_JUDGED, _MOST_UNITS = 200, 100, 5000
 
 
@@ -71,11 +71,11 @@ def _candidates(history: Panel, seasons: list[int], fit_until: int) -> Iterator[
     periods = len(history.periods)
     for covariates in (1, 0) if history.covariates is not None else (1,):
         yield Lags(covariates=covariates)
+        for season in seasons:
+            yield Lags(outcomes=min(4 * season, periods, _MOST_LAGS), season=season, covariates=covariates)
         yield from (
             Lags(outcomes=count, average=True, covariates=covariates) for count in (3, 7, 28) if count <= periods
         )
-        for season in seasons:
-            yield Lags(outcomes=min(4 * season, periods, _MOST_LAGS), season=season, covariates=covariates)
         yield Lags(outcomes=2, covariates=covariates)
     for lags in dict.fromkeys(season + 1 for season in seasons or [2]):
         if lags + 4 <= fit_until:
@@ -123,7 +123,8 @@ def _best(base: Design, parts: dict[Lags | LearnedScore, tuple[float, float, int
         for balance, (left, explained, count) in parts.items():
             half = count * (1 if base.shares else len(base.arm_names) - 1) / 2
             error = math.sqrt(left + explained * special.gammainc(half + 1, special.gammaincinv(half, rate)) / rate)
-            simple = isinstance(balance, Lags) and rate >= 0.01 and count == 1
-            if error < least * (1 if simple else _WORTHWHILE):
+            # A seasonal blend hedges between four guesses, and so wears best over a long experiment.
+            hedged = isinstance(balance, Lags) and balance.season and rate >= 0.01
+            if error < least * (1 if hedged else _WORTHWHILE):
                 best, least = replace(base, balance=balance, acceptance=rate), error
     return best

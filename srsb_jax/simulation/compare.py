@@ -30,7 +30,8 @@ class Comparison(Result):
     Attributes:
         runs: each design's `Simulation`.
         baseline: complete randomization under the same analysis.
-        rival: complete randomization with regression adjustment, which is what one would do without this package.
+        rival: complete randomization, adjusted by regression on each unit's last outcome, its mean so far and any
+            covariates. With `adjust`, it is the baseline.
         outcome_mean: the untreated outcome's, of which errors are also shown as a share.
     """
 
@@ -187,7 +188,7 @@ def compare(population: Population, designs: Designs = NAMES, *, seed: Seed = 0,
         complete.estimation,
     )
     if not estimand.adjust:
-        adjusted = Estimation.checked(estimand.carryover, weights=estimand.weights, adjust=True, level=level)
+        adjusted = Estimation(replace(estimand, adjust=True, fixed_effects=True), level=level)
         trials.append(complete._replace(estimation=adjusted, keep_paths=False))
         jobs.append(trials[-1].job()._replace(brief=carrier is not None))
     runs = summarize_all(trials, jobs)

@@ -28,3 +28,13 @@ def test_adjustment_reaches_the_noise_that_nothing_predicts():
     assert run.rmse == pytest.approx(floor, rel=ERRORS / np.sqrt(2000) + 0.02)
     panel = srsb.Panel(run.outcomes[0], run.assignments[0], population.covariates, population.history)
     assert srsb.analyze(panel, "complete", adjust=True).estimate == pytest.approx(run.estimates[0], abs=1e-5)
+
+
+def test_the_rival_of_a_comparison_takes_out_fixed_effects():
+    """With unit levels and independent noise, the best that is left is that noise, which a lag alone doubles."""
+    random = np.random.default_rng(0)
+    outcomes = random.normal(0, 20, (60, 1)) + random.normal(size=(60, 50))
+    population = srsb.Population.from_panel(srsb.Panel(outcomes).window(30), effect=3)
+    rival = srsb.compare(population, ["complete"], replications=4000).rival
+    assert abs(rival.bias) < 4 * rival.bias_mc_error
+    assert 0.9 < rival.rmse / np.sqrt(4 / 60 / 20) < 1.25
