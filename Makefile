@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 PYTEST := $(BIN)/pytest -q -n auto --maxprocesses 8 --dist worksteal
 
-.PHONY: demo test test-slow lint benchmark matrix
+.PHONY: demo test test-slow lint docs benchmark matrix
 
 demo: $(VENV)/.has-core
 	$(BIN)/srsb simulate
@@ -18,6 +18,9 @@ lint: $(VENV)/.has-lint
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.has-docs
+	$(BIN)/mkdocs build --strict
 
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/python scripts/benchmark.py

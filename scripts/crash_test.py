@@ -1,4 +1,4 @@
-"""Kill `assign` and `observe` in the middle of their writes, race them, and fill the disk. Needs POSIX.
+"""Kill the commands in the middle of their writes, race them, and fill the disk. Needs POSIX.
 
 A write lasts milliseconds and a process seconds, so each kill is timed from the moment that SQLite's journal appears.
 Every assignment that is ever printed or stored must be the one that an undisturbed twin of the experiment drew.
@@ -14,6 +14,8 @@ import sys
 import tempfile
 import time
 from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -22,6 +24,10 @@ import pandas as pd
 import srsb_jax as srsb
 
 UNITS, HISTORY = 400, 2
+
+
+# A command's words, and the same in Python.
+Change = tuple[list[str], Callable[[srsb.Experiment], object]]
 
 
 class Trial:
@@ -44,8 +50,8 @@ class Trial:
         table.to_csv(self.folder / "outcomes.csv", index=False)
         return self.folder / "outcomes.csv"
 
-    def launch(self, command: str, largest_file: int | None = None) -> subprocess.Popen:
-        files = [self.experiment.path, *([self.folder / "outcomes.csv"] if command == "observe" else [])]
+    def launch(self, command: str, largest_file: int | None = None, more: Sequence[str] = ()) -> subprocess.Popen:
+        files = [self.experiment.path, *([self.folder / "outcomes.csv"] if command == "observe" else []), *more]
         words = [sys.executable, "-m", "srsb_jax", command, *files, "--json"]
         if largest_file is not None:
             words = ["sh", "-c", f'ulimit -f {largest_file // 512} && exec "$@"', "sh", *words]
@@ -68,7 +74,7 @@ class Trial:
             expected = self.twin.assign(printed["period"]).treatment.tolist()
             require(printed["treatment"] == expected, "a second assignment was printed for a period")
             self.acknowledged[command] = max(self.acknowledged[command], self.labels.index(printed["period"]) + 1)
-        elif output.endswith("\n"):
+        elif output.endswith("\n") and command == "observe":
             self.acknowledged[command] = self.observed + 1
         return errors
 
@@ -85,8 +91,13 @@ class Trial:
     def kill(self, delay: float | None) -> tuple[str, float]:
         """Returns what the kill left behind, and for how long the journal was seen."""
         before, command = self.inspect(), self.prepare()
+        seconds = self.interrupt(command, delay)[1]
+        return f"{command} {'committed' if self.inspect() > before else 'undone'}", seconds
+
+    def interrupt(self, command: str, delay: float | None, more: Sequence[str] = ()) -> tuple[bool, float]:
+        """Returns whether the command ended by itself, and for how long the journal was seen."""
         self.journal.unlink(missing_ok=True)  # one that is left after `inspect` was never hot
-        process = self.launch(command)
+        process = self.launch(command, more=more)
         while not self.journal.exists() and process.poll() is None:
             time.sleep(0)
         began = time.perf_counter()
@@ -97,7 +108,34 @@ class Trial:
             process.kill()
         errors = self.finish(command, process)
         require(process.returncode in (0, -signal.SIGKILL), errors)
-        return f"{command} {'committed' if self.inspect() > before else 'undone'}", seconds
+        return process.returncode == 0, seconds
+
+    def change(self, change: Change, delay: float) -> str:
+        """After a kill, the experiment stands where it stood or where its twin does. If it was undone, it is redone."""
+        ((command, *more), in_python), before = change, _state(self.experiment)
+        in_python(self.twin)
+        acknowledged = self.interrupt(command, delay, more)[0]
+        if undone := _state(self.experiment) != _state(self.twin):
+            require(not acknowledged and _state(self.experiment) == before, f"{command} was lost or half written")
+            in_python(self.experiment)
+        return f"{command} {'undone' if undone else 'committed'}"
+
+    def changes(self, unit: int) -> Iterator[Change]:
+        """One of each, from a period that is observed to the next."""
+        label = self.labels[self.observed]
+        yield ["retire", self.market.units[unit]], lambda each: each.retire(self.market.units[unit])
+        yield ["stop"], lambda each: each.stop()
+        yield ["extend", "--periods", str(len(self.labels))], lambda each: each.extend(len(self.labels))
+        yield ["skip", "--period", label], lambda each: each.skip(label)
+        for flag in ("part", "final"):
+            table = pd.read_csv(self.report())
+            table.assign(sales=table.sales / (4 if flag == "part" else 2)).to_csv(
+                self.folder / "outcomes.csv", index=False
+            )
+            yield (
+                ["observe", f"--{flag}"],
+                partial(srsb.Experiment.observe, source=self.folder / "outcomes.csv", **{flag: True}),
+            )
 
     def race(self) -> None:
         """Three copies of the step that is due, and during `observe` an `assign` that may come before or after it."""
@@ -133,6 +171,10 @@ class Trial:
         require(self.experiment.verify().ok, "the record does not verify")
 
 
+def _state(experiment: srsb.Experiment) -> tuple[dict, float]:
+    return experiment.status().to_dict(), experiment.export().sales.sum()
+
+
 def require(condition: bool, fault: str) -> None:
     if not condition:
         raise SystemExit(f"FAILED: {fault}")
@@ -148,7 +190,7 @@ def main() -> None:
     moments, rounds = random.Random(0), 1 + arguments.kills // 50
 
     with tempfile.TemporaryDirectory(dir=arguments.disk) as folder:
-        trial = Trial(Path(folder), arguments.kills + 8 * rounds + 2)
+        trial = Trial(Path(folder), arguments.kills + 10 * rounds + 2)
         spans = {trial.due(): trial.kill(None)[1] for _ in range(2)}
         # From the first byte of the journal until well after the commit.
         kills = Counter(trial.kill(moments.uniform(0, 2 * spans[trial.due()]))[0] for _ in range(arguments.kills))
@@ -164,6 +206,13 @@ def main() -> None:
                 failures += 1
         require(failures > 0, "the disk never filled")
         print(f"{failures} writes refused for lack of space")
+        changes: Counter[str] = Counter()
+        for unit in range(rounds):
+            while trial.due() != "assign" or trial.twin.status().assigned != trial.observed:
+                trial.kill(None)
+            changes.update(trial.change(each, moments.uniform(0, spans["assign"])) for each in trial.changes(unit))
+            trial.inspect()
+        print(f"{changes.total()} kills of other changes: {dict(sorted(changes.items()))}")
         trial.compare()
     print("Nothing was lost.")
 

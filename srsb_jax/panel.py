@@ -151,11 +151,12 @@ class Panel:
         return outcome if self.denominators is None else f"{outcome} / {below}"
 
     def with_series(self, series: np.ndarray, **changes: Any) -> "Panel":
+        """With another `series` of history and outcomes, and any other `changes`."""
         history, outcomes = np.hsplit(series, [series.shape[1] - len(self.periods)])
         return replace(self, outcomes=outcomes, history=history if history.size else None, **changes)
 
     def with_metric(self, name: str) -> "Panel":
-        """With that metric as its outcome."""
+        """With the metric of this `name` as its outcome."""
         balanced = self.as_balanced().series if self.balanced is None else self.balanced
         columns = self.columns._replace(outcome=name, denominator=None)
         return self.with_series(self.metrics[name], metrics={}, denominators=None, balanced=balanced, columns=columns)

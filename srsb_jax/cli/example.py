@@ -9,7 +9,7 @@ import typer
 import srsb_jax as srsb
 from srsb_jax.cli.options import option
 from srsb_jax.cli.output import check_output, tell
-from srsb_jax.errors import InputError, some
+from srsb_jax.errors import InputError, counted, some
 from srsb_jax.files import write_whole
 from srsb_jax.spreadsheets import to_csv
 
@@ -46,4 +46,4 @@ def example(
     if out.exists() and out.read_bytes() != content:
         raise InputError(f"{some([out])} exists, and was left as it is. Give another name: srsb example other.csv")
     write_whole(out, content)
-    tell(f"Wrote {out}: {_GEOS} generated geos, {market.periods[days[0]]} to {market.periods[days[-1]]}.")
+    tell(f"Wrote {out}: {_GEOS} generated geos, {counted(len(days), 'day')} from {market.periods[days[0]]}.")

@@ -69,6 +69,8 @@ class Lags:
             )
 
     def window(self, periods: int, history: int) -> Window:
+        """For an experiment of this many `periods`, after this many of `history`."""
+
         def count(value: Count, everything: int) -> int:
             return max(1, everything) if value == "all" else int(value)
 

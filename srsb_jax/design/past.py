@@ -25,6 +25,8 @@ class Past(NamedTuple):
     period's covariates. Columns from before the record began are zero.
 
     Attributes:
+        outcomes, treatments: `(units, lags)`.
+        covariates: `(units, lags, p)`.
         period: the period being assigned, from 0.
         known: how many of the last columns of `outcomes` are real.
     """

@@ -58,6 +58,7 @@ class LearnedScore:
 
     @classmethod
     def from_dict(cls, stored: Json) -> "LearnedScore":
+        """From what `to_dict` has `stored`."""
         weights = Weights(**{name: np.array(values, np.float32) for name, values in stored["weights"].items()})
         return cls(Lags(**stored["lags"]), weights, stored["held_out"])
 

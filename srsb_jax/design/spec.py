@@ -89,6 +89,7 @@ class Design:
             self.check_base("several arms or unequal shares")
 
     def check_base(self, base: str) -> None:
+        """Refuse the options that do not go with this `base` design."""
         if self.sampler != "rejection" or self.distance != "mahalanobis":
             raise InputError(
                 f"The swap sampler and other distances than Mahalanobis work on plain halves, not with {base}. Leave "
@@ -100,13 +101,18 @@ class Design:
 
     @classmethod
     def named(cls, name: str, **options: Any) -> "Design":
-        """One of the paper's four designs. Complete randomization has nothing to apply balancing `options` to."""
+        """One of the paper's four designs.
+
+        Args:
+            name: `"complete"`, `"blocked-complete"`, `"srsb"` or `"blocked-srsb"`.
+            options: as in `Design`. Complete randomization keeps only the hold, the arms and the shares.
+        """
         checks.one_of("design", name, NAMES)
         design = cls(blocked=name.startswith("blocked"), **options)
         return design if name.endswith("srsb") else design.unbalanced(design.blocked)
 
     def unbalanced(self, blocked: bool = False) -> "Design":
-        """Complete randomization of the same arms, held as long."""
+        """Complete randomization of the same arms, held as long, and `blocked` if asked."""
         return Design(blocked=blocked, acceptance=1.0, balance=None, hold=self.hold, arms=self.arms, shares=self.shares)
 
     @property
@@ -142,6 +148,7 @@ class Design:
         return Lags(outcomes="all", treatments="all", covariates="all", transform=self.balance)  # type: ignore[arg-type]
 
     def check_units(self, units: int) -> None:
+        """Refuse too few `units`."""
         least = math.ceil(1 / min(self.arm_shares) - 1e-9) ** (1 + self.blocked)
         if units < least:
             other = ", or use an unblocked design" if self.blocked else ""
@@ -164,6 +171,7 @@ class Design:
 
     @classmethod
     def from_dict(cls, stored: Json) -> "Design":
+        """From what `to_dict` has `stored`."""
         options = {key: value for key, value in stored.items() if key != "name"}
         if (balance := options["balance"]) is not None:
             if "function" in balance:

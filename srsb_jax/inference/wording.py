@@ -26,7 +26,8 @@ def percentages(estimate: float, interval: "Interval") -> list[str]:
 def headline(result: "Analysis") -> str:
     arms = list(result.arms) if len(result.arms) > 1 else [result]
     first, last = result.period_labels[0], result.period_labels[-1]
-    span = f"from {first} to {last}" if not isinstance(first, int) else f"over {counted(result.periods, 'period')}"
+    span = f"from {first} to {last}" if first != last else f"in {first}"
+    span = f"over {counted(result.periods, 'period')}" if isinstance(first, int) else span
     extent = f"The experiment covers {counted(result.units, 'unit')} {span}"
     ends = [end * result.units * result.periods for end in result.verdict.interval]
     if len(arms) == 1 and math.isfinite(result.total_effect + sum(ends)):

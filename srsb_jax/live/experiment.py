@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 
 class Experiment:
-    """`Experiment(path)` opens one and `Experiment.start` creates one. It holds no state but the path."""
+    """Opens the experiment at `path`; `Experiment.start` creates one. It holds no state but the path."""
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)

@@ -20,6 +20,7 @@ class FactorModel:
     """Outcomes `mean + deviation * (factors + noise)`, where each unit's noise is AR(2).
 
     Attributes:
+        mean, deviation: of the whole panel.
         factors: `(units, periods)`, the best low-rank fit to the standardized panel.
         coefficients: of the noise on its first and second lag, pooled over units.
         innovation: `(units,)` standard deviations of the noise's shocks.
@@ -33,7 +34,13 @@ class FactorModel:
 
     @classmethod
     def fit(cls, panel: Panel, *, rank: int = 2, pooled: bool = True) -> "FactorModel":
-        """With `pooled`, as in the paper, all units' shocks have one size; otherwise each unit keeps its own."""
+        """Fit the model.
+
+        Args:
+            panel: untreated outcomes.
+            rank: how many factors.
+            pooled: as in the paper, all units' shocks have one size; otherwise each unit keeps its own.
+        """
         outcomes = checks.instance("panel", panel, Panel, "Panel(...) or read_panel(...)").outcomes
         if outcomes.shape[1] < checks.whole("rank", rank, 1) + 3:
             raise InputError(f"A factor model of rank {rank} needs at least {rank + 3} periods. Give a longer panel.")
@@ -52,7 +59,13 @@ class FactorModel:
         return cls(mean, deviation, factors, coefficients, innovation)
 
     def sample(self, periods: int | None = None, *, seed: Seed = 0, standardized: bool = False) -> np.ndarray:
-        """`(units, periods)` outcomes with fresh noise. Past the panel's end, the factors run back and forth."""
+        """`(units, periods)` outcomes with fresh noise.
+
+        Args:
+            periods: by default the panel's. Past its end, the factors run back and forth.
+            seed: of the noise.
+            standardized: leave out the panel's mean and deviation.
+        """
         units, fitted = self.factors.shape
         periods = fitted if periods is None else checks.whole("periods", periods, 1)
         shocks = generator(seed).normal(size=(units, _BURN_IN + periods)) * self.innovation[:, None]

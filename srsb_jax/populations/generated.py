@@ -11,7 +11,12 @@ from srsb_jax.sampling.bits import generator
 
 
 def marketplace(units: int = 80, periods: int = 57, *, seed: Seed = 0) -> Panel:
-    """Daily sales of geos of uneven size, each with its own weekly season, trend and persistent noise."""
+    """Daily sales of geos of uneven size, each with its own weekly season, trend and persistent noise.
+
+    Args:
+        units, periods: how many geos and days.
+        seed: an int or a JAX key.
+    """
     units, periods = checks.whole("units", units, 2), checks.whole("periods", periods, 1)
     random, day = generator(seed), np.arange(periods)
     size = random.lognormal(np.log(1000), 0.8, (units, 1))

@@ -1,8 +1,4 @@
-"""The populations of the paper's section 5 and its appendix.
-
-Each takes `seed`, an int or a JAX key, and `history`, the number of untreated periods before the first. The paper
-has none.
-"""
+"""The populations of the paper's section 5 and its appendix."""
 
 import jax
 import jax.numpy as jnp
@@ -33,8 +29,13 @@ def autoregressive(
 ) -> Population:
     """Section 5.1: U = 0.8 U' + rho X + e from U = 0, with X ~ N(0, 1), Var e = 0.25, and a constant effect.
 
-    With `generated`, each period is made inside the scan and no table is held. The noise then has the same
-    distribution but other values.
+    Args:
+        units, periods: how many there are.
+        rho: the covariate's weight.
+        effect: what treatment adds.
+        history: how many untreated periods come before the first. The paper has none.
+        seed: an int or a JAX key.
+        generated: make each period inside the scan and hold no table. The noise then has other values.
     """
     rho, effect = checks.number("rho", rho), checks.number("effect", effect)
     if not generated:
@@ -53,12 +54,24 @@ def autoregressive(
 
 
 def autoregressive_carryover(units: int = 600, periods: int = 40, *, history: int = 0, seed: Seed = 0) -> Population:
-    """Section 5.2: U = 0.7 U' + X + e. Switching on adds 1, switching off 0.5, and staying treated 3.5."""
+    """Section 5.2: U = 0.7 U' + X + e. Switching on adds 1, switching off 0.5, and staying treated 3.5.
+
+    Args:
+        units, periods: how many there are.
+        history: how many untreated periods come before the first. The paper has none.
+        seed: an int or a JAX key.
+    """
     return _from_autoregression(units, periods, history, 0.7, 1.0, _CARRYOVER_EFFECTS, seed)
 
 
 def heterogeneous(units: int = 600, periods: int = 40, *, history: int = 0, seed: Seed = 0) -> Population:
-    """The appendix: as section 5.2, but each effect is doubled or absent by a fair coin for every unit and period."""
+    """The appendix: as section 5.2, but each effect is doubled or absent by a fair coin for every unit and period.
+
+    Args:
+        units, periods: how many there are.
+        history: how many untreated periods come before the first. The paper has none.
+        seed: an int or a JAX key.
+    """
     shape = checks.whole("units", units, 2), checks.whole("periods", periods, 1), 2, 2
     coins = generator(derived_key(seed, _EFFECT_STREAM)).integers(2, size=shape)
     return _from_autoregression(units, periods, history, 0.7, 1.0, 2 * _CARRYOVER_EFFECTS * coins, seed)
@@ -69,7 +82,12 @@ def factor(
 ) -> Population:
     """Sections 5.3.1 and 5.3.2: a factor model of the standardized panel, whose first periods give the `history`.
 
-    Treatment adds tau. With carryover, staying treated adds 2 tau and switching off nothing.
+    Args:
+        panel, rank: what the factor model is fitted to, and how many factors it has.
+        tau: what treatment adds.
+        carryover: with 1, staying treated adds 2 tau, and switching off nothing.
+        history: how many untreated periods come before the first. The paper has none.
+        seed: an int or a JAX key.
     """
     before, base = _factor_baseline(panel, rank, history, seed)
     shares = [[0, 1], [0, 2]] if checks.one_of("carryover", carryover, (0, 1)) else [0, 1]
@@ -80,6 +98,12 @@ def markov(panel: Panel, *, rho: float = 0.5, rank: int = 2, history: int = 0, s
     """Section 5.3.3: a latent state S = rho S' + W' + v, and Y = base + 0.5 (1 + W) tanh(S) + x.
 
     The base is the factor model's, and Var v = Var x = 0.16.
+
+    Args:
+        panel, rank: what the factor model is fitted to, and how many factors it has.
+        rho: how much of the state is left after a period.
+        history: how many untreated periods come before the first. The paper has none.
+        seed: an int or a JAX key.
     """
     before, base = _factor_baseline(panel, rank, history, seed)
     units, periods = base.shape

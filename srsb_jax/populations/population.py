@@ -36,6 +36,9 @@ class Population:
     """Fixed potential outcomes. Make one with `from_table`, `from_panel` or `from_model`.
 
     Attributes:
+        units, periods: how many there are.
+        covariates, history, strata, denominator_history: as in `from_table`.
+        source, offsets: the same population in the engine's terms.
         carryover: for how many periods a treatment goes on acting, to within a few percent of its effect.
         arm_effects: `(arms - 1, periods)`, each period's mean effect of treating always against treating never.
         outcomes: the table of potential outcomes; `None` for a model.
@@ -240,7 +243,7 @@ class Population:
         return cls(units, periods, carryover, effects, None, table, history, source, carryover, labels)
 
     def check(self, arms: int) -> None:
-        """That it has a true effect for each of a design's arms."""
+        """That it has a true effect for each of a design's `arms`."""
         own = len(self.arm_effects) + 1
         if own != arms and (own > 2 or (self.outcomes is None and self.offsets is None)):
             raise InputError(
@@ -253,19 +256,19 @@ class Population:
             )
 
     def observe(self, assignments: ArrayLike) -> np.ndarray:
-        """The `(units, periods)` outcomes under given assignments."""
+        """The `(units, periods)` outcomes under these `(units, periods)` `assignments`."""
         paths = checks.arms("assignments", assignments, (self.units, self.periods), MOST_ARMS)
         if self.outcomes is not None:
             return look_up(self.outcomes, paths)
         return self.numerators(follow(self.source, paths) + (0 if self.offsets is None else self.offsets))
 
     def numerators(self, outcomes: np.ndarray) -> np.ndarray:
-        """From a model's `outcomes[..., unit, period]`, which for a ratio are its residuals."""
+        """From a model's `outcomes`, which for a ratio are its residuals."""
         ratio = self.source.ratio
         return outcomes if ratio is None else outcomes + ratio.reference * ratio.denominators[..., 0]
 
     def panel(self, assignments: ArrayLike) -> Panel:
-        """All that an experiment with these `(units, periods)` assignments would show, ready for `analyze`."""
+        """All that an experiment with these `assignments` would show, ready for `analyze`."""
         outcomes, arms = self.observe(assignments), np.asarray(assignments, np.int8)
         below = None if self.denominators is None else look_up(self.denominators, arms)
         ratio: dict[str, Any] = {"denominators": below, "denominator_history": self.denominator_history}

@@ -15,7 +15,7 @@ _LABELS = {"rmse": "RMSE", "units": "units N", "periods": "periods T", "rho": "Ï
 
 
 def plot_study(name: str, table: pd.DataFrame) -> Picture:
-    """The figure for a table from `run_study`."""
+    """The figure of the study of this `name`, for its `table` from `run_study`."""
     study = STUDIES[checks.one_of("study", name, STUDIES)]
     drawings = [partial(_chart, chart, chart.rows(table), not place) for place, chart in enumerate(study.charts)]
     figure = picture(drawings, study.title, share_y=all(chart.y == "outcome" for chart in study.charts))

@@ -37,7 +37,7 @@ def few_periods_caution(periods: int, hold: int = 1) -> list[str]:
     if periods >= ENOUGH_PERIODS:
         return []
     return [
-        f"A Wald interval relies on many {'periods' if hold == 1 else 'draws'}; there are {periods}, and its coverage "
+        f"A Wald interval relies on many {'periods' if hold == 1 else 'draws'}, not {periods}: its coverage "
         f"is established from {ENOUGH_PERIODS}. The exact test holds at any length: use {_EXACT}."
     ]
 

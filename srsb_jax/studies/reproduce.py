@@ -25,6 +25,8 @@ def run_study(
     """One study's table, as `srsb reproduce` writes it.
 
     Args:
+        name: as in `srsb reproduce`, such as `"sizes"`.
+        seed: an int or a JAX key.
         replications: the paper's 500 by default, or 100 when `quick`.
         quick: only the ends of each grid, at small sizes.
         penn: the Penn panel's file; see `penn_panel`.

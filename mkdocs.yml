@@ -1,0 +1,32 @@
+site_name: srsb-jax
+site_description: Sequentially-rerandomized switchback experiments on JAX
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [content.code.copy, navigation.sections]
+validation:
+  omitted_files: warn
+  anchors: warn
+markdown_extensions: [tables, pymdownx.superfences, pymdownx.highlight, {toc: {permalink: true}}]
+plugins:
+  - offline
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            extensions: [scripts/docstring_lists.py]
+            docstring_options: {warnings: false}
+            docstring_section_style: list
+            members_order: source
+            separate_signature: true
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            heading_level: 3
+nav:
+  - index.md
+  - tutorial.md
+  - Guides: [files.md, planning.md, live.md, inference.md, carryover.md, metrics.md, arms.md, scaling.md]
+  - Reference: [commands.md, python.md, api.md, method.md, evidence.md, performance.md, studies.md, development.md]
