@@ -28,7 +28,10 @@ class Study:
 
     def analyses(self, population: Population, design: Design | str = "srsb") -> list:
         run = srsb.simulate(population, design, replications=self.experiments, keep_paths=True, independent=True)
-        return [srsb.analyze(population.panel(assignments), design) for assignments in run.assignments]
+        panels = (
+            srsb.Panel(*path, history=population.history) for path in zip(run.outcomes, run.assignments, strict=True)
+        )
+        return [srsb.analyze(panel, design) for panel in panels]
 
     def lasting(self) -> Figures:
         population = Population.from_panel(self.long, effect="10%", decay=0.5)

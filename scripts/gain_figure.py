@@ -1,5 +1,6 @@
 """The README's picture: the estimates of 20,000 experiments under each design, on the public sales panel."""
 
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ LIFT = 0.05
 
 
 def main() -> None:
+    warnings.simplefilter("ignore", srsb.SrsbWarning)
     panel = public_panels()["sales"]
     population = srsb.Population.from_panel(panel.window(28, 56), effect=f"{LIFT:%}")
     design = srsb.plan(panel.window(0, 28), designs="auto", periods=28).design

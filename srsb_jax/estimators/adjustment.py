@@ -21,12 +21,20 @@ from srsb_jax.sampling.arrays import Tensor
 from srsb_jax.sampling.whitening import centre
 
 
+class FixedEffects(NamedTuple):
+    """For a prediction that also uses each unit's mean so far."""
+
+    means: Float[Tensor, " units"]
+    periods: Float[Tensor, ""]
+    moments: Float[Tensor, "3 3"]  # the history's, of the lag, that mean and what the prior leaves
+
+
 class Prior(NamedTuple):
     """What is known before the experiment has data."""
 
     history: Float[Tensor, "queue units"]
     slope: Float[Tensor, ""]  # the lag's coefficient
-    means: tuple[Float[Tensor, " units"], Float[Tensor, ""]] | None = None  # and of how many periods, for fixed effects
+    fixed: FixedEffects | None = None
 
 
 class Fit(NamedTuple):
@@ -58,18 +66,26 @@ def prior_from(history: np.ndarray, carryover: int, fixed_effects: bool = False)
     """From centred `history[period, unit]`. Without two periods that far apart, the slope is 1."""
     earlier, later = history[: -1 - carryover], history[1 + carryover :]
     slope = (earlier * later).sum() / np.square(earlier).sum() if earlier.any() else 1.0
-    means = history.sum(0) / max(len(history), 1), np.asarray(float(len(history)))
-    return Prior(last_rows(history, 1 + carryover), np.asarray(slope), means if fixed_effects else None)
+    fixed = None
+    if fixed_effects:
+        means = earlier.cumsum(0) / np.arange(1, len(earlier) + 1)[:, None]
+        columns = np.stack([earlier, means, later - slope * earlier]).reshape(3, -1)
+        fixed = FixedEffects(
+            history.sum(0) / max(len(history), 1), np.asarray(float(len(history))), columns @ columns.T
+        )
+    return Prior(last_rows(history, 1 + carryover), np.asarray(slope), fixed)
 
 
 def start_fit(prior: Prior, paths: int, sizes: Sizes) -> Fit:
     (queue, units), dtype = prior.history.shape, prior.history.dtype
-    columns = 2 + queue * sizes.covariates + (prior.means is not None)
+    columns = 2 + queue * sizes.covariates + (prior.fixed is not None)
+    moments, own = jnp.zeros((columns, columns), dtype), np.array([0, columns - 2, columns - 1])
+    moments = moments if prior.fixed is None else moments.at[np.ix_(own, own)].set(prior.fixed.moments)
     return Fit(
         jnp.broadcast_to(prior.history[:, None], (queue, paths, units)),
-        jnp.zeros((queue, paths, columns, columns), dtype),
+        jnp.broadcast_to(moments, (queue, paths, columns, columns)),
         jnp.zeros((queue, sizes.covariates, units), dtype),
-        None if prior.means is None else jnp.broadcast_to(prior.means[0], (queue, paths, units)),
+        None if prior.fixed is None else jnp.broadcast_to(prior.fixed.means, (queue, paths, units)),
     )
 
 
@@ -102,6 +118,6 @@ def adjusted(fit: Fit, prior: Prior, period: Period, members: list[Array]) -> tu
     # A cell's mean residual estimates its effect. Left in, it would pollute the next period's lag.
     untreated = outcomes - residuals + within_cells(residuals[:, None])[:, 0]
     means = fit.means
-    if means is not None and prior.means is not None:
-        means = push(means, means[-1] + (untreated - means[-1]) / (prior.means[1] + age + 1))
+    if means is not None and prior.fixed is not None:
+        means = push(means, means[-1] + (untreated - means[-1]) / (prior.fixed.periods + age + 1))
     return Fit(push(fit.outcomes, untreated), push(fit.moments, moments), recent, means), residuals

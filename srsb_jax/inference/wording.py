@@ -3,7 +3,7 @@
 import math
 from typing import TYPE_CHECKING
 
-from srsb_jax.errors import counted, printable
+from srsb_jax.errors import counted, printable, some
 from srsb_jax.result import digits_for, figure
 
 if TYPE_CHECKING:
@@ -48,10 +48,10 @@ def headline(result: "Analysis") -> str:
 def _finding(result: "Analysis") -> str:
     (significant, kind, interval, relative), outcome = result.verdict, printable(result.outcome)
     plain = len(result.design.arm_names) == 2 and isinstance(result.design.arms, int)
-    who = "Treatment" if plain else f"Arm {printable(result.arm)}"
+    who = "Treatment" if plain else f"Arm {result.arm if isinstance(result.design.arms, int) else some([result.arm])}"
     if not math.isfinite(sum(interval)):
         found = (
-            f"The exact test finds that {who.lower()} changed"
+            f"The exact test finds that {who[0].lower()}{who[1:]} changed"
             if significant
             else "There are too few data to say how much treatment changed"
         )

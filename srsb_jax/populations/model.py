@@ -91,9 +91,13 @@ def follow(source: Source, assignments: np.ndarray) -> np.ndarray:
     """A model's outcomes `(units, periods)` along one path."""
     model, data = source.mechanism, source.data
     assert isinstance(model, Model)
-    inputs = jnp.asarray(assignments.T), jnp.arange(assignments.shape[1], dtype=jnp.int32)
-    outcomes = lax.scan(lambda state, now: model.raw_outcomes(data, state, *now), data.state, inputs)[1]
-    return np.asarray(outcomes, np.float64).T
+    return np.asarray(_follow(model, data, assignments.T), np.float64).T
+
+
+@partial(jax.jit, static_argnums=0)
+def _follow(model: Model, data: ModelData, assignments: Array) -> Array:
+    inputs = assignments, jnp.arange(len(assignments), dtype=jnp.int32)
+    return lax.scan(lambda state, now: model.raw_outcomes(data, state, *now), data.state, inputs)[1]
 
 
 @partial(jax.jit, static_argnums=(0, 1))

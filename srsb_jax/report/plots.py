@@ -29,7 +29,7 @@ def drawings(result: Result) -> list[tuple[str, Drawing]]:
     """A result's panels, each with a sentence on how to read it."""
     spread = "How the estimate varies from one replay to the next. Narrower is better."
     null = "Estimates that chance alone would give. The further out the observed one lies, the stronger the evidence."
-    balance = "How alike the two groups were made in each period. Points under the line met the design's standard."
+    balance = "How alike the arms were made in each period. Points under the line met the design's standard."
     match result:
         case Comparison():
             return [

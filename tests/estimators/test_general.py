@@ -79,7 +79,7 @@ def test_each_arm_is_compared_with_control_within_strata():
         assert arm.estimate == pytest.approx(within[0] / 3 + 2 * within[1] / 3)
         assert arm.simultaneous_interval[0] < arm.interval[0] < arm.interval[1] < arm.simultaneous_interval[1]
         assert abs(run.arms[name].bias) < ERRORS * run.arms[name].bias_mc_error
-    assert "Arm high lowered" in result.headline()
+    assert "Arm 'high' lowered" in result.headline()
 
 
 def test_the_sequence_is_that_of_lindon_et_al_and_survives_daily_looks():
