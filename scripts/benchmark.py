@@ -66,22 +66,39 @@ def inference() -> None:
     print(apart(_inference))
 
 
-def _swap() -> str:
+def _swap(acceptance: float) -> str:
     variables = np.random.default_rng(0).normal(size=(400, 8))
-    designs = {name: srsb.Design(acceptance=1e-4, sampler=name) for name in ("rejection", "swap")}
-    draws = {name: partial(srsb.draw, design, variables, size=256) for name, design in designs.items()}
+    designs = {name: srsb.Design(acceptance=acceptance, sampler=name) for name in ("rejection", "swap")}
+    draws = {name: partial(srsb.draw, design, variables, size=2048) for name, design in designs.items()}
     rejection, swap = race(
         3, **{name: lambda seed, draw=draw: draw(seed=seed) for name, draw in draws.items()}
     ).values()
     return (
-        f"swap takes {swap.seconds / 256 * 1e6:.0f} µs an assignment, {rejection.seconds / swap.seconds:.0f} times "
-        f"less than rejection, and meets the threshold in {draws['swap']().accepted.mean():.0%}"
+        f"acceptance {acceptance:g}: swap takes {swap.seconds / 2048 * 1e6:.0f} µs an assignment, is "
+        f"{rejection.seconds / swap.seconds:.1f} times as fast as rejection, and meets the threshold in "
+        f"{draws['swap']().accepted.mean():.0%}"
     )
 
 
 def swap() -> None:
-    """400 units, 8 variables, acceptance 1e-4"""
-    print(apart(_swap))
+    """400 units, 8 variables"""
+    for acceptance in (0.03, 0.01, 0.003, 0.001, 1e-4):
+        print(apart(_swap, acceptance))
+
+
+def _arms() -> str:
+    population = srsb.populations.autoregressive(200, 20, history=1)
+    options = {"halves": {}, "three arms": {"arms": 3}, "shares 0.8, 0.2": {"shares": (0.8, 0.2)}}
+    runs = {
+        name: partial(srsb.simulate, population, srsb.Design(**own), replications=4096) for name, own in options.items()
+    }
+    timings = race(7, **{name: lambda seed, run=run: run(seed=seed) for name, run in runs.items()})
+    return "\n".join(f"{name:16}{each.seconds / timings['halves'].seconds:.2f}x" for name, each in timings.items())
+
+
+def arms() -> None:
+    """200 units, 2 variables: the cost of an assignment beside that of plain halves"""
+    print(apart(_arms))
 
 
 def _scale(units: int, replications: int, rounds: int) -> tuple[float, float]:
@@ -104,4 +121,4 @@ def scale() -> None:
 
 if __name__ == "__main__":
     print(apart(device))
-    run_parts(__doc__, {part.__name__: part for part in (speed, inference, swap, scale)})
+    run_parts(__doc__, {part.__name__: part for part in (speed, inference, swap, arms, scale)})

@@ -10,7 +10,7 @@ def describe(design: Design) -> str:
     when = "Each period" if design.hold == 1 else f"Every {design.hold} periods"
     shares = zip(design.arm_names, design.arm_shares, strict=True)
     into = "in half" if design.halves else f"into arms ({', '.join(f'{name}: {share:.0%}' for name, share in shares)})"
-    text = f"{when}, the units are split {into} at random{', separately within each arm of the last draw' * design.blocked}"
+    text = f"{when}, the units are split {into} at random{', within each arm of the last draw' * design.blocked}"
     if not design.rerandomizes:
         return f"{text}, with no balancing."
     strictness = (

@@ -1,6 +1,6 @@
 """Could the stated design have produced each period's assignment? `sequences` looks at them together."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
@@ -42,11 +42,10 @@ class Draws(NamedTuple):
         assert panel.assignments is not None
         drawn = drawn_periods(panel, design)
         if (moved := np.diff(panel.assignments).any(0) & ~drawn[1:]).any():
-            hold = int(np.gcd.reduce(1 + np.flatnonzero(np.diff(panel.assignments).any(0))))
+            advice = hold_advice(panel.assignments, panel.periods, 1) or "Leave out --hold."
             raise InputError(
                 f"A hold of {design.hold} cannot have produced these assignments: they change in period "
-                f"{panel.periods[1 + moved.argmax()]}. They fit --hold {hold}. If the first hold was cut short, leave "
-                "it out with --since."
+                f"{panel.periods[1 + moved.argmax()]}. {advice}"
             )
         places = np.flatnonzero(drawn)
         outcomes, labels = panel.outcomes[:, np.r_[places[1:], 0] - 1], [panel.periods[place] for place in places]
@@ -57,6 +56,19 @@ class Draws(NamedTuple):
 
     def previous(self, draw: int) -> np.ndarray | None:
         return self.assignments[:, draw - 1] if draw and not self.after_skip[draw] else None
+
+
+def hold_advice(assignments: np.ndarray, labels: Sequence[Hashable], step: int) -> str | None:
+    """If the assignments, which are `step` periods apart, change only at longer intervals."""
+    switches = 1 + np.flatnonzero(np.diff(assignments).any(0))
+    hold = int(np.gcd.reduce(np.diff(switches) if len(switches) > 2 else switches))
+    if hold < 2:
+        return None
+    since = f" The first hold is cut short, so leave it out with --since '{labels[switches[0]]}'." * bool(
+        switches[0] % hold
+    )
+    hold *= step
+    return f"They change only every {hold} periods: state that with --hold {hold}, or Design(hold={hold}).{since}"
 
 
 def split_fault(
@@ -109,8 +121,8 @@ def _split_remedy(draws: Draws, index: int) -> str:
     if not fits(design) and (arms := int(assignments.max()) + 1) != len(design.arm_names):
         return f"State them with --arms {arms}."
     if fits(design, draws.strata):
-        if (hold := int(np.gcd.reduce(1 + np.flatnonzero(np.diff(assignments).any(0)))) * design.hold) > design.hold:
-            return f"They change only every {hold} periods: state that with --hold {hold}."
+        if advice := hold_advice(assignments, draws.labels, design.hold):
+            return advice
         return f"They look unblocked: state the design {design.name.removeprefix('blocked-')}."
     if fits(design):
         return "They were not drawn within these strata: leave out --strata."

@@ -21,7 +21,7 @@ from srsb_jax.engine.job import Job
 from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.single import draw_many
 from srsb_jax.errors import InputError, counted, some
-from srsb_jax.inference.audit import Draws, split_fault
+from srsb_jax.inference.audit import Draws, hold_advice, split_fault
 
 _COINS, _REPEATS, _PATTERNS = 1e-5, 1e-5, 3e-5
 _LAGS, _REPEAT_LAGS = 14, 400
@@ -179,9 +179,8 @@ def _refuse(draws: Draws, pattern: str, otherwise: str = "") -> NoReturn:
         )
     elif (changed[switches - 1] == 1).all():
         pattern = "there is only one split, whose two groups trade places"
-    elif (hold := design.hold * int(np.gcd.reduce(switches))) > design.hold:
-        pattern = f"the assignment changes only every {hold} periods"
-        remedy = f"State that with --hold {hold}, or Design(hold={hold})."
+    elif advice := hold_advice(draws.assignments, draws.labels, design.hold):
+        pattern, remedy = "each split is held for several periods", advice
     elif not design.blocked and pattern != _SHIFTED and _looks_blocked(draws):
         pattern = (
             "exactly half of each arm changes sides in every period"

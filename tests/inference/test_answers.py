@@ -77,6 +77,8 @@ def test_a_weekly_switch_is_analyzed_by_the_advice_and_the_weekday_trap_is_named
     assert json.loads(invoke(*words, *advice).stdout)["estimate"] == pytest.approx(gaps)
     assert "same weekdays" in invoke(*words, *advice, "--carryover", 3).stderr
     assert "--hold 7" in invoke(*words, "--hold", 4).stderr
+    assert "--since '2025-01-14'" in invoke(*words, *advice, "--since", "2025-01-09").stderr
+    assert invoke(*words, *advice, "--since", "2025-01-14").exit_code == 0
 
 
 @pytest.mark.slow
