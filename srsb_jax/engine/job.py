@@ -1,5 +1,6 @@
 """From a population, a design and an estimand to the engine's program and inputs."""
 
+from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 from srsb_jax.aliases import Tree
 from srsb_jax.design.arrangement import block_capacity
 from srsb_jax.design.drawing import Method
-from srsb_jax.design.lags import Window
+from srsb_jax.design.lags import Transform, Window
 from srsb_jax.design.lens import Lens
 from srsb_jax.design.past import View, Visible, balancing_variables, last_rows, standardize
 from srsb_jax.design.rule import Rule
@@ -84,7 +85,7 @@ def prepare(
     design.check_units(units)
     estimand.check_periods(periods)
     window, view = design.lags.window(periods, known), View.of(design)
-    sizes = Sizes(units, periods, _count_variables(design, window, units, covariates), covariates)
+    sizes = Sizes(units, periods, _count_variables(design.lags.transform, window, units, covariates), covariates)
     slots = slots_of(design, units, source.strata)
     method = method_of(design, units, independent, slots)
 
@@ -122,10 +123,11 @@ def prepare(
     return job
 
 
-def _count_variables(design: Design, window: Window, units: int, covariates: int) -> int:
-    if design.lags.transform is None:
+@lru_cache(maxsize=64)
+def _count_variables(transform: Transform | None, window: Window, units: int, covariates: int) -> int:
+    if transform is None:
         return window.outcomes + window.treatments + window.covariates * covariates
     shapes = (1, window.outcomes, units), (1, window.treatments, units), (window.covariates, covariates, units)
     real, integer = jax.dtypes.canonicalize_dtype(float), jax.ShapeDtypeStruct((), np.int32)
     past = Visible(*(jax.ShapeDtypeStruct(shape, real) for shape in shapes), integer, integer)  # type: ignore
-    return jax.eval_shape(lambda past: balancing_variables(past, design.lags.transform), past)[0].count
+    return jax.eval_shape(lambda past: balancing_variables(past, transform), past)[0].count

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax.scipy.linalg import cho_solve
+from jax import lax
 from jaxtyping import Array, Float
 
 from srsb_jax.design.lens import push
@@ -105,8 +105,7 @@ def adjusted(fit: Fit, prior: Prior, period: Period, members: list[Array]) -> tu
     gram = moments[:, :-1, :-1] * inverse[:, None] * inverse[..., None] + ridge * jnp.eye(
         norms.shape[1], dtype=norms.dtype
     )
-    factor = jnp.linalg.cholesky(gram)  # a TPU has no LU decomposition in float64
-    change = inverse * cho_solve((factor, True), (inverse * moments[:, :-1, -1])[..., None])[..., 0]
+    change = inverse * _solved(gram, inverse * moments[:, :-1, -1])
     surprise = outcomes - prior.slope * lagged
     residuals = surprise - (change[..., None] * features).sum(1)
 
@@ -121,3 +120,17 @@ def adjusted(fit: Fit, prior: Prior, period: Period, members: list[Array]) -> tu
     if means is not None and prior.fixed is not None:
         means = push(means, means[-1] + (untreated - means[-1]) / (prior.fixed.periods + age + 1))
     return Fit(push(fit.outcomes, untreated), push(fit.moments, moments), recent, means), residuals
+
+
+def _solved(gram: Float[Array, "paths n n"], target: Float[Array, "paths n"]) -> Float[Array, "paths n"]:
+    """Gauss-Jordan elimination, which a positive definite matrix allows without pivoting.
+
+    LAPACK would be called once for each path, and a TPU has no LU decomposition in float64.
+    """
+
+    def eliminate(index: Array, system: Array) -> Array:
+        row = system[index] / system[index, index]
+        return (system - system[:, index, None] * row).at[index].set(row)
+
+    system = jnp.concatenate([gram, target[..., None]], axis=2).transpose(1, 2, 0)
+    return lax.fori_loop(0, len(system), eliminate, system)[:, -1].T

@@ -33,3 +33,21 @@ def test_the_cache_is_private_and_damaged_entries_are_replaced(tmp_path, monkeyp
         assert run(*options) == first
         assert [entry.stat().st_mtime_ns for entry in entries] == [status.st_mtime_ns for status in written]
     assert stat.S_IMODE(folder.stat().st_mode) == 0o700
+
+
+@pytest.mark.slow
+def test_a_stored_program_that_calls_lapack_runs_in_a_new_process():
+    words = (
+        "-m",
+        "srsb_jax",
+        "simulate",
+        "--designs",
+        "srsb",
+        "--distance",
+        "euclidean",
+        "--lags",
+        2,
+        "--replications",
+        20,
+    )
+    assert python(*words).stdout == python(*words).stdout
