@@ -1,4 +1,4 @@
-"""How much the paths of a group depend on one another, and the size of the randomization test. See docs/method.md."""
+"""How much the paths of a group depend on one another, and the size of the randomization test. See docs/scaling.md."""
 
 import warnings
 

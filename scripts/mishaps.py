@@ -1,4 +1,4 @@
-"""What a silent geo and a lost day cost a live experiment of 8 days on the sales panel. See docs/live.md."""
+"""What a silent geo and a lost day cost a live experiment of 8 days on the sales panel. See docs/evidence.md."""
 
 import argparse
 import shutil

@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand
+from typer.core import TyperCommand, TyperGroup
 
 from srsb_jax.cli import example, live, offline, reproduce
 from srsb_jax.cli.cache import keep_compiled_programs, replace_damaged_program
@@ -18,7 +18,26 @@ from srsb_jax.cli.output import say, tell
 from srsb_jax.errors import InputError, SrsbWarning, printable
 from srsb_jax.version import VERSION
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+class _Command(TyperCommand):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _with_bare_flags(super().get_params(ctx))
+
+
+class _Group(TyperGroup):
+    def get_params(self, ctx: Any) -> list[Any]:
+        return _with_bare_flags(super().get_params(ctx))
+
+
+def _with_bare_flags(parameters: list[Any]) -> list[Any]:
+    """Some releases of Typer would print "<bool>" after each."""
+    for parameter in parameters:
+        if getattr(parameter, "is_flag", False):
+            parameter.metavar = " "
+    return parameters
+
+
+app = typer.Typer(cls=_Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 
 @app.callback(invoke_without_command=True)
@@ -27,14 +46,6 @@ def _about(version: Annotated[bool, option("Print the version.", "--version")] =
     if version:
         say(f"srsb-jax {VERSION}")
         raise typer.Exit
-
-
-class _Command(TyperCommand):
-    def format_help(self, *arguments: Any, **options: Any) -> None:
-        for parameter in self.params:
-            if getattr(parameter, "is_flag", False):  # or some releases of Typer print "<bool>" after it
-                parameter.metavar = " "
-        super().format_help(*arguments, **options)
 
 
 def _with_set_up(command: Callable[..., None]) -> Callable[..., None]:

@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from srsb_jax.aliases import Json
+from srsb_jax.errors import warn
 from srsb_jax.inference.analysis import Analysis
 from srsb_jax.inference.analyze import analyze_metrics, question_of
 from srsb_jax.live import progress
@@ -29,7 +30,8 @@ def analyze(record: Record, metric: str | None, metrics: Sequence[str] | None, o
         f"This analysis comes before the planned end: {count} of {len(settings.periods)} periods have outcomes."
     ] * early
     notes += [*progress.changes(record), *panel.notes, *(note for other in others for note in other.notes)]
-    caveats = [f"{edit} Run `srsb verify`." for edit in edits(record)] + progress.compliance_notes(share)
+    edited = [f"{edit} Run `srsb verify`." for edit in edits(record)]
+    caveats = edited + progress.compliance_notes(share)
     caveats += [
         f"This departs from the plan, which has {name}={value}."
         for name, value in planned.items()
@@ -38,6 +40,7 @@ def analyze(record: Record, metric: str | None, metrics: Sequence[str] | None, o
     question = question_of(**planned | options)
 
     def work() -> Analysis:
+        warn(edited)  # first, since an edit may be why the analysis fails
         result = analyze_metrics(panel, design, question, others)
         warnings = tuple(dict.fromkeys([*notes, *caveats, *result.warnings]))
         return replace(result, warnings=warnings, caveats=(*result.caveats, *caveats), compliance=share, live=True)

@@ -59,8 +59,8 @@ class Receipt(Result):
     revised: int
     unchanged: int
     warnings: tuple[str, ...]
-    missing: tuple[str, ...]
-    next_step: str
+    missing: tuple[str, ...] = ()
+    next_step: str = ""
 
     OMITTED = ("missing", "next_step")
 

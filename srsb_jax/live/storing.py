@@ -30,7 +30,7 @@ def store(record: Record, file: File, told: Delivery) -> Receipt:
     settings, notes = record.settings, file.notes
     rows: list[Observation] = []
     events: list[Json] = []
-    unchanged, revised, conflicts = 0, 0, []
+    stored, unchanged, revised, conflicts = 0, 0, 0, []
     for period, row in sorted(file.rows.items()):
         old = {name: record.values(name, period, period + 1)[0] for name in row}
         amounts = {name: values for name, values in row.items() if name not in (APPLIED, *settings.covariates)}
@@ -51,9 +51,12 @@ def store(record: Record, file: File, told: Delivery) -> Receipt:
         for name, new in row.items():
             # Sums of the same events in another order differ in their last digits.
             same = np.isclose(new, old[name], rtol=1e-13, atol=0)
-            unchanged += int(same.sum())
-            for unit in np.flatnonzero(~np.isnan(new) & ~same).tolist():
-                rows.append((name, period, unit, float(new[unit])))
+            changed = np.flatnonzero(~np.isnan(new) & ~same).tolist()
+            rows += [(name, period, unit, float(new[unit])) for unit in changed]
+            if name == APPLIED:  # no estimate rests on it: the latest stands, and the receipt does not count it
+                continue
+            stored, unchanged = stored + len(changed), unchanged + int(same.sum())
+            for unit in changed:
                 if not np.isnan(old[name][unit]) and (action in ("store", "repeat") or name not in amounts):
                     revised += 1
                     where = f"{some([name])} of {some([settings.units[unit]])} in {settings.label(period)}"
@@ -64,14 +67,14 @@ def store(record: Record, file: File, told: Delivery) -> Receipt:
             "If the new values replace them, repeat with --revise; both are then kept. If they are a further part of "
             "the period, repeat with --part, or with --final for the last."
         )
-    if not rows and not unchanged:
+    if not stored and not unchanged:
         raise InputError("The file has no values for this experiment's units and periods. Check the export.")
     if rows:
         record.add_observations(rows)
     for event in events:
         record.add_event("part", event)
     missing = due.unreported(record, [period for period in file.rows if 0 <= period < record.assigned])
-    return Receipt(len(rows) - revised, revised, unchanged, tuple(notes), tuple(missing), due.next_step(record))
+    return Receipt(stored - revised, revised, unchanged, tuple(notes), tuple(missing), due.next_step(record))
 
 
 def _added(record: Record, amounts: Row, old: Row) -> Row:

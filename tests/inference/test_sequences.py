@@ -97,7 +97,7 @@ def test_a_log_whose_values_changed_gets_its_wald_result():
         changed = srsb.read_panel(table, treatment="arm", outcome="sales")
         wald, signs = srsb.analyze(changed, "srsb"), 2 * panel.assignments - 1
         assert wald.estimate == pytest.approx(2 * np.mean(values[:, 1:] * signs))
-        assert "--balanced" in wald.warnings[0]
+        assert any("--balanced" in warning for warning in wald.warnings)
         with pytest.raises(srsb.InputError, match="--balanced"):
             srsb.randomization_test(changed, "srsb")
         named = srsb.read_panel(table, treatment="arm", outcome="sales", balanced="first")

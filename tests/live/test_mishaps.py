@@ -117,6 +117,8 @@ def test_a_treatment_that_was_not_applied_is_stored(path):
     assert result.period_estimates[1] == pytest.approx(gap(table.sales, arms))
     assert "85.7% of unit-periods complied" in result.headline()
     assert stored(experiment, 1, "treatment_applied").tolist() == applied.tolist()
+    receipt = experiment.observe(table.assign(treatment=arms))
+    assert (receipt.added, receipt.revised, receipt.unchanged, experiment.status().compliance) == (0, 0, 21, 1)
 
 
 def test_parts_of_a_table_add_up_once(path):

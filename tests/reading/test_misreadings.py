@@ -360,7 +360,7 @@ def test_messages():
     assert "1 gap (" in (message := refused(TABLE.drop(3), "in 1 unit,"))
     assert "None" not in message + refused(TABLE.assign(geo=[None, *TABLE.geo[1:]]), "1 row with no unit")
     refused(TABLE.assign(cost=[np.nan, *range(95)]), "missing in 'cost'", covariates=["cost"])
-    assert "<bool" not in invoke("analyze", "--help").stdout
+    assert "<bool" not in invoke("analyze", "--help").stdout + invoke("--help").stdout
 
 
 def test_a_large_file_that_is_cut_during_the_read(saved, monkeypatch):
