@@ -52,7 +52,9 @@ class Target(NamedTuple):
 def compiled(function: Callable[..., Tree], static: tuple[Hashable, ...], arguments: Tree, target: Target) -> Compiled:
     """`function(*static, *arguments)` as a function of arguments like these. Threads can share it."""
     leaves, structure = jax.tree.flatten(arguments)
-    shapes = tuple((leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype)) for leaf in leaves)
+    shapes = tuple(
+        (leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)) for leaf in leaves
+    )
     return _compile(function, static, structure, shapes, target)
 
 

@@ -93,3 +93,14 @@ def test_a_covariate_function_runs_at_full_precision():
     )
     traced = jax.make_jaxpr(population.source.mechanism.covariates)(population.source.data, 0)
     assert "HIGHEST" in str(traced)
+
+
+def test_a_model_s_data_may_hold_a_key(tmp_path):
+    def step(state, assignment, period, key):
+        return state, jax.random.normal(jax.random.fold_in(key, period), (8,)) + assignment
+
+    key = jax.random.key(1)
+    population = srsb.Population.from_model(step, units=8, periods=2, data=key, carryover=0)
+    run = srsb.simulate(population, "complete", replications=2, keep_paths=True, checkpoint=tmp_path / "run.npz")
+    noise = np.stack([jax.random.normal(jax.random.fold_in(key, period), (8,)) for period in range(2)], 1)
+    assert np.allclose(run.outcomes, noise + run.assignments, atol=1e-5)

@@ -48,7 +48,7 @@ def test_every_result_plots_and_a_page_stands_alone(tmp_path):
     page = (tmp_path / "result.html").read_text(encoding="utf-8")
     assert page.index(analysis.headline()) < page.index("<img") < page.index("<dt>seed</dt><dd>1234")
     assert srsb.__version__ in page
-    assert len(plots_of(page)) == 3
+    assert len(plots_of(page)) == 4
     assert not re.search(r'(src|href)="(?!data:)', page)
     with pytest.raises(srsb.InputError, match="no page for a Simulation"):
         srsb.write_report(comparison.baseline, tmp_path / "other.html")
