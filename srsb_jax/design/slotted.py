@@ -44,7 +44,7 @@ def step(
         )
         in_line = order if design.one_at_a_time or (blocks is None and strata == 1) else sorted_by(cells)
 
-        def one_stage(slots: Array, numbered: tuple[Array, Stages]) -> tuple[Array, tuple[Array, Array, Array, Array]]:
+        def one_stage(slots: Array, numbered: tuple[Array, Stages]) -> tuple[Array, Tree]:
             number, stage = numbered
             line = in_line
             if design.one_at_a_time:
@@ -69,8 +69,7 @@ def step(
             return slots, (limits, found.accepted.ravel(), ranks, found.draws.ravel())
 
         start, numbers = jnp.full((paths, units), slots_count - 1, jnp.int32), lax.iota(np.int32, len(stages.start))
-        numbered: Tree = numbers, stages
-        slots, (limits, accepted, ranks, draws) = lax.scan(one_stage, start, numbered)
+        slots, (limits, accepted, ranks, draws) = lax.scan(one_stage, start, (numbers, stages))
         return slots, (_total(limits), accepted.all(0), ranks.max(0), draws.sum(0, dtype=jnp.int32))
 
     if design.whole and design.blocked:

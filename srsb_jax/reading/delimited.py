@@ -12,22 +12,21 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from srsb_jax.errors import InputError
-from srsb_jax.reading.quotes import check_quotes
+from srsb_jax.reading.quotes import check_quotes, pieces_of_lines
 from srsb_jax.reading.table import Column, Table, header_row
 
 _SAMPLE_BYTES = 2**23
 _SAMPLE_LINES = 200
-_PIECE_BYTES = 2**22
 
 
 def read_delimited(content: bytes, wanted: Sequence[str], notes: list[str]) -> Table:
     """Valid UTF-8 to columns of text."""
     if declared := re.match(rb'"?sep=([\t !#-~])"?[^\S\r\n]*\r?\n', content):  # Excel's own first line
         content = content[declared.end() :]
-    sample = io.StringIO(content[:_SAMPLE_BYTES].decode(errors="ignore"), newline="")
+    sample = io.TextIOWrapper(io.BytesIO(content[:_SAMPLE_BYTES]), "utf-8", errors="ignore", newline="")
     lines = list(itertools.islice(sample, _SAMPLE_LINES))
     delimiter = declared[1].decode() if declared else _delimiter(lines)
-    check_quotes(content, delimiter)
+    by_lines = check_quotes(content, delimiter)
     rows, ends = _parse(lines, delimiter)
     header = header_row(rows, wanted, notes)
     names = [name.strip() for name in rows[header]]
@@ -40,7 +39,7 @@ def read_delimited(content: bytes, wanted: Sequence[str], notes: list[str]) -> T
         content, start = rewritten.getvalue().encode(), 0
     if not re.compile(rb"\S").search(content, start):
         raise InputError("The table has a header but no rows. Check the export.")
-    columns = _columns(content, start, len(names), delimiter)
+    columns = _columns(content, start, len(names), delimiter, by_lines)
     return Table(names, columns.__getitem__, columns.__getitem__, delimiter)
 
 
@@ -71,7 +70,7 @@ def _delimiter(lines: list[str]) -> str:
     return next(delimiter for delimiter, count in counts.items() if count >= 0.7 * max(counts.values()))
 
 
-def _columns(content: bytes, start: int, width: int, delimiter: str) -> list[Column]:
+def _columns(content: bytes, start: int, width: int, delimiter: str, by_lines: bool) -> list[Column]:
     uneven: list[str] = []
 
     def set_aside(row: arrow_csv.InvalidRow) -> str:
@@ -89,16 +88,11 @@ def _columns(content: bytes, start: int, width: int, delimiter: str) -> list[Col
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
         )
 
-    # Without quotes every line end closes a row, so the text can be cut there and read on all cores.
-    cuts = (
-        []
-        if quoted
-        else [content.find(b"\n", near) for near in range(start + _PIECE_BYTES, len(content), _PIECE_BYTES)]
-    )
-    edges = sorted({start, len(content), *(cut + 1 for cut in cuts if cut >= 0)})
+    # Where every line end closes a row, the text can be cut there and read on all cores.
+    spans = pieces_of_lines(content, start) if by_lines or not quoted else [(start, len(content))]
     try:
         with ThreadPoolExecutor(pa.cpu_count()) as pool:
-            table = pa.concat_tables(pool.map(read, itertools.pairwise(edges)))
+            table = pa.concat_tables(pool.map(read, spans))
     except pa.ArrowException as error:
         raise InputError(f"The table cannot be read ({error}). Look for an unclosed quote.") from None
     rows = []

@@ -1,6 +1,9 @@
 """Find a stray quote, which would swallow the rows after it into one cell."""
 
+import itertools
+import os
 import re
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
@@ -9,16 +12,18 @@ from srsb_jax.errors import InputError
 _PIECE_BYTES = 2**22
 
 
-def check_quotes(content: bytes, delimiter: str) -> None:
-    """A quoted cell may span lines, but must be closed, and what it spans must not be rows of the table."""
-    if content.find(b'"') < 0:
-        return
+def check_quotes(content: bytes, delimiter: str) -> bool:
+    """A quoted cell may span lines, but must be closed, and what it spans must not be rows of the table.
+
+    Returns whether it is certain that none spans lines.
+    """
+    doubtful = _doubtful_lines(content, delimiter)
     mark = re.escape(delimiter.encode())
     rest = rb"[^\r\n" + mark + rb"]*+"
     # Text may follow a closing quote, but after a cell of several lines it shows that the quote opens another cell.
     cell = rb'(?: *+"(?:[^"\r\n]++|"")*+"' + rest + rb'| *+"(?:[^"]++|"")*+" *+|(?! *")' + rest + rb")"
     record, done = re.compile(cell + rb"(?:" + mark + cell + rb")*+(?=[\r\n]|\Z)"), 0
-    for start in _doubtful_lines(content, delimiter):
+    for start in doubtful:
         if start < done:
             continue
         found = record.match(content, start)
@@ -31,15 +36,17 @@ def check_quotes(content: bytes, delimiter: str) -> None:
                 "rows after it. Remove that quote, or close it."
             )
         done = found.end()
+    return not doubtful
 
 
 def _doubtful_lines(content: bytes, delimiter: str) -> list[int]:
     """Where those lines start that may end inside a quoted cell: all but those whose quotes plainly pair up."""
-    data, starts, start = np.frombuffer(content, np.uint8), [], 0
     newline = b"\n" if content.find(b"\n") >= 0 else b"\r"
-    while start < len(data):
-        stop = content.find(newline, start + _PIECE_BYTES) + 1 or len(data)
-        piece = data[start:stop]
+
+    def among(span: tuple[int, int]) -> list[int]:
+        if content.find(b'"', *span) < 0:
+            return []
+        piece = np.frombuffer(content, np.uint8)[slice(*span)]
         quotes, ends = np.flatnonzero(piece == ord('"')), np.flatnonzero(piece == ord(newline))
         line = np.searchsorted(ends, quotes)
         counts = np.bincount(line, minlength=len(ends) + 1)
@@ -47,9 +54,18 @@ def _doubtful_lines(content: bytes, delimiter: str) -> list[int]:
         opens = (np.arange(len(quotes)) - (counts.cumsum() - counts)[line]) % 2 == 0
         before = np.where(quotes > 0, piece[quotes - 1], ord(newline))
         odd = opens & ~np.isin(before, list(b'"' + newline + delimiter.encode()))
-        starts += (start + np.r_[0, ends + 1][np.union1d(np.flatnonzero(counts % 2), line[odd])]).tolist()
-        start = stop
-    return starts
+        return (span[0] + np.r_[0, ends + 1][np.union1d(np.flatnonzero(counts % 2), line[odd])]).tolist()
+
+    with ThreadPoolExecutor(os.cpu_count()) as pool:
+        return [start for starts in pool.map(among, pieces_of_lines(content, 0, newline)) for start in starts]
+
+
+def pieces_of_lines(content: bytes, start: int, newline: bytes = b"\n") -> list[tuple[int, int]]:
+    """Spans of a few megabytes from `start` on, which end where lines do."""
+    edges = [start]
+    while edges[-1] < len(content):
+        edges.append(content.find(newline, edges[-1] + _PIECE_BYTES) + 1 or len(content))
+    return list(itertools.pairwise(edges))
 
 
 def _swallows_rows(record: bytes, delimiter: bytes) -> bool:

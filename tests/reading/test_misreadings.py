@@ -16,7 +16,7 @@ import pytest
 from pyarrow import parquet
 
 import srsb_jax as srsb
-from srsb_jax.reading import sources
+from srsb_jax.reading import quotes, sources
 from tests.helpers import invoke, long_table
 
 MARKET = srsb.populations.marketplace(6, 16)
@@ -77,8 +77,11 @@ def test_an_unclosed_quote_names_its_row(saved, closed_later):
     assert_market(srsb.read_panel(saved("\n".join(lines))))
 
 
-def test_a_quoted_cell_may_span_lines(saved):
-    assert_market(srsb.read_panel(saved(TABLE.assign(note='two\nlines, one "quote"'))))
+@pytest.mark.parametrize("note", ['two\nlines, one "quote"', 'one line, one "quote"', "two\rlines, no quote"])
+@pytest.mark.parametrize("piece", [7, 100, 2**22])
+def test_a_quoted_cell_stays_whole_wherever_the_file_is_cut_for_reading(saved, monkeypatch, note, piece):
+    monkeypatch.setattr(quotes, "_PIECE_BYTES", piece)
+    assert_market(srsb.read_panel(saved(TABLE.assign(note=note))))
 
 
 @pytest.mark.parametrize("form", ["%G%V", "%G-%V", "%G-W%V", "%G-W%V-1", "%GW%V"])
