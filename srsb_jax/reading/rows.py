@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from srsb_jax.errors import InputError, counted, some
@@ -92,10 +93,19 @@ def _measures(rows: Rows) -> list[str]:
 
 
 def _all_between(column: Column, low: str, high: str) -> bool:
+    """By the cells' first bytes, which is several times as fast as Arrow's comparison of whole strings."""
     if not is_text(column) or column.null_count:
         return False
-    extremes = pc.min_max(column).as_py()
-    return bool(low <= extremes["min"] and extremes["max"] < high)
+    for chunk in filter(len, getattr(column, "chunks", [column])):
+        _, offsets, text = chunk.buffers()
+        kind = np.int32 if chunk.type == pa.string() else np.int64
+        edges = np.frombuffer(offsets, kind, chunk.offset + len(chunk) + 1)[chunk.offset :]
+        if (edges[1:] == edges[:-1]).any():
+            return False
+        first = np.frombuffer(text, np.uint8).take(edges[:-1])
+        if first.min() < ord(low) or first.max() >= ord(high):
+            return False
+    return True
 
 
 def _mask(result: Column, null: bool = False) -> np.ndarray:

@@ -16,7 +16,7 @@ import pytest
 from pyarrow import parquet
 
 import srsb_jax as srsb
-from srsb_jax.reading import quotes, sources
+from srsb_jax.reading import quotes, rows, sources
 from tests.helpers import invoke, long_table
 
 MARKET = srsb.populations.marketplace(6, 16)
@@ -372,3 +372,14 @@ def test_a_large_file_that_is_cut_during_the_read(saved, monkeypatch):
     assert_market(srsb.read_panel(path))
     monkeypatch.setattr(sources, "_copied", lambda *how: (path.write_text("geo"), copied(*how))[1])
     refused(path, "changed while it was being read")
+
+
+@pytest.mark.parametrize("kind", [pa.string(), pa.large_string()])
+@pytest.mark.parametrize("stray", [",,", "geo,date,sales", "Total,,9", " , ,", "all,Total,9"])
+def test_a_long_table_is_still_searched_for_stray_rows(saved, monkeypatch, stray, kind):
+    monkeypatch.setattr(rows, "_MANY_ROWS", 1)
+    text = TABLE.to_csv(index=False) + stray + "\n"
+    assert_market(srsb.read_panel(saved(text)))
+    cells = pd.read_csv(io.StringIO(text), dtype=str, keep_default_na=False)
+    sliced = {name: pa.array(["0", *cells[name]], kind)[1:] for name in cells}
+    assert_market(srsb.read_panel(pa.table(sliced)))
