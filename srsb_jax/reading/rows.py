@@ -98,7 +98,7 @@ def _all_between(column: Column, low: str, high: str) -> bool:
         return False
     for chunk in filter(len, getattr(column, "chunks", [column])):
         _, offsets, text = chunk.buffers()
-        kind = np.int32 if chunk.type == pa.string() else np.int64
+        kind = "int32" if chunk.type == pa.string() else "int64"
         edges = np.frombuffer(offsets, kind, chunk.offset + len(chunk) + 1)[chunk.offset :]
         if (edges[1:] == edges[:-1]).any():
             return False
