@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_sharding
 from jax.stages import Compiled
 
 from srsb_jax.aliases import Tree
@@ -89,7 +89,7 @@ def compiler_options(platform: str, brief: bool = False) -> Options | None:
     """For our programs alone. XLA's options come and go, so those that this release does not know are left out."""
     if platform != "cpu":
         return None
-    example = jax.ShapeDtypeStruct((), bool, sharding=SingleDeviceSharding(jax.local_devices(backend="cpu")[0]))
+    example = jax.ShapeDtypeStruct((), bool, sharding=make_single_device_sharding(jax.local_devices(backend="cpu")[0]))
 
     def known(options: Options) -> bool:
         try:

@@ -17,7 +17,7 @@ from pathlib import Path
 import jax
 import jaxlib
 from jax.experimental import serialize_executable
-from jax.sharding import SingleDeviceSharding
+from jax.sharding import make_single_device_sharding
 from jax.stages import Compiled
 
 from srsb_jax.files import write_whole
@@ -40,7 +40,7 @@ def stored_or_compiled(description: str, device: jax.Device, compile_anew: Calla
         if hashlib.sha256(content[32:]).digest() == content[:32]:
             if b"lapack" in content:  # JAX links LAPACK only when it lowers a call to it, and would crash without
                 jax.jit(jax.numpy.linalg.cholesky).lower(
-                    jax.ShapeDtypeStruct((1, 1), "float32", sharding=SingleDeviceSharding(device))
+                    jax.ShapeDtypeStruct((1, 1), "float32", sharding=make_single_device_sharding(device))
                 )
             code, inputs, outputs = pickle.loads(content[32:])
             return serialize_executable.deserialize_and_load(
