@@ -53,7 +53,9 @@ class Address(NamedTuple):
         streams = jnp.asarray(searches * self.period + search).astype(jnp.uint32)[..., None]
         own, shared = (jnp.stack(random_words(self.key, each, streams), axis=-1) for each in (replication, leader))
         coins, picks = random_words(own, RESERVED, RESERVED)
-        return Random(shared, coins, picks, own[..., 0], replication == leader)
+        # Fused into a gather's index, Threefry takes the LLVM of JAX 0.11.1 exponential time to compile.
+        coins, picks, spare = map(lax.optimization_barrier, (coins, picks, own[..., 0]))
+        return Random(shared, coins, picks, spare, replication == leader)
 
 
 class Balance(NamedTuple):
