@@ -1,14 +1,12 @@
 """Could the stated design have produced each period's assignment? `sequences` looks at them together."""
 
 from collections.abc import Hashable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import special
 
-from srsb_jax.design.arms import slots_by_arm
 from srsb_jax.design.drawing import Balance
 from srsb_jax.design.rule import Rule
 from srsb_jax.design.slots import Strata
@@ -69,72 +67,6 @@ def hold_advice(assignments: np.ndarray, labels: Sequence[Hashable], step: int) 
     )
     hold *= step
     return f"They change only every {hold} periods: state that with --hold {hold}, or Design(hold={hold}).{since}"
-
-
-def split_fault(
-    design: Design, previous: np.ndarray | None, assignment: np.ndarray, strata: Strata | None = None
-) -> str | None:
-    """What is wrong with the group sizes, if anything."""
-    shares, names = np.array(design.arm_shares), design.arm_names
-    if assignment.max() >= len(shares):
-        return f"there are {assignment.max() + 1} arms, where the design has {len(shares)}"
-    groups = {"units": (np.ones(len(assignment), bool), 1)}
-    if strata is not None:
-        groups |= {f"units in {some([name])}": (strata.codes == code, 1) for code, name in enumerate(strata.names)}
-    if design.blocked and previous is not None:
-        slots, blocks = slots_by_arm(design.arm_shares), ["previous controls", "previously treated units"]
-        blocks = blocks if len(names) == 2 else [f"units from arm {some([name])}" for name in names]
-        groups |= {
-            name.replace("units", blocks[arm], 1): (members & (previous == arm), slots[arm] * slots.max())
-            for name, (members, _) in list(groups.items())[strata is not None :]
-            for arm in reversed(range(len(names)))
-        }
-    for name, (members, slack) in groups.items():
-        counts, size = np.bincount(assignment[members], minlength=len(shares)), int(members.sum())
-        if np.abs(counts - size * shares).max() > slack + (1e-6 if design.shares else -1e-6):
-            if design.halves:
-                return f"{counts[1]} of the {size} {name} are treated, where the design treats half"
-            return (
-                f"the arms have {', '.join(map(str, counts))} of the {size} {name}, which are not the design's shares"
-            )
-    return None
-
-
-def check_splits(draws: Draws) -> None:
-    design = draws.design
-    for index, period in enumerate(draws.labels):
-        if fault := split_fault(design, draws.previous(index), draws.assignments[:, index], draws.strata):
-            raise InputError(
-                f"The {design.name} design cannot have produced these assignments: in period {period}, {fault}. "
-                f"{_split_remedy(draws, index)}"
-            )
-
-
-def _split_remedy(draws: Draws, index: int) -> str:
-    design, assignments = draws.design, draws.assignments
-
-    def fits(other: Design, strata: Strata | None = None) -> bool:
-        return not any(split_fault(other, None, each, strata) for each in assignments.T)
-
-    if assignments[:, index].all():
-        return "Leave out the periods after the experiment with --until."
-    if not fits(design) and (arms := int(assignments.max()) + 1) != len(design.arm_names):
-        return f"State them with --arms {arms}."
-    if fits(design, draws.strata):
-        if advice := hold_advice(assignments, draws.labels, design.hold):
-            return advice
-        return f"They look unblocked: state the design {design.name.removeprefix('blocked-')}."
-    if fits(design):
-        return "They were not drawn within these strata: leave out --strata."
-    units = "Keep all the units that were assigned, and leave out any others with --exclude."
-    shares = np.bincount(assignments.ravel()) / assignments.size
-    for slots in range(2, 21):
-        with suppress(InputError):
-            other = Design(shares=(np.round(shares * slots) / slots).tolist())
-            if fits(other):
-                listed = ",".join(f"{share:.3g}" for share in other.arm_shares)
-                return f"If the arms' shares were {listed}, state that with --shares {listed}. Otherwise: {units}"
-    return units
 
 
 def exceeds(distance: Tensor, limit: Tensor) -> np.ndarray:

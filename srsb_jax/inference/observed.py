@@ -16,7 +16,7 @@ from srsb_jax.errors import InputError, counted, some
 from srsb_jax.estimators.estimands import Series, TwoGroups, average
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.recording import Trace
-from srsb_jax.inference import audit, sequences
+from srsb_jax.inference import audit, group_sizes, sequences
 from srsb_jax.inference.imputing import counted_cells, drawn_periods, imputed_job, skipped_periods
 from srsb_jax.labels import season_of
 from srsb_jax.panel import Panel
@@ -60,7 +60,7 @@ def observe(panel: Panel, design: Design | str, estimation: Estimation) -> Obser
     panel, messages = experiment_within(panel, design)
     job = imputed_job(panel, design, estimation, np.zeros(2), independent=True).recording(Balances())
     draws, from_table = audit.Draws.of(panel, design), panel.vintages is None  # `verify` checks a live experiment
-    audit.check_splits(draws)
+    group_sizes.check_splits(draws)
     if from_table:
         sequences.check_repeats(draws, job)
     trace, variables, balance, unbalanced = _retraced(panel, draws, job)

@@ -10,7 +10,6 @@ Three tests share a false-alarm rate of 1 in 20,000. Each bounds its own rate, i
 """
 
 from collections.abc import Callable
-from itertools import pairwise
 from typing import NoReturn
 
 import numpy as np
@@ -21,7 +20,8 @@ from srsb_jax.engine.job import Job
 from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.single import draw_many
 from srsb_jax.errors import InputError, counted, some
-from srsb_jax.inference.audit import Draws, hold_advice, split_fault
+from srsb_jax.inference.audit import Draws, hold_advice
+from srsb_jax.inference.group_sizes import looks_blocked
 
 _COINS, _REPEATS, _PATTERNS = 1e-5, 1e-5, 3e-5
 _LAGS, _REPEAT_LAGS = 14, 400
@@ -163,10 +163,6 @@ def _log_gains(statistics: np.ndarray) -> np.ndarray:
     return np.log(0.05 + 0.95 * gains)  # holding a little back lets a pattern survive its exceptions
 
 
-def _looks_blocked(draws: Draws) -> bool:
-    return not any(split_fault(draws.design.unbalanced(True), *pair) for pair in pairwise(draws.assignments.T))
-
-
 def _refuse(draws: Draws, pattern: str, otherwise: str = "") -> NoReturn:
     design, periods, remedy = draws.design, len(draws.labels), _NO_DESIGN + otherwise
     changed = (np.diff(draws.assignments) != 0).mean(0)
@@ -181,7 +177,7 @@ def _refuse(draws: Draws, pattern: str, otherwise: str = "") -> NoReturn:
         pattern = "there is only one split, whose two groups trade places"
     elif advice := hold_advice(draws.assignments, draws.labels, design.hold):
         pattern, remedy = "each split is held for several periods", advice
-    elif not design.blocked and pattern != _SHIFTED and _looks_blocked(draws):
+    elif not design.blocked and pattern != _SHIFTED and looks_blocked(draws):
         pattern = (
             "exactly half of each arm changes sides in every period"
             if design.halves

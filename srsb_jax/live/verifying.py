@@ -9,7 +9,8 @@ from srsb_jax.design.drawing import Balance
 from srsb_jax.design.slots import Strata
 from srsb_jax.engine.single import measure_one
 from srsb_jax.errors import InputError
-from srsb_jax.inference.audit import exceeds, split_fault
+from srsb_jax.inference.audit import exceeds
+from srsb_jax.inference.group_sizes import split_fault
 from srsb_jax.live.drawing import past_of, possible_draws
 from srsb_jax.live.record import Record, Stored, digest
 from srsb_jax.live.results import Verification
