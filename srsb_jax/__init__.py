@@ -6,6 +6,7 @@ nor pandas.
 
 import lazy_loader
 
+from srsb_jax import installation  # noqa: F401
 from srsb_jax.version import VERSION as __version__  # noqa: F401
 
 __getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -20,9 +20,9 @@ LAYERS = [
     ["design"],
     ["sampling"],
     ["panel"],
-    ["result", "files", "spreadsheets", "labels"],
+    ["result", "files", "spreadsheets", "labels", "tracing"],
     ["checks"],
-    ["errors", "version", "aliases"],
+    ["errors", "version", "aliases", "installation"],
 ]
 
 

@@ -20,6 +20,7 @@ from jax.experimental import serialize_executable
 from jax.sharding import make_single_device_sharding
 from jax.stages import Compiled
 
+from srsb_jax import installation
 from srsb_jax.files import write_whole
 
 _LEAST_SECONDS = "jax_persistent_cache_min_compile_time_secs"
@@ -30,7 +31,9 @@ def stored_or_compiled(description: str, device: jax.Device, compile_anew: Calla
 
     `compile_anew` is given an ending for the program's name.
     """
-    if (folder := _folder()) is None:
+    folder = _folder()
+    # Entries go by the source on disk. After an upgrade under a running process, that is not the source that runs.
+    if folder is None or not installation.is_as_imported():
         return compile_anew("")
     settings = {name: value for name, value in jax.config.values.items() if "cache" not in name}
     about = description, _software(), settings, device.id, device.device_kind, device.client.platform_version
@@ -54,9 +57,10 @@ def stored_or_compiled(description: str, device: jax.Device, compile_anew: Calla
         program = compile_anew(f"_{secrets.token_hex(8)}")
     finally:
         jax.config.update(_LEAST_SECONDS, least)
-    with suppress(Exception):
-        content = pickle.dumps(serialize_executable.serialize(program))
-        write_whole(path, hashlib.sha256(content).digest() + content)
+    if installation.is_as_imported():
+        with suppress(Exception):
+            content = pickle.dumps(serialize_executable.serialize(program))
+            write_whole(path, hashlib.sha256(content).digest() + content)
     return program
 
 
@@ -75,7 +79,7 @@ def _folder() -> Path | None:
 def _software() -> str:
     """This package's source, the compiler, and the processor that it compiles for."""
     digest = hashlib.sha256(f"{jax.__version__} {jaxlib.__version__} {os.environ.get('XLA_FLAGS')}".encode())
-    for source in sorted(Path(__file__).parents[1].rglob("*.py")):
+    for source in installation.source_files():
         digest.update(source.read_bytes())
     processor = [platform.node(), platform.machine()]
     with suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
