@@ -11,7 +11,7 @@ from srsb_jax.design.arrangement import block_capacity
 from srsb_jax.design.drawing import Method
 from srsb_jax.design.lags import Transform, Window
 from srsb_jax.design.lens import Lens
-from srsb_jax.design.past import View, Visible, balancing_variables, last_rows, standardize
+from srsb_jax.design.past import Past, View, Visible, balancing_variables, last_rows, standardize
 from srsb_jax.design.rule import Rule
 from srsb_jax.design.slots import Slots, slots_of
 from srsb_jax.design.spec import Design
@@ -25,6 +25,7 @@ from srsb_jax.estimators.recording import Recorder, Sizes, Trace
 from srsb_jax.estimators.variance import Spread
 from srsb_jax.populations.source import Source
 from srsb_jax.sampling.orders import group_for, group_size, orders
+from srsb_jax.tracing import pinned
 
 
 class Job(NamedTuple):
@@ -85,7 +86,8 @@ def prepare(
     design.check_units(units)
     estimand.check_periods(periods)
     window, view = design.lags.window(periods, known), View.of(design)
-    sizes = Sizes(units, periods, _count_variables(design.lags.transform, window, units, covariates), covariates)
+    transform = _pinned_transform(design.lags.transform, window, units, covariates)
+    sizes = Sizes(units, periods, _count_variables(transform, window, units, covariates), covariates)
     slots = slots_of(design, units, source.strata)
     method = method_of(design, units, independent, slots)
 
@@ -103,7 +105,7 @@ def prepare(
     schedule = Schedule(np.arange(periods) % design.hold == 0, np.ones(periods, bool)) if design.hold > 1 else None
     table = orders(units) if method.group > 1 else None
     job = Job(
-        Program(source.mechanism, sizes, window, design.lags.transform, method, ()),
+        Program(source.mechanism, sizes, window, transform, method, ()),
         Inputs(
             source.data,
             lens,
@@ -121,6 +123,17 @@ def prepare(
     for recorder in (Invalid(), *estimation.variance_recorders(design, sizes)):
         job = job.recording(recorder)
     return job
+
+
+def _pinned_transform(transform: Transform | None, window: Window, units: int, covariates: int) -> Transform | None:
+    """The balancing function as it is now."""
+    if transform is None:
+        return None
+    shapes = (units, window.outcomes), (units, window.treatments), (units, window.covariates, covariates)
+    real = jax.dtypes.canonicalize_dtype(float)
+    arrays: list[Tree] = [jax.ShapeDtypeStruct(shape, real) for shape in shapes]
+    integers: list[Tree] = [jax.ShapeDtypeStruct((), np.int32)] * 2
+    return pinned(transform, (Past(*arrays, *integers),), "balancing function")
 
 
 @lru_cache(maxsize=64)

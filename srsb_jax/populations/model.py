@@ -14,6 +14,7 @@ from srsb_jax.aliases import Tree
 from srsb_jax.errors import InputError
 from srsb_jax.populations.source import Scales, Source, standard_covariates
 from srsb_jax.sampling.arrays import Tensor
+from srsb_jax.tracing import Traced, pinned
 
 Step = Callable[[Tree, Array, Array, Tree], tuple[Tree, Array]]
 Covariates = Callable[[Array, Tree], Array]
@@ -37,6 +38,19 @@ class Model(NamedTuple):
     units: int
     arms: int = 2
 
+    def pinned(self, data: ModelData) -> "Model":
+        """With the user's functions as they are now."""
+        period = np.int32(0)
+        step = pinned(self.step, (data.state, np.zeros(self.units), period, data.given), "model's step")
+        covariates = self.make_covariates
+        if covariates is not None:
+            covariates = pinned(covariates, (period, data.given), "covariate function")
+        return self._replace(step=step, make_covariates=covariates)
+
+    @property
+    def traced(self) -> list[Traced]:
+        return [function for function in (self.step, self.make_covariates) if isinstance(function, Traced)]
+
     def start(self, data: ModelData) -> Tree:
         return data.state
 
@@ -54,8 +68,7 @@ class Model(NamedTuple):
             result = self.step(state, assignment.astype(float), period, data.given)
         if not isinstance(result, tuple) or len(result) != 2 or np.shape(result[1]) != (self.units,):
             raise InputError(f"The model's step must return (state, outcomes), with outcomes of shape ({self.units},).")
-        if _layout(result[0]) != _layout(state):
-            raise InputError("The model's step changes the shape or type of its state. Start `state` as it returns it.")
+        _check_state(state, result[0])
         return result[0], jnp.asarray(result[1], float)
 
     def covariates(self, data: ModelData, period: Array) -> Array:
@@ -74,7 +87,10 @@ def model_source(
 ) -> tuple[Source, np.ndarray]:
     """The source, and the true effects `(arms - 1, periods)`: treating always against treating never."""
     standard, covariate_scales, covariate_levels = standard_covariates(covariates, model.units, periods)
+    # Copies, because JAX may share a NumPy array's memory, and the user may go on to change the array.
+    state, given = jax.tree.map(jnp.array, (state, given))
     data = jax.tree.map(jnp.asarray, ModelData(state, given, standard))
+    model = model.pinned(data)
     effects, levels, spreads, x_levels, x_spreads = (np.asarray(x, np.float64) for x in _survey(model, periods, data))
     if not all(np.isfinite(x).all() for x in (effects, levels, x_levels)):
         raise InputError("The model gives outcomes or covariates that are not finite. Check its step and its data.")
@@ -111,6 +127,27 @@ def _survey(model: Model, periods: int, data: ModelData) -> tuple[Array, ...]:
     return lax.scan(one_period, [data.state] * model.arms, jnp.arange(periods, dtype=jnp.int32))[1]
 
 
-def _layout(state: Tree) -> tuple[Tree, list[tuple[tuple[int, ...], np.dtype]]]:
-    leaves, structure = jax.tree.flatten(state)
-    return structure, [(jnp.shape(leaf), jnp.asarray(leaf).dtype) for leaf in leaves]
+def _check_state(before: Tree, after: Tree) -> None:
+    """A scan carries a state of one structure, shape and type."""
+
+    def entries(state: Tree) -> dict[str, str]:
+        leaves = jax.tree.leaves_with_path(state)
+        return {
+            f"state{jax.tree_util.keystr(path)}": f"{jnp.asarray(leaf).dtype} of shape {jnp.shape(leaf)}"
+            for path, leaf in leaves
+        }
+
+    given = entries(before)
+    returned = entries(after)
+    changes = [
+        f"{name} starts as {given.get(name, 'absent')} and is returned as {returned.get(name, 'absent')}"
+        for name in given | returned
+        if given.get(name) != returned.get(name)
+    ]
+    if not changes and jax.tree.structure(before) != jax.tree.structure(after):
+        changes = [f"it starts as {jax.tree.structure(before)} and is returned as {jax.tree.structure(after)}"]
+    if changes:
+        raise InputError(
+            f"The model's step changes the shape or type of its state: {'; '.join(changes[:5])}. Start `state` as the "
+            "step returns it."
+        )

@@ -11,7 +11,7 @@ from srsb_jax import checks
 from srsb_jax.aliases import Tree
 from srsb_jax.design.arms import MOST_ARMS
 from srsb_jax.design.slots import Strata
-from srsb_jax.errors import InputError
+from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.general import Ratio
 from srsb_jax.panel import (
     Panel,
@@ -31,7 +31,7 @@ from srsb_jax.populations.source import Source, look_up, table_source
 Effect = float | str
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, init=False)
 class Population:
     """Fixed potential outcomes. Make one with `from_table`, `from_panel` or `from_model`.
 
@@ -41,6 +41,7 @@ class Population:
         source, offsets: the same population in the engine's terms.
         carryover: for how many periods a treatment goes on acting, to within a few percent of its effect.
         arm_effects: `(arms - 1, periods)`, each period's mean effect of treating always against treating never.
+        effects: `(periods,)`, those of the first arm. Given to the constructor, they replace that row.
         outcomes: the table of potential outcomes; `None` for a model.
         denominators: `(units, periods, arms or 1)`, if the effect is that on a ratio.
         unsettled: how many first periods do not count in the `truth`.
@@ -59,6 +60,45 @@ class Population:
     denominators: np.ndarray | None = None
     denominator_history: np.ndarray | None = None
     offsets: np.ndarray | None = None  # (periods,), kept out of a model so that float32 does not round them
+
+    def __init__(
+        self,
+        units: int,
+        periods: int,
+        carryover: int,
+        arm_effects: np.ndarray | None = None,
+        outcomes: np.ndarray | None = None,
+        covariates: np.ndarray | None = None,
+        history: np.ndarray | None = None,
+        source: Source | None = None,
+        unsettled: int | None = None,
+        strata: tuple[Hashable, ...] | None = None,
+        denominators: np.ndarray | None = None,
+        denominator_history: np.ndarray | None = None,
+        offsets: np.ndarray | None = None,
+        *,
+        effects: ArrayLike | None = None,
+    ) -> None:
+        if source is None or (arm_effects is None and effects is None):
+            raise InputError("A population needs its source and effects. Make one with from_table or from_model.")
+        by_arm = np.zeros((1, periods)) if arm_effects is None else np.atleast_2d(arm_effects)
+        if effects is not None:
+            by_arm = np.vstack([checks.array("effects", effects, (periods,)), by_arm[1:]])
+        vars(self).update(
+            units=units,
+            periods=periods,
+            carryover=carryover,
+            arm_effects=by_arm,
+            outcomes=outcomes,
+            covariates=covariates,
+            history=history,
+            source=source,
+            unsettled=carryover if unsettled is None else unsettled,
+            strata=strata,
+            denominators=denominators,
+            denominator_history=denominator_history,
+            offsets=offsets,
+        )
 
     @property
     def effects(self) -> np.ndarray:
@@ -218,6 +258,9 @@ class Population:
     ) -> "Population":
         """A population that makes each period inside the scan, so that no table is held.
 
+        The functions are traced now, with the values that any globals or attributes have now. After changing one, make
+        the population again.
+
         Args:
             step: a JAX function `(state, assignment, period, data) -> (state, outcomes)`. `assignment` and `outcomes`
                 have shape `(units,)`; `period` counts from 0. Draw noise from a key in `data`, folded with
@@ -255,8 +298,18 @@ class Population:
                 f"With carryover the first period gives no estimate. Give at least {self.unsettled + 1} periods."
             )
 
+    def cautions(self) -> list[str]:
+        """A warning for each of the model's functions that has changed since this population was made."""
+        return [
+            f"The {function.role} has changed since this population was made, and these results are those of the "
+            "model as it was then. For the new values, call Population.from_model again."
+            for function in self.source.mechanism.traced
+            if function.has_changed()
+        ]
+
     def observe(self, assignments: ArrayLike) -> np.ndarray:
         """The `(units, periods)` outcomes under these `(units, periods)` `assignments`."""
+        warn(self.cautions())
         paths = checks.arms("assignments", assignments, (self.units, self.periods), MOST_ARMS)
         if self.outcomes is not None:
             return look_up(self.outcomes, paths)

@@ -1,5 +1,6 @@
 """A population as the engine sees it: standardized arrays, and functions of them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -13,10 +14,15 @@ from srsb_jax.design.slots import Strata
 from srsb_jax.estimators.contrasts import by_arm
 from srsb_jax.estimators.general import Ratio
 from srsb_jax.sampling.arrays import Tensor
+from srsb_jax.tracing import Traced
 
 
 class Mechanism(Protocol):
     """Hashable and free of data, so that populations of the same shape share a compiled program."""
+
+    @property
+    def traced(self) -> Sequence[Traced]:
+        """The user's functions that it calls."""
 
     def start(self, data: Tree) -> Tree:
         """The state before the first period."""
@@ -58,6 +64,7 @@ class Table:
     """Outcomes looked up by cell: the current arm, or the previous and the current one."""
 
     arms: int = 2
+    traced = ()
 
     def start(self, data: TableData) -> tuple[()]:
         return ()

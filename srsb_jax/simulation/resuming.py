@@ -1,19 +1,16 @@
 """Go on from a checkpoint, once it is clear that it belongs to this run."""
 
-import re
 from pathlib import Path
 
 import jax
 import numpy as np
 
-from srsb_jax.aliases import Tree
-from srsb_jax.design.past import balancing_variables
 from srsb_jax.engine.job import Job
-from srsb_jax.engine.scan import Inputs
 from srsb_jax.populations.population import given_arrays
 from srsb_jax.simulation.checkpoint import Checkpoint, Origin, fingerprint
 from srsb_jax.simulation.trial import Columns, Table, Trial, chunks, collect
-from srsb_jax.version import POOL_VERSION, VERSION
+from srsb_jax.tracing import Traced
+from srsb_jax.version import POOL_VERSION
 
 _PROBES = 256
 _UNPOOLED = 1  # the sampler's version before the pool; `independent` draws as it did
@@ -68,20 +65,10 @@ def _identity(trial: Trial) -> str:
 
 
 def _traced(job: Job) -> tuple[str, str]:
-    """The user's functions show every constant when traced, but two traces compare only under the same JAX."""
-    program, (units, *_) = job.program, job.program.sizes
-
-    def functions(inputs: Inputs, assignment: jax.Array, period: jax.Array) -> Tree:
-        data, mechanism = inputs.population, program.mechanism
-        covariates = mechanism.covariates(data, period)
-        past = inputs.lens.see(program.window, inputs.lens.start(program.window, 1), covariates, period)
-        outcomes = mechanism.respond(data, mechanism.start(data), assignment, assignment, period)
-        return outcomes, balancing_variables(past, program.transform)
-
-    traced = jax.make_jaxpr(functions)(job.inputs._replace(orders=None), np.zeros(units, bool), np.int32(0))
-    text = re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", str(traced))  # addresses and source lines of custom functions
-    tracing = f"{VERSION} {jax.__version__} {jax.dtypes.canonicalize_dtype(float)}"
-    return tracing, fingerprint(text, traced.consts)
+    """How the user's functions were traced, and a hash of what they compute. Two compare only under the same JAX."""
+    functions = [*job.program.mechanism.traced, job.program.transform]
+    digests = [function.digest for function in functions if isinstance(function, Traced)]
+    return f"digests {jax.__version__} {jax.dtypes.canonicalize_dtype(float)}", fingerprint(digests, ())
 
 
 def _check_origin(store: Checkpoint, then: Origin, now: Origin, scale: float) -> None:

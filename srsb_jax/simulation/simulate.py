@@ -231,6 +231,7 @@ def _summarize(trial: Trial, job: Job, columns: Columns, messages: list[str]) ->
         )
     messages = [
         *messages,
+        *trial.population.cautions(),
         *cautions.fallback_caution(design, columns["fallback"].mean()),
         *cautions.empty_group_caution(columns["empty"].mean()),
         *cautions.precision_caution(design, job),

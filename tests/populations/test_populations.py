@@ -1,3 +1,5 @@
+import dataclasses
+
 import numpy as np
 import pytest
 from scipy import signal
@@ -88,3 +90,14 @@ def test_the_factor_model_recovers_what_made_the_panel():
     model = populations.FactorModel.fit(srsb.Panel(factors + noise - (factors + noise).mean()))
     assert model.coefficients == pytest.approx([0.6, -0.2], abs=0.02)
     assert (model.sample(500)[:, :400] - factors).std() == pytest.approx(noise.std(), rel=0.03)
+
+
+def test_effects_can_be_given_to_the_constructor():
+    made = srsb.Population.from_table(np.arange(96.0).reshape(8, 3, 2, 2))
+    parts = {name: getattr(made, name) for name in ("outcomes", "covariates", "history", "source")}
+    assert srsb.Population(8, 3, 1, effects=np.array([1.0, 2, 4]), **parts).truth == 3
+    assert srsb.Population(8, 3, 1, np.array([1.0, 2, 4]), *parts.values()).truth == 3
+    assert dataclasses.replace(made, effects=[0, 5, 7]).truth == 6
+    assert dataclasses.replace(made, arm_effects=np.array([[0, 5, 9]])).truth == 7
+    three = srsb.Population.from_table(np.arange(72.0).reshape(8, 3, 3))
+    assert dataclasses.replace(three, effects=[9, 9, 9]).arm_effects.tolist() == [[9, 9, 9], [2, 2, 2]]

@@ -1,0 +1,122 @@
+"""A user's JAX function, pinned down as it is at one moment.
+
+JAX finds a compiled program by the identity of the Python function, and so misses a change to a global, a closure or
+an attribute that the function reads. A `Traced` function is found by what it computes.
+"""
+
+import hashlib
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from srsb_jax.aliases import Tree
+from srsb_jax.errors import InputError
+
+# Under a new value of this, JAX also traces anew the jitted helpers and loop bodies that the function calls.
+_TRACE_CACHE = jax.make_user_context()
+
+
+class Traced:
+    """The computation that `function` does for arguments of these shapes and types, with copies of its constants.
+
+    Two of them are equal if they compute the same, so they can be static arguments of a compiled program.
+
+    Attributes:
+        role: what messages call it, such as "model's step".
+        digest: a hash of the computation. It repeats between processes that have the same JAX and precision.
+    """
+
+    def __init__(self, function: Callable[..., Tree], arguments: tuple[Tree, ...], role: str) -> None:
+        self.role = role
+        self._function = function
+        self._arguments = jax.eval_shape(lambda values: values, arguments)
+        self._double = _in_double_precision()
+        trace, self._results = self._trace_anew()
+        # JAX reuses its conversion of a NumPy array while that is alive, even after an edit, so only copies are kept.
+        self._constants = [each if _is_key(each) else np.array(each) for each in trace.consts]
+        self._body = trace.jaxpr
+        self.digest = _digest(trace)
+        # The trace does not show what a call back to Python does.
+        self._identity = self.digest, id(function) if "callback" in str(trace) else None
+
+    def __call__(self, *arguments: Tree) -> Tree:
+        if _in_double_precision() != self._double:  # the trace holds for its own precision alone
+            with _TRACE_CACHE(self._identity):
+                return self._function(*arguments)
+        values = jax.core.eval_jaxpr(self._body, self._constants, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(self._results, values)
+
+    def has_changed(self) -> bool:
+        """Whether the function would now compute something else."""
+        return _digest(self._trace_anew()[0]) != self.digest
+
+    def _trace_anew(self) -> tuple[ClosedJaxpr, Any]:
+        """The trace, and the structure of the results."""
+        tracer = jax.make_jaxpr(lambda *arguments: self._function(*arguments), return_shape=True)
+        try:
+            with _TRACE_CACHE(object()), jax.enable_x64(self._double), jax.default_matmul_precision("highest"):
+                trace, results = tracer(*self._arguments)
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
+            cause = str(error).splitlines()[0].rstrip(".")
+            raise InputError(
+                f"JAX cannot trace the {self.role} ({cause}). Write it with jax.numpy in place of NumPy, and with "
+                "jnp.where in place of `if`. Pass any table that it looks up by period as a JAX array."
+            ) from error
+        return trace, jax.tree.structure(results)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Traced) and (self._identity, self._results) == (other._identity, other._results)
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __reduce__(self) -> tuple[type, tuple[object, ...]]:
+        """A trace cannot be pickled, so another process makes its own."""
+        return Traced, (self._function, self._arguments, self.role)
+
+
+def pinned(function: Callable[..., Tree], arguments: tuple[Tree, ...], role: str) -> Callable[..., Tree]:
+    """A user's function as `Traced`, once two traces of it agree. The package's own read only their arguments."""
+    if str(getattr(function, "__module__", "")).startswith("srsb_jax."):
+        return function
+    traced = Traced(function, arguments, role)
+    if traced.has_changed():
+        raise InputError(
+            f"The {role} is not the same from one trace to the next, as happens when it draws from np.random or counts "
+            "its calls. JAX runs its Python once, so every period would meet the same values. Draw noise with "
+            "jax.random, from a key that is folded with the period: jax.random.fold_in(key, period)."
+        )
+    return traced
+
+
+def _in_double_precision() -> bool:
+    return bool(jax.dtypes.canonicalize_dtype(float) == np.float64)
+
+
+def _is_key(value: object) -> bool:
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def _digest(trace: ClosedJaxpr) -> str:
+    text = re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", str(trace))  # addresses and source lines of custom functions
+    digest = hashlib.sha256(text.encode())
+    for constant in _constants(trace):
+        digest.update(np.asarray(jax.random.key_data(constant) if _is_key(constant) else constant).tobytes())
+    return digest.hexdigest()
+
+
+def _constants(trace: ClosedJaxpr | Jaxpr) -> Iterator[Any]:
+    """Those of nested traces too. A trace's text leaves out the values of arrays."""
+    yield from getattr(trace, "consts", ())
+    body = trace.jaxpr if isinstance(trace, ClosedJaxpr) else trace
+    operands = [*body.outvars, *(operand for equation in body.eqns for operand in equation.invars)]
+    yield from (operand.val for operand in operands if isinstance(operand, Literal))
+    for equation in body.eqns:
+        for parameter in jax.tree.leaves(list(equation.params.values())):
+            if isinstance(parameter, ClosedJaxpr | Jaxpr):
+                yield from _constants(parameter)
