@@ -102,6 +102,10 @@ class Reading(Group):
     encoding: Annotated[str | None, _reading("The text encoding, such as cp1252.")] = None
     sheet: Annotated[str | None, _reading("The workbook's sheet.")] = None
     period_length: Annotated[str | None, _reading("Group event rows into periods: 2h, 1D, 1W, 1M.")] = None
+    period_start: Annotated[str | None, _reading("When a period begins: 04:00, or 2025-03-05 04:00.")] = None
+    wall_clock: Annotated[
+        bool, _reading("Periods within a day keep their local times when the clocks change.", "--wall-clock")
+    ] = False
     week_start: Annotated[str | None, _reading("The day that weeks begin on; Monday by default.")] = None
     aggregate: Annotated[str | None, _reading("Of the events: sum (the default), mean or count.")] = None
     timezone: Annotated[str | None, _reading("The clock that periods follow, such as Europe/Paris.")] = None

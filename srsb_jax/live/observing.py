@@ -10,7 +10,7 @@ import numpy as np
 
 from srsb_jax.aliases import Json, Source
 from srsb_jax.errors import InputError, some
-from srsb_jax.live.calendar import other_readings
+from srsb_jax.live.calendar import other_readings, stored_options
 from srsb_jax.live.record import APPLIED, Record, Settings, check_names
 from srsb_jax.live.storing import File, Row
 from srsb_jax.reading.assignments import TREATMENT_NAMES
@@ -39,7 +39,7 @@ def read(record: Record, source: Source, metrics: Sequence[str], options: Json) 
             "a unit that has closed."
         )
     names = {"unit": settings.unit, "period": settings.period, "outcome": settings.outcome}
-    reading = ReadOptions.of(names | {"arms": record.design.arm_names} | settings.reading | given)
+    reading = stored_options(names | {"arms": record.design.arm_names} | settings.reading | given)
     if reading.covariates and len(reading.covariates) != len(settings.covariates):
         raise InputError(
             f"The experiment's covariates are {some(settings.covariates) or 'none'}. Name one column for each."

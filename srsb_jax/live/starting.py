@@ -13,11 +13,11 @@ from srsb_jax.aliases import Json, Seed, Source
 from srsb_jax.design.slots import Strata
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.job import prepare
-from srsb_jax.errors import InputError
+from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.files import check_writable
 from srsb_jax.live import database
-from srsb_jax.live.calendar import continued
+from srsb_jax.live.calendar import clock_caution, continued
 from srsb_jax.live.record import Record, Settings, check_names
 from srsb_jax.panel import Panel, reference_ratio
 from srsb_jax.populations.source import table_source
@@ -31,7 +31,7 @@ from srsb_jax.version import VERSION
 # The reading options that describe the user's exports in general, and so hold for `observe` too.
 _LASTING_OPTIONS = (
     *("decimal", "date_order", "period_format", "exclude"),
-    *("period_length", "week_start", "aggregate", "timezone", "washover"),
+    *("period_length", "week_start", "aggregate", "timezone", "washover", "period_start", "wall_clock"),
     *("missing", "encoding", "sheet", "skip_absent_periods"),
 )
 
@@ -82,6 +82,10 @@ def start(path: Path, history: Source, terms: Terms, reading: Json) -> None:
     past = read_labels(panel.periods, None, "number" if _numbered(panel) else None)
     options = ReadOptions.of({name: value for name, value in reading.items() if value is not None})
     future = continued(past, periods, begin, options)
+    warn(clock_caution(past, options))
+    lasting = {name: getattr(options, name) for name in _LASTING_OPTIONS if reading.get(name) is not None}
+    if options.period_length and options.keeps_wall_clock:
+        lasting["wall_clock"] = True
     settings = Settings(
         units=units,
         periods=[str(label) for label in future],
@@ -96,7 +100,7 @@ def start(path: Path, history: Source, terms: Terms, reading: Json) -> None:
         carryover=estimation.estimand.carryover,
         adjust=bool(estimation.estimand.adjust),
         seed=high << 32 | low,
-        reading={name: getattr(options, name) for name in _LASTING_OPTIONS if reading.get(name) is not None},
+        reading=lasting,
         version=VERSION,
         strata=None if panel.strata is None else [str(label) for label in panel.strata],
         denominator=denominator,

@@ -52,18 +52,19 @@ def stop(record: Record) -> None:
 
 
 def extend(record: Record, periods: int) -> None:
-    from srsb_jax.live.calendar import continued
-    from srsb_jax.reading.options import MOST_PERIODS, ReadOptions
+    from srsb_jax.live.calendar import extended, stored_options
+    from srsb_jax.reading.options import MOST_PERIODS
     from srsb_jax.reading.periods import period_keys, read_labels
 
     settings, lags = record.settings, record.design.lags
     count = len(settings.periods)
-    total = count + checks.whole("periods", periods, 1, MOST_PERIODS - count)
+    added = checks.whole("periods", periods, 1, MOST_PERIODS - count)
     if not isinstance(record.design.distance, str) and "all" in (lags.outcomes, lags.treatments, lags.covariates):
         raise InputError("The design's distance matrix has a row for each planned lag. Start another experiment.")
     numbered = all(label.lstrip("-").isdecimal() for label in settings.history)
     past = read_labels(settings.history, None, "number" if numbered else None)
-    future = continued(past, total, settings.periods[0], ReadOptions.of(settings.reading))[count:]
+    (last,) = read_labels(settings.periods[-1:], None, "number" if numbered else None)
+    future = extended(past, added, last, stored_options(settings.reading))
     about = {
         "periods": count,
         "labels": [str(label) for label in future],

@@ -1,5 +1,7 @@
 """The treatment from a table of its own, for event rows and wide tables, which cannot carry it."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 
 import numpy as np
@@ -8,7 +10,8 @@ from srsb_jax.errors import InputError, counted, some
 from srsb_jax.reading.columns import find
 from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.periods import period_keys
-from srsb_jax.reading.records import Records, read_records
+from srsb_jax.reading.records import Entries, Records, by_period, read_entries
+from srsb_jax.reading.schedules import following
 from srsb_jax.reading.sources import load
 from srsb_jax.reading.table import plain_name
 from srsb_jax.reading.units import check_one_spelling, in_order, places_of
@@ -16,37 +19,54 @@ from srsb_jax.reading.units import check_one_spelling, in_order, places_of
 TREATMENT_NAMES = ("treatment", "treated", "assignment", "arm", "variant", "group", "w")
 
 
-def read_assignments(options: ReadOptions, outcomes: Records) -> Records:
-    """Its columns have the names of the outcomes' table, or usual ones. Its periods are cut in the same way."""
+def read_with_assignments(outcomes: Entries, options: ReadOptions) -> tuple[Records, Records]:
+    """The records of the outcomes and of the table of assignments, whose times say where periods begin."""
+    with _in_the_assignments():
+        schedule, own = _read_schedule(options, outcomes.records)
+    options = following(options, schedule, outcomes)
+    records = by_period(outcomes, replace(options, treatment=None, treated=None))
+    own = replace(own, period_start=options.period_start, wall_clock=options.wall_clock)
+    with _in_the_assignments():
+        assigned = by_period(schedule, own, str(records.periods[0]))
+    return records, assigned._replace(names=(*assigned.names[:2], str(own.treatment)))
+
+
+@contextmanager
+def _in_the_assignments() -> Iterator[None]:
     try:
-        table = load(options.assignments, replace(options, unit=None, period=None, sheet=None), [])
-        unit, period = (
-            name if find(table.names, name.split(",")[0]) is not None else None for name in outcomes.names[:2]
-        )
-        usual = [name for name in table.names if plain_name(name) in TREATMENT_NAMES]
-        if not options.treatment and len(usual) != 1:
-            raise InputError(
-                f"Cannot tell which column is the treatment. Give --treatment; the columns are {some(table.names, 20)}."
-            )
-        treatment = options.treatment or usual[0]
-        others = {
-            "outcome": None,
-            "covariates": (),
-            "balanced": None,
-            "denominator": None,
-            "strata": None,
-            "metrics": (),
-            "assignments": None,
-            "washover": None,
-            "aggregate": "sum",
-        }
-        own = replace(options, unit=unit, period=period, treatment=treatment, **others)  # type: ignore[arg-type]
-        if find(table.names, treatment) is None:
-            raise InputError(f"There is no column {treatment!r}. The columns are {some(table.names, 20)}.")
-        records = read_records(table, own, [treatment], str(outcomes.periods[0]) if options.period_length else None)
+        yield
     except InputError as error:
         raise InputError(f"In the table of assignments: {error}") from None
-    return records._replace(names=(*records.names[:2], treatment))
+
+
+def _read_schedule(options: ReadOptions, outcomes: Records) -> tuple[Entries, ReadOptions]:
+    """Its rows, and the options that they were read by. Its columns have the outcomes' names, or usual ones."""
+    table = load(options.assignments, replace(options, unit=None, period=None, sheet=None), [])
+    unit, period = (name if find(table.names, name.split(",")[0]) is not None else None for name in outcomes.names[:2])
+    usual = [name for name in table.names if plain_name(name) in TREATMENT_NAMES]
+    if not options.treatment and len(usual) != 1:
+        raise InputError(
+            f"Cannot tell which column is the treatment. Give --treatment; the columns are {some(table.names, 20)}."
+        )
+    treatment = options.treatment or usual[0]
+    if find(table.names, treatment) is None:
+        raise InputError(f"There is no column {treatment!r}. The columns are {some(table.names, 20)}.")
+    own = replace(
+        options,
+        unit=unit,
+        period=period,
+        treatment=treatment,
+        outcome=None,
+        covariates=(),
+        balanced=None,
+        denominator=None,
+        strata=None,
+        metrics=(),
+        assignments=None,
+        washover=None,
+        aggregate="sum",
+    )
+    return read_entries(table, own, [treatment]), own
 
 
 def with_assigned_units(outcomes: Records, assigned: Records) -> Records:

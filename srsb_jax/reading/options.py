@@ -47,6 +47,8 @@ class ReadOptions:
     aggregate: str = "sum"
     timezone: str | None = None
     washover: str | None = None
+    period_start: str | None = None
+    wall_clock: bool | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.arms, int):
@@ -59,6 +61,8 @@ class ReadOptions:
             object.__setattr__(self, option, tuple(map(str, names if several else [names])))
         if isinstance(self.period, list | tuple):
             object.__setattr__(self, "period", ",".join(self.period))
+        if self.period_start is not None:
+            object.__setattr__(self, "period_start", str(self.period_start))
         if self.balanced == self.outcome:
             object.__setattr__(self, "balanced", None)
         if self.treated is not None and not self.treatment and self.assignments is None:
@@ -75,10 +79,17 @@ class ReadOptions:
             raise InputError(f"Unknown decimal mark {self.decimal!r}. Give '.' or ','.")
         if self.date_order is not None:
             checks.one_of("date order", self.date_order, ("dmy", "mdy", "ymd"))
-        if not self.period_length and (self.timezone or self.washover or self.week_start or self.aggregate != "sum"):
+        timing = self.timezone, self.washover, self.week_start, self.period_start, self.wall_clock
+        if not self.period_length and (any(timing) or self.aggregate != "sum"):
             raise InputError(
-                "A time zone, week start, washover or aggregate applies to event rows. Give --period-length too."
+                "A time zone, the start of a week or period, a washover or an aggregate applies to event rows. Give "
+                "--period-length too."
             )
+
+    @property
+    def keeps_wall_clock(self) -> bool:
+        """Whether periods shorter than a day keep their local times when the clocks change. Opening hours do."""
+        return bool(self.skip_absent_periods if self.wall_clock is None else self.wall_clock)
 
     @classmethod
     def of(cls, options: Json) -> "ReadOptions":

@@ -10,12 +10,12 @@ import pandas as pd
 from srsb_jax.aliases import Json, Source
 from srsb_jax.errors import InputError, counted, some, warn
 from srsb_jax.panel import FRAME_KEY, Columns, Panel
-from srsb_jax.reading.assignments import read_assignments, treatment_grid, with_assigned_units
+from srsb_jax.reading.assignments import read_with_assignments, treatment_grid, with_assigned_units
 from srsb_jax.reading.calendars import on_calendar, within
 from srsb_jax.reading.gaps import without_empty_means, without_gaps
 from srsb_jax.reading.margins import real_units
 from srsb_jax.reading.options import ReadOptions
-from srsb_jax.reading.records import read_records
+from srsb_jax.reading.records import by_period, read_entries
 from srsb_jax.reading.units import places_of, unit_name
 
 
@@ -57,6 +57,10 @@ def read_panel(
         skip_absent_periods: treat the periods in the file as consecutive, such as weekdays only.
         decimal, date_order, encoding, sheet: settle an ambiguous file: `"."` or `","`; `"dmy"`, `"mdy"` or `"ymd"`.
         period_length: read the rows as events and group them into periods such as `"2h"`, `"1D"`, `"1W"` or `"1M"`.
+        period_start: when a period begins, such as `"04:00"` or `"2025-03-05 04:00"`. By default the periods follow the
+            table of `assignments`, or else begin at midnight.
+        wall_clock: periods shorter than a day keep their local times when the clocks change, and not their length. By
+            default they do so with `skip_absent_periods`, or where the `assignments` do.
         week_start: the day that weeks begin on; Monday by default.
         aggregate: `"sum"`, `"mean"` or `"count"` of the events.
         timezone: whose clock the periods follow, such as `"Europe/Paris"`.
@@ -75,10 +79,13 @@ def read_panel(
 
 def _read(source: Source, options: ReadOptions) -> Panel:
     inline = options if options.assignments is None else replace(options, treatment=None, treated=None)
-    records = within(read_records(source, inline), options)
-    assigned = None if options.assignments is None else read_assignments(options, records)
-    if assigned:
-        records = with_assigned_units(records, assigned)
+    entries = read_entries(source, inline)
+    assigned = None
+    if options.assignments is None:
+        records = within(by_period(entries, options), options)
+    else:
+        records, assigned = read_with_assignments(entries, options)
+        records = with_assigned_units(within(records, options), assigned)
     excluded = dict(zip(options.exclude, places_of(options.exclude, records.units), strict=True))
     records = on_calendar(records, options, [text for text, place in excluded.items() if place is None])
     wanted = ~np.isin(np.arange(len(records.units)), [place for place in excluded.values() if place is not None])

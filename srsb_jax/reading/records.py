@@ -12,7 +12,7 @@ from srsb_jax.aliases import Source
 from srsb_jax.errors import InputError, counted, some
 from srsb_jax.reading.codes import decoded
 from srsb_jax.reading.columns import assign_roles
-from srsb_jax.reading.dates import read_stamps
+from srsb_jax.reading.dates import Stamps, read_stamps
 from srsb_jax.reading.events import Binned, Span, bin_events
 from srsb_jax.reading.numbers import read_numbers, read_treatment
 from srsb_jax.reading.options import ReadOptions, check_size
@@ -53,9 +53,29 @@ class Records(NamedTuple):
         )
 
 
+class Entries(NamedTuple):
+    """A table's rows, read. Events have `stamps`, and no periods yet."""
+
+    records: Records
+    stamps: Stamps | None
+
+
 def read_records(
-    source: Source, options: ReadOptions, optional: Sequence[str] = (), origin: str | None = None
+    source: Source, options: ReadOptions, optional: Sequence[str] = (), first_period: str | None = None
 ) -> Records:
+    """With `optional` names, those are the values. `first_period` is a label that events are grouped from."""
+    return by_period(read_entries(source, options, optional), options, first_period)
+
+
+def by_period(entries: Entries, options: ReadOptions, first_period: str | None = None) -> Records:
+    """Events are added up. Other rows are records already."""
+    records, stamps = entries
+    if stamps is None:
+        return records
+    return _aggregate(records, bin_events(stamps, options, len(records.units), first_period, records.notes), options)
+
+
+def read_entries(source: Source, options: ReadOptions, optional: Sequence[str] = ()) -> Entries:
     notes: list[str] = []
     table = load(source, options, notes)
     roles = assign_roles(table, options, optional, notes)
@@ -92,13 +112,13 @@ def read_records(
     strata = None if labels is None else read_strata(str(options.strata), labels, units, unit_index)
     records = Records(units, periods, unit_index, unit_index, values, (*names, roles.outcome), notes, strata=strata)
     if stamps:
-        return _aggregate(records, bin_events(stamps, options, len(units), origin, notes), options)
+        return Entries(records, stamps)
     assert period_index is not None
     records = records._replace(period_index=period_index)
     _refuse_duplicates(records)
     if options.period_format != "number":
         check_no_turn(periods, period_index)
-    return records
+    return Entries(records, None)
 
 
 def _refuse_duplicates(records: Records) -> None:
@@ -156,7 +176,8 @@ def _aggregate(events: Records, binned: Binned, options: ReadOptions) -> Records
     ):
         raise InputError(
             f"The treatment changes within a period, such as for {records.cell(int(mixed.argmax()))!r}. "
-            "Check --period-length and --timezone, or drop the start of each period with --washover."
+            "Check --period-length and --timezone, say when the periods begin with --period-start, or drop the start "
+            "of each period with --washover."
         )
     return records._replace(events=given.get(outcome)) if options.aggregate == "mean" else records
 
