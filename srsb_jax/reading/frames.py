@@ -1,5 +1,7 @@
 """Typed tables: a pandas frame, any frame that offers an Arrow stream, and Parquet."""
 
+import json
+import re
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any
@@ -7,9 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from srsb_jax.aliases import Json
-from srsb_jax.errors import InputError
+from srsb_jax.errors import InputError, some
 from srsb_jax.reading.options import MOST_CELLS
 from srsb_jax.reading.table import Column, Table, cell_text, from_arrow, from_cells, label_text
 
@@ -94,15 +97,52 @@ def _from_schema(schema: pa.Schema, rows: int, read: Callable[[int], Column]) ->
     ranges = [each for each in indices if isinstance(each, dict) and each["name"] is not None]
     places = sorted(range(len(schema)), key=lambda place: schema.names[place] not in indices)
     unnamed = [place for place in places if schema.names[place].startswith("__index_level_")]
-    places = [place for place in places if place not in unnamed or not pa.types.is_integer(schema.types[place])]
+    places = [
+        place
+        for place in places
+        if place not in unnamed or not pa.types.is_integer(schema.types[place]) or _frequency(schema, place)
+    ]
 
     @cache
     def column(place: int) -> Column:
         if place < len(ranges):
-            return pa.array(ranges[place]["start"] + ranges[place]["step"] * np.arange(rows))
-        return from_arrow(read(places[place - len(ranges)]))
+            return _range_index(ranges[place], rows)
+        place = places[place - len(ranges)]
+        values = read(place)
+        if pa.types.is_integer(values.type) and (frequency := _frequency(schema, place)):
+            return _period_starts(values, frequency)
+        return from_arrow(values)
 
-    names = [str(each["name"]) for each in ranges] + [
-        "" if at in unnamed else schema.names[at].strip() for at in places
-    ]
+    names = [str(each["name"]) for each in ranges]
+    names += ["" if place in unnamed else schema.names[place].strip() for place in places]
     return Table(names, column, column)
+
+
+def _range_index(described: Json, rows: int) -> Column:
+    labels = np.arange(described["start"], described["stop"], described["step"])
+    if len(labels) != rows:
+        raise InputError(
+            f"The index {some([described['name']])} was saved as a range of {len(labels):,} labels, but the table now "
+            f"has {rows:,} rows, so its labels are lost. Call reset_index() before you convert the DataFrame."
+        )
+    return pa.array(labels)
+
+
+def _frequency(schema: pa.Schema, place: int) -> str | None:
+    """That of a column of pandas periods. A process that has not yet converted any is given their ordinals."""
+    about = schema.field(place).metadata or {}
+    if about.get(b"ARROW:extension:name") == b"pandas.period":
+        return str(json.loads(about[b"ARROW:extension:metadata"])["freq"])
+    for described in (schema.pandas_metadata or {}).get("columns", []):
+        if described.get("field_name") == schema.names[place]:
+            kind = re.fullmatch(r"period\[(.+)\]", str(described.get("numpy_type")))
+            return kind[1] if kind else None
+    return None
+
+
+def _period_starts(ordinals: Column, frequency: str) -> Column:
+    known = pc.fill_null(ordinals.cast(pa.int64()), pd.NaT.value).to_numpy(zero_copy_only=False)
+    try:
+        return pa.array(pd.PeriodIndex.from_ordinals(known, freq=frequency).start_time)
+    except ValueError:
+        raise InputError(f"Periods of frequency {frequency!r} cannot be read. Save them as timestamps.") from None

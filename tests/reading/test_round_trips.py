@@ -6,12 +6,13 @@ import io
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import srsb_jax as srsb
-from tests.helpers import long_table
+from tests.helpers import long_table, python
 
 NAMES = ["007", "NA", "São Paulo", "a,b", 'say "hi"', "東京", "1.1", "x;y", "=1+1", "null", "O'Hare", "geo 10", "geo 9"]
 DATES = ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%Y", "%d/%m/%Y", "%y-%m-%d", "%Y%m%d", "%d %b %Y", "%B %d, %Y", "%G-W%V-%u"]
@@ -87,3 +88,36 @@ def test_to_frame_reads_back(labels, parts):
     read = srsb.read_panel(panel.to_frame())
     for name in ("units", "periods", "outcomes", "assignments", "covariates", "history"):
         assert np.array_equal(getattr(read, name), getattr(panel, name)), name
+
+
+def test_an_index_that_was_only_described_is_not_invented_for_other_rows(tmp_path):
+    frame = pd.DataFrame(
+        np.arange(18.0).reshape(6, 3), pd.RangeIndex(11, 17, name="store"), ["2025-01", "2025-02", "2025-03"]
+    )
+    table = pa.Table.from_pandas(frame)
+    assert srsb.read_panel(table).units == tuple(map(str, range(11, 17)))
+    pq.write_table(table.slice(2), tmp_path / "sliced.parquet")
+    for source in (table.slice(3), table.filter([True, False] * 3), tmp_path / "sliced.parquet"):
+        with pytest.raises(srsb.InputError, match=r"'store' was saved as a range.*reset_index"):
+            srsb.read_panel(source)
+    assert srsb.read_panel(pa.Table.from_pandas(frame.reset_index()).slice(3)).units == ("14", "15", "16")
+
+
+def test_pandas_periods_are_dates_in_another_process(tmp_path):
+    expected = []
+    for place, frequency in enumerate(["M", "Q", "W-SAT", "D", "h"]):
+        periods = pd.period_range("2023-11-05 01:00", periods=3, freq=frequency)
+        table = pd.DataFrame({"geo": list("aaabbb"), "period": periods.append(periods), "sales": range(6)})
+        table.to_parquet(tmp_path / f"{place}-column.parquet")
+        table.set_index("period").to_parquet(tmp_path / f"{place}-index.parquet")
+        table.pivot(index="period", columns="geo", values="sales").rename_axis(None).to_parquet(
+            tmp_path / f"{place}-wide.parquet"
+        )
+        expected += [str(periods[2].start_time).removesuffix(" 00:00:00")] * 6
+    script = """
+import pathlib, pyarrow.parquet, srsb_jax
+for path in sorted(pathlib.Path().glob("*.parquet")):
+    for source in (path, pyarrow.parquet.read_table(path)):
+        print(srsb_jax.read_panel(source).periods[2])
+"""
+    assert python("-c", script, cwd=tmp_path).stdout.splitlines() == expected
