@@ -1,14 +1,9 @@
 """Any supported source to a `Table`. A file's kind is told by its first bytes, not by its name."""
 
-import bz2
-import gzip
 import io
-import lzma
 import mmap
 import os
 import re
-import zipfile
-import zlib
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
@@ -17,17 +12,17 @@ from typing import IO, cast
 import pandas as pd
 
 from srsb_jax.aliases import Source
-from srsb_jax.errors import InputError, some
+from srsb_jax.errors import InputError
+from srsb_jax.reading.compression import check_bytes, unpacked
 from srsb_jax.reading.decoding import to_utf8
 from srsb_jax.reading.delimited import read_delimited
 from srsb_jax.reading.frames import from_pandas, from_parquet, from_stream, offers_arrow
-from srsb_jax.reading.options import MOST_BYTES, ReadOptions
+from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.table import Table
 from srsb_jax.reading.workbook import read_workbook
 
 # From this size a file is copied on all cores into a buffer, of which only what `bytes` and `mmap` share may be used.
 _MAPPED_BYTES = 2**24
-_PACKED = {b"\x1f\x8b": ("gzip", gzip.open), b"BZh91AY": ("bzip2", bz2.open), b"\xfd7zXZ": ("xz", lzma.open)}
 
 
 def load(source: Source, options: ReadOptions, notes: list[str]) -> Table:
@@ -42,7 +37,7 @@ def load(source: Source, options: ReadOptions, notes: list[str]) -> Table:
             f"Cannot read a {type(source).__name__}. Give a path, or a frame of pandas, Polars, PyArrow or DuckDB."
         )
     path = Path(source).expanduser()
-    content = _unpacked(_content(path), path)
+    content = _content(path)
     if not re.search(rb"\S", content):
         raise InputError(f"{path} is empty. Check the export.")
     wanted, head = [name for name in (options.unit, options.period) if name], content[:16]
@@ -56,13 +51,18 @@ def load(source: Source, options: ReadOptions, notes: list[str]) -> Table:
 
 
 def _content(path: Path) -> bytes:
-    """A copy, because a mapped file that is cut short under the reader would end the process."""
+    """Unpacked. It is a copy, because a mapped file that is cut short under the reader would end the process."""
     try:
         with path.open("rb") as file:
             before = os.fstat(file.fileno())
-            _check_size(before.st_size, path)
-            large = before.st_size >= _MAPPED_BYTES and hasattr(os, "preadv")
-            content, after = _copied(file.fileno(), before.st_size) if large else file.read(), os.fstat(file.fileno())
+            check_bytes(before.st_size, path)
+            stream: IO[bytes] = file if file.seekable() else io.BytesIO(file.read())
+            content = unpacked(stream, path)
+            if content is None:
+                stream.seek(0)
+                large = before.st_size >= _MAPPED_BYTES and hasattr(os, "preadv")
+                content = _copied(file.fileno(), before.st_size) if large else stream.read()
+            after = os.fstat(file.fileno())
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     if path.is_file() and (before.st_size, before.st_mtime_ns) != (after.st_size, after.st_mtime_ns):
@@ -83,39 +83,3 @@ def _copied(descriptor: int, size: int) -> bytes:
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         list(pool.map(copy, range(0, size, 2**24)))
     return cast(bytes, buffer)
-
-
-def _unpacked(content: bytes, path: Path) -> bytes:
-    kind = "zip"
-    try:
-        for mark, (kind, opener) in _PACKED.items():  # noqa: B007
-            if content[:8].startswith(mark):
-                return _read_all(opener(io.BytesIO(content)), path)  # type: ignore[operator]
-        kind = "zip"
-        if content[:4] != b"PK\x03\x04" or not zipfile.is_zipfile(packed := io.BytesIO(content)):
-            return content
-        archive = zipfile.ZipFile(packed)
-        if any(name.startswith("xl/") for name in archive.namelist()):
-            return content
-        names = [name for name in archive.namelist() if not re.search(r"/$|__MACOSX|(^|/)\.", name)]
-        if len(names) == 1:
-            return _read_all(archive.open(names[0]), path)
-    except InputError:
-        raise
-    except (EOFError, OSError, RuntimeError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile):
-        raise InputError(f"{path} is a damaged or incomplete {kind} file. Export or copy it again.") from None
-    raise InputError(f"{path} holds {len(names)} files ({some(names)}). Unpack it, and give the one with the table.")
-
-
-def _read_all(file: IO[bytes], path: Path) -> bytes:
-    unpacked = io.BytesIO()
-    with file:
-        while block := file.read(2**26):
-            unpacked.write(block)
-            _check_size(unpacked.tell(), path)
-    return unpacked.getvalue()
-
-
-def _check_size(size: int, path: Path) -> None:
-    if size > MOST_BYTES:
-        raise InputError(f"{path} holds more than {MOST_BYTES // 2**30} GiB. Aggregate it to units and periods first.")
