@@ -22,6 +22,7 @@ from srsb_jax.reading.periods import Label, period_keys
 from srsb_jax.reading.records import Records, read_records
 from srsb_jax.reading.sources import load
 from srsb_jax.reading.table import plain_name
+from srsb_jax.reading.twins import in_pairs, near_twins
 from srsb_jax.reading.units import check_one_spelling, folded, places_of
 from srsb_jax.spreadsheets import unescaped
 
@@ -134,12 +135,21 @@ def _units(settings: Settings, records: Records, ignore_unknown: bool, excluded:
         check_one_spelling(records.units, found)
     expected = set(map(folded, excluded))
     if unknown := [name for name, at in zip(records.units, found, strict=True) if at is None]:
+        twins = near_twins(unknown, settings.units)
+        alike = f"The names {in_pairs(twins)} look like one unit, written in two ways."
         if not ignore_unknown and not all(re.match(MARGIN, name) or folded(name) in expected for name in unknown):
+            if twins:
+                raise InputError(
+                    f"Unknown units: {some(unknown)}. Nothing was stored. {alike} Correct their names; or, if they are "
+                    "other units, leave them out with --ignore-unknown-units."
+                )
             raise InputError(
                 f"Unknown units: {some(unknown)}. Nothing was stored. Correct their names, or leave them out with "
                 "--ignore-unknown-units."
             )
         records.notes.append(f"Left out {some(unknown)}, which the experiment does not have as units.")
+        if twins:
+            records.notes.append(alike)
     return np.array([_UNKNOWN if place is None else place for place in found])
 
 

@@ -14,6 +14,7 @@ from srsb_jax.reading.records import Entries, Records, by_period, read_entries
 from srsb_jax.reading.schedules import following
 from srsb_jax.reading.sources import load
 from srsb_jax.reading.table import plain_name
+from srsb_jax.reading.twins import in_pairs, near_twins
 from srsb_jax.reading.units import check_one_spelling, in_order, places_of
 
 TREATMENT_NAMES = ("treatment", "treated", "assignment", "arm", "variant", "group", "w")
@@ -106,6 +107,12 @@ def treatment_grid(outcomes: Records, assigned: Records, kept: np.ndarray) -> np
     grid[np.array(units)[assigned.unit_index[rows]], columns] = assigned.values[assigned.names[2]][rows]
     if (unknown := np.isnan(grid) & kept[:, None]).any():
         unit, period = np.argwhere(unknown)[0]
+        if twins := near_twins([outcomes.units[place] for place in np.flatnonzero(unknown.any(1))], outcomes.units):
+            raise InputError(
+                f"The table of assignments lacks {counted(unknown.sum(), 'unit-period')}. The names {in_pairs(twins)} "
+                "look like one unit, written in two ways: spell it in one way. If they are different units, add their "
+                "assignments."
+            )
         raise InputError(
             f"The table of assignments lacks {counted(unknown.sum(), 'unit-period')}, such as "
             f"{some([f'{outcomes.units[unit]} in {outcomes.periods[period]}'])}. Add a row for each; or, if a unit was "

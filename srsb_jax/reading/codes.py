@@ -1,7 +1,8 @@
-"""Dates that are written as numbers: 202431, 20250331, a spreadsheet's 45717, or Unix time."""
+"""Dates that are written as numbers: 202431, 20250331, 250331, a spreadsheet's 45717, or Unix time."""
 
 import datetime
 import re
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
@@ -15,37 +16,91 @@ SPREADSHEET_EPOCH = datetime.datetime(1899, 12, 30)
 _UNIX_SECONDS = (6e8, 4e9)  # 1989 to 2096
 _NUMBER = re.compile(r"'?\d{4,19}(?:[.,]\d*)?|\d\.\d*e\+\d+|(?:19|20)\d\d[-/_ ]\d\d?")
 _YEAR_AND_PART = r"^((?:19|20)\d\d)[-/_ ](\d\d?)$"
+_SIX_DIGITS = {"ymd": "%y%m%d", "dmy": "%d%m%y", "mdy": "%m%d%y"}
+_EIGHT_DIGITS = {"dmy": "%d%m%Y", "mdy": "%m%d%Y"}
+_DAY_WORDS = r"date|day|datum|\b(?:ds|dt|tag|jour|fecha)\b"
 _OTHERWISE = "If they only number the periods, give --period-format number."
 
 
-def decoded(column: Column, header: str, stated: str | None, notes: list[str]) -> Column:
-    """The column as dates or timestamps if it is in one of these codes, or else as it is."""
+def decoded(column: Column, header: str, stated: str | None, notes: list[str], order: str | None = None) -> Column:
+    """The column as dates or timestamps if it is in one of these codes, or else as it is.
+
+    `stated` is the user's period format, and `order` that of day, month and year.
+    """
     if stated == "number" or is_time(column) or not len(column):
         return column
     values, separated = _numbers(column)
-    if values is not None:
-        low, high = float(values.min()), float(values.max())
-        whole = values.dtype.kind == "i" or not (values % 1).any()
-        if whole and low >= 190_000 and high < 210_000 and stated in (None, "week", "month"):
-            if dates := _weeks_or_months(values.astype(np.int64), plain_name(header), stated, separated, notes):
-                return dates
-        elif whole and stated is None and (stamps := _compact(values, low, high)) is not None:
+    if values is None:
+        return column
+    low = float(values.min())
+    high = float(values.max())
+    whole = values.dtype.kind == "i" or not (values % 1).any()
+    years_and_parts = whole and low >= 190_000 and high < 210_000 and stated in (None, "week", "month")
+    named_days = bool(re.search(_DAY_WORDS, plain_name(header)))
+
+    if whole and stated is None and not separated:
+        if (stamps := _compact(values, low, high)) is not None:
             return pa.array(stamps)
-        elif low >= SPREADSHEET_DAYS[0] and high < SPREADSHEET_DAYS[1] and stated in (None, "spreadsheet"):
-            times = np.datetime64(SPREADSHEET_EPOCH, "s") + np.round(values * 86400.0).astype("timedelta64[s]")
+        # Codes such as 200315 are weeks or months, unless they are called dates and cannot be months.
+        dates_first = not years_and_parts or (named_days and (values % 100 > 12).any())
+        if dates_first and (days := _short_dates(values, header, order, notes)) is not None:
+            return days
+    if years_and_parts:
+        return _weeks_or_months(values.astype(np.int64), plain_name(header), stated, separated, notes) or column
+    if low >= SPREADSHEET_DAYS[0] and high < SPREADSHEET_DAYS[1] and stated in (None, "spreadsheet"):
+        times = np.datetime64(SPREADSHEET_EPOCH, "s") + np.round(values * 86400.0).astype("timedelta64[s]")
+        if not stated:
+            first = times.min().astype("datetime64[D]")
+            notes.append(f"Read {header!r} as a spreadsheet's day numbers: {low:.0f} is {first}. {_OTHERWISE}")
+        return pa.array(times)
+    for unit, size in zip(("s", "ms", "us", "ns"), (1, 1e3, 1e6, 1e9), strict=True):
+        if low >= _UNIX_SECONDS[0] * size and high < _UNIX_SECONDS[1] * size and stated in (None, "unix"):
             if not stated:
-                first = times.min().astype("datetime64[D]")
-                notes.append(f"Read {header!r} as a spreadsheet's day numbers: {low:.0f} is {first}. {_OTHERWISE}")
-            return pa.array(times)
-        for unit, size in zip(("s", "ms", "us", "ns"), (1, 1e3, 1e6, 1e9), strict=True):
-            if low >= _UNIX_SECONDS[0] * size and high < _UNIX_SECONDS[1] * size and stated in (None, "unix"):
-                if not stated:
-                    notes.append(f"Read {header!r} as Unix time, in {unit}. {_OTHERWISE}")
-                exact = values.astype(np.int64) if whole else np.round(values * (1e6 / size)).astype(np.int64)
-                return pa.array(exact, pa.timestamp(unit if whole else "us", "UTC"))
-        if stated:
-            raise InputError(f"The periods in {header!r} do not fit --period-format {stated}. Leave that option out.")
+                notes.append(f"Read {header!r} as Unix time, in {unit}. {_OTHERWISE}")
+            exact = values.astype(np.int64) if whole else np.round(values * (1e6 / size)).astype(np.int64)
+            return pa.array(exact, pa.timestamp(unit if whole else "us", "UTC"))
+    if stated:
+        raise InputError(f"The periods in {header!r} do not fit --period-format {stated}. Leave that option out.")
     return column
+
+
+def _short_dates(values: np.ndarray, header: str, order: str | None, notes: list[str]) -> Column | None:
+    """Days like 250220 or 20022025, which may have lost a leading zero. None if they are not all in the calendar."""
+    low = values.min()
+    high = values.max()
+    if low < 10_100 or high > 31_122_099:
+        return None
+    encoded = distinct(pa.array(values.astype(np.int64)))
+    codes = encoded.dictionary.to_pylist()
+    called_dates = order or re.search(_DAY_WORDS, plain_name(header))
+    if not called_dates and (high - low < len(codes) or high < 100_000):
+        return None  # they may well only count the periods
+
+    digits, formats = (6, _SIX_DIGITS) if high < 10**6 else (8, _EIGHT_DIGITS)
+    readings = {}
+    for name in [order] if order else formats:
+        with suppress(KeyError, ValueError):
+            days = [datetime.datetime.strptime(f"{code:0{digits}}", formats[name]).date() for code in codes]
+            if min(days).year >= 1900 and max(days).year < 2100:
+                readings[name] = days
+    if not readings:
+        return None
+
+    # A wrong order spreads the days over many months or years.
+    spans = {name: (max(days) - min(days)).days for name, days in readings.items()}
+    chosen, *others = sorted(spans, key=spans.__getitem__)
+    if high < 100_000 and 2 * spans[chosen] >= high - low and low >= SPREADSHEET_DAYS[0] and high < SPREADSHEET_DAYS[1]:
+        return None  # a spreadsheet's day numbers lie at least as close together
+    for other in others:
+        differing = [row for row in zip(codes, readings[chosen], readings[other], strict=True) if row[1] != row[2]]
+        if differing and spans[other] <= 4 * spans[chosen]:
+            raise InputError(
+                "The date {} could be {} or {}, and no other date settles it. ".format(*differing[0])
+                + f"Give --date-order {chosen} or --date-order {other}. {_OTHERWISE}"
+            )
+    if not order:
+        notes.append(f"Read periods like {codes[0]} as dates: {readings[chosen][0]}. {_OTHERWISE}")
+    return pa.array(readings[chosen]).take(encoded.indices)
 
 
 def _numbers(column: Column) -> tuple[np.ndarray | None, bool]:

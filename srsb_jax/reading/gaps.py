@@ -5,6 +5,7 @@ import numpy as np
 from srsb_jax.errors import InputError, counted, some
 from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.records import Records
+from srsb_jax.reading.twins import in_pairs, near_twins
 
 Grids = dict[str, np.ndarray]
 
@@ -15,6 +16,7 @@ def without_gaps(records: Records, grids: Grids, kept: np.ndarray, options: Read
     gaps = np.logical_or.reduce(list(empty.values()))
     if not gaps.any():
         return kept
+    _check_twins(records, kept, options)
     incomplete = gaps.any(1)
     droppable = (kept & ~incomplete).sum() >= 2
     if options.missing == "drop-units" and droppable:
@@ -63,6 +65,23 @@ def without_gaps(records: Records, grids: Grids, kept: np.ndarray, options: Read
         np.nan_to_num(grid, copy=False)
     records.notes.append(f"Filled {counted(gaps.sum(), 'gap')} with zero.")
     return kept
+
+
+def _check_twins(records: Records, kept: np.ndarray, options: ReadOptions) -> None:
+    """A stray spelling looks like a unit with gaps, and filling those would split the real unit in two."""
+    rows = np.bincount(records.unit_index, minlength=len(records.units))
+    sparse = np.flatnonzero(kept & (2 * rows <= len(records.periods)))
+    if options.exact_names or not len(sparse):
+        return
+    suspects = [records.units[unit] for unit in sparse[np.argsort(rows[sparse], kind="stable")]]
+    if twins := near_twins(suspects, [records.units[unit] for unit in np.flatnonzero(kept)]):
+        message = (
+            f"The names {in_pairs(twins)} look like one unit, written in two ways. Spell it in one way; or, if they "
+            "are different units, give --exact-names."
+        )
+        if options.missing == "error" and options.aggregate != "mean" and not options.denominator:
+            raise InputError(f"The table has gaps. {message}")
+        records.notes.append(message)
 
 
 def without_empty_means(records: Records, grids: Grids, kept: np.ndarray) -> np.ndarray:

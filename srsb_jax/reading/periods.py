@@ -46,7 +46,7 @@ def read_periods(column: Column, order: str | None, units: int, notes: list[str]
 
 def read_labels(periods: Sequence[object], order: str | None, period_format: str | None = None) -> list[Label]:
     """Labels in time order, as the reader would give them from a file."""
-    column = decoded(pa.array([label_text(period) for period in periods]), "period", period_format, [])
+    column = decoded(pa.array([label_text(period) for period in periods]), "period", period_format, [], order)
     labels, places = read_periods(column, order, 1, [])
     if not np.array_equal(places, np.arange(len(periods))):
         raise InputError("The periods are not in time order. Sort them, oldest first.")

@@ -94,7 +94,9 @@ def read_entries(source: Source, options: ReadOptions, optional: Sequence[str] =
     with ThreadPoolExecutor(1) as pool:  # an event log's timestamps take as long as all its other columns
         named = pool.submit(read_units, headers if unit is None else unit)
         numbers = pool.submit(read_numbers, columns, options.decimal, table.delimiter, notes)
-        period = decoded(headers if period is None else period, names[1], options.period_format, notes)
+        period = decoded(
+            headers if period is None else period, names[1], options.period_format, notes, options.date_order
+        )
         if roles.wide:
             check_size(*(rows, len(headers))[:: -1 if unit is None else 1])
             across, down = np.divmod(np.arange(rows * len(headers)), rows)
