@@ -58,6 +58,7 @@ class Panel:
         counts: `(units, k + periods)`, history first: how many events each outcome is the mean of. The metric is then
             the mean of all events, and an outcome without any is only a stand-in.
         metrics: further outcomes by name, each `(units, periods)` or with its history first.
+        metric_counts: the `counts` of those metrics that have their own, because some events lack a value.
         balanced: `(units, k + periods)`, the metric whose lags the design balanced, if not this one.
         skipped: `(periods,)`, true where the assignment was not applied, and nobody was treated.
         vintages, event_times: what a live experiment and the reader add for their own use.
@@ -77,6 +78,7 @@ class Panel:
     denominator_history: np.ndarray | None
     counts: np.ndarray | None
     metrics: Mapping[str, np.ndarray]
+    metric_counts: Mapping[str, np.ndarray]
     balanced: np.ndarray | None
     skipped: np.ndarray | None
     vintages: Vintages | None
@@ -102,6 +104,7 @@ class Panel:
         skipped: ArrayLike | None = None,
         vintages: Vintages | None = None,
         event_times: Sequence[float] = (),
+        metric_counts: Mapping[str, ArrayLike] | None = None,
     ) -> None:
         outcomes = checks.array("outcomes", outcomes, ("units", "periods"))
         n, t = outcomes.shape
@@ -134,6 +137,11 @@ class Panel:
             denominator_history=None if denominators is None else denominator_history,
             counts=None if counts is None else whole("counts", counts),
             metrics={str(name): whole(f"The metric {name!r}", values) for name, values in (metrics or {}).items()},
+            metric_counts={
+                str(name): whole(f"The counts of {name!r}", values)
+                for name, values in (metric_counts or {}).items()
+                if name in (metrics or {})
+            },
             balanced=None if balanced is None else checks.array("balanced", balanced, (n, k + t)),
             skipped=None if skipped is None else checks.binary("skipped", skipped, (t,)).view(bool),
             vintages=vintages,
@@ -159,7 +167,10 @@ class Panel:
         """With the metric of this `name` as its outcome."""
         balanced = self.as_balanced().series if self.balanced is None else self.balanced
         columns = self.columns._replace(outcome=name, denominator=None)
-        return self.with_series(self.metrics[name], metrics={}, denominators=None, balanced=balanced, columns=columns)
+        counts = self.metric_counts.get(name, self.counts)
+        return self.with_series(
+            self.metrics[name], metrics={}, denominators=None, counts=counts, balanced=balanced, columns=columns
+        )
 
     def as_totals(self) -> "Panel":
         """Means of events as totals over counts."""
@@ -211,6 +222,7 @@ class Panel:
             periods=self.periods[kept],
             denominator_history=None,
             metrics={name: until(values) for name, values in self.metrics.items()},
+            metric_counts={name: until(values) for name, values in self.metric_counts.items()},
             skipped=None if self.skipped is None else self.skipped[kept],
             vintages=self.vintages and Vintages(*(part[kept] for part in self.vintages)),
             **changes,
@@ -221,7 +233,8 @@ class Panel:
         parts = {name: getattr(self, name) for name in ("counts", "balanced")}
         changes = {name: values[:, -count:] for name, values in parts.items() if values is not None}
         metrics = {name: values[:, -count:] for name, values in self.metrics.items()}
-        return replace(self, history=None, denominator_history=None, metrics=metrics, **changes)
+        counts = {name: values[:, -count:] for name, values in self.metric_counts.items()}
+        return replace(self, history=None, denominator_history=None, metrics=metrics, metric_counts=counts, **changes)
 
     def _denominator_series(self) -> np.ndarray | None:
         earlier = known_history(self.denominator_history, len(self.units))
@@ -246,6 +259,7 @@ class Panel:
 
         own = {role: unused(role) for role in ("treatment", "balanced", "strata", "counts", "skipped")}
         own["denominator"] = denominator or unused("denominator")
+        metric_counts = {name: unused(f"{name}_counts") for name in self.metric_counts}
         values = {
             unit: [name for name in self.units for _ in labels],
             period: labels * units,
@@ -256,12 +270,13 @@ class Panel:
             **{name: column(series) for name, series in self.metrics.items()},
             own["strata"]: self.strata and [name for name in self.strata for _ in labels],
             own["counts"]: column(self.counts),
+            **{metric_counts[name]: column(counts) for name, counts in self.metric_counts.items()},
             own["balanced"]: column(self.balanced),
             own["skipped"]: None if self.skipped is None else column(np.tile(self.skipped, (units, 1))),
         }
         table = frame({name: cells for name, cells in values.items() if cells is not None})
         about = {"covariates": names, "metrics": list(self.metrics), "history": earlier, "periods": len(labels)}
-        about |= {"unordered": not ascending(labels)}
+        about |= {"unordered": not ascending(labels), "metric_counts": metric_counts}
         table.attrs[FRAME_KEY] = {"unit": unit, "period": period, "outcome": outcome, **own, **about}
         return table
 

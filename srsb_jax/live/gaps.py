@@ -20,7 +20,11 @@ _MOST_SILENT = 0.25
 def reported(record: Record, name: str, start: int, stop: int, before: int = EVER) -> np.ndarray:
     """`(periods, units)`, with NaN also where a period is still open, or a ratio lacks its other part."""
     settings, values = record.settings, record.values(name, start, stop, before)
-    if settings.denominator and (name == settings.outcome or settings.means):
+    if settings.means and name != settings.denominator:
+        counts = record.counts(name, start, stop, before)
+        values[counts == 0] = 0  # a stand-in without weight
+        values[np.isnan(counts)] = np.nan
+    elif settings.denominator and name == settings.outcome:
         values[np.isnan(record.values(settings.denominator, start, stop, before))] = np.nan
     for period in record.events.open_periods(before) & set(range(start, stop)):
         values[period - start] = np.nan

@@ -79,7 +79,8 @@ def read(record: Record, source: Source, metrics: Sequence[str], options: Json) 
             records = read_records(table, options, list(stored_as), origin)
             records.notes.append(f"The column {applied!r} was not stored. {error}")
         values = {stored_as.get(name, APPLIED): values for name, values in records.values.items()}
-        return within(records._replace(values=values, notes=notes + records.notes), options)
+        events = {stored_as[name]: counts for name, counts in records.events.items() if name in stored_as}
+        return within(records._replace(values=values, events=events, notes=notes + records.notes), options)
 
     def fits(records: Records) -> bool:
         return bool(-len(settings.history) <= _periods(settings, records).max() <= record.assigned)
@@ -102,8 +103,11 @@ def as_file(record: Record, records: Records, reading: ReadOptions, given: Json,
     units = _units(settings, records, ignore_unknown, reading.exclude)[records.unit_index]
     places, rows = _periods(settings, records), defaultdict[int, Row](dict)
     periods, columns = places[records.period_index], dict(records.values)
-    if settings.means and records.events is not None:
-        columns[str(settings.denominator)] = np.where(records.events > 0, records.events, np.nan)
+    for name, counts in records.events.items() if settings.means else ():
+        if name == settings.outcome:  # a unit without any is absent, which may or may not mean that it had none
+            columns[settings.count_of(name)] = np.where(counts > 0, counts, np.nan)
+        elif name not in settings.covariates:
+            columns[settings.count_of(name)] = counts.astype(float)
     for name, values in columns.items():
         known = ~np.isnan(values) & (units != _UNKNOWN)
         if name == APPLIED:

@@ -25,6 +25,14 @@ class Delivery(NamedTuple):
     final: bool = False
     confirm_zeros: bool = False
 
+    @property
+    def name(self) -> str | None:
+        return self.part if isinstance(self.part, str) else None
+
+    @property
+    def in_parts(self) -> bool:
+        return bool(self.part or self.final)
+
 
 class Arrival(NamedTuple):
     """What to do with one period's values."""
@@ -32,73 +40,125 @@ class Arrival(NamedTuple):
     action: str  # "store" compares with what is there; or "add", "replace" or "repeat"
     is_open: bool
     event: Json | None  # to log, if anything changes
+    advice: str  # for values that conflict with stored ones
+
+
+class _Relation(NamedTuple):
+    """How a file stands to what its period already has."""
+
+    same: bool  # its values are the stored ones
+    fresh: bool  # none of its cells has a stored value
+    apart: bool = False  # its events lie outside the times of the stored ones
+    covers: bool = False  # they reach over all of those times, and are about as many
+    overlaps: bool = False  # they do neither
+    few: bool = False  # they are at most half as many as the stored ones
+
+
+REVISE = "If the new values replace them, repeat with --revise; both are then kept."
+_NAMED_PART = "If they are all further events, repeat with --part-name and a name of your choice."
 
 
 def arrival(
     record: Record, period: int, values: Mapping[str, np.ndarray], span: Span | None, told: Delivery
 ) -> Arrival:
     """`values` has the file's row of units for each column that adds up."""
-    earlier, label = [event.about for event in record.events.parts[period]], record.settings.label(period)
-    was_open, in_parts = bool(earlier) and earlier[-1]["open"], bool(told.part or told.final)
-    if period < 0 or not (earlier or span or in_parts):
-        return Arrival("store", False, None)
-    name, content = (
-        told.part if isinstance(told.part, str) else None,
-        repr([span, *((key, values[key].tolist()) for key in sorted(values))]),
-    )
+    earlier = [event.about for event in record.events.parts[period]]
+    if period < 0:
+        return Arrival("store", False, None, f"The history takes whole periods, and no parts. {REVISE}")
+    # A metric's own count follows from its events, and files that were sent before it was stored must still be known.
+    values = {key: row for key, row in values.items() if not record.settings.is_metric_count(key)}
+    content = repr([span, *((key, values[key].tolist()) for key in sorted(values))])
     digest = hashlib.sha256(content.encode()).hexdigest()
-    if name and any(each["name"] == name and each["digest"] != digest for each in earlier):
+    if told.name and any(each["name"] == told.name and each["digest"] != digest for each in earlier):
         raise InputError(
-            f"The part {name!r} of {label} was stored with other values. Nothing was stored. To correct it, send the "
-            "whole period with --revise."
+            f"The part {told.name!r} of {record.settings.label(period)} was stored with other values. Nothing was "
+            "stored. Give a further part another name. To correct this one, send the whole period with --revise."
         )
-    current = earlier[max((at for at, each in enumerate(earlier) if each["replaces"]), default=0) :]
-    spans = [Span(*each["span"]) for each in current if each["span"]]
-    stored = {key: record.values(key, period, period + 1)[0] for key in values}
-    same = all(np.allclose(stored[key][~np.isnan(row)], row[~np.isnan(row)], 1e-13, 0) for key, row in values.items())
-    fresh = all(np.isnan(stored[key][~np.isnan(row)]).all() for key, row in values.items())
-    seen = [each for each in earlier if each["digest"] == digest and (not name or each["name"] in (name, None))]
 
-    if seen and (same or in_parts or any(each["open"] or each["adds"] for each in seen)):
+    last_replacement = max((at for at, each in enumerate(earlier) if each["replaces"]), default=0)
+    spans = [Span(*each["span"]) for each in earlier[last_replacement:] if each["span"]]
+    relation = _relation(record, period, values, span, spans)
+    was_open = bool(earlier) and earlier[-1]["open"]
+    advice = _advice(relation, was_open)
+    if not (earlier or span or told.in_parts):
+        return Arrival("store", False, None, advice)
+
+    seen = [
+        each for each in earlier if each["digest"] == digest and (not told.name or each["name"] in (told.name, None))
+    ]
+    if seen and (relation.same or told.in_parts or any(each["open"] or each["adds"] for each in seen)):
         action = "repeat"
-    elif fresh:
-        action = "add" if in_parts or was_open else "store"
-    elif span and spans and all(span.first >= each.last or span.last <= each.first for each in spans):
-        action = "add"
-    elif (
-        span
-        and spans
-        and span.first <= min(each.first for each in spans)
-        and span.last >= max(each.last for each in spans)
-        and not name
-    ):
-        action = "replace" if was_open else "store"
-    elif span and spans and not name and not same and (in_parts or _is_partial(record, [span])):
-        raise InputError(
-            f"The file's events of {label} overlap in time with stored ones, but do not cover them. Nothing was "
-            "stored. Send the whole period, or only the events that are new; or, if they come from another source, "
-            "give --part-name."
-        )
-    elif in_parts and not told.revise:
-        action = "repeat" if same and not name else "add"
     else:
-        action = "store"
-
-    replaces = action in ("replace", "store") and not fresh
-    covered = spans * (not replaces) + ([span] if span and action != "repeat" else [])
-    by_hand = was_open and earlier[-1]["by_hand"] and not replaces
+        _check_overlap(record, period, relation, span, was_open, told)
+        action = _action(relation, was_open, told)
     if action == "repeat" and not told.final:
-        return Arrival(action, was_open, None)
-    is_open = not told.final and (bool(told.part) or by_hand or _is_partial(record, covered))
-    about = {
-        "period": period,
-        "digest": digest,
-        "name": name,
-        "span": None if action == "repeat" else span,
-        "open": is_open,
-    }
-    about |= {"adds": action == "add", "replaces": replaces, "by_hand": bool(told.part) or by_hand}
-    return Arrival(action, is_open, None if same and is_open == was_open and action != "add" else about)
+        return Arrival(action, was_open, None, advice)
+
+    replaces = action in ("replace", "store") and not relation.fresh
+    covered = [] if replaces else list(spans)
+    if span and action != "repeat":
+        covered.append(span)
+    late = action == "add" and bool(spans) and relation.few and not was_open  # which leaves a period complete
+    by_hand = not late and (bool(told.part) or (was_open and earlier[-1]["by_hand"] and not replaces))
+    is_open = not told.final and not late and (by_hand or _is_partial(record, covered))
+    if relation.same and is_open == was_open and action != "add":
+        return Arrival(action, is_open, None, advice)
+    about: Json = {"period": period, "digest": digest, "name": told.name, "span": None if action == "repeat" else span}
+    about |= {"open": is_open, "adds": action == "add", "replaces": replaces, "by_hand": by_hand}
+    return Arrival(action, is_open, about, advice)
+
+
+def _relation(
+    record: Record, period: int, values: Mapping[str, np.ndarray], span: Span | None, spans: list[Span]
+) -> _Relation:
+    pairs = []
+    for key, row in values.items():
+        given = ~np.isnan(row)
+        pairs.append((record.values(key, period, period + 1)[0][given], row[given]))
+    same = all(np.allclose(stored, new, 1e-13, 0) for stored, new in pairs)
+    fresh = all(np.isnan(stored).all() for stored, _ in pairs)
+    if not span or not spans:
+        return _Relation(same, fresh)
+    few = 2 * span.events <= sum(each.events for each in spans)
+    apart = all(span.first >= each.last or span.last <= each.first for each in spans)
+    reaches = span.first <= min(each.first for each in spans) and span.last >= max(each.last for each in spans)
+    covers = reaches and not apart and not few
+    return _Relation(same, fresh, apart, covers, not apart and not covers, few)
+
+
+def _check_overlap(
+    record: Record, period: int, relation: _Relation, span: Span | None, was_open: bool, told: Delivery
+) -> None:
+    """Events have no identity, so a slice of the period that overlaps a stored one may hold some of them again."""
+    if not span or not relation.overlaps or relation.same or relation.fresh or told.name:
+        return
+    late = told.in_parts and relation.few and not was_open
+    if not late and (told.in_parts or _is_partial(record, [span])):
+        raise InputError(
+            f"The file's events of {record.settings.label(period)} overlap in time with stored ones, but do not cover "
+            f"them. Nothing was stored. If some of them are stored already, send the whole period. {_NAMED_PART}"
+        )
+
+
+def _action(relation: _Relation, was_open: bool, told: Delivery) -> str:
+    """For a file that has not been sent before."""
+    if relation.fresh:
+        return "add" if told.in_parts or was_open else "store"
+    if relation.apart:
+        return "add"
+    if relation.covers and not told.name:
+        return "replace" if was_open else "store"
+    if told.in_parts and not told.revise:
+        return "repeat" if relation.same and not told.name else "add"
+    return "store"
+
+
+def _advice(relation: _Relation, was_open: bool) -> str:
+    if relation.overlaps and relation.few and not was_open:
+        return f"If these events arrived late, add them with --final. {REVISE}"
+    if relation.overlaps or relation.covers:
+        return f"{REVISE} {_NAMED_PART}"
+    return f"{REVISE} If they are a further part of the period, repeat with --part, or with --final for the last."
 
 
 def _is_partial(record: Record, spans: list[Span]) -> bool:

@@ -62,6 +62,13 @@ class Settings:
     def label(self, period: int) -> str:
         return self.periods[period] if period >= 0 else self.history[period]
 
+    def count_of(self, name: str) -> str:
+        """Where outcomes are means: the column that says how many events those in this column are the mean of."""
+        return str(self.denominator) if name == self.outcome else f"{self.denominator}[{name}]"
+
+    def is_metric_count(self, name: str) -> bool:
+        return self.means and name.startswith(f"{self.denominator}[")
+
 
 class Stored(NamedTuple):
     """One period's assignment."""
@@ -150,7 +157,8 @@ class Record:
         """The secondary outcomes: those declared at the start, and those observed since."""
         seen = [name for (name,) in self.query("SELECT DISTINCT name FROM observations")]
         primary = (self.settings.outcome, self.settings.denominator, APPLIED, *self.settings.covariates)
-        return [name for name in dict.fromkeys([*self.settings.metrics, *seen]) if name not in primary]
+        names = dict.fromkeys([*self.settings.metrics, *seen])
+        return [name for name in names if name not in primary and not self.settings.is_metric_count(name)]
 
     def assignment(self, period: int) -> Stored:
         select = (
@@ -179,6 +187,12 @@ class Record:
         except (ValueError, IndexError):
             raise database.damaged(self.path, f"some values of {name!r} cannot be read") from None
         return grid
+
+    def counts(self, name: str, start: int, stop: int, before: int = EVER) -> np.ndarray:
+        """How many events each of those `values` is the mean of. A metric stored without any has the outcome's."""
+        own = self.values(self.settings.count_of(name), start, stop, before)
+        shared = self.values(str(self.settings.denominator), start, stop, before)
+        return np.where(np.isnan(own) & ~np.isnan(self.values(name, start, stop, before)), shared, own)
 
     def add_settings(self, settings: Settings, history: Iterable[Observation]) -> None:
         text = json.dumps(vars(settings), allow_nan=False)

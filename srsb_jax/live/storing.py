@@ -7,7 +7,7 @@ import numpy as np
 from srsb_jax.aliases import Json
 from srsb_jax.errors import InputError, counted, some
 from srsb_jax.live import due
-from srsb_jax.live.parts import Delivery, arrival
+from srsb_jax.live.parts import REVISE, Arrival, Delivery, arrival
 from srsb_jax.live.record import APPLIED, Observation, Record
 from srsb_jax.live.results import Receipt
 from srsb_jax.live.zeros import zeros_among
@@ -31,20 +31,26 @@ def store(record: Record, file: File, told: Delivery) -> Receipt:
     rows: list[Observation] = []
     events: list[Json] = []
     stored, unchanged, revised, conflicts = 0, 0, 0, []
+    remedy = ""
     for period, row in sorted(file.rows.items()):
         old = {name: record.values(name, period, period + 1)[0] for name in row}
         amounts = {name: values for name, values in row.items() if name not in (APPLIED, *settings.covariates)}
-        action, is_open = "store", False
+        action, is_open, event, advice = Arrival("store", False, None, REVISE)
         if amounts:
-            action, is_open, event = arrival(record, period, amounts, file.spans.get(period), told)
+            action, is_open, event, advice = arrival(record, period, amounts, file.spans.get(period), told)
             events += [event] if event else []
         if action == "add":
-            row |= _added(record, amounts, old)
-        elif action == "repeat":
+            row |= _added(record, period, amounts, old)
+        if action in ("add", "repeat") and period in file.spans:  # a covariate is that of the events that came first
+            row |= {
+                name: np.where(np.isnan(old[name]), row[name], old[name]) for name in settings.covariates if name in row
+            }
+        if action == "repeat":
             row |= {name: np.where(np.isnan(values), np.nan, old[name]) for name, values in amounts.items()}
-            notes += [f"This part of {settings.label(period)} was already stored, and is not added again."] * (
-                is_open or bool(told.part or told.final)
-            )
+            notes += [
+                f"This part of {settings.label(period)} was already stored, and is not added again. If it is a "
+                f"new one with equal values, give --part-name."
+            ] * (is_open or bool(told.part or told.final))
         if not is_open:
             row |= _with_zeros(record, period, row, old, file, told)
         notes += _contradictions(record, period, row[APPLIED]) if APPLIED in row else []
@@ -59,13 +65,13 @@ def store(record: Record, file: File, told: Delivery) -> Receipt:
             for unit in changed:
                 if not np.isnan(old[name][unit]) and (action in ("store", "repeat") or name not in amounts):
                     revised += 1
+                    remedy = remedy or (advice if name in amounts else REVISE)
                     where = f"{some([name])} of {some([settings.units[unit]])} in {settings.label(period)}"
                     conflicts += [f"{where} is stored as {old[name][unit]} but given as {new[unit]}"] * (revised <= 3)
     if revised and not told.revise:
         raise InputError(
             f"The file conflicts with {counted(revised, 'stored value')}: {'; '.join(conflicts)}. Nothing was stored. "
-            "If the new values replace them, repeat with --revise; both are then kept. If they are a further part of "
-            "the period, repeat with --part, or with --final for the last."
+            f"{remedy}"
         )
     if not stored and not unchanged:
         raise InputError("The file has no values for this experiment's units and periods. Check the export.")
@@ -77,16 +83,19 @@ def store(record: Record, file: File, told: Delivery) -> Receipt:
     return Receipt(stored - revised, revised, unchanged, tuple(notes), tuple(missing), due.next_step(record))
 
 
-def _added(record: Record, amounts: Row, old: Row) -> Row:
+def _added(record: Record, period: int, amounts: Row, old: Row) -> Row:
     settings = record.settings
     if settings.reading.get("aggregate") == "mean" and not settings.means:
         if any((~np.isnan(old[name] + values)).any() for name, values in amounts.items()):
             raise InputError("This experiment keeps means without their counts. Send the whole period with --revise.")
         return amounts
     totals = {name: values + np.nan_to_num(old[name]) for name, values in amounts.items()}
-    if settings.means and (counts := str(settings.denominator)) in amounts:
-        for name in amounts.keys() - {counts}:
-            totals[name] = (amounts[name] * amounts[counts] + np.nan_to_num(old[name] * old[counts])) / totals[counts]
+    for name in amounts:
+        if settings.means and (count := settings.count_of(name)) in amounts:
+            earlier = record.counts(name, period, period + 1)[0]
+            totals[count] = amounts[count] + np.nan_to_num(earlier)
+            sums = amounts[name] * amounts[count] + np.nan_to_num(old[name] * earlier)
+            totals[name] = sums / np.maximum(totals[count], 1)
     return totals
 
 
@@ -97,6 +106,10 @@ def _with_zeros(record: Record, period: int, row: Row, old: Row, file: File, tol
     present = np.ones(len(settings.units), bool)
     present[[unit for unit, first in record.events.retired().items() if first <= period]] = False
     gaps = {name: np.isnan(values) & np.isnan(old[name]) & present for name, values in row.items() if name != APPLIED}
+    # A metric's mean is never made up. Its count of zero says that it has none.
+    gaps = {
+        name: cells for name, cells in gaps.items() if name == settings.outcome or settings.count_of(name) not in row
+    }
     if not (file.zero or ratio or told.confirm_zeros) or not any(each.any() for each in gaps.values()):
         return changed
     absent = gaps[settings.outcome] if settings.outcome in gaps else np.logical_and.reduce(list(gaps.values()))
@@ -106,7 +119,8 @@ def _with_zeros(record: Record, period: int, row: Row, old: Row, file: File, tol
         if (cells := cells & (zeros | (~absent & file.zero))).any():
             changed[name] = np.where(cells, 0, row[name])
             where = f"{counted(cells.sum(), 'unit')} without {some([name])} in {settings.label(period)}"
-            file.notes.extend([f"Recorded zero for {where}."] * file.zero)
+            if file.zero and not settings.is_metric_count(name):
+                file.notes.append(f"Recorded zero for {where}.")
     return changed
 
 

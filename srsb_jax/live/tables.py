@@ -17,29 +17,22 @@ from srsb_jax.panel import Columns, Panel, Vintages
 
 def to_panel(record: Record, metric: str | None) -> Panel:
     """The latest values, with what was known at each assignment. Its `notes` say what is filled or left out."""
-    settings, earlier = record.settings, len(record.settings.history)
+    settings = record.settings
     name = settings.outcome if metric is None else metric
     if name not in (names := [settings.outcome, *record.metrics(), *filter(None, [settings.denominator])]):
         raise InputError(f"Unknown metric {name!r}. The experiment has {some(names, 20)}.")
-    usable, counts, notes = coverage(record, name)
+    usable, counted, notes = coverage(record, name)
     if not usable.any():
         raise InputError(f"No period has {name!r} for at least half of the units yet. Observe some outcomes first.")
     count = int(np.flatnonzero(usable)[-1]) + 1
 
-    def series(name: str) -> np.ndarray:
-        values = reported(record, name, -earlier, count)
-        for unit, first in record.events.retired().items():
-            values[earlier + first :, unit] = np.nan
-        return fill_unreported(carried_forward(values)).T
-
     stored = [record.assignment(period) for period in range(count)]
-    known = [inputs(record, each.period, each.entry) for each in stored]
+    known_outcomes, known_covariates = zip(*(inputs(record, each.period, each.entry) for each in stored), strict=True)
     covariates = [fill_unreported(record.values(covariate, 0, count)).T for covariate in settings.covariates]
-    below, skipped = (
-        settings.denominator and series(settings.denominator),
-        np.isin(range(count), list(record.events.skipped)),
-    )
-    history, outcomes = np.hsplit(series(settings.outcome), [earlier])
+    skipped = np.isin(range(count), list(record.events.skipped))
+    series, counts = _series(record, settings.outcome, count)
+    history, outcomes = np.hsplit(series, [len(settings.history)])
+    denominator = None if settings.means else settings.denominator
     panel = Panel(
         outcomes,
         np.array([each.treatment for each in stored]).T,
@@ -47,24 +40,37 @@ def to_panel(record: Record, metric: str | None) -> Panel:
         history,
         units=settings.units,
         periods=settings.periods[:count],
-        columns=Columns(
-            settings.unit,
-            settings.period,
-            settings.outcome,
-            tuple(settings.covariates),
-            None if settings.means else settings.denominator,
-        ),
+        columns=Columns(settings.unit, settings.period, settings.outcome, tuple(settings.covariates), denominator),
         notes=notes,
         strata=settings.strata,
-        denominators=None if settings.means else below,
-        counts=below if settings.means else None,
-        metrics={} if name == settings.outcome else {name: series(name)},
+        denominators=_series(record, denominator, count)[0] if denominator else None,
+        counts=counts,
         skipped=skipped if skipped.any() else None,
-        vintages=Vintages(np.array([pair[0] for pair in known]), np.array([pair[1] for pair in known]), counts[:count]),
+        vintages=Vintages(np.array(known_outcomes), np.array(known_covariates), counted[:count]),
     )
     if name == settings.outcome:
         return panel
-    return replace(panel.with_metric(name), counts=None if name == settings.denominator else panel.counts)
+    series, counts = _series(record, name, count)
+    return replace(replace(panel, metrics={name: series}).with_metric(name), counts=counts)
+
+
+def _series(record: Record, name: str, count: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """A column over the history and `count` periods, without gaps; and its counts of events, if it holds means."""
+    settings = record.settings
+    earlier = len(settings.history)
+
+    def without_gaps(values: np.ndarray) -> np.ndarray:
+        for unit, first in record.events.retired().items():
+            values[earlier + first :, unit] = np.nan
+        return fill_unreported(carried_forward(values)).T
+
+    values = reported(record, name, -earlier, count)
+    if not settings.means or name == settings.denominator:
+        return without_gaps(values), None
+    counts = np.where(np.isnan(values), np.nan, record.counts(name, -earlier, count))
+    totals = without_gaps(values * counts)
+    counts = without_gaps(counts)
+    return totals / np.where(counts > 0, counts, 1), counts
 
 
 def to_table(record: Record) -> pd.DataFrame:
@@ -83,6 +89,11 @@ def to_table(record: Record) -> pd.DataFrame:
     table["treatment"] = pd.Series(treatment, dtype="Int8")
     for name in filter(None, (settings.outcome, settings.denominator, *settings.covariates, *record.metrics())):
         table[name] = record.values(name, first, stop).ravel()
+    for name in record.metrics() if settings.means else ():
+        counts = record.values(settings.count_of(name), first, stop).ravel()
+        if not np.isnan(counts).all():
+            table[name] = table[name].mask(counts == 0)
+            table[settings.count_of(name)] = counts
     applied = record.values(APPLIED, first, stop).ravel()
     further = {
         "stratum": settings.strata and settings.strata * (stop - first),

@@ -144,8 +144,9 @@ def _check_state(before: Tree, after: Tree) -> None:
         for name in given | returned
         if given.get(name) != returned.get(name)
     ]
-    if not changes and jax.tree.structure(before) != jax.tree.structure(after):
-        changes = [f"it starts as {jax.tree.structure(before)} and is returned as {jax.tree.structure(after)}"]
+    structures: list[object] = [jax.tree.structure(before), jax.tree.structure(after)]
+    if not changes and structures[0] != structures[1]:
+        changes = ["it starts as {} and is returned as {}".format(*structures)]
     if changes:
         raise InputError(
             f"The model's step changes the shape or type of its state: {'; '.join(changes[:5])}. Start `state` as the "

@@ -38,7 +38,7 @@ def bin_events(stamps: Stamps, options: ReadOptions, units: int, first_period: s
     if not washover < grid.length.shortest:
         raise InputError("The washover leaves nothing of a period. Give a period length above the washover and zero.")
 
-    index = grid.index(placed.times)
+    index = grid.period_of(placed.times)
     first = int(index.min())
     last = int(index.max())
     check_size(units, last - first + 1)

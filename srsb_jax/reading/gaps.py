@@ -84,24 +84,25 @@ def _check_twins(records: Records, kept: np.ndarray, options: ReadOptions) -> No
         records.notes.append(message)
 
 
-def without_empty_means(records: Records, grids: Grids, kept: np.ndarray) -> np.ndarray:
-    """A cell without events has no mean. Give it its period's as a stand-in, and return the counts of events."""
-    assert records.events is not None
-    outcome, events = records.names[2], records.grid(records.events, 0) * kept[:, None]
-    reported = ~np.isnan(grids[outcome])
-    if not reported[kept].any():
-        raise InputError(f"No event has a value in {outcome!r}. Choose another column with --outcome.")
-    for grid in grids.values():
-        weights, known = np.where(np.isnan(grid), 0, events), np.nan_to_num(grid)
-        overall = (weights * known).sum() / max(weights.sum(), 1)
-        means = np.where(weights.any(0), (weights * known).sum(0) / np.maximum(weights.sum(0), 1), overall)
-        np.copyto(grid, means, where=np.isnan(grid))
-    if not reported[kept].all():
-        records.notes.append(
-            f"No event, and so no mean, in {counted((~reported[kept]).sum(), 'unit-period')} of "
-            f"{reported[kept].size:,}. The metric is the mean of all events, to which they add nothing."
-        )
-    return events * reported
+def without_empty_means(records: Records, grids: Grids, kept: np.ndarray, options: ReadOptions) -> Grids:
+    """A cell without events has no mean. Give it its period's as a stand-in, and return each column's counts."""
+    counts = {name: records.grid(events, 0) * kept[:, None] for name, events in records.events.items()}
+    for name in (records.names[2], *options.metrics):
+        empty = counts[name][kept] == 0
+        if empty.all():
+            raise InputError(f"No event has a value in {name!r}. Choose another column.")
+        if empty.any():
+            what = "No event" if name == records.names[2] else f"No event with a value in {name!r}"
+            records.notes.append(
+                f"{what}, and so no mean, in {counted(empty.sum(), 'unit-period')} of {empty.size:,}. The metric is "
+                "the mean of all events, to which they add nothing."
+            )
+    for name, grid in grids.items():
+        totals = (counts[name] * np.nan_to_num(grid)).sum(0)
+        events = counts[name].sum(0)
+        overall = totals.sum() / max(events.sum(), 1)
+        np.copyto(grid, np.where(events > 0, totals / np.maximum(events, 1), overall), where=np.isnan(grid))
+    return counts
 
 
 def _examples(records: Records, cells: np.ndarray) -> str:

@@ -48,7 +48,7 @@ class Grid(NamedTuple):
     wall_clock: bool
     origin: np.datetime64  # where period 0 begins
 
-    def index(self, times: np.ndarray) -> np.ndarray:
+    def period_of(self, times: np.ndarray) -> np.ndarray:
         """The period that each time falls in."""
         if self.length.months:
             month = self.origin.astype("datetime64[M]")
@@ -104,7 +104,7 @@ def place(stamps: Stamps, options: ReadOptions, first_period: str | None, notes:
         raise InputError("--week-start applies to whole weeks. Give --period-length 1W, or leave it out.")
     zone = _zone(stamps, options, notes)
     # Periods of an hour or less keep to the wall clock anyway, and an autumn night has two of some.
-    wall_clock = length.whole_days or (options.keeps_wall_clock and length.shortest > HOUR)
+    wall_clock = length.whole_days or (options.keeps_wall_clock and bool(length.shortest > HOUR))
     clock, instants = _clock_and_instants(stamps, zone, strict=not wall_clock)
 
     start = _origin(clock.min(), length, options, first_period)

@@ -96,7 +96,7 @@ def _read(source: Source, options: ReadOptions) -> Panel:
     grids = {name: records.grid(values) for name, values in records.values.items()}
     kept = real_units(records.units, grids[records.names[2]], wanted, records.notes)
     kept = without_gaps(records, grids, kept, inline)
-    counts = None if records.events is None else without_empty_means(records, grids, kept)
+    counts = without_empty_means(records, grids, kept, options) if records.events else {}
     treatment = treatment_grid(records, assigned, kept) if assigned else grids.get(inline.treatment or "")
     units = [name for name, keep in zip(records.units, kept, strict=True) if keep]
     if records.strata is not None and (lacking := [unit for unit in units if unit not in records.strata]):
@@ -114,7 +114,8 @@ def _read(source: Source, options: ReadOptions) -> Panel:
         strata=None if records.strata is None else [records.strata[unit] for unit in units],
         denominators=grids[options.denominator][kept] if options.denominator else None,
         event_times=records.event_times,
-        counts=None if counts is None else counts[kept],
+        counts=counts[records.names[2]][kept] if counts else None,
+        metric_counts={name: counts[name][kept] for name in options.metrics if name in counts},
         metrics={name: grids[name][kept] for name in options.metrics},
         balanced=grids[options.balanced][kept] if options.balanced else None,
     )
@@ -130,6 +131,7 @@ def _read_back(frame: pd.DataFrame, written: Json, given: Json) -> Panel:
         roles[role] = [name for name in written[role] if name in frame.columns and name not in given.values()]
     options = ReadOptions.of({**roles, "exact_names": True, **given})
     extras = {role: written[role] for role in ("counts", "skipped") if written[role] in frame.columns}
+    counts_of = {name: column for name, column in written.get("metric_counts", {}).items() if column in frame.columns}
     if options.period_length or (options.unit, options.period) != (written["unit"], written["period"]):
         return _read(frame, ReadOptions.of(given))
     labels = frame[options.period].drop_duplicates().tolist()
@@ -140,7 +142,7 @@ def _read_back(frame: pd.DataFrame, written: Json, given: Json) -> Panel:
         options = replace(options, period_format="number")
     else:
         labels = []
-    panel = _read(frame, replace(options, metrics=(*options.metrics, *extras.values())))
+    panel = _read(frame, replace(options, metrics=(*options.metrics, *extras.values(), *counts_of.values())))
     units = {unit_name(unit): unit for unit in frame[options.unit].drop_duplicates().tolist()}
     order = [place for place in places_of(list(units), panel.units) if place is not None]  # type: ignore[arg-type]
     arrays = {
@@ -148,6 +150,7 @@ def _read_back(frame: pd.DataFrame, written: Json, given: Json) -> Panel:
     }
     metrics = {name: values[order] for name, values in panel.metrics.items()}
     own = {role: metrics.pop(name) for role, name in extras.items()}
+    metric_counts = {name: metrics.pop(column) for name, column in counts_of.items()}
     names = [units[panel.units[place]] for place in order]  # type: ignore[index]
     strata = (
         dict(zip(frame[options.unit].tolist(), frame[options.strata].tolist(), strict=True)) if options.strata else None
@@ -160,7 +163,8 @@ def _read_back(frame: pd.DataFrame, written: Json, given: Json) -> Panel:
         periods=tuple(labels) or panel.periods,
         strata=strata and tuple(strata[name] for name in names),  # type: ignore[arg-type]
         metrics=metrics,
-        counts=own.get("counts"),
+        metric_counts=metric_counts,
+        counts=metric_counts.get(str(options.outcome), own.get("counts")),
         skipped=own["skipped"][0] if "skipped" in own else None,
     )
     return panel.window(written["history"]) if labels and written["history"] else panel

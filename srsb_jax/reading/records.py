@@ -30,7 +30,7 @@ class Records(NamedTuple):
     values: dict[str, np.ndarray]  # NaN where a cell is empty
     names: tuple[str, str, str]  # of the unit, period and outcome columns
     notes: list[str]
-    events: np.ndarray | None = None  # how many each record's outcome is the mean of, if it is a mean
+    events: Mapping[str, np.ndarray] = MappingProxyType({})  # how many each value is the mean of, if they are means
     strata: dict[str, str] | None = None  # by unit
     spans: Mapping[Label, Span] = MappingProxyType({})
     event_times: tuple[float, ...] = ()
@@ -49,7 +49,7 @@ class Records(NamedTuple):
             unit_index=self.unit_index[rows],
             period_index=self.period_index[rows],
             values={name: values[rows] for name, values in self.values.items()},
-            events=None if self.events is None else self.events[rows],
+            events={name: counts[rows] for name, counts in self.events.items()},
         )
 
 
@@ -181,7 +181,7 @@ def _aggregate(events: Records, binned: Binned, options: ReadOptions) -> Records
             "Check --period-length and --timezone, say when the periods begin with --period-start, or drop the start "
             "of each period with --washover."
         )
-    return records._replace(events=given.get(outcome)) if options.aggregate == "mean" else records
+    return records._replace(events=given) if options.aggregate == "mean" else records
 
 
 def _varies(cells: np.ndarray, arms: np.ndarray, means: np.ndarray, filled: np.ndarray) -> np.ndarray:

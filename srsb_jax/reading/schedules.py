@@ -51,7 +51,7 @@ def _first_period(stamps: Stamps, options: ReadOptions) -> str:
     earliest = [int(stamps.clock.argmin())]
     first = Stamps(stamps.clock[earliest], None if stamps.offset is None else stamps.offset[earliest])
     grid, times, _ = place(first, options, None, [])
-    return str(grid.labels(grid.starts(grid.index(times)))[0])
+    return str(grid.labels(grid.starts(grid.period_of(times)))[0])
 
 
 def _switches(schedule: Entries) -> Stamps:
@@ -69,7 +69,7 @@ def _switches(schedule: Entries) -> Stamps:
 
 def _delays(placed: Placed) -> np.ndarray:
     """How long after the beginning of its period each time is."""
-    return placed.times - placed.grid.starts(placed.grid.index(placed.times))
+    return placed.times - placed.grid.starts(placed.grid.period_of(placed.times))
 
 
 def _candidates(stated: Placed, options: ReadOptions) -> list[ReadOptions]:

@@ -26,7 +26,7 @@ def near_twins(suspects: Sequence[str], names: Sequence[str]) -> dict[str, str]:
     by_letters: dict[str, list[str]] = {}
     for name in names:
         by_letters.setdefault(_letters(name), []).append(name)
-    twins = {}
+    twins: dict[str, str] = {}
     for suspect in suspects[:_MOST_SUSPECTS]:
         letters = _letters(suspect)
         alike = [name for name in by_letters.get(letters, []) if name != suspect and letters]
