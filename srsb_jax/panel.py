@@ -305,10 +305,8 @@ def checked_history(value: ArrayLike, units: int) -> np.ndarray:
 
 def checked_denominators(value: ArrayLike, *shapes: tuple[int, ...]) -> np.ndarray:
     result = checks.array("denominators", value, *shapes)
-    if result.min() < 0 or not result.any((0, 1)).all():
-        raise InputError(
-            "The denominators are negative somewhere, or all zero. Give counts or amounts, such as orders."
-        )
+    if result.min() < 0:
+        raise InputError("The denominators are negative somewhere. Give counts or amounts, such as orders.")
     return result
 
 

@@ -36,6 +36,7 @@ class Estimand(ABC):
     weights: str = "means"
     adjust: bool = False
     fixed_effects: bool = field(default=False, kw_only=True)  # the adjustment also uses each unit's mean so far
+    of_numerator: bool = field(default=False, kw_only=True)  # of a ratio, estimate the effect on the numerator
 
     @abstractmethod
     def recorder(self, cells: int, history: np.ndarray) -> tuple[Recorder, Tree]:
@@ -68,6 +69,10 @@ class Estimand(ABC):
     def stays(self) -> bool:
         """Whether it compares only the units that kept their arm."""
         return self.carryover == 1
+
+    def measured(self, periods: int) -> np.ndarray:
+        """Which periods' outcomes enter a term."""
+        return np.arange(periods) >= self.carryover
 
     def places(self, periods: int) -> np.ndarray:
         """The period of each term."""

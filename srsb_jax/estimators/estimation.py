@@ -58,6 +58,7 @@ class Estimation(NamedTuple):
                 members,
                 ratio,
                 fixed_effects=own.fixed_effects,
+                of_numerator=own.of_numerator,
             )
         )  # type: ignore[arg-type]
 

@@ -88,7 +88,7 @@ class General(Estimand):
             if self.adjust
             else None
         )
-        second = None if self.ratio is None else self.ratio.denominators.transpose(1, 2, 0) / self.divisor
+        second = None if self.ratio is None else self.ratio.denominators.transpose(1, 2, 0) / self._second_scale
         strata = 1 if self.strata is None else self.strata.shape[1]
         recorder = ArmTotals(
             self.arms, self.lags, self.hold, self.stays, strata, 0 if prior is None else len(prior.history)
@@ -97,12 +97,17 @@ class General(Estimand):
 
     @property
     def divisor(self) -> float:
+        return 1.0 if self.ratio is None or self.of_numerator else float(self.ratio.denominators.mean())
+
+    @property
+    def _second_scale(self) -> float:
+        """What the device's second series is divided by."""
         return 1.0 if self.ratio is None else float(self.ratio.denominators.mean())
 
     def series(self, totals: Totals, scale: float, levels: np.ndarray) -> Series:
         """`totals` are `(paths, periods, series, lags, arms, strata)`; the counts have one series."""
         sums, counts = (np.asarray(part, np.float64) for part in totals)
-        sums = sums * np.array([scale, self.divisor])[: sums.shape[2], None, None, None]
+        sums = sums * np.array([scale, self._second_scale])[: sums.shape[2], None, None, None]
         parts = [self._against_control(arm, sums, counts, levels[:, 0]) for arm in range(1, self.arms)]
         effects, control, weights = (np.stack(each) for each in zip(*parts, strict=True))
 
@@ -114,13 +119,15 @@ class General(Estimand):
         effects, control = (pooled(np.moveaxis(each, -1, 0)) for each in (effects, control))
         if self.ratio is None:
             return Series(effects[0], control[0], effects[1] if len(effects) > 1 else None)
+        gained = effects[0] + self.ratio.reference * effects[1]
+        if self.of_numerator:
+            return Series(gained, control[0] + self.ratio.reference * control[1], effects[1], gained)
         ratios = []
         for residual, denominator in (control, control + effects):
             size = average(denominator)[..., None]
             size = np.where(size > 0, size, np.nan)
             ratio = average(residual)[..., None] / size
             ratios.append(ratio + (residual - ratio * denominator) / size)
-        gained = effects[0] + self.ratio.reference * effects[1]
         return Series(ratios[1] - ratios[0], ratios[0] + self.ratio.reference, effects[1], gained)
 
     def _against_control(

@@ -148,6 +148,9 @@ def _analysis(observed: Observed, question: Question, exact_test: bool, exact_in
     caveats += ["The estimate holds only for the part of the calendar that was measured."] * bool(
         cautions.cycle_caution(design, estimand, season_of(observed.panel.periods))
     )
+    if estimand.of_numerator:
+        above, below = some([arms[0].outcome]), some([observed.panel.columns.denominator or "denominator"])
+        caveats.append(f"An arm has no {below}, and so no ratio: this is the effect on {above} itself.")
     warnings = (*_lasting_caveat(lasting), *thin, *messages)
     return replace(
         arms[0],

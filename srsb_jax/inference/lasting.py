@@ -56,7 +56,7 @@ def _deviations(observed: Observed) -> np.ndarray:
     """`(1 + periods, units)` from each period's and stratum's mean; for a ratio, of its residuals."""
     panel = observed.panel.as_totals()
     values = panel.series[:, -1 - len(panel.periods) :]
-    if panel.denominators is not None:
+    if panel.denominators is not None and not observed.estimation.estimand.of_numerator:
         earlier = np.zeros((len(values), 1)) if panel.denominator_history is None else panel.denominator_history
         below = np.hstack([earlier, panel.denominators])[:, -values.shape[1] :]
         values = values - below * panel.outcomes.sum() / panel.denominators.sum()

@@ -13,7 +13,7 @@ from srsb_jax.engine.job import Job
 from srsb_jax.engine.recorders import Balances
 from srsb_jax.engine.runner import retrace
 from srsb_jax.errors import InputError, counted, some
-from srsb_jax.estimators.estimands import Series, TwoGroups, average
+from srsb_jax.estimators.estimands import Estimand, Series, TwoGroups, average
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.recording import Trace
 from srsb_jax.inference import audit, group_sizes, sequences
@@ -58,7 +58,12 @@ def observe(panel: Panel, design: Design | str, estimation: Estimation) -> Obser
     if panel.assignments is None:
         raise InputError("The panel has no assignments. Give Panel its assignments, or read_panel a treatment column.")
     panel, messages = experiment_within(panel, design)
+    if panel.denominators is not None and not panel.denominators.any():
+        raise InputError("The denominators are all zero in the experiment. Leave out the denominator.")
     job = imputed_job(panel, design, estimation, np.zeros(2), independent=True).recording(Balances())
+    if _an_arm_has_no_denominator(panel, job.estimation.estimand):
+        estimation = estimation._replace(estimand=replace(estimation.estimand, of_numerator=True))
+        job = imputed_job(panel, design, estimation, np.zeros(2), independent=True).recording(Balances())
     draws, from_table = audit.Draws.of(panel, design), panel.vintages is None  # `verify` checks a live experiment
     group_sizes.check_splits(draws)
     if from_table:
@@ -74,8 +79,7 @@ def observe(panel: Panel, design: Design | str, estimation: Estimation) -> Obser
         sequences.check_patterns(draws, variables, not unbalanced)
     series, estimand = job.series(trace), job.estimation.estimand
     if np.isnan(series.terms).all(-1).any():
-        remedy = 'Use weights="fixed".' if isinstance(estimand, TwoGroups) else "Wait for more periods."
-        raise InputError(f"No period has units in both groups, so there is nothing to compare. {remedy}")
+        raise InputError(_nothing_to_compare(panel, series, estimand))
     if isinstance(estimand, TwoGroups) and estimand.adjust:
         control = (cells_of(panel.assignments, estimand.cells) == 0) & counted_cells(panel, estimand)  # type: ignore[arg-type]
         means = average(np.where(control, panel.outcomes, np.nan).T)[estimand.carryover :]
@@ -98,6 +102,27 @@ def observe(panel: Panel, design: Design | str, estimation: Estimation) -> Obser
     return Observed(
         panel, design, job, trace, series, jax.tree.map(lambda part: part[in_force], balance), messages, unbalanced
     )
+
+
+def _an_arm_has_no_denominator(panel: Panel, estimand: Estimand) -> bool:
+    """As when spend is switched off. Where treatment lasts, what is left just after a switch does not count."""
+    if panel.denominators is None or panel.assignments is None:
+        return False
+    arms = panel.assignments
+    measured = counted_cells(panel, estimand) & estimand.measured(len(panel.periods))
+    if estimand.stays:
+        measured = measured & (arms == np.roll(arms, 1, axis=1))
+    return any(not panel.denominators[measured & (arms == arm)].any() for arm in np.unique(arms[measured]))
+
+
+def _nothing_to_compare(panel: Panel, series: Series, estimand: Estimand) -> str:
+    if series.numerator is not None and np.isfinite(series.numerator).any(-1).all():
+        what = "denominators" if panel.counts is None else "events"
+        return f"An arm has no {what} to divide by. Analyze the total, without --denominator or --aggregate mean."
+    remedy = "Wait for more periods" + ", or lower --carryover" * bool(estimand.carryover)
+    if isinstance(estimand, TwoGroups) and estimand.weights == "means":
+        remedy += ', or use weights="fixed"'
+    return f"No period that can be measured has units in both groups, so there is nothing to compare. {remedy}."
 
 
 def _retraced(panel: Panel, draws: audit.Draws, job: Job) -> tuple[Trace, np.ndarray, Balance, str | None]:

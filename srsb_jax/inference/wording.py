@@ -41,7 +41,7 @@ def headline(result: "Analysis") -> str:
         gain, lower, upper = amounts(
             result.incremental_return or 0, ends_of_return[1] - ends_of_return[0], ends_of_return
         )
-        sentences.append(f"Each unit that treatment added to the denominator brought {gain} ({lower} to {upper}).")
+        sentences.append(f"Each further unit of the denominator brought {gain} ({lower} to {upper}).")
     return " ".join(sentences)
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from srsb_jax.errors import InputError, counted, some
 from srsb_jax.labels import season_of
 from srsb_jax.live.record import Record
+from srsb_jax.reading.gaps import sells_without_spend
 
 _PERIODS = 200
 _ENOUGH_PERIODS = 7
@@ -17,9 +18,14 @@ def zeros_among(record: Record, period: int, absent: np.ndarray, asked: bool, re
     Where too many are absent, all stay missing; or, if zeros are `required`, that is an error.
     """
     settings = record.settings
-    past = record.values(
-        settings.denominator or settings.outcome, max(period - _PERIODS, -len(settings.history)), period
-    )
+    span = max(period - _PERIODS, -len(settings.history)), period
+    past = record.values(settings.outcome, *span)
+    if settings.denominator:
+        amounts = record.values(settings.denominator, *span)
+        if settings.means or not sells_without_spend(past, amounts):
+            past = amounts
+        elif not required:
+            return np.zeros_like(absent)
     season = season_of(settings.history) or 1
     alike = past[len(past) % season :: season] if len(past) >= 3 * season and season > 7 else past
     if not len(past) or np.isnan(alike).all():

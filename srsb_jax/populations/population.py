@@ -152,6 +152,7 @@ class Population:
             below = checked_denominators(denominators, (units, periods), (units, periods, arms)).reshape(
                 units, periods, -1
             )
+            _check_ratio(below)
             if denominator_history is not None:
                 earlier = checks.array("denominator_history", denominator_history, known_history(history, units).shape)
             ratio, ratios = (
@@ -193,6 +194,8 @@ class Population:
             )
         relative = any(kind and amount for amount, kind in zip(amounts, kinds, strict=True))
         below, doses, (growth, percentage) = panel.denominators, np.r_[0.0, amounts], read_effect(volume)
+        if below is not None:
+            _check_ratio(below)
         sizes = panel.outcomes if relative else np.ones_like(panel.outcomes) if below is None else below
         lasting = decay is not None or checks.whole("carryover", carryover, most=1000) > 1
         if growth and (not percentage or growth <= -1 or below is None or lasting):
@@ -331,6 +334,15 @@ class Population:
         return (
             f"Population({self.units:,} units, {self.periods:,} periods, carryover={self.carryover}, "
             f"truth={self.truth:.4g})"
+        )
+
+
+def _check_ratio(denominators: np.ndarray) -> None:
+    """`denominators` are `(units, periods)`, or `(units, periods, arms)`."""
+    if not denominators.any((0, 1)).all():
+        raise InputError(
+            "The denominators of an arm are all zero, so there is no ratio to simulate. Leave out the denominator, and "
+            "simulate the outcome itself."
         )
 
 

@@ -39,7 +39,9 @@ def without_gaps(records: Records, grids: Grids, kept: np.ndarray, options: Read
     if options.denominator and options.missing == "error":
         above, below = empty[records.names[2]], empty[options.denominator]
         # A cell with neither part adds nothing to either total.
-        if not (gaps & ~(above & (below | (grids[options.denominator] == 0)))).any() and not options.covariates:
+        idle = above & (below | (grids[options.denominator] == 0))
+        goes_dark = sells_without_spend(grids[records.names[2]], grids[options.denominator])
+        if not (gaps & ~idle).any() and not options.covariates and not goes_dark:
             for grid in grids.values():
                 np.nan_to_num(grid, copy=False)
             records.notes.append(f"{counted(gaps.sum(), 'empty unit-period')} add nothing to the ratio.")
@@ -65,6 +67,11 @@ def without_gaps(records: Records, grids: Grids, kept: np.ndarray, options: Read
         np.nan_to_num(grid, copy=False)
     records.notes.append(f"Filled {counted(gaps.sum(), 'gap')} with zero.")
     return kept
+
+
+def sells_without_spend(outcomes: np.ndarray, denominators: np.ndarray) -> bool:
+    """Whether the outcome often goes on where the denominator is zero. An absent row is then no empty cell."""
+    return bool(np.mean((denominators == 0) & (np.abs(outcomes) > 0)) > 0.05)
 
 
 def _check_twins(records: Records, kept: np.ndarray, options: ReadOptions) -> None:
