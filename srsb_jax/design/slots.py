@@ -104,13 +104,7 @@ def _relabellings(counts: np.ndarray, by_slot: np.ndarray, strata: Strata) -> np
     """All orders of equal arms. For unequal shares, the turns of an order in which each arm is evenly spread."""
     slots, arms = int(counts.sum()), np.repeat(np.arange(len(counts)), counts)
     sizes, least = by_slot.sum(1), -(-slots // counts.min())
-    if sizes.min() < least:
-        who = f"The stratum {some([strata.names[sizes.argmin()]])} has" if len(sizes) > 1 else "There are"
-        remedy = "Merge it with another" if len(sizes) > 1 else "Add units"
-        raise InputError(
-            f"{who} {counted(sizes.min(), 'unit')}, too few to give every arm one: that takes {least}. {remedy}, "
-            "or use fewer or more equal arms."
-        )
+    _check_sizes(sizes, int(least), strata)
     if slots == len(counts):
         return np.array(list(itertools.permutations(range(slots))), np.int32)
     ranks, groups = np.concatenate([np.arange(count) for count in counts]), np.vstack([by_slot, by_slot.sum(0)])
@@ -121,6 +115,23 @@ def _relabellings(counts: np.ndarray, by_slot: np.ndarray, strata: Strata) -> np
         if given.all() and np.abs(given - np.outer(groups.sum(1), counts / slots)).max() < 1 + 1e-9:
             return turns
     raise InputError("These shares cannot be kept to within one unit in groups of these sizes. Use simpler shares.")
+
+
+def _check_sizes(sizes: np.ndarray, least: int, strata: Strata) -> None:
+    """Each stratum needs `least` units."""
+    small = np.flatnonzero(sizes < least)
+    if not len(small):
+        return
+    names = some((strata.names[code] for code in small), 20)
+    if len(sizes) == 1:
+        finding, remedy = f"There are {counted(sizes[0], 'unit')}", "Add units"
+    elif len(small) == 1:
+        finding, remedy = f"The stratum {names} has {counted(sizes[small[0]], 'unit')}", "Merge it with another"
+    else:
+        finding = f"The strata {names} have at most {counted(sizes[small].max(), 'unit')} each"
+        remedy = "Merge them with others"
+    other_arms = ", or use fewer or more equal arms" if least > 2 else ""
+    raise InputError(f"{finding}, too few to give every arm one: that takes {least}. {remedy}{other_arms}.")
 
 
 def _stages(sizes: np.ndarray, slots: int, peel: bool) -> Stages:

@@ -94,7 +94,7 @@ def observe(panel: Panel, design: Design | str, estimation: Estimation) -> Obser
     messages += [
         *([doubt] if unbalanced else fallback),
         *audit.overbalance_caution(draws),
-        *cautions.empty_group_caution(empty),
+        *cautions.empty_group_caution(design, empty),
         *cautions.precision_caution(design, job),
         *cautions.cycle_caution(design, estimand, season_of(panel.periods)),
     ]

@@ -263,7 +263,7 @@ def _too_many_false_positives(row: Row, level: float) -> bool:
 def _cautions(panel: Panel, result: Plan) -> list[str]:
     """About the data, and about the recommendation."""
     rows, chosen = result.rows, result.recommended
-    messages = cautions.fallback_caution(result.design, chosen["fallback_rate"])
+    messages = cautions.fallback_caution(result.design, chosen["fallback_rate"], chosen["design"])
     if len(panel.periods) < _FEW_PERIODS:
         messages.append(
             f"With only {len(panel.periods)} periods of history, this power is optimistic: so few hold less than the "
@@ -290,8 +290,9 @@ def _cautions(panel: Panel, result: Plan) -> list[str]:
     if _too_many_false_positives(chosen, result.level):
         messages.append("Even the recommended design gives too many false positives. Analyze with the exact test.")
     elif chosen["periods"] < ENOUGH_PERIODS * result.design.hold:
+        what = "periods" if result.design.hold == 1 else f"holds of {result.design.hold} periods"
         messages.append(
-            f"The recommended experiment has fewer than {ENOUGH_PERIODS} draws. Analyze it with the exact test "
+            f"The recommended experiment has fewer than {ENOUGH_PERIODS} {what}. Analyze it with the exact test "
             "(--method randomization), which holds at any length."
         )
     return messages

@@ -15,29 +15,33 @@ _FEW_STAYERS = 10
 _FEW_EVENTS = 60
 
 
-def fallback_caution(design: Design, rate: float) -> list[str]:
+def fallback_caution(design: Design, rate: float, label: str | None = None) -> list[str]:
+    """`label`, here and below, is the user's own name for the design."""
     if rate <= 0.01:
         return []
+    standard = "acceptance" if design.threshold is None else "threshold"
     return [
-        f"{design.name}: in {rate:.0%} of periods no candidate met the threshold, and the best one was used. "
-        "The design then has few paths to choose from. Raise acceptance or max_draws, or balance on fewer variables."
+        f"{label or design.name}: in {rate:.0%} of periods no candidate met the threshold, and the best one was used. "
+        f"The design then has few paths to choose from. Raise {standard} or max_draws, or balance on fewer variables."
     ]
 
 
-def empty_group_caution(rate: float) -> list[str]:
+def empty_group_caution(design: Design, rate: float, label: str | None = None) -> list[str]:
     if not rate:
         return []
+    remedy = "More units would prevent that." if design.blocked else "A blocked design fixes the groups' sizes."
     return [
-        f"In {rate:.2%} of periods a group to be compared was empty, and the period was left out of the estimate. "
-        "A blocked design fixes the groups' sizes."
+        f"{label or design.name}: in {rate:.2%} of periods a group to be compared was empty, and the period was left "
+        f"out of the estimate. {remedy}"
     ]
 
 
-def few_periods_caution(periods: int, hold: int = 1) -> list[str]:
-    if periods >= ENOUGH_PERIODS:
+def few_periods_caution(assignments: int, hold: int = 1) -> list[str]:
+    if assignments >= ENOUGH_PERIODS:
         return []
+    what = "periods" if hold == 1 else f"holds of {hold} periods"
     return [
-        f"A Wald interval relies on many {'periods' if hold == 1 else 'draws'}, not {periods}: its coverage "
+        f"A Wald interval relies on many {what}, not {assignments}: its coverage "
         f"is established from {ENOUGH_PERIODS}. The exact test holds at any length: use {_EXACT}."
     ]
 
@@ -71,12 +75,15 @@ def cycle_caution(design: Design, estimand: Estimand, season: int | None) -> lis
     ]
 
 
-def coverage_caution(design: Design, coverage: float, replications: int, level: float) -> list[str]:
+def coverage_caution(
+    design: Design, coverage: float, replications: int, level: float, label: str | None = None
+) -> list[str]:
     if coverage >= min(level - 0.03, level - 3 * math.sqrt(level * (1 - level) / replications)):
         return []
+    blocking = "" if design.blocked else "a blocked design, "
     return [
-        f"{design.name}: the {100 * level:g}% interval had a coverage of only {coverage:.2f}. If there is bias, "
-        "allow for a longer carryover. Otherwise use a blocked design, more units or periods, or the exact test."
+        f"{label or design.name}: the {100 * level:g}% interval had a coverage of only {coverage:.2f}. If there is "
+        f"bias, allow for a longer carryover. Otherwise use {blocking}more units or periods, or the exact test."
     ]
 
 

@@ -178,7 +178,7 @@ def compare(population: Population, designs: Designs = NAMES, *, seed: Seed = 0,
         )
     plain = next((each for each in named.values() if each.name == "complete"), next(iter(named.values())).unbalanced())
     complete = trial_of(population, plain, seed=seed, **options)
-    trials = [complete._replace(design=design) for design in named.values()] + [complete] * (
+    trials = [complete._replace(design=design, label=name) for name, design in named.items()] + [complete] * (
         plain not in named.values()
     )
     work = len(trials) * population.units * population.periods * complete.replications.number

@@ -14,6 +14,7 @@ from srsb_jax.engine.job import Job
 from srsb_jax.engine.layout import Compute
 from srsb_jax.engine.replications import Replications
 from srsb_jax.errors import InputError, warn
+from srsb_jax.estimators.estimands import TwoGroups
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.variance import Predictor, Spread
 from srsb_jax.populations.population import Population
@@ -180,6 +181,11 @@ def simulate(
     trial = trial_of(
         population, design, keep_paths=keep_paths, sequential=sequential, carryover=carryover, **paths, **analysis
     )
+    return run_trial(trial, checkpoint)
+
+
+def run_trial(trial: Trial, checkpoint: str | Path | None) -> Simulation:
+    """Simulate, and raise the result's warnings."""
     if checkpoint is None:
         (result,) = simulate_all([trial])
     else:
@@ -225,20 +231,24 @@ def _summarize(trial: Trial, job: Job, columns: Columns, messages: list[str]) ->
             raise InputError(
                 f"In {empty:,} replications an arm's denominators are all zero. Use more units or periods."
             )
+        remedies = ["a blocked design"] * (not design.blocked) + ["more units or periods"]
+        remedies += ['weights="fixed"'] * isinstance(estimand, TwoGroups)
         raise InputError(
-            f"In {empty:,} replications no unit ever stayed in its arm, so there is nothing to compare. "
-            'Use a blocked design, more units or periods, or weights="fixed".'
+            f"{trial.label or design.name}: in {empty:,} replications no unit ever stayed in its arm, so there is "
+            f"nothing to compare. Use {', or '.join(remedies)}."
         )
     messages = [
         *messages,
         *trial.population.cautions(),
-        *cautions.fallback_caution(design, columns["fallback"].mean()),
-        *cautions.empty_group_caution(columns["empty"].mean()),
+        *cautions.fallback_caution(design, columns["fallback"].mean(), trial.label),
+        *cautions.empty_group_caution(design, columns["empty"].mean(), trial.label),
         *cautions.precision_caution(design, job),
         *cautions.cycle_caution(design, estimand, None),
     ]
     if design.rerandomizes and not columns["balanced"].any():
-        messages.append(f"{design.name} had nothing to balance in any period. Give it history, lags or covariates.")
+        messages.append(
+            f"{trial.label or design.name} had nothing to balance in any period. Give it history, lags or covariates."
+        )
 
     def of_arm(arm: int) -> Simulation:
         def column(name: str) -> np.ndarray:
@@ -262,5 +272,7 @@ def _summarize(trial: Trial, job: Job, columns: Columns, messages: list[str]) ->
         )
 
     arms = Named(map(of_arm, range(len(truths))))
-    messages += cautions.coverage_caution(design, min(each.coverage for each in arms), arms[0].replications, level)
+    messages += cautions.coverage_caution(
+        design, min(each.coverage for each in arms), arms[0].replications, level, trial.label
+    )
     return replace(arms[0], warnings=tuple(messages), arm=None, arms=arms)

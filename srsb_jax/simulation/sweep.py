@@ -14,7 +14,7 @@ from srsb_jax.errors import InputError
 from srsb_jax.populations.population import Population
 from srsb_jax.sampling.bits import derived_key
 from srsb_jax.simulation.compare import Designs, named_designs
-from srsb_jax.simulation.simulate import Simulation, simulate
+from srsb_jax.simulation.simulate import Simulation, run_trial, trial_of
 
 _FIRST_STREAM = 1000
 
@@ -42,11 +42,13 @@ def sweep(
         if name in ("design", *Simulation.FIGURES):
             raise InputError(f"The grid's entry {name!r} has the name of a result column. Rename it.")
     points = [dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())]
+    checkpoint = options.pop("checkpoint", None)
     rows = []
     with progress_bar((options.get("compute") or Compute()).progress, len(points) * len(named), "run") as bar:
         for index, point in enumerate(points):
             built, key = population(**point), derived_key(seed, _FIRST_STREAM + index)
             for name, design in named.items():
-                rows.append({**point, "design": name, **simulate(built, design, seed=key, **options).figures()})
+                trial = trial_of(built, design, seed=key, **options)._replace(label=name)
+                rows.append({**point, "design": name, **run_trial(trial, checkpoint).figures()})
                 bar.update()
     return pd.DataFrame(rows)

@@ -33,9 +33,10 @@ class Trial(NamedTuple):
     replications: Replications
     keep_paths: bool = False
     sequential: bool = False  # also follow the sequential interval through every look
+    label: str | None = None  # the user's own name for the design
 
     def job(self) -> Job:
-        population, design, estimation, replications, keep_paths, _ = self
+        population, design, estimation, replications, keep_paths, *_ = self
         population.check(len(design.arm_names))
         if keep_paths and 9 * replications.number * population.units * population.periods > _MOST_PATH_BYTES:
             raise InputError("The kept paths would take more than 16 GiB. Lower replications, or leave out keep_paths.")

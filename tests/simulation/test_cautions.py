@@ -1,0 +1,30 @@
+"""A warning speaks of the user's own design, and advises only what could help."""
+
+import numpy as np
+import pytest
+
+import srsb_jax as srsb
+
+LASTING = srsb.populations.autoregressive_carryover(12, 6, history=1)
+
+
+def test_a_design_is_called_by_its_label_and_a_blocked_one_is_not_told_to_block():
+    designs = {"mine": srsb.Design(blocked=True, threshold=1e-6, max_draws=5)}
+    compared = srsb.compare(LASTING, designs, carryover=0, replications=100).warnings
+    with pytest.warns(srsb.SrsbWarning) as swept:
+        srsb.sweep(lambda rho: LASTING, {"rho": [0]}, designs, carryover=0, replications=100)
+    for messages in (compared, [str(each.message) for each in swept]):
+        assert [message.split(":")[0] for message in messages] == ["mine", "mine"]
+        assert "Raise threshold" in messages[0]
+        assert "coverage of only" in messages[1] and "blocked" not in messages[1]
+
+
+def test_every_stratum_that_is_too_small_is_named():
+    strata = ["big"] * 9 + ["x", "y", "y", "z"]
+    with pytest.raises(srsb.InputError, match="strata 'x', 'y', 'z' have at most 2 units each"):
+        srsb.draw(srsb.Design(arms=3), np.arange(13.0), strata=strata)
+
+
+def test_a_short_plan_speaks_of_periods():
+    plan = srsb.plan(srsb.populations.marketplace(24, 16), periods=[6], designs=["complete"], effect=0, replications=16)
+    assert any("fewer than 20 periods" in message for message in plan.warnings)
