@@ -1,8 +1,7 @@
 """What all results share: they are frozen, print a summary, and convert to plain values."""
 
 import math
-from collections.abc import Mapping
-from importlib import import_module
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
@@ -21,6 +20,8 @@ class Result:
 
     OMITTED: ClassVar[tuple[str, ...]] = ()
     DERIVED: ClassVar[tuple[str, ...]] = ()
+    # The package sets this, because results are made far below the plots and must not load Matplotlib.
+    plotter: ClassVar[Callable[["Result"], "Figure"]]
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -50,8 +51,7 @@ class Result:
 
     def plot(self) -> "Figure":
         """A Matplotlib figure of this result."""
-        # The one call up through the layers: results are made far below the plots, and must not load Matplotlib.
-        return import_module("srsb_jax.report.plots").plot(self)
+        return Result.plotter(self)
 
 
 class Named(tuple[R, ...]):

@@ -38,7 +38,7 @@ def test_imports_go_one_way():
                     assert part == own or depth[part] > depth[own] or own == "__main__", f"{path} imports {part}"
             elif isinstance(node, ast.Constant) and re.fullmatch(r"srsb_jax\.[\w.]+", str(node.value)):
                 by_name += [(own, node.value)] * (node.value.split(".")[1] != own)
-    assert by_name == [("result", "srsb_jax.report.plots")]
+    assert by_name == []
 
 
 def test_the_scan_knows_no_recorder():
