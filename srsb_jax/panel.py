@@ -38,6 +38,11 @@ class Vintages(NamedTuple):
     outcomes: np.ndarray  # (periods, lags, units)
     covariates: np.ndarray  # (periods, lags, covariates, units)
     counted: np.ndarray  # (periods, units): the outcomes that count in the estimate
+    accepted: np.ndarray | None = None  # (periods,): whether the draw in force met its threshold
+
+    def during(self, periods: slice) -> "Vintages":
+        accepted = None if self.accepted is None else self.accepted[periods]
+        return Vintages(self.outcomes[periods], self.covariates[periods], self.counted[periods], accepted)
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -61,6 +66,7 @@ class Panel:
         metric_counts: the `counts` of those metrics that have their own, because some events lack a value.
         balanced: `(units, k + periods)`, the metric whose lags the design balanced, if not this one.
         skipped: `(periods,)`, true where the assignment was not applied, and nobody was treated.
+        counted: `(units, periods)`, false where an outcome is only a stand-in, and is left out of the estimate.
         vintages, event_times: what a live experiment and the reader add for their own use.
     """
 
@@ -81,6 +87,7 @@ class Panel:
     metric_counts: Mapping[str, np.ndarray]
     balanced: np.ndarray | None
     skipped: np.ndarray | None
+    counted: np.ndarray | None
     vintages: Vintages | None
     event_times: tuple[float, ...]  # evenly spaced quantiles of how far into its period an event falls
 
@@ -105,6 +112,7 @@ class Panel:
         vintages: Vintages | None = None,
         event_times: Sequence[float] = (),
         metric_counts: Mapping[str, ArrayLike] | None = None,
+        counted: ArrayLike | None = None,
     ) -> None:
         outcomes = checks.array("outcomes", outcomes, ("units", "periods"))
         n, t = outcomes.shape
@@ -123,6 +131,8 @@ class Panel:
             denominators = checked_denominators(later, (n, t))
             earlier = earlier if denominator_history is None else checked_history(denominator_history, n)
             denominator_history = checks.array("denominator_history", earlier, (n, k)) if k else None
+        if counted is None and vintages is not None:
+            counted = vintages.counted.T
         vars(self).update(
             outcomes=outcomes,
             assignments=None if assignments is None else checks.arms("assignments", assignments, (n, t), _MOST_ARMS),
@@ -144,6 +154,7 @@ class Panel:
             },
             balanced=None if balanced is None else checks.array("balanced", balanced, (n, k + t)),
             skipped=None if skipped is None else checks.binary("skipped", skipped, (t,)).view(bool),
+            counted=None if counted is None else checks.binary("counted", counted, (n, t)).view(bool),
             vintages=vintages,
             event_times=tuple(event_times),
         )
@@ -210,7 +221,7 @@ class Panel:
         def until(series: np.ndarray) -> np.ndarray:
             return series[:, : kept.stop - total or None]
 
-        parts = {name: getattr(self, name) for name in ("assignments", "covariates")}
+        parts = {name: getattr(self, name) for name in ("assignments", "covariates", "counted")}
         changes = {name: values[:, kept] for name, values in parts.items() if values is not None}
         parts = {"counts": self.counts, "balanced": self.balanced, "denominators": self._denominator_series()}
         changes |= {name: until(values) for name, values in parts.items() if values is not None}
@@ -224,7 +235,7 @@ class Panel:
             metrics={name: until(values) for name, values in self.metrics.items()},
             metric_counts={name: until(values) for name, values in self.metric_counts.items()},
             skipped=None if self.skipped is None else self.skipped[kept],
-            vintages=self.vintages and Vintages(*(part[kept] for part in self.vintages)),
+            vintages=self.vintages and self.vintages.during(kept),
             **changes,
         )
 
@@ -257,7 +268,7 @@ class Panel:
         def unused(name: str) -> str:
             return unused(f"{name}_") if name in (unit, period, outcome, *names, *self.metrics) else name
 
-        own = {role: unused(role) for role in ("treatment", "balanced", "strata", "counts", "skipped")}
+        own = {role: unused(role) for role in ("treatment", "balanced", "strata", "counts", "skipped", "counted")}
         own["denominator"] = denominator or unused("denominator")
         metric_counts = {name: unused(f"{name}_counts") for name in self.metric_counts}
         values = {
@@ -272,6 +283,7 @@ class Panel:
             own["counts"]: column(self.counts),
             **{metric_counts[name]: column(counts) for name, counts in self.metric_counts.items()},
             own["balanced"]: column(self.balanced),
+            own["counted"]: column(self.counted),
             own["skipped"]: None if self.skipped is None else column(np.tile(self.skipped, (units, 1))),
         }
         table = frame({name: cells for name, cells in values.items() if cells is not None})

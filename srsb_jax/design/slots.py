@@ -94,6 +94,57 @@ def slots_of(design: Design, units: int, strata: Strata | None, previous: np.nda
     )
 
 
+def is_judged_by_slots(design: Design, strata: Strata | None) -> bool:
+    """Whether arms that met the acceptance rule may lie further apart than the sum of its thresholds.
+
+    Unequal shares are balanced slot by slot. Blocks and strata seldom go evenly into the slots, and the imbalance that
+    this rounding leaves between the arms is no part of any slot's distance.
+    """
+    return bool(design.shares) and (design.blocked or strata is not None)
+
+
+def slot_distances(
+    variables: np.ndarray, rank: int, strata: Strata | None, blocks: np.ndarray, slots: np.ndarray
+) -> np.ndarray:
+    """The distance of each slot but the last from the later ones, as the search for unequal shares measures it.
+
+    Args:
+        variables: `(variables, units)`, of this `rank` within the strata.
+        blocks, slots: `(units,)`, each unit's slot in the last draw and in this one.
+    """
+    codes = np.zeros(len(slots), int) if strata is None else strata.codes
+    basis = np.linalg.svd(_centred(variables.T.astype(float), codes), full_matrices=False)[0][:, :rank]
+    whitened = basis * np.sqrt(len(slots) - codes.max())
+    distances = []
+    for slot in range(slots.max()):
+        left = slots >= slot
+        deviations = _centred(whitened[left], (codes + (codes.max() + 1) * blocks)[left])
+        chosen = slots[left] == slot
+        difference = np.zeros(rank)
+        for code in np.unique(codes[left]):
+            members = codes[left] == code
+            for sign, group in ((1, members & chosen), (-1, members & ~chosen)):
+                difference += sign * members.mean() * deviations[group].sum(0) / max(group.sum(), 1)
+        distances.append(chosen.sum() * (1 - chosen.mean()) * difference @ difference)
+    return np.array(distances)
+
+
+def _centred(values: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """`values[unit, variable]` less the mean of the unit's cell."""
+    members = cells[:, None] == np.unique(cells)
+    return values - members @ (members.T @ values / members.sum(0)[:, None])
+
+
+def some_slots(design: Design, arms: np.ndarray, strata: Strata | None, random: np.random.Generator) -> np.ndarray:
+    """Slots that these `arms` may have been made of: each arm's units go round its slots in a random order."""
+    counts = slots_by_arm(design.arm_shares)
+    codes = np.zeros(len(arms), int) if strata is None else strata.codes
+    order = np.lexsort((random.random(len(arms)), codes, arms))
+    slots = np.empty(len(arms), int)
+    slots[order] = (counts.cumsum() - counts)[arms[order]] + np.arange(len(arms)) % counts[arms[order]]
+    return slots
+
+
 def _dealt(sizes: np.ndarray, slots: int) -> np.ndarray:
     """`(*cells, slots)`: the units go round the slots, cell after cell, so any run of cells is even to within one."""
     edges = np.r_[0, sizes.cumsum()][:, None]

@@ -12,7 +12,7 @@ from srsb_jax.design.drawing import Address, Balance, Drawn, Method
 from srsb_jax.design.lags import Transform
 from srsb_jax.design.past import Variables, View, Visible, balancing_variables, fill_unreported, standardize
 from srsb_jax.design.rule import Rule
-from srsb_jax.design.slots import Strata, slots_of
+from srsb_jax.design.slots import Strata, slot_distances, slots_of
 from srsb_jax.design.slotted import assignment_type
 from srsb_jax.design.spec import Design
 from srsb_jax.design.step import measure, step
@@ -56,6 +56,13 @@ def measure_one(
     return jax.tree.map(
         lambda part: np.asarray(part)[0], compiled(measure, (), arguments, Target.on(brief=True))(*arguments)
     )
+
+
+def measure_slots(
+    design: Design, strata: Strata | None, past: Visible, rank: int, blocks: np.ndarray, slots: np.ndarray
+) -> np.ndarray:
+    """For unequal shares: the distance of each given slot but the last."""
+    return slot_distances(_variables(design, past), rank, strata, blocks, slots)
 
 
 def _draw(

@@ -9,7 +9,7 @@ from scipy import special
 
 from srsb_jax.design.drawing import Balance
 from srsb_jax.design.rule import Rule
-from srsb_jax.design.slots import Strata
+from srsb_jax.design.slots import Strata, some_slots
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.single import draw_many
@@ -121,7 +121,21 @@ def _log_chance(draws: Draws, variables: np.ndarray, previous: np.ndarray | None
     one_search = (design.halves and not draws.strata) or not (design.shares or design.blocked)
     parts = min(_PARTS, limit) if design.sampler == "rejection" and one_search else 1
     shorter = replace(design, max_draws=limit // parts)
-    replayed = draw_many(shorter, variables, previous, paths, draws.strata).balance.distance
+    if design.shares and design.blocked and previous is not None:
+        replayed = _blocked_on_some_slots(draws, variables, previous)
+    else:
+        replayed = draw_many(shorter, variables, previous, paths, draws.strata).balance.distance
     as_bad = (~exceeds(distance, replayed)).sum(0)
     bound = special.betaincinv(as_bad + 1, np.maximum(_REPLAYS - as_bad, 1), 1 - 1e-3)
     return parts * np.log(np.where(as_bad < _REPLAYS, bound, 1))
+
+
+def _blocked_on_some_slots(draws: Draws, variables: np.ndarray, previous: np.ndarray) -> Tensor:
+    """Distances of the design's own draws. Unequal shares are blocked on slots, which the arms do not show."""
+    random = np.random.default_rng(0)
+    distances = []
+    for seed in range(_PARTS):
+        slots = some_slots(draws.design, previous, draws.strata, random)
+        paths = Replications.checked(_REPLAYS // _PARTS, seed, True, None)
+        distances.append(draw_many(draws.design, variables, slots, paths, draws.strata).balance.distance)
+    return np.concatenate(distances)

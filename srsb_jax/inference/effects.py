@@ -83,7 +83,7 @@ def effect_of(
     by_period, balance, by_lag = np.full(len(panel.periods), np.nan), observed.balance, effect_by_lag(observed, arm)
     by_period[estimand.places(len(by_period))] = terms[0]
     thresholds = np.where(np.isfinite(balance.threshold), balance.threshold, 0).sum(-1)
-    counted = np.ones((1, len(panel.units)), bool) if panel.vintages is None else panel.vintages.counted
+    counted = np.ones((1, len(panel.units)), bool) if panel.counted is None else panel.counted.T
     return Analysis(
         estimate=estimate,
         std_error=float(spread.std_error[0]),

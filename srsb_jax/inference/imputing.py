@@ -50,7 +50,7 @@ def drawn_periods(panel: Panel, design: Design) -> np.ndarray:
 def counted_cells(panel: Panel, estimand: Estimand) -> np.ndarray:
     """`(units, periods)`: the outcomes that count in the estimate."""
     counted = np.broadcast_to(~estimand.spoiled(skipped_periods(panel)), panel.outcomes.shape)
-    return counted if panel.vintages is None else counted & panel.vintages.counted.T
+    return counted if panel.counted is None else counted & panel.counted
 
 
 def _revisions(panel: Panel, design: Design, job: Job, scales: Scales) -> Revisions:

@@ -35,7 +35,7 @@ def effect_by_lag(observed: Observed, arm: int) -> ByLag:
     series, arms = _deviations(observed), panel.assignments.T
     # The last outcome before the draw takes out much of the noise, and the draw cannot have changed it.
     before, later = series[starts], series[1:] / estimand.divisor
-    counted = np.ones(later.shape, bool) if panel.vintages is None else panel.vintages.counted
+    counted = np.ones(later.shape, bool) if panel.counted is None else panel.counted.T
     terms = np.full((min(quiet + _SHOWN, periods), len(starts)), np.nan)
     for lag, row in enumerate(terms):
         kept = starts[starts + lag < periods]

@@ -8,6 +8,7 @@ import numpy as np
 
 from srsb_jax import checks
 from srsb_jax.design.drawing import Balance
+from srsb_jax.design.slots import is_judged_by_slots
 from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.engine.job import Job
 from srsb_jax.engine.recorders import Balances
@@ -84,7 +85,7 @@ def observe(panel: Panel, design: Design | str, estimation: Estimation) -> Obser
         control = (cells_of(panel.assignments, estimand.cells) == 0) & counted_cells(panel, estimand)  # type: ignore[arg-type]
         means = average(np.where(control, panel.outcomes, np.nan).T)[estimand.carryover :]
         series = series._replace(control=np.where(np.isnan(series.terms), np.nan, means))
-    balance = balance._replace(accepted=~audit.exceeds(balance.distance, balance.threshold))  # type: ignore[arg-type]
+    balance = _with_fallbacks(balance, panel, draws, job)
     if unbalanced and estimation.variance.kind == "plugin":
         raise InputError(f'{unbalanced} The plug-in variance rests on that balance. Use the default, "cosine".')
     fallback = cautions.fallback_caution(design, 1 - float(balance.accepted.all(-1).mean()))
@@ -123,6 +124,17 @@ def _nothing_to_compare(panel: Panel, series: Series, estimand: Estimand) -> str
     if isinstance(estimand, TwoGroups) and estimand.weights == "means":
         remedy += ', or use weights="fixed"'
     return f"No period that can be measured has units in both groups, so there is nothing to compare. {remedy}."
+
+
+def _with_fallbacks(balance: Balance, panel: Panel, draws: audit.Draws, job: Job) -> Balance:
+    """With `accepted` false where a draw must have reached the limit."""
+    if not is_judged_by_slots(draws.design, draws.strata):
+        return balance._replace(accepted=~audit.exceeds(balance.distance, balance.threshold))  # type: ignore[arg-type]
+    # The arms' distance has no threshold then, and only a live experiment's record knows of a fallback.
+    accepted = np.ones(balance.accepted.shape, bool)
+    if panel.vintages is not None and panel.vintages.accepted is not None:
+        accepted[:, 0] = panel.vintages.accepted[job.draws]
+    return balance._replace(threshold=np.full(accepted.shape, np.inf), accepted=accepted)  # type: ignore[arg-type]
 
 
 def _retraced(panel: Panel, draws: audit.Draws, job: Job) -> tuple[Trace, np.ndarray, Balance, str | None]:

@@ -38,8 +38,7 @@ def past_of(record: Record, period: int, before: int) -> tuple[Visible, np.ndarr
 
 
 def _drawer(record: Record, period: int, previous: np.ndarray) -> Callable[[Visible], Drawn]:
-    slots = record.assignment(period - 1).balance.get("slots") if period else None
-    blocks = previous if slots is None else np.array([int(digit, 36) for digit in slots])
+    blocks = record.assignment(period - 1).slots if period else previous
     strata, key = Strata.of(record.settings.strata), seed_key(record.settings.seed)
     return lambda past: assign_one(record.design, strata, past, blocks, key)
 

@@ -183,7 +183,7 @@ class Experiment:
 
     def export(self) -> "pd.DataFrame":
         """The whole record: a row for each unit and period, with superseded values in `earlier_values`."""
-        from srsb_jax.live.tables import to_table
+        from srsb_jax.live.exporting import to_table
 
         with Record.open(self.path) as record:
             return to_table(record)

@@ -80,6 +80,12 @@ class Stored(NamedTuple):
     sampler: int
     time: str
 
+    @property
+    def slots(self) -> np.ndarray:
+        """What the next draw blocks on. For two halves, that is the treatment."""
+        digits = self.balance.get("slots")
+        return self.treatment if digits is None else np.array([int(digit, 36) for digit in digits])
+
     def totals(self) -> Json:
         limits = [limit for limit in self.balance["threshold"] if limit is not None]
         return {

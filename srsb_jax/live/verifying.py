@@ -5,9 +5,11 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from srsb_jax.design.arms import slots_by_arm
 from srsb_jax.design.drawing import Balance
-from srsb_jax.design.slots import Strata
-from srsb_jax.engine.single import measure_one
+from srsb_jax.design.past import Visible
+from srsb_jax.design.slots import Strata, is_judged_by_slots
+from srsb_jax.engine.single import measure_one, measure_slots
 from srsb_jax.errors import InputError
 from srsb_jax.inference.audit import exceeds
 from srsb_jax.inference.group_sizes import split_fault
@@ -68,7 +70,11 @@ def _faults(record: Record, stored: Stored) -> Iterator[str]:
         yield fault
     balance = measure_one(record.design, strata, past, previous, stored.treatment)
     distance = np.array(stored.balance["distance"])
-    if (exceeds(balance.distance, balance.threshold) & stored.balance["accepted"]).any():
+    if is_judged_by_slots(record.design, strata):
+        breaks_rule = _breaks_rule_by_slots(record, stored, past, balance)
+    else:
+        breaks_rule = bool((exceeds(balance.distance, balance.threshold) & stored.balance["accepted"]).any())
+    if breaks_rule:
         yield "the assignment breaks the acceptance rule"
     elif not np.allclose(
         np.sqrt(balance.distance), np.sqrt(distance), rtol=0.02, atol=2e-3 * np.sqrt(_typical(balance))
@@ -78,6 +84,20 @@ def _faults(record: Record, stored: Stored) -> Iterator[str]:
         np.array_equal(drawn, stored.treatment) for drawn in possible_draws(record, stored.period, stored.entry)
     ):
         yield "the assignment is not the one that the seed draws"
+
+
+def _breaks_rule_by_slots(record: Record, stored: Stored, past: Visible, balance: Balance) -> bool:
+    """Whether the stored slots are not the arms' parts, or one that is stored as accepted is above its threshold."""
+    design = record.design
+    slots = stored.slots
+    arms_of_slots = np.unique(np.stack([slots, stored.treatment]), axis=1)[1]
+    if not np.array_equal(np.bincount(arms_of_slots), slots_by_arm(design.arm_shares)):
+        return True
+    blocks = np.zeros_like(slots)
+    if design.blocked and stored.period:
+        blocks = record.assignment(stored.period - 1).slots
+    distances = measure_slots(design, Strata.of(record.settings.strata), past, int(balance.rank[0]), blocks, slots)
+    return all(stored.balance["accepted"]) and bool(exceeds(distances, balance.threshold[0] / len(distances)).any())
 
 
 def _typical(balance: Balance) -> np.ndarray:

@@ -10,12 +10,14 @@ import pandas as pd
 from srsb_jax.aliases import Json, Source
 from srsb_jax.errors import InputError, counted, some, warn
 from srsb_jax.panel import FRAME_KEY, Columns, Panel
+from srsb_jax.reading import exports
 from srsb_jax.reading.assignments import read_with_assignments, treatment_grid, with_assigned_units
 from srsb_jax.reading.calendars import on_calendar, within
 from srsb_jax.reading.gaps import without_empty_means, without_gaps
 from srsb_jax.reading.margins import real_units
 from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.records import by_period, read_entries
+from srsb_jax.reading.sources import load
 from srsb_jax.reading.units import places_of, unit_name
 
 
@@ -79,13 +81,18 @@ def read_panel(
 
 def _read(source: Source, options: ReadOptions) -> Panel:
     inline = options if options.assignments is None else replace(options, treatment=None, treated=None)
-    entries = read_entries(source, inline)
+    notes: list[str] = []
+    table = load(source, options, notes)
+    own_columns = exports.own_columns(table, inline)
+    entries = read_entries(table, replace(inline, metrics=(*inline.metrics, *own_columns)))
+    entries.records.notes[:0] = notes
     assigned = None
     if options.assignments is None:
         records = within(by_period(entries, options), options)
     else:
         records, assigned = read_with_assignments(entries, options)
         records = with_assigned_units(within(records, options), assigned)
+    records = exports.without_open_end(records)
     excluded = dict(zip(options.exclude, places_of(options.exclude, records.units), strict=True))
     records = on_calendar(records, options, [text for text, place in excluded.items() if place is None])
     wanted = ~np.isin(np.arange(len(records.units)), [place for place in excluded.values() if place is not None])
@@ -94,9 +101,10 @@ def _read(source: Source, options: ReadOptions) -> Panel:
         records.notes.append(f"Left out {counted(len(names), 'unit')}, as asked: {some(names)}.")
 
     grids = {name: records.grid(values) for name, values in records.values.items()}
+    stated = exports.restore(records, grids, own_columns, inline)
     kept = real_units(records.units, grids[records.names[2]], wanted, records.notes)
     kept = without_gaps(records, grids, kept, inline)
-    counts = without_empty_means(records, grids, kept, options) if records.events else {}
+    counts = without_empty_means(records, grids, kept, options) if records.events else stated.counts
     treatment = treatment_grid(records, assigned, kept) if assigned else grids.get(inline.treatment or "")
     units = [name for name, keep in zip(records.units, kept, strict=True) if keep]
     if records.strata is not None and (lacking := [unit for unit in units if unit not in records.strata]):
@@ -118,6 +126,8 @@ def _read(source: Source, options: ReadOptions) -> Panel:
         metric_counts={name: counts[name][kept] for name in options.metrics if name in counts},
         metrics={name: grids[name][kept] for name in options.metrics},
         balanced=grids[options.balanced][kept] if options.balanced else None,
+        skipped=stated.skipped,
+        counted=None if stated.counted is None else stated.counted[kept],
     )
 
 
@@ -130,7 +140,7 @@ def _read_back(frame: pd.DataFrame, written: Json, given: Json) -> Panel:
     for role in ("covariates", "metrics"):
         roles[role] = [name for name in written[role] if name in frame.columns and name not in given.values()]
     options = ReadOptions.of({**roles, "exact_names": True, **given})
-    extras = {role: written[role] for role in ("counts", "skipped") if written[role] in frame.columns}
+    extras = {role: written[role] for role in ("counts", "skipped", "counted") if written.get(role) in frame.columns}
     counts_of = {name: column for name, column in written.get("metric_counts", {}).items() if column in frame.columns}
     if options.period_length or (options.unit, options.period) != (written["unit"], written["period"]):
         return _read(frame, ReadOptions.of(given))
@@ -166,5 +176,6 @@ def _read_back(frame: pd.DataFrame, written: Json, given: Json) -> Panel:
         metric_counts=metric_counts,
         counts=metric_counts.get(str(options.outcome), own.get("counts")),
         skipped=own["skipped"][0] if "skipped" in own else None,
+        counted=own.get("counted"),
     )
     return panel.window(written["history"]) if labels and written["history"] else panel
