@@ -6,6 +6,8 @@ import os
 import re
 import subprocess
 import sys
+from importlib import import_module
+from importlib.util import find_spec
 from pathlib import Path
 
 import nbformat
@@ -15,6 +17,7 @@ from nbclient import NotebookClient
 
 import srsb_jax as srsb
 from srsb_jax.cli.app import app
+from tests import interface
 from tests.helpers import ROOT, long_table
 
 
@@ -47,34 +50,121 @@ def shell(script, folder, **more):
     return done.stdout
 
 
+NUMBER = r"-?\d(?:[\d,]*\d)?(?:\.\d+)?"
+
+
+def agrees(quoted, real, percentage):
+    """But for the last digit, which another processor may change by deciding a close call otherwise."""
+    decimals = len(quoted.partition(".")[2])
+    ours, theirs = (float(each.replace(",", "")) for each in (quoted, real))
+    margin = 2 * 10.0**-decimals if decimals else percentage
+    if quoted.startswith(("0.", "-0.")) and not percentage:  # such as a bias, which is all noise
+        margin = max(margin, 0.02)
+    return abs(ours - theirs) <= margin + 1e-9
+
+
 def assert_shown(text, output):
-    """Each quoted output is the real one, but for the last digits that another processor may change."""
+    """Each quoted output is in the real one."""
     for quoted in blocks(text, "output"):
-        pattern = r"\s*".join(
-            "([\\d,.]+)" if word[0].isdigit() else re.escape(word) for word in re.findall(r"\d[\d,.]*|[^\s\d]", quoted)
-        )
-        found = re.search(pattern, output)
-        assert found, f"{quoted}\nis not in\n{output}"
-        ours, real = (
-            [float(each.replace(",", "").rstrip(".")) for each in part]
-            for part in (re.findall(r"\d[\d,.]*", quoted), found.groups())
-        )
-        assert ours == pytest.approx(real, rel=0.1, abs=0.3)
+        words = re.findall(rf"{NUMBER}|\S", quoted)
+        pattern = r"\s*".join(f"({NUMBER})" if re.fullmatch(NUMBER, word) else re.escape(word) for word in words)
+        numbers = re.findall(rf"({NUMBER})(%?)", quoted)
+        assert any(
+            all(agrees(ours, real, bool(sign)) for (ours, sign), real in zip(numbers, found.groups(), strict=True))
+            for found in re.finditer(pattern, output)
+        ), f"{quoted}\nis not in\n{output}"
+
+
+@pytest.mark.parametrize(
+    "real",
+    ["87.0% 6.67 60 -1.3", "95.6% 6.67 60 -1.3", "95.2% 6.75 60 -1.3", "95.2% 6.67 61 -1.3", "95.2% 6.67 60 1.3"],
+)
+def test_another_figure_than_the_quoted_one_is_noticed(real):
+    text = "```output\n95.2% 6.67 60 -1.3\n```"
+    assert_shown(text, "coverage 95.3%  6.66 60 -1.3")
+    with pytest.raises(AssertionError, match="is not in"):
+        assert_shown(text, real)
+
+
+def examples(path):
+    """The shell and the Python that a page shows. A script for a scheduler has a test of its own."""
+    commands = [block for block in blocks(page(path), "sh") if not block.startswith("#!")]
+    return "\n".join(commands), "\n".join(blocks(page(path), "python"))
+
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# These show nothing to run. `test_what_a_page_mentions_exists` is what checks them.
+WITHOUT_EXAMPLES = {"api", "development", "evidence", "index", "performance"}
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    "path", [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))], ids=lambda path: path.stem
+    "path", [path for path in PAGES if path.stem not in WITHOUT_EXAMPLES], ids=lambda path: path.stem
 )
 def test_a_page_s_examples(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
-    commands = [block for block in blocks(page(path), "sh") if not block.startswith("#!")]
-    output = shell("\n".join(commands), tmp_path)
-    exec("\n".join(blocks(page(path), "python")), {})
+    commands, code = examples(path)
+    assert commands or code
+    output = shell(commands, tmp_path)
+    exec(code, {})
     assert_shown(page(path), output + capsys.readouterr().out)
     if path.stem == "tutorial":
         assert re.search("^srsb start .*", output, re.MULTILINE)[0] in page(path)
         assert "Treatment raised sales" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def false_mentions(text):
+    """The commands, flags, files, make targets, dotted names and keyword arguments in a text that do not exist."""
+    declared = interface.names() | interface.flags()
+    flags = {key.split()[2] for key in declared if key.startswith("srsb ") and len(key.split()) == 3} | {
+        "--help",
+        "--version",
+    }
+    prose = re.sub(r"^```.*?^```", "", text, flags=re.DOTALL | re.MULTILINE)
+    false = [name for name in re.findall(r"^::: (\S+)", prose, re.MULTILINE) if not _resolves(name)]
+    for code in re.findall(r"`([^`]+)`", prose):
+        command = re.match(r"srsb ([a-z]+)", code)
+        if command and command[1] not in typer.main.get_command(app).commands:
+            false.append(code)
+        for flag in re.findall(r"--[a-z][a-z-]*", code) if "scripts/" not in code else ():
+            false += [flag] * (
+                f"srsb {command[1]} {flag}" not in declared if command and flag != "--help" else flag not in flags
+            )
+        for file in re.findall(r"\b[\w/-]+/[\w-]+\.(?:py|sh|ipynb)\b", code):
+            false += [file] * (not (ROOT / file).exists() and not (ROOT / "srsb_jax" / file).exists())
+        for target in re.findall(r"^make ([\w-]+)", code):
+            false += [target] * (f"\n{target}:" not in page("Makefile"))
+        call = re.match(r"(?:srsb\.)?([\w.]+)\((.*)\)", code)
+        if call and call[1] in declared and f"{call[1]}(**)" not in declared:
+            false += [
+                f"{call[1]}({name}=)"
+                for name in re.findall(r"(\w+)=", call[2])
+                if f"{call[1]}({name}=)" not in declared
+            ]
+    return false
+
+
+def _resolves(name):
+    module, _, attribute = name.rpartition(".")
+    return find_spec(module) is not None and hasattr(import_module(module), attribute)
+
+
+@pytest.mark.parametrize("path", PAGES, ids=lambda path: path.stem)
+def test_what_a_page_mentions_exists(path):
+    assert false_mentions(page(path)) == []
+    assert any(examples(path)) == (path.stem not in WITHOUT_EXAMPLES)
+
+
+def test_a_false_mention_is_noticed():
+    wrong = (
+        "`srsb launch`",
+        "`srsb stop --periods 2`",
+        "`--quickly`",
+        "`scripts/none.py`",
+        "`make it`",
+        "`Design(size=2)`",
+    )
+    assert [len(false_mentions(text)) for text in (*wrong, "::: srsb_jax.panel.Frame")] == [1] * 7
 
 
 def test_the_readme_s_example(capsys):
