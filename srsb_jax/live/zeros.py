@@ -9,13 +9,15 @@ from srsb_jax.reading.gaps import sells_without_spend
 
 _PERIODS = 200
 _ENOUGH_PERIODS = 7
+_FEW_EVENTS = 5  # in a period, on average; there is then none in about one period of a hundred
 _MORE_UNITS, _MORE_OUTCOME = 0.1, 0.25  # shares that may be absent beyond the worst earlier period's
 
 
 def zeros_among(record: Record, period: int, absent: np.ndarray, asked: bool, required: bool) -> np.ndarray:
     """Unless zeros were `asked` for with this very file, a large unit that was never zero stays missing.
 
-    Where too many are absent, all stay missing; or, if zeros are `required`, that is an error.
+    Unless they are `required`, only the cells of a ratio that may well be empty are zero. Where too many are absent,
+    all stay missing; or, if zeros are `required`, that is an error.
     """
     settings = record.settings
     span = max(period - _PERIODS, -len(settings.history)), period
@@ -42,5 +44,15 @@ def zeros_among(record: Record, period: int, absent: np.ndarray, asked: bool, re
             f"at most {worst} at zero. Nothing was stored. Export it again; or store it as far as it goes with "
             "--missing error; or, if those units really had nothing, repeat with --confirm-zeros."
         )
+    if not required:
+        return absent & _may_be_empty(past)
     steady = (past != 0).all(0) & (shares > 2 / len(shares)) & (len(past) >= _ENOUGH_PERIODS)
     return absent if asked else absent & ~steady
+
+
+def _may_be_empty(denominators: np.ndarray) -> np.ndarray:
+    """From `denominators[period, unit]`: the units that have few events, or are as small as one that has had none."""
+    means = np.nansum(denominators, axis=0) / np.maximum(np.isfinite(denominators).sum(0), 1)
+    has_been_empty = (denominators == 0).any(0)
+    are_counts = not np.nan_to_num(denominators % 1).any()
+    return (means <= 2 * means[has_been_empty].max(initial=0)) | (are_counts & (means < _FEW_EVENTS))

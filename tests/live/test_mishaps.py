@@ -235,3 +235,14 @@ def test_format_2_opens_whole_and_an_edited_event_shows(tmp_path):
     with closing(sqlite3.connect(experiment.path)) as connection:
         connection.executescript("DELETE FROM events WHERE kind = 'skip'")
     assert not experiment.verify().ok
+
+
+def test_a_ratio_waits_for_a_busy_unit_and_not_for_one_that_is_often_empty(path):
+    orders = np.full(MARKET.outcomes.shape, 40.0)
+    orders[1], orders[2] = np.arange(HISTORY + PERIODS) % 2, 2
+    table = long_table(MARKET, orders=orders, sales=30 * orders)
+    experiment = srsb.Experiment.start(path, table, periods=2, denominator="orders", until=MARKET.periods[HISTORY - 1])
+    experiment.assign()
+    receipt = experiment.observe(table[table.date == FUTURE.periods[0]][3:])
+    assert stored(experiment, 0, "orders")[:4] == pytest.approx([np.nan, 0, 0, 40], nan_ok=True)
+    assert "'geo-01'" in receipt.missing[0]
