@@ -1,0 +1,1 @@
+"""Every pair of options, from the simulation to the report. `options.py` lists them."""

@@ -1,0 +1,172 @@
+"""What an analysis should find, in plain NumPy and one period at a time. Nothing here is shared with the package."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+
+@dataclass
+class Facts:
+    """An experiment as it happened. Arrays are `(units, periods)` unless they are the history's or the units'."""
+
+    sales: np.ndarray
+    visits: np.ndarray
+    sales_history: np.ndarray
+    visits_history: np.ndarray
+    arms: np.ndarray  # as assigned; a period that drew nothing has the last ones again
+    strata: np.ndarray
+    silent: np.ndarray
+    retired: np.ndarray
+    skipped: np.ndarray  # (periods,)
+
+    def until(self, periods):
+        kept = {
+            name: values if "history" in name or name == "strata" else values[..., :periods]
+            for name, values in vars(self).items()
+        }
+        return Facts(**kept)
+
+
+@dataclass
+class Question:
+    arms: int
+    hold: int
+    carryover: int = 0
+    adjust: bool = False
+    ratio: bool = False
+    unequal: bool = False
+
+    @property
+    def paper(self):
+        """Whether, without strata, it is one of the paper's two estimands."""
+        return self.arms == 2 and self.hold == 1 and self.carryover < 2 and not (self.ratio or self.unequal)
+
+    @property
+    def stays(self):
+        """Whether the units that kept their arm are compared."""
+        return self.carryover == 1 and self.hold == 1
+
+    @property
+    def lags(self):
+        """How many later draws' periods a draw is credited with."""
+        return 0 if self.stays else self.carryover // self.hold
+
+
+def reported(facts):
+    """The sales and visits with short silences filled, and which of them count."""
+    sales, visits = (
+        np.hstack(pair) for pair in ((facts.sales_history, facts.sales), (facts.visits_history, facts.visits))
+    )
+    before, absent = facts.sales_history.shape[1], facts.silent | facts.retired
+    counted = ~absent
+    for unit, period in np.argwhere(facts.silent & ~facts.retired):
+        others = ~absent[:, period]
+        if facts.silent[unit].sum() <= 2 and facts.silent[:, period].mean() <= 0.25:
+            counted[unit, period] = True
+            for values in (sales, visits):
+                last, now = values[:, before + period - 1], values[:, before + period]
+                now[unit] = last[unit] * now[others].sum() / last[others].sum()
+    return sales[:, before:], visits[:, before:], counted
+
+
+def after_skips(facts, question):
+    """The periods that a skip spoils."""
+    spoiled = np.zeros(len(facts.skipped), bool)
+    for period in np.flatnonzero(facts.skipped):
+        if question.lags:
+            first = period - period % question.hold
+            spoiled[first : first + question.hold] = True
+        else:
+            spoiled[period : period + 1 + question.carryover] = True
+    return spoiled
+
+
+def predictions(values, history, cells, counted, age):
+    """From each unit's value `age` periods before, without its effect, by a slope fitted on what is that old."""
+    units, periods = values.shape
+    history = history - history.mean(0)
+    earlier, later = history[:, :-age], history[:, age:]
+    prior = (earlier * later).sum() / (earlier**2).sum() if earlier.size else 1
+    untreated = [*np.zeros((age, units)), *history.T]
+    squares, products, predicted = np.zeros(periods), np.zeros(periods), np.zeros((units, periods))
+    for period in range(periods):
+        lagged, old = untreated[-age], slice(max(0, period - age + 1))
+        ridge = 1e-5 + 1 / (units * max(period, 1))
+        slope = prior + (products[old].sum() / squares[old].sum() / (1 + ridge) if squares[old].sum() > 1e-12 else 0)
+        predicted[:, period] = slope * lagged
+        untreated.append(slope * lagged)
+        for cell in np.unique(cells[counted[:, period], period]):
+            members = counted[:, period] & (cells[:, period] == cell)
+            x, y = (each[members] - each[members].mean() for each in (lagged, values[:, period]))
+            squares[period] += x @ x
+            products[period] += x @ (y - prior * x)
+            untreated[-1][members] += y - slope * x
+    return predicted
+
+
+def effect_and_level(facts, question, values, predicted, counted, arm, strata):
+    """In these strata: the effect on `values`, their mean without treatment, and whether a stratum fell out."""
+    periods, hold, lags = values.shape[1], question.hold, question.lags
+    measured = [t for t in range(periods) if (t > 0 if question.stays else t % hold >= question.carryover % hold)]
+    terms, dropped = [], False
+
+    def in_period(period, arms):
+        """The difference, the mean of all, and how far that lies above the control's; by the strata's sizes."""
+        nonlocal dropped
+        rows, sizes = [], []
+        for stratum in strata:
+            present = counted[:, period] & (facts.strata == stratum)
+            compared = present & (arms == facts.arms[:, period - 1]) if question.stays else present
+            control, treated = compared & (arms == 0), compared & (arms == arm)
+            if control.any() and treated.any():
+                rest = values[:, period] - predicted[:, period]
+                overall = rest[compared].mean() + predicted[present, period].mean()
+                rows.append(
+                    [rest[treated].mean() - rest[control].mean(), overall, rest[compared].mean() - rest[control].mean()]
+                )
+                sizes.append((facts.strata == stratum).sum())
+        dropped |= 0 < len(rows) < len(strata)
+        return np.average(rows, 0, sizes) if rows else None
+
+    for draw in range(measured[-1] // hold + 1 - lags):
+        by_lag = [
+            [
+                row
+                for t in measured
+                if t // hold == draw + lag and (row := in_period(t, facts.arms[:, draw * hold])) is not None
+            ]
+            for lag in range(lags + 1)
+        ]
+        if all(by_lag):
+            differences, overall, lifts = np.array([np.mean(rows, 0) for rows in by_lag]).T
+            terms.append((differences.sum(), overall.mean() - lifts.sum(), min(map(len, by_lag))))
+    if not terms:
+        return np.nan, np.nan, dropped
+    effects, levels, weights = np.array(terms).T
+    return np.average(effects, weights=weights), np.average(levels, weights=weights), dropped
+
+
+def analysis(facts, question, arm, stratum=None):
+    """The estimate, the level without treatment, their quotient, and whether a stratum fell out of some period."""
+    sales, visits, counted = reported(facts)
+    counted &= ~after_skips(facts, question)
+    strata = np.unique(facts.strata) if stratum is None else [stratum]
+    # What is predicted is what the design balances: for a ratio, the residual from the history's own.
+    usual = facts.sales_history.sum() / facts.visits_history.sum() * question.ratio
+    residuals, nothing = sales - usual * visits, np.zeros_like(sales)
+    paper = question.paper and len(np.unique(facts.strata)) == 1
+
+    predicted = nothing
+    if question.adjust:
+        previous = np.pad(facts.arms, ((0, 0), (1, 0)))[:, :-1]
+        cells = facts.arms + 2 * previous if paper and question.stays else facts.arms
+        age = (1 + question.lags + question.stays) * question.hold
+        predicted = predictions(residuals, facts.sales_history - usual * facts.visits_history, cells, counted, age)
+
+    effect, level, dropped = effect_and_level(facts, question, sales, predicted, counted, arm, strata)
+    if paper:  # its estimands give the control group's own mean, also when they are adjusted
+        level = effect_and_level(facts, question, sales, nothing, counted, arm, strata)[1]
+    if question.ratio:
+        more_visits, usual_visits, _ = effect_and_level(facts, question, visits, nothing, counted, arm, strata)
+        effect, level = (level + effect) / (usual_visits + more_visits) - level / usual_visits, level / usual_visits
+    return {"estimate": effect, "level": level, "percentage": effect / level if level > 0 else np.nan}, dropped

@@ -1,0 +1,261 @@
+"""One case from the simulation to the report, with every figure held against the NumPy reference."""
+
+import html
+import json
+import re
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import srsb_jax as srsb
+from tests.combinations import expected, options
+from tests.combinations.mishaps import MISHAPS
+from tests.helpers import invoke
+
+HISTORY, PERIODS, SPARE, REPLAYS = 7, 13, 2, 19
+LIFTS = np.array([0, 0.2, -0.1])
+
+
+class Run:
+    """A generated marketplace, and the live experiment on it. Treatment changes both the sales and the visits."""
+
+    def __init__(self, case, seed, folder):
+        given, random = options.arguments(case), np.random.default_rng(seed)
+        data, arms = given["data"], given["design"].get("arms", 2)
+        count = int(random.integers(6, 10) if data.get("few") else 4 * random.integers(7, 14) + data["remainder"])
+        shares = {2: (2 / 3, 1 / 3), 3: (0.5, 0.25, 0.25)}[arms] if data.get("unequal") else None
+        self.settings = {"acceptance": 0.1, "shares": shares, "balance": srsb.Lags(**given["lags"])} | given["design"]
+        self.analysis, self.mishap, self.seed, self.folder = given["analysis"], MISHAPS[data["mishap"]], seed, folder
+        self.question = expected.Question(
+            arms,
+            given["design"].get("hold", 1),
+            ratio="ratio" in data,
+            unequal=bool(shares),
+            **{name: value for name, value in self.analysis.items() if name in ("carryover", "adjust")},
+        )
+        self.units = [f"geo-{unit:02}" for unit in range(count)]
+        self.labels = [str(day.date()) for day in pd.date_range("2025-01-06", periods=HISTORY + PERIODS + SPARE)]
+        self.columns = ["sales", "visits"] if self.question.ratio else ["sales"]
+        self.reading = {"denominator": "visits"} if self.question.ratio else {}
+
+        strata = np.zeros(count, int)
+        if data.get("strata"):
+            strata = random.permutation(
+                np.arange(count) % 2 if data.get("few") else np.resize([0, 0, 0, 1, 1, 2], count)
+            )
+        self.stratified = bool(strata.any())
+        shape = count, len(self.labels)
+        visits = random.poisson(random.lognormal(5 + 0.5 * strata, 0.3)[:, None], shape).astype(float)
+        sales = visits * random.lognormal(3 + 0.3 * strata, 0.1)[:, None] * random.lognormal(0, 0.05, shape)
+        self.untreated = sales[:, HISTORY:].copy(), visits[:, HISTORY:].copy()
+        self.applied = np.zeros((count, PERIODS + SPARE), int)
+        flags = np.zeros((2, *self.applied.shape), bool)
+        self.facts = expected.Facts(
+            sales[:, HISTORY:],
+            visits[:, HISTORY:],
+            sales[:, :HISTORY],
+            visits[:, :HISTORY],
+            self.applied.copy(),
+            strata,
+            *flags,
+            flags[0, 0].copy(),
+        )
+        self.day, self.end = 0, PERIODS
+        self.unit, self.mishap_day = int(random.integers(count)), int(random.integers(PERIODS - 4))
+        self.faults = {}
+
+    @property
+    def label(self):
+        return self.labels[HISTORY + self.day]
+
+    def history(self):
+        facts, index = (
+            self.facts,
+            pd.MultiIndex.from_product([self.units, self.labels[:HISTORY]], names=["geo", "date"]),
+        )
+        columns = {"sales": facts.sales_history, "visits": facts.visits_history, "cohort": facts.strata.repeat(HISTORY)}
+        return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index).reset_index()
+
+    def population(self):
+        facts, lifts = self.facts, LIFTS[: self.question.arms]
+        sales, visits = (values[:, :PERIODS, None] for values in self.untreated)
+        ratio = {"denominators": visits * (1 + lifts / 2), "denominator_history": facts.visits_history}
+        return srsb.Population.from_table(
+            sales * (1 + lifts),
+            history=facts.sales_history,
+            strata=facts.strata if self.stratified else None,
+            **(ratio if self.question.ratio else {}),
+        )
+
+    def simulate(self):
+        design = srsb.Design(**self.settings)
+        return srsb.simulate(
+            self.population(), design, replications=4, seed=self.seed, keep_paths=True, **self.analysis
+        )
+
+    def start(self):
+        reading = self.reading | ({"strata": "cohort"} if self.stratified else {})
+        self.experiment = srsb.Experiment.start(
+            self.folder / "experiment.srsb",
+            self.history(),
+            periods=PERIODS,
+            design=srsb.Design(**self.settings),
+            seed=self.seed,
+            **self.analysis,
+            **reading,
+        )
+
+    def apply(self, what_happens=np.copy):
+        """Assign the day, and give its table of outcomes."""
+        facts, day = self.facts, self.day
+        facts.arms[:, day] = self.experiment.assign(self.label, without_missing=self.mishap_day <= day).treatment
+        self.applied[:, day] = what_happens(facts.arms[:, day])
+        facts.sales[:, day] *= 1 + LIFTS[self.applied[:, day]]
+        facts.visits[:, day] *= 1 + LIFTS[self.applied[:, day]] / 2
+        table = pd.DataFrame(
+            {"geo": self.units, "date": self.label, "sales": facts.sales[:, day], "visits": facts.visits[:, day]}
+        )
+        return table[["geo", "date", *self.columns]][~facts.retired[:, day]]
+
+    def report(self, table, **options):
+        self.experiment.observe(table, **options)
+        self.day += 1
+
+    def usual_day(self):
+        self.report(self.apply())
+
+    def play(self):
+        while self.day < self.mishap_day:
+            self.usual_day()
+        self.mishap(self)
+        while self.day < self.end:
+            self.usual_day()
+        # A period that nobody was told of has arms only in the record.
+        unseen = self.facts.skipped & self.facts.silent.all(0)
+        self.facts.arms[:, unseen] = self.experiment.panel().assignments[:, unseen[: self.end]]
+        self.facts = self.facts.until(self.end)
+
+    def hold_against(self, where, found, wanted, known_fault, tolerance=1e-7):
+        """A difference fails the case, unless a known fault explains it."""
+        scale = abs(wanted["level"]) if np.isfinite(wanted["level"]) else 1
+        for name, value in found.items():
+            margin = tolerance * (1 if name == "percentage" else scale)
+            if value != pytest.approx(wanted[name], rel=tolerance, abs=margin, nan_ok=True):
+                difference = f"{where}: the {name} is {value}, and should be {wanted[name]}"
+                fault = known_fault(name)
+                assert fault, difference
+                self.faults.setdefault(fault, difference)
+
+    def check(self, where, result, facts):
+        """An analysis: by arm, overall and by stratum."""
+        assert len(result.arms) == self.question.arms - 1
+        assert not [message for message in result.warnings if "not what the" in message and where != "read back"]
+        for arm, own in enumerate(result.arms, 1):
+            wanted, dropped = expected.analysis(facts, self.question, arm)
+            if dropped:
+                self.faults.setdefault(STRATUM_DROPS_OUT, f"{where}, arm {arm}")
+            found = {"estimate": own.estimate, "level": own.control_mean, "percentage": own.relative_effect}
+            partial = not expected.reported(facts)[2][:, ~facts.silent.all(0)].all()
+            self.hold_against(f"{where}, arm {arm}", found, wanted, self.adjusted_level(partial or dropped))
+            assert sorted(own.strata.keys()) == sorted(map(str, set(facts.strata.tolist()))) * self.stratified
+            for stratum in own.strata:
+                wanted, _ = expected.analysis(facts, self.question, arm, int(stratum.name))
+                found = {"estimate": stratum.estimate, "percentage": stratum.relative_effect}
+                self.hold_against(
+                    f"{where}, arm {arm}, stratum {stratum.name}", found, wanted, self.adjusted_level(True)
+                )
+
+    def adjusted_level(self, of_some_units):
+        """Predictions add up to zero over all the units, so the fault shows in a level of only some."""
+
+        def known_fault(name):
+            general = self.stratified or not self.question.paper
+            needs_level = name != "estimate" or self.question.ratio
+            return ADJUSTED_LEVEL if self.question.adjust and general and of_some_units and needs_level else None
+
+        return known_fault
+
+    def flags(self):
+        """The design and the analysis on the command line."""
+        design, lags = self.experiment.design, self.settings["balance"]
+        flags = ["--design", "blocked-srsb" if design.blocked else "srsb", "--treatment", "treatment"]
+        named = {name: value for name, value in self.settings.items() if name not in ("blocked", "balance") and value}
+        named |= {name: value for name, value in vars(lags).items() if value != vars(srsb.Lags())[name]}
+        named |= self.analysis | self.reading | ({"strata": "stratum"} if self.stratified else {})
+        for name, value in named.items():
+            flags += [
+                f"--{name.replace('_', '-')}",
+                *([] if value is True else [",".join(map(str, np.atleast_1d(value)))]),
+            ]
+        return flags
+
+
+# Known faults, which make a case an expected failure.
+ADJUSTED_LEVEL = "levels come from adjusted totals"
+STRATUM_DROPS_OUT = "a stratum drops out of a period in which one of its groups is empty"
+
+
+def travel(case, seed, folder):
+    """Returns "refused" or "ran", and the known faults that showed. Any other fault is an `AssertionError`."""
+    run = Run(case, seed, folder)
+    try:
+        run.start()
+    except srsb.InputError as error:
+        reason = options.refusal(case) or (options.may_be_too_few(case) and "needs at least|too few to give")
+        assert reason and re.search(reason, str(error)), error
+        assert not list(folder.iterdir())
+        with pytest.raises(srsb.InputError, match=reason):
+            run.simulate()
+        return "refused", {}
+    assert not options.refusal(case)
+
+    _check_simulation(run)
+    run.play()
+    verification = run.experiment.verify()
+    assert verification.ok, verification.summary()
+    wald = run.experiment.analyze()
+    exact = run.experiment.analyze(method="randomization", draws=REPLAYS)
+    run.check("Wald", wald, run.facts)
+    run.check("exact", exact, run.facts)
+    assert all(round(each.p_value * (1 + REPLAYS), 9) in range(1, 2 + REPLAYS) for each in exact.arms)
+    _check_export(run, wald)
+
+    srsb.write_report(exact, folder / "report.html")
+    page = html.unescape((folder / "report.html").read_text(encoding="utf-8"))
+    assert exact.headline() in page
+    assert all(
+        f">{row['estimate']}<" in page for table in (exact.table(), *exact.more_tables().values()) for row in table
+    )
+    return "ran", run.faults
+
+
+def _check_simulation(run):
+    simulation, population = run.simulate(), run.population()
+    for path, arms in enumerate(simulation.assignments):
+        sales, visits = (values[:, :PERIODS] for values in run.untreated)
+        facts = replace(
+            run.facts.until(PERIODS), arms=arms, sales=sales * (1 + LIFTS[arms]), visits=visits * (1 + LIFTS[arms] / 2)
+        )
+        assert simulation.outcomes[path] == pytest.approx(facts.sales)
+        for arm, own in enumerate(simulation.arms, 1):
+            wanted, dropped = expected.analysis(facts, run.question, arm)
+            found = {"estimate": own.estimates[path]}
+            run.hold_against(f"simulated, arm {arm}", found, wanted, run.adjusted_level(dropped), tolerance=2e-5)
+    run.check("simulated", srsb.analyze(population.panel(arms), simulation.design, **run.analysis), facts)
+
+
+def _check_export(run, wald):
+    file = run.folder / "export.csv"
+    assert invoke("export", run.experiment.path, "--out", file).exit_code == 0
+    stored = pd.read_csv(file).pivot(index="geo", columns="date", values="sales").to_numpy()[:, HISTORY:]
+    absent = run.facts.silent | run.facts.retired
+    assert stored == pytest.approx(np.where(absent, np.nan, run.facts.sales), nan_ok=True)
+
+    strata = {"strata": "stratum"} if run.stratified else {}
+    panel = srsb.read_panel(file, treatment="treatment", **run.reading, **strata)
+    run.check("read back", srsb.analyze(panel, run.experiment.design, **run.analysis), run.facts)
+    command = invoke("analyze", file, *run.flags(), "--json")
+    assert command.exit_code == 0, command.stderr
+    assert json.loads(command.stdout)["estimate"] == pytest.approx(wald.estimate)

@@ -1,0 +1,106 @@
+"""The options that are combined, and a set of cases in which every two values meet.
+
+A new option joins by one line in `OPTIONS`. Each value says what it adds to the arguments of `Design`, of `Lags`, of
+the analysis, or to the description of the data.
+"""
+
+import itertools
+from collections import defaultdict
+
+import numpy as np
+
+from tests.combinations.mishaps import MISHAPS
+
+OPTIONS = {
+    "units": {f"{rest}mod4": {"data": {"remainder": rest}} for rest in range(4)} | {"few": {"data": {"few": True}}},
+    "blocking": {"unblocked": {}, "blocked": {"design": {"blocked": True}}},
+    "arms": {"2arms": {}, "3arms": {"design": {"arms": 3}}},
+    "shares": {"equal": {}, "unequal": {"data": {"unequal": True}}},
+    "strata": {"nostrata": {}, "strata": {"data": {"strata": True}}},
+    "hold": {"daily": {}, "hold2": {"design": {"hold": 2}}, "hold3": {"design": {"hold": 3}}},
+    "carryover": {f"carry{lags}": {"analysis": {"carryover": lags}} for lags in range(3)},
+    "ratio": {"total": {}, "ratio": {"data": {"ratio": True}}},
+    "adjustment": {"plain": {}, "adjusted": {"analysis": {"adjust": True}}},
+    "sampler": {"rejection": {}, "swap": {"design": {"sampler": "swap"}}, "complete": {"design": {"acceptance": 1}}},
+    "delay": {"prompt": {}, "delayed": {"lags": {"delay": 1}}},
+    "mishap": {name: {"data": {"mishap": name}} for name in MISHAPS},
+}
+
+
+def arguments(case):
+    """What a case's values add up to, for `design`, `lags`, `analysis` and `data`."""
+    merged = defaultdict(dict)
+    for option, value in case.items():
+        for target, added in OPTIONS[option][value].items():
+            merged[target] |= added
+    return merged
+
+
+def refusal(case):
+    """The pattern of the reason for which a case must be refused at the start, if it must be."""
+    halves = case["arms"] == "2arms" and case["shares"] == "equal"
+    if case["sampler"] == "swap" and not (halves and case["strata"] == "nostrata"):
+        return "work on plain halves"
+    return None
+
+
+def may_be_too_few(case):
+    """Whether its few units may not go round its arms, blocks and strata."""
+    splits = case["blocking"] == "blocked" or case["strata"] == "strata"
+    return case["units"] == "few" and splits and (case["arms"] == "3arms" or case["shares"] == "unequal")
+
+
+def pairs(case):
+    return set(itertools.combinations(case.items(), 2))
+
+
+def all_pairs():
+    values = [[(option, value) for value in OPTIONS[option]] for option in OPTIONS]
+    return {pair for first, second in itertools.combinations(values, 2) for pair in itertools.product(first, second)}
+
+
+def at_random(random):
+    return {option: str(random.choice(list(values))) for option, values in OPTIONS.items()}
+
+
+def covering(seed):
+    """Greedily, so that the first cases cover the most. A pair that can run is covered by a case that runs."""
+    random = np.random.default_rng(seed)
+    candidates = [at_random(random) for _ in range(60)]
+    cases, uncovered = [], all_pairs()
+    for must_run in (True, False):
+        for wanted in sorted(uncovered, key=lambda pair: (-len(OPTIONS[pair[0][0]]) * len(OPTIONS[pair[1][0]]), pair)):
+            if wanted in uncovered:
+                case = _best_with(dict(wanted), candidates[random.integers(60)], uncovered, must_run)
+                if not (must_run and (refusal(case) or may_be_too_few(case))):
+                    cases.append(case)
+                    uncovered -= pairs(case)
+    for case in cases:
+        if not refusal(case) and (few := case | {"units": "few"}) not in cases and may_be_too_few(few):
+            return [*cases, few]
+    return cases
+
+
+def _best_with(fixed, start, uncovered, must_run):
+    """Change one option at a time, to the value that covers the most."""
+
+    def merit(case):
+        obstacles = (case["sampler"] == "swap") * sum(
+            case[option] != next(iter(OPTIONS[option])) for option in ("arms", "shares", "strata")
+        )
+        obstacles += (
+            (case["units"] == "few")
+            * 0.1
+            * may_be_too_few(case)
+            * sum(case[option] != next(iter(OPTIONS[option])) for option in ("arms", "shares", "strata", "blocking"))
+        )
+        return -must_run * obstacles, len(pairs(case) & uncovered)
+
+    case = start | fixed
+    for option in [name for name in OPTIONS if name not in fixed] * 3:
+        case = max([case, *(case | {option: value} for value in OPTIONS[option])], key=merit)
+    return case
+
+
+def name_of(case):
+    return "-".join(case.values())

@@ -1,0 +1,28 @@
+import pytest
+
+from tests.combinations import journey, options
+
+CASES = options.covering(seed=0)
+# The first cases cover the most pairs. `make test` takes a few of them, and those that are refused.
+QUICK = [*CASES[:32:11], *filter(options.refusal, CASES)]
+
+
+def test_every_pair_is_covered_by_a_case_that_runs_unless_none_can():
+    assert set().union(*map(options.pairs, CASES)) == options.all_pairs()
+    running = [case for case in CASES if not options.refusal(case) and not options.may_be_too_few(case)]
+    assert options.all_pairs() - set().union(*map(options.pairs, running)) == {
+        (other, ("sampler", "swap")) for other in (("arms", "3arms"), ("shares", "unequal"), ("strata", "strata"))
+    }
+
+
+@pytest.mark.parametrize(
+    ("seed", "case"),
+    [
+        pytest.param(seed, case, id=options.name_of(case), marks=() if case in QUICK else pytest.mark.slow)
+        for seed, case in enumerate(CASES)
+    ],
+)
+def test_a_case_is_refused_at_the_start_or_goes_all_the_way(seed, case, tmp_path):
+    _, known_faults = journey.travel(case, seed, tmp_path)
+    if known_faults:
+        pytest.xfail("; ".join(known_faults))
