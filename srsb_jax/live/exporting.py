@@ -105,6 +105,7 @@ def _as_analyzed(record: Record, table: pd.DataFrame) -> dict[str, Any]:
         used[name] = np.where(known, by_row(values.T, 0, np.nan), np.nan)
         if counts is not None:
             used[settings.count_of(name)] = np.where(known, by_row(counts.T, 0, np.nan), np.nan)
+            used[name][used[settings.count_of(name)] == 0] = np.nan  # a mean of no events needs no stand-in
     for name, values in used.items():
         differs = ~np.isnan(values) & ~np.isclose(values, table[name], 1e-12, 0)
         if differs[in_experiment].any():

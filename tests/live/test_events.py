@@ -87,6 +87,7 @@ def test_each_metric_is_the_mean_of_the_events_that_have_it(tmp_path, reading):
     assert np.isnan(stored(experiment, "stars", 4)[5]) == bool(reading)
     assert experiment.analyze(metric="stars").estimate == pytest.approx(gap_in_stars(events))
     assert experiment.verify().ok
+    assert "stars_stand_in" not in experiment.export()
     if not reading:
         options = {"period_length": "1D", "aggregate": "mean", "treatment": "treatment", "metrics": ["stars"]}
         panel = srsb.read_panel(events, outcome="amount", **options)

@@ -9,7 +9,7 @@ import pytest
 import srsb_jax as srsb
 from srsb_jax.live import drawing, record, verifying
 from tests.helpers import ROOT, python
-from tests.live.driving import advance, outcomes, start
+from tests.live.driving import FUTURE, advance, outcomes, start
 
 FIXTURES = ROOT / "tests" / "fixtures"
 
@@ -85,6 +85,20 @@ def test_verify_checks_the_draw_and_under_another_sampler_the_rule(path, monkeyp
         ranks = table.sales.groupby(treatment).rank(pct=True).to_numpy()
         stored.add_assignment(4, ranks > 0.5, balance | {"accepted": [True, True]})
     assert experiment.verify().problems == ("Period 2025-01-13: the assignment breaks the acceptance rule.",)
+
+
+def test_verify_judges_unequal_shares_by_their_slots(tmp_path, monkeypatch):
+    design = srsb.Design(shares=(2 / 3, 1 / 3), blocked=True, acceptance=0.3)
+    experiment = advance(start(tmp_path / "test.srsb", design=design), 2)
+    assert experiment.verify().ok
+    assert experiment.analyze().fallback_rate == 0
+    with record.Record.open(experiment.path, write=True) as stored:  # in each block, the slots go by size
+        balance = drawing.draw_period(stored, 2)[1]
+        sales = pd.Series(FUTURE.outcomes[:, 1]).groupby(stored.assignment(1).slots)
+        slots = (3 * (sales.rank() - 1) // sales.transform("size")).to_numpy(int)
+        stored.add_assignment(2, slots == 2, balance | {"slots": "".join(map(str, slots)), "accepted": [True, True]})
+    monkeypatch.setattr(verifying, "SAMPLER_VERSION", 2)
+    assert "Period 2025-01-11: the assignment breaks the acceptance rule." in experiment.verify().problems
 
 
 def test_format_1_opens_whole_and_goes_on(tmp_path):
