@@ -75,7 +75,12 @@ def binary(name: str, value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
 def arms(name: str, value: ArrayLike, shape: tuple[int, ...], count: int) -> np.ndarray:
     values = array(name, value, shape)
     if not np.isin(values, range(count)).all():
-        allowed, treated = ("0 and 1", "treatment as 1") if count == 2 else (f"0 to {count - 1}", "the arms from 1")
+        if count == 2:
+            allowed = "0 and 1"
+            treated = "treatment as 1"
+        else:
+            allowed = f"0 to {count - 1}"
+            treated = "the arms from 1"
         raise InputError(f"{name} holds values other than {allowed}. Write control as 0 and {treated}.")
     result = values.astype(np.int8)
     result.flags.writeable = False

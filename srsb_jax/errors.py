@@ -20,9 +20,11 @@ class SrsbWarning(UserWarning):
 
 def warn(messages: Iterable[str]) -> None:
     """Raise each message as a warning that points at the caller's own line."""
-    frame, level = _getframe(), 1
+    frame = _getframe()
+    level = 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     for message in messages:
         warnings.warn(message, SrsbWarning, stacklevel=level)
 
@@ -36,7 +38,9 @@ def some(values: Iterable[object], most: int = 5) -> str:
     """The first few values, quoted for a message."""
     values = list(values)
     shown = ", ".join(f"'{printable(value)[:80]}'" for value in values[:most])
-    return shown if len(values) <= most else f"{shown} and {len(values) - most:,} more"
+    if len(values) <= most:
+        return shown
+    return f"{shown} and {len(values) - most:,} more"
 
 
 def counted(count: SupportsInt, noun: str) -> str:

@@ -12,7 +12,10 @@ def check_writable(path: Path) -> None:
     """Fail before the work is done, not after it."""
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the name of a file.")
-    folder = Path(os.path.realpath(path)).parent if path.is_symlink() else path.parent
+    if path.is_symlink():
+        folder = Path(os.path.realpath(path)).parent
+    else:
+        folder = path.parent
     if not folder.is_dir() or not os.access(folder, os.W_OK):
         raise InputError(f"The folder {folder} does not exist or cannot be written to. Choose another path.")
 

@@ -49,9 +49,7 @@ def season_of(periods: Sequence[Any]) -> int | None:
         return None
     if step < datetime.timedelta(2):  # counted, because nights or weekends may be absent
         cycles = Counter(moment.isocalendar()[: 2 if step.days else 3] for moment in moments)
-        return (
-            max(cycles.values())
-            if len(cycles) > 2 or step.total_seconds() <= 0
-            else datetime.timedelta(7 if step.days else 1) // step
-        )
+        if len(cycles) > 2 or step.total_seconds() <= 0:
+            return max(cycles.values())
+        return datetime.timedelta(7 if step.days else 1) // step
     return 12 * (28 <= step.days <= 31)

@@ -129,8 +129,12 @@ class Panel:
                 raise InputError("A mean of events is a ratio already. Give either counts or denominators.")
             earlier, later = np.hsplit(whole("denominators", denominators), [k])
             denominators = checked_denominators(later, (n, t))
-            earlier = earlier if denominator_history is None else checked_history(denominator_history, n)
-            denominator_history = checks.array("denominator_history", earlier, (n, k)) if k else None
+            if denominator_history is not None:
+                earlier = checked_history(denominator_history, n)
+            if k:
+                denominator_history = checks.array("denominator_history", earlier, (n, k))
+            else:
+                denominator_history = None
         if counted is None and vintages is not None:
             counted = vintages.counted.T
         vars(self).update(
@@ -166,8 +170,11 @@ class Panel:
 
     @property
     def metric_name(self) -> str:
-        outcome, below = self.columns.outcome, self.columns.denominator or "denominator"
-        return outcome if self.denominators is None else f"{outcome} / {below}"
+        outcome = self.columns.outcome
+        below = self.columns.denominator or "denominator"
+        if self.denominators is None:
+            return outcome
+        return f"{outcome} / {below}"
 
     def with_series(self, series: np.ndarray, **changes: Any) -> "Panel":
         """With another `series` of history and outcomes, and any other `changes`."""
@@ -176,7 +183,10 @@ class Panel:
 
     def with_metric(self, name: str) -> "Panel":
         """With the metric of this `name` as its outcome."""
-        balanced = self.as_balanced().series if self.balanced is None else self.balanced
+        if self.balanced is None:
+            balanced = self.as_balanced().series
+        else:
+            balanced = self.balanced
         columns = self.columns._replace(outcome=name, denominator=None)
         counts = self.metric_counts.get(name, self.counts)
         return self.with_series(
@@ -249,24 +259,35 @@ class Panel:
 
     def _denominator_series(self) -> np.ndarray | None:
         earlier = known_history(self.denominator_history, len(self.units))
-        return None if self.denominators is None else np.hstack([earlier, self.denominators])
+        if self.denominators is None:
+            return None
+        return np.hstack([earlier, self.denominators])
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each unit and period, the history's first. `read_panel` makes the same panel of it.
 
         The frame's `attrs` say which column is which, and how many periods are history. A file does not keep them.
         """
-        (unit, period, outcome, covariates, denominator), (units, length) = self.columns, self.series.shape
-        earlier, count = length - len(self.periods), 0 if self.covariates is None else self.covariates.shape[-1]
+        (unit, period, outcome, covariates, denominator) = self.columns
+        (units, length) = self.series.shape
+        earlier = length - len(self.periods)
+        if self.covariates is None:
+            count = 0
+        else:
+            count = self.covariates.shape[-1]
         names = list(covariates) or [f"covariate_{place + 1}" for place in range(count)]
         labels = [*earlier_labels(self.periods, earlier), *self.periods]
 
         def column(values: np.ndarray | None) -> np.ndarray | None:
             padding = (0, 0), (0 if values is None else length - values.shape[1], 0)
-            return None if values is None else np.pad(values, padding).ravel()
+            if values is None:
+                return None
+            return np.pad(values, padding).ravel()
 
         def unused(name: str) -> str:
-            return unused(f"{name}_") if name in (unit, period, outcome, *names, *self.metrics) else name
+            if name in (unit, period, outcome, *names, *self.metrics):
+                return unused(f"{name}_")
+            return name
 
         own = {role: unused(role) for role in ("treatment", "balanced", "strata", "counts", "skipped", "counted")}
         own["denominator"] = denominator or unused("denominator")
@@ -307,12 +328,16 @@ def check_size(units: int, periods: int) -> None:
 
 def checked_covariates(value: ArrayLike, units: int, periods: int) -> np.ndarray:
     result = checks.array("covariates", value, (units, periods, "covariates"), (units, periods))
-    return result if result.ndim == 3 else result[..., None]
+    if result.ndim == 3:
+        return result
+    return result[..., None]
 
 
 def checked_history(value: ArrayLike, units: int) -> np.ndarray:
     result = checks.array("history", value, (units, "periods"), (units,))
-    return result if result.ndim == 2 else result[:, None]
+    if result.ndim == 2:
+        return result
+    return result[:, None]
 
 
 def checked_denominators(value: ArrayLike, *shapes: tuple[int, ...]) -> np.ndarray:
@@ -325,7 +350,10 @@ def checked_denominators(value: ArrayLike, *shapes: tuple[int, ...]) -> np.ndarr
 def checked_strata(labels: Sequence[Hashable] | None, units: int) -> tuple[Hashable, ...] | None:
     if labels is None:
         return None
-    result = tuple(np.asarray(labels, object).tolist()) if np.ndim(labels) == 1 else ()  # type: ignore[arg-type]
+    if np.ndim(labels) == 1:
+        result = tuple(np.asarray(labels, object).tolist())
+    else:
+        result = ()  # type: ignore[arg-type]
     if len(result) != units or any(str(label) in ("None", "nan", "<NA>", "") for label in result):
         raise InputError(f"strata must have a label for each of the {units} units, in their order. Give such a list.")
     return result
@@ -334,12 +362,16 @@ def checked_strata(labels: Sequence[Hashable] | None, units: int) -> tuple[Hasha
 def reference_ratio(history: np.ndarray | None, denominators: np.ndarray | None) -> float:
     """The history's own ratio. Without one it is 0, and a design balances the numerator."""
     known = history is not None and denominators is not None and denominators.any()
-    return float(history.sum() / denominators.sum()) if known else 0.0  # type: ignore[union-attr]
+    if known:
+        return float(history.sum() / denominators.sum())
+    return 0.0  # type: ignore[union-attr]
 
 
 def known_history(history: np.ndarray | None, units: int) -> np.ndarray:
     """`(units, k)`, where k is 0 without a history."""
-    return np.zeros((units, 0)) if history is None else history
+    if history is None:
+        return np.zeros((units, 0))
+    return history
 
 
 def _labels(name: str, given: Sequence[Hashable] | None, count: int) -> tuple[Hashable, ...]:

@@ -67,7 +67,9 @@ class Named(tuple[R, ...]):
         return list(zip(self.keys(), self, strict=True))
 
     def __getitem__(self, key: Any) -> Any:
-        return dict(self.items())[key] if isinstance(key, str) else super().__getitem__(key)
+        if isinstance(key, str):
+            return dict(self.items())[key]
+        return super().__getitem__(key)
 
 
 def frame(data: object) -> "pd.DataFrame":
@@ -88,7 +90,9 @@ def plain(value: object) -> Any:
         return [plain(item) for item in value]
     if isinstance(value, float):
         return value if math.isfinite(value) else None
-    return value if value is None or isinstance(value, int | str) else str(value)
+    if value is None or isinstance(value, int | str):
+        return value
+    return str(value)
 
 
 def figure(value: float, digits: int = 3) -> str:
@@ -103,8 +107,12 @@ def figure(value: float, digits: int = 3) -> str:
 def digits_for(value: float, error: float) -> int:
     """Significant digits that show `value` finely enough to see `error`."""
     ratio = abs(value / error) if error else 0
-    return min(12, max(3, 2 + math.ceil(math.log10(ratio)))) if 0 < ratio < math.inf else 3
+    if 0 < ratio < math.inf:
+        return min(12, max(3, 2 + math.ceil(math.log10(ratio))))
+    return 3
 
 
 def share_of(error: float, mean: float) -> str:
-    return f"{figure(100 * error / mean, 2)}%" if mean > 0 else "n/a"
+    if mean > 0:
+        return f"{figure(100 * error / mean, 2)}%"
+    return "n/a"

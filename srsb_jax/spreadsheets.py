@@ -10,11 +10,15 @@ _FORMULA = re.compile(r"'*[=+\-@\t\r]")
 
 
 def escaped(text: str) -> str:
-    return f"'{text}" if _FORMULA.match(text) else text
+    if _FORMULA.match(text):
+        return f"'{text}"
+    return text
 
 
 def unescaped(text: str) -> str:
-    return text[1:] if text.startswith("'") and _FORMULA.match(text) else text
+    if text.startswith("'") and _FORMULA.match(text):
+        return text[1:]
+    return text
 
 
 def to_csv(header: Sequence[str], rows: Iterable[Iterable[object]]) -> str:

@@ -13,7 +13,10 @@ from srsb_jax.errors import InputError, counted, some
 from srsb_jax.files import write_whole
 from srsb_jax.spreadsheets import to_csv
 
-_GEOS, _HISTORY, _DAYS, _LIFT = 60, 56, 420, 0.05
+_GEOS = 60
+_HISTORY = 56
+_DAYS = 420
+_LIFT = 0.05
 
 
 def example(
@@ -27,7 +30,8 @@ def example(
     """Write eight weeks of a generated marketplace's daily sales, or its answer to an assignment."""
     check_output(out, (".csv",), assignment)
     market = srsb.populations.marketplace(_GEOS, _DAYS)
-    sales, days = np.array(market.outcomes), list(range(_HISTORY))
+    sales = np.array(market.outcomes)
+    days = list(range(_HISTORY))
     visits = np.random.default_rng(0).poisson(sales / 2)
     if assignment is not None:
         arms = srsb.read_panel(assignment, unit="geo", period="date", outcome="treatment")

@@ -157,7 +157,10 @@ def export(path: o.ExperimentPath, out: Out = None, as_json: o.Json = False) -> 
 
 
 def _write_rows(rows: list[Json], out: Path | None, as_json: bool) -> None:
-    kind = out.suffix.lower() if out else ".json" if as_json else ".csv"
+    if out:
+        kind = out.suffix.lower()
+    else:
+        kind = ".json" if as_json else ".csv"
     if kind == ".parquet":
         import pandas as pd
 

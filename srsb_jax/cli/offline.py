@@ -53,14 +53,18 @@ def simulate(
     learned_score: o.Learned = False,
 ) -> None:
     """Replay many experiments on a panel under each design, and show which is the most precise."""
-    extras, chosen = Extras(outputs, file), balancing.designs(designs)
+    extras = Extras(outputs, file)
+    chosen = balancing.designs(designs)
     panel = _history(file, reading)
     from srsb_jax.planning.windows import without_idle_ends  # after the reading, which loads JAX beside it
 
     effect = effect or ("0" if file else "2%")
     panel, skipped = without_idle_ends(panel)
     warn(skipped)
-    effects = effect.split(",") if len(chosen[0].arm_names) > 2 else effect
+    if len(chosen[0].arm_names) > 2:
+        effects = effect.split(",")
+    else:
+        effects = effect
     population = srsb.Population.from_panel(panel.window(warmup), effect=effects, carryover=carryover or 0, decay=decay)
     if learned_score:
         chosen = balancing.designs(designs, panel.window(0, max(1, warmup)), drawing.seed)
@@ -105,10 +109,8 @@ def plan(
             f"auto chooses the design's options itself. Leave out --{own[0].replace('_', '-')}, or name the --designs."
         )
     automatic = designs in (None, "auto") and not own
-    extras, chosen = (
-        Extras(outputs, file),
-        balancing.designs("srsb" if automatic else designs or "complete,srsb,blocked-srsb"),
-    )
+    extras = Extras(outputs, file)
+    chosen = balancing.designs("srsb" if automatic else designs or "complete,srsb,blocked-srsb")
     if not all(part.strip().isdecimal() for part in periods.split(",")):
         raise InputError(f"--periods {periods!r} cannot be read. Give whole numbers, like 14,28.")
     panel = _history(file, reading)
@@ -127,8 +129,12 @@ def plan(
         warmup=warmup,
         **vars(drawing),
     )
-    row, columns = result.recommended, panel.columns
-    named = replace(reading, unit=columns.unit, period=columns.period, outcome=columns.outcome) if file else reading
+    row = result.recommended
+    columns = panel.columns
+    if file:
+        named = replace(reading, unit=columns.unit, period=columns.period, outcome=columns.outcome)
+    else:
+        named = reading
     words = ["--history", str(file or "HISTORY.csv"), "--periods", str(row["periods"]), "--design", result.design.name]
     words += ["--carryover", str(result.carryover), *["--adjust"] * adjust, *named.flags()]
     words += (Balancing.of(result.design) if automatic else balancing).flags()
@@ -181,7 +187,8 @@ def analyze(
     draws: Annotated[int, option("Paths that the randomization test replays.")] = 999,
 ) -> None:
     """Estimate the effect, with its interval and p-value."""
-    extras, notes = Extras(outputs, source), ()
+    extras = Extras(outputs, source)
+    notes = ()
     settings = {"method": method, "weights": weights, "variance": variance, "block_size": block_size}
     settings |= {"predictor": predictor, "level": level, "draws": draws, **vars(drawing)}
     planned = {"carryover": carryover, "adjust": adjust, "horizon": horizon, "sequential": sequential}
@@ -203,9 +210,13 @@ def analyze(
         chosen = balancing.designs(design)
         if len(chosen) > 1:
             raise InputError("An experiment ran under one design. Give --design a single name.")
-        names = {} if isinstance(chosen[0].arms, int) else {"arms": chosen[0].arms}
+        if isinstance(chosen[0].arms, int):
+            names = {}
+        else:
+            names = {"arms": chosen[0].arms}
         panel = read_panel(source, columns | reading.given() | names | {"metrics": metrics or ()})
-        result, notes = srsb.analyze(panel.window(warmup or 0), chosen[0], **settings), panel.notes  # type: ignore
+        result = srsb.analyze(panel.window(warmup or 0), chosen[0], **settings)
+        notes = panel.notes  # type: ignore
     show(result, outputs.as_json)
     extras.write(result, notes)
 

@@ -133,7 +133,10 @@ class Balancing(Group):
     @classmethod
     def of(cls, design: Design) -> "Balancing":
         """The options that give a design of `plan`'s own choice again."""
-        lags = design.balance if isinstance(design.balance, Lags) else design.lags
+        if isinstance(design.balance, Lags):
+            lags = design.balance
+        else:
+            lags = design.lags
         balancing = cls(
             design.acceptance,
             lags=str(lags.outcomes),
@@ -154,7 +157,10 @@ class Balancing(Group):
 
     def base(self) -> dict[str, Any]:
         """The options that complete randomization has too."""
-        arms = int(self.arms) if self.arms and self.arms.strip().isdecimal() else self.arms and self.arms.split(",")
+        if self.arms and self.arms.strip().isdecimal():
+            arms = int(self.arms)
+        else:
+            arms = self.arms and self.arms.split(",")
         try:
             shares = self.shares and [float(part.replace("%", "e-2")) for part in self.shares.split(",")]
         except ValueError:

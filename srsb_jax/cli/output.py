@@ -81,7 +81,8 @@ class Extras:
     """The page and the plot that a command was asked for."""
 
     def __init__(self, outputs: Outputs, source: Path | None) -> None:
-        self.report, self.plot = outputs.report, outputs.plot
+        self.report = outputs.report
+        self.plot = outputs.plot
         check_output(self.report, PAGE_KINDS, source)
         check_output(self.plot, PLOT_KINDS, source)
         self.settings = {"data": source.name if source else "a generated marketplace"}

@@ -28,7 +28,8 @@ def whole(order: Int[Array, "paths units"], places: Int[Array, "paths units"]) -
 
 def in_blocks(ordered: Arrangement, previous: Bool[Array, "paths units"], capacity: int) -> Arrangement:
     """The previous controls, then the previously treated, so that two blocks cost as much as one whole."""
-    (paths, units), order = previous.shape, ordered.units[0]
+    (paths, units) = previous.shape
+    order = ordered.units[0]
     second = take_in_rows(previous, order)
     treated = lax.optimization_barrier(running_count(second))
     rank = jnp.where(second, treated - 1, lax.iota(np.int32, units) - treated)

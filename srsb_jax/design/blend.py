@@ -30,6 +30,7 @@ class Blend:
         return weights / weights.sum().clip(1)
 
     def __call__(self, past: "Past") -> "Tensor":
-        xp, (units, lags) = past.outcomes.__array_namespace__(), past.outcomes.shape
+        xp = past.outcomes.__array_namespace__()
+        (units, lags) = past.outcomes.shape
         blend = (past.outcomes * self.weights(lags, past.known)).sum(1, keepdims=True)
         return xp.concat([blend, past.treatments, past.covariates.reshape(units, -1)], axis=1)

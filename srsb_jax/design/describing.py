@@ -7,29 +7,40 @@ from srsb_jax.errors import counted
 
 
 def describe(design: Design) -> str:
-    when = "Each period" if design.hold == 1 else f"Every {design.hold} periods"
+    if design.hold == 1:
+        when = "Each period"
+    else:
+        when = f"Every {design.hold} periods"
     shares = zip(design.arm_names, design.arm_shares, strict=True)
-    into = "in half" if design.halves else f"into arms ({', '.join(f'{name}: {share:.0%}' for name, share in shares)})"
+    if design.halves:
+        into = "in half"
+    else:
+        into = f"into arms ({', '.join(f'{name}: {share:.0%}' for name, share in shares)})"
     text = f"{when}, the units are split {into} at random{', within each arm of the last draw' * design.blocked}"
     if not design.rerandomizes:
         return f"{text}, with no balancing."
-    strictness = (
-        f"among the best {100 * design.acceptance:g}%"
-        if design.acceptance
-        else f"within a distance of {design.threshold:g}"
-    )
-    how = "improved by swaps" if design.sampler == "swap" else "redrawn"
-    distance = (
-        ""
-        if design.distance == "mahalanobis"
-        else f", by {'Euclidean' if design.distance == 'euclidean' else 'a given'} distance"
-    )
+    if design.acceptance:
+        strictness = f"among the best {100 * design.acceptance:g}%"
+    else:
+        strictness = f"within a distance of {design.threshold:g}"
+    if design.sampler == "swap":
+        how = "improved by swaps"
+    else:
+        how = "redrawn"
+    if design.distance == "mahalanobis":
+        distance = ""
+    else:
+        distance = f", by {'Euclidean' if design.distance == 'euclidean' else 'a given'} distance"
     return f"{text}. The split is {how} until it is {strictness} at balancing {_balanced(design)}{distance}."
 
 
 def _balanced(design: Design) -> str:
-    lags, balance = design.lags, design.balance
-    outcomes = "all earlier outcomes" if lags.outcomes == "all" else f"the last {lags.outcomes} outcomes"
+    lags = design.lags
+    balance = design.balance
+    if lags.outcomes == "all":
+        outcomes = "all earlier outcomes"
+    else:
+        outcomes = f"the last {lags.outcomes} outcomes"
     if isinstance(balance, LearnedScore):
         parts = [f"a prediction learned from {outcomes}"]
     elif not isinstance(balance, Lags) or balance.transform:

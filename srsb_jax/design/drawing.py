@@ -84,7 +84,9 @@ class Drawn(NamedTuple):
 
     @property
     def blocks(self) -> Array:
-        return self.assignment if self.slots is None else self.slots
+        if self.slots is None:
+            return self.assignment
+        return self.slots
 
 
 def in_force(rule: Rule, period: Array, thresholds: Array) -> Array:

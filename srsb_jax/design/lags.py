@@ -52,7 +52,8 @@ class Lags:
         for name in ("outcomes", "treatments", "covariates"):
             count = getattr(self, name)
             if not (isinstance(count, str) and count == "all"):
-                count = int(count) if isinstance(count, bool) else count
+                if isinstance(count, bool):
+                    count = int(count)
                 object.__setattr__(
                     self, name, checks.whole(f'The count of lagged {name} (or "all")', count, most=10**5)
                 )
@@ -72,7 +73,9 @@ class Lags:
         """For an experiment of this many `periods`, after this many of `history`."""
 
         def count(value: Count, everything: int) -> int:
-            return max(1, everything) if value == "all" else int(value)
+            if value == "all":
+                return max(1, everything)
+            return int(value)
 
         return Window(
             count(self.outcomes, history + periods - 1 - self.delay),

@@ -51,7 +51,8 @@ def learn_score(
         raise InputError(
             f"A score on {lags} lags needs {lags + delay + 4} periods of history. Give more, or fewer lags."
         )
-    random, split = generator(seed), len(periods) - round(_HELD_OUT * len(periods))
+    random = generator(seed)
+    split = len(periods) - round(_HELD_OUT * len(periods))
     train, held = (_rows(history, window, part, random) for part in (periods[:split], periods[split:]))
 
     count = train[0].shape[1]
@@ -75,9 +76,14 @@ def learn_score(
 
 def _rows(history: Panel, window: Lags, periods: np.ndarray, random: np.random.Generator) -> Rows:
     """Inputs and targets for these periods, thinned at random if there are very many."""
-    lags, covariate_lags = int(window.outcomes), int(window.covariates)
-    covariates = np.zeros((*history.outcomes.shape, 0)) if history.covariates is None else history.covariates
-    inputs, targets = [], []
+    lags = int(window.outcomes)
+    covariate_lags = int(window.covariates)
+    if history.covariates is None:
+        covariates = np.zeros((*history.outcomes.shape, 0))
+    else:
+        covariates = history.covariates
+    inputs = []
+    targets = []
     for period in periods:
         recent = last_rows(covariates[:, : period + 1].transpose(1, 0, 2), covariate_lags).transpose(1, 0, 2)
         stop = period - window.delay

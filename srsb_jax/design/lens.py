@@ -38,7 +38,8 @@ class Lens(NamedTuple):
     revisions: Revisions | None = None
 
     def start(self, window: Window, paths: int) -> Memory:
-        units, dtype = self.history.shape[1], self.history.dtype
+        units = self.history.shape[1]
+        dtype = self.history.dtype
         return Memory(
             jnp.broadcast_to(self.history, (paths, *self.history.shape)),
             jnp.zeros((paths, window.treatments and window.treatments + window.delay, units), dtype),
@@ -49,7 +50,8 @@ class Lens(NamedTuple):
         self, window: Window, memory: Memory, covariates: Float[Array, "covariates units"], period: Int[Array, ""]
     ) -> Visible:
         """The past of `period`, with its own covariates."""
-        outcomes, treatments = memory.outcomes[:, : window.outcomes], memory.treatments[:, : window.treatments]
+        outcomes = memory.outcomes[:, : window.outcomes]
+        treatments = memory.treatments[:, : window.treatments]
         seen = push(memory.covariates, covariates * self.covariate_gains + self.covariate_offsets[period])
         if self.revisions is not None:
             outcomes = fill_unreported(outcomes * self.revisions.kept + self.revisions.outcomes[period])

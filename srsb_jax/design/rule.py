@@ -39,7 +39,10 @@ class Rule(NamedTuple):
             default = math.ceil(20 / rate)
         else:
             thresholds = np.full(variables, design.threshold)
-            rate = chdtr(contrasts * max(variables, 1), design.threshold) if root is None else 0.01
+            if root is None:
+                rate = chdtr(contrasts * max(variables, 1), design.threshold)
+            else:
+                rate = 0.01
             default = math.ceil(20 / max(rate, 20 / _MOST_DEFAULT_DRAWS))
         return cls(
             thresholds=np.r_[np.inf, thresholds],
@@ -96,7 +99,9 @@ def criterion(
 
 def _root(design: Design, variables: int) -> np.ndarray | None:
     if isinstance(design.distance, str):
-        return np.eye(variables) if design.distance == "euclidean" else None
+        if design.distance == "euclidean":
+            return np.eye(variables)
+        return None
     form = np.array(design.distance)
     if len(form) != variables:
         raise InputError(

@@ -31,7 +31,9 @@ class Strata(NamedTuple):
     def of(cls, labels: Sequence[Hashable] | None) -> "Strata | None":
         """Numbered as they first appear. One stratum is none."""
         places = {name: place for place, name in enumerate(dict.fromkeys(() if labels is None else labels))}
-        return cls(np.array([places[name] for name in labels], np.int32), tuple(places)) if len(places) > 1 else None  # type: ignore[union-attr]
+        if len(places) > 1:
+            return cls(np.array([places[name] for name in labels], np.int32), tuple(places))
+        return None  # type: ignore[union-attr]
 
     @property
     def members(self) -> np.ndarray:
@@ -63,7 +65,8 @@ class Slots(NamedTuple):
     def splits(self) -> int:
         """How many different splits the smallest stage has, up to a million. Renaming the groups makes no other."""
         pool = (self.blocked or self.whole).pool  # type: ignore[union-attr]
-        opening, left = np.asarray(pool.opening), np.asarray(pool.left)
+        opening = np.asarray(pool.opening)
+        left = np.asarray(pool.left)
         first = np.diff(left, prepend=0) >= 0
         sizes = np.diff(opening, prepend=0, append=(left * first)[..., None])
         logs = np.log(np.maximum(left, 1)).sum(1) - np.vectorize(math.lgamma)(sizes + 1).sum((1, 2))
@@ -76,12 +79,14 @@ def slots_of(design: Design, units: int, strata: Strata | None, previous: np.nda
         return None
     design.check_base("strata" if design.halves else "several arms or unequal shares")
     strata = strata or Strata(np.zeros(units, np.int32), ("all",))
-    sizes, counts = np.bincount(strata.codes), slots_by_arm(design.arm_shares)
+    sizes = np.bincount(strata.codes)
+    counts = slots_by_arm(design.arm_shares)
     if units * len(sizes) * (counts.sum() if design.blocked else 1) > _MOST_CELLS:
         raise InputError(f"{len(sizes):,} strata are too many for {units:,} units. Merge some of them.")
     by_slot = _dealt(sizes, int(counts.sum()))
     arms = _relabellings(counts, by_slot, strata)
-    peel, by_block = counts.sum() > len(counts), by_slot
+    peel = counts.sum() > len(counts)
+    by_block = by_slot
     if previous is not None:
         by_block = strata.members.T.astype(int) @ (previous[:, None] == np.arange(previous.max() + 1))
     return Slots(
@@ -112,7 +117,10 @@ def slot_distances(
         variables: `(variables, units)`, of this `rank` within the strata.
         blocks, slots: `(units,)`, each unit's slot in the last draw and in this one.
     """
-    codes = np.zeros(len(slots), int) if strata is None else strata.codes
+    if strata is None:
+        codes = np.zeros(len(slots), int)
+    else:
+        codes = strata.codes
     basis = np.linalg.svd(_centred(variables.T.astype(float), codes), full_matrices=False)[0][:, :rank]
     whitened = basis * np.sqrt(len(slots) - codes.max())
     distances = []
@@ -138,7 +146,10 @@ def _centred(values: np.ndarray, cells: np.ndarray) -> np.ndarray:
 def some_slots(design: Design, arms: np.ndarray, strata: Strata | None, random: np.random.Generator) -> np.ndarray:
     """Slots that these `arms` may have been made of: each arm's units go round its slots in a random order."""
     counts = slots_by_arm(design.arm_shares)
-    codes = np.zeros(len(arms), int) if strata is None else strata.codes
+    if strata is None:
+        codes = np.zeros(len(arms), int)
+    else:
+        codes = strata.codes
     order = np.lexsort((random.random(len(arms)), codes, arms))
     slots = np.empty(len(arms), int)
     slots[order] = (counts.cumsum() - counts)[arms[order]] + np.arange(len(arms)) % counts[arms[order]]
@@ -153,12 +164,15 @@ def _dealt(sizes: np.ndarray, slots: int) -> np.ndarray:
 
 def _relabellings(counts: np.ndarray, by_slot: np.ndarray, strata: Strata) -> np.ndarray:
     """All orders of equal arms. For unequal shares, the turns of an order in which each arm is evenly spread."""
-    slots, arms = int(counts.sum()), np.repeat(np.arange(len(counts)), counts)
-    sizes, least = by_slot.sum(1), -(-slots // counts.min())
+    slots = int(counts.sum())
+    arms = np.repeat(np.arange(len(counts)), counts)
+    sizes = by_slot.sum(1)
+    least = -(-slots // counts.min())
     _check_sizes(sizes, int(least), strata)
     if slots == len(counts):
         return np.array(list(itertools.permutations(range(slots))), np.int32)
-    ranks, groups = np.concatenate([np.arange(count) for count in counts]), np.vstack([by_slot, by_slot.sum(0)])
+    ranks = np.concatenate([np.arange(count) for count in counts])
+    groups = np.vstack([by_slot, by_slot.sum(0)])
     for offsets in np.random.default_rng(0).random((200, len(counts))):
         order = arms[np.argsort((ranks + offsets[arms]) / counts[arms])]
         turns = np.array([np.roll(order, turn) for turn in range(slots)], np.int32)
@@ -175,9 +189,11 @@ def _check_sizes(sizes: np.ndarray, least: int, strata: Strata) -> None:
         return
     names = some((strata.names[code] for code in small), 20)
     if len(sizes) == 1:
-        finding, remedy = f"There are {counted(sizes[0], 'unit')}", "Add units"
+        finding = f"There are {counted(sizes[0], 'unit')}"
+        remedy = "Add units"
     elif len(small) == 1:
-        finding, remedy = f"The stratum {names} has {counted(sizes[small[0]], 'unit')}", "Merge it with another"
+        finding = f"The stratum {names} has {counted(sizes[small[0]], 'unit')}"
+        remedy = "Merge it with another"
     else:
         finding = f"The strata {names} have at most {counted(sizes[small].max(), 'unit')} each"
         remedy = "Merge them with others"
@@ -190,9 +206,11 @@ def _stages(sizes: np.ndarray, slots: int, peel: bool) -> Stages:
     dealt = _dealt(sizes, slots).swapaxes(0, 1)
     if peel:
         groups = [np.stack([dealt[..., slot + 1 :].sum(-1), dealt[..., slot]], -1) for slot in range(slots - 1)]
-        becomes, starts = [(slots - 1, slot) for slot in range(slots - 1)], np.zeros(slots - 1, int)
+        becomes = [(slots - 1, slot) for slot in range(slots - 1)]
+        starts = np.zeros(slots - 1, int)
     else:
-        groups, becomes = list(dealt[:, None]), [tuple(range(slots))] * len(dealt)  # type: ignore[list-item]
+        groups = list(dealt[:, None])
+        becomes = [tuple(range(slots))] * len(dealt)  # type: ignore[list-item]
         starts = sizes.sum(0).cumsum() - sizes.sum(0)
     capacity = max(int(each.sum()) for each in groups)
     freedom = sizes.sum() - len(sizes) + 1 if peel else None
@@ -205,8 +223,10 @@ def _stage(sizes: np.ndarray, capacity: int, freedom: int | None) -> tuple[np.nd
 
     `freedom` turns an orthonormal basis into variables of unit variance.
     """
-    by_stratum, by_cell = sizes.sum(0), sizes.reshape(-1, sizes.shape[-1])
-    totals, count = by_stratum.sum(0), int(sizes.sum())
+    by_stratum = sizes.sum(0)
+    by_cell = sizes.reshape(-1, sizes.shape[-1])
+    totals = by_stratum.sum(0)
+    count = int(sizes.sum())
     roots = np.sqrt(totals)
     contrasts = roots[:, None] * np.linalg.svd(roots[None])[2][1:].T
     weights = by_stratum.sum(1, keepdims=True) / max(count, 1) / np.maximum(by_stratum, 1)

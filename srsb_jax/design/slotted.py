@@ -23,12 +23,15 @@ def step(
     method: Method, rule: Rule, address: Address, variables: Variables, previous: Int[Array, "paths units"]
 ) -> Drawn:
     """`previous` has each unit's last slot."""
-    design, (paths, units) = rule.slots, previous.shape
+    design = rule.slots
+    (paths, units) = previous.shape
     assert design is not None
-    width, slots_count = min(paths, method.group), design.arms.shape[1]
+    width = min(paths, method.group)
+    slots_count = design.arms.shape[1]
     own = address.random(paths, method.group, 0)
     order = lax.broadcasted_iota(np.int32, previous.shape, 1)
-    order = order if address.orders is None else address.orders.pick(own.picks, natural=own.leads)[0]
+    if address.orders is not None:
+        order = address.orders.pick(own.picks, natural=own.leads)[0]
     if design.one_at_a_time:  # all stages measure on one scale
         basis, rank = _basis(variables.stacked(), design.members, jnp.ones(units, bool))
         variables = Variables(basis, variables.common[:0])
@@ -38,11 +41,15 @@ def step(
         return take_in_rows(order, places)
 
     def draw(stages: Stages, blocks: Array | None) -> tuple[Array, tuple[Array, ...]]:
-        strata, capacity = design.members.shape[1], stages.pool.units
+        strata = design.members.shape[1]
+        capacity = stages.pool.units
         cells = jnp.broadcast_to(
             design.codes + (0 if blocks is None else strata * blocks.astype(jnp.int32)), order.shape
         )
-        in_line = order if design.one_at_a_time or (blocks is None and strata == 1) else sorted_by(cells)
+        if design.one_at_a_time or (blocks is None and strata == 1):
+            in_line = order
+        else:
+            in_line = sorted_by(cells)
 
         def one_stage(slots: Array, numbered: tuple[Array, Stages]) -> tuple[Array, Tree]:
             number, stage = numbered
@@ -51,9 +58,11 @@ def step(
                 line = sorted_by(jnp.where(slots == slots_count - 1, cells, stage.cells.shape[1]))
             if len(stages.start) > 1:
                 line = lax.dynamic_slice_in_dim(jnp.pad(line, ((0, 0), (0, capacity))), stage.start, capacity, 1)
-            members, seen = jnp.asarray(stage.pool.left) > 0, variables.arranged(lambda whole: whole, line[None])[0]
+            members = jnp.asarray(stage.pool.left) > 0
+            seen = variables.arranged(lambda whole: whole, line[None])[0]
             if design.one_at_a_time:
-                loadings, ranks = _within(seen, stage.cells, members), rank
+                loadings = _within(seen, stage.cells, members)
+                ranks = rank
             else:
                 loadings, ranks = _basis(seen, stage.cells, members)
             limits = in_force(rule, address.period, jnp.asarray(rule.thresholds)[ranks])
@@ -68,7 +77,8 @@ def step(
             slots = put(slots.ravel(), places, chosen.ravel()).reshape(paths, units)
             return slots, (limits, found.accepted.ravel(), ranks, found.draws.ravel())
 
-        start, numbers = jnp.full((paths, units), slots_count - 1, jnp.int32), lax.iota(np.int32, len(stages.start))
+        start = jnp.full((paths, units), slots_count - 1, jnp.int32)
+        numbers = lax.iota(np.int32, len(stages.start))
         slots, (limits, accepted, ranks, draws) = lax.scan(one_stage, start, (numbers, stages))
         return slots, (_total(limits), accepted.all(0), ranks.max(0), draws.sum(0, dtype=jnp.int32))
 
@@ -76,7 +86,10 @@ def step(
         ways = (lambda: draw(design.blocked, previous)), (lambda: draw(design.whole, None))  # type: ignore[arg-type]
         slots, found = lax.cond(address.period > 0, *ways)
     else:
-        slots, found = draw(design.blocked, previous) if design.blocked else draw(design.whole, None)  # type: ignore[arg-type]
+        if design.blocked:
+            slots, found = draw(design.blocked, previous)
+        else:
+            slots, found = draw(design.whole, None)  # type: ignore[arg-type]
     choice = uniform_index(own.coins, len(design.arms))
     choice = jnp.where(choice < len(design.arms), choice, own.spare % len(design.arms)).astype(jnp.int32)
     arms = take_in_rows(take(jnp.asarray(design.arms), choice), slots)
@@ -89,7 +102,8 @@ def measure(rule: Rule, period: Array, variables: Variables, previous: Array, as
     """Of given arms. Slots that are split off one at a time leave the arms at most the sum of their distances."""
     design = rule.slots
     assert design is not None
-    arms, strata = len(design.shares), jnp.asarray(design.members)
+    arms = len(design.shares)
+    strata = jnp.asarray(design.members)
     blocks = jnp.ones((1, *assignment.shape), bool)
     if design.blocked and not design.one_at_a_time:
         blocks = (previous * (period > 0))[None] == np.arange(arms)[:, None, None]
@@ -98,9 +112,11 @@ def measure(rule: Rule, period: Array, variables: Variables, previous: Array, as
         basis, rank = _basis(variables.stacked(), strata, members[:, None])
         groups = ((assignment[:, None] == np.arange(arms)[:, None]) & members[:, None]).astype(basis.dtype)
         counts = jnp.matmul(groups, strata, precision="highest")
-        sizes, total = counts.sum(1, keepdims=True), jnp.maximum(counts.sum((1, 2), keepdims=True), 1)
+        sizes = counts.sum(1, keepdims=True)
+        total = jnp.maximum(counts.sum((1, 2), keepdims=True), 1)
         weights = groups * jnp.matmul(sizes / total / jnp.maximum(counts, 1), strata.T, precision="highest")
-        means, totals = jnp.einsum("pvu,pau->pav", basis, weights, precision="highest"), counts.sum(-1, keepdims=True)
+        means = jnp.einsum("pvu,pau->pav", basis, weights, precision="highest")
+        totals = counts.sum(-1, keepdims=True)
         spread = (totals * jnp.square(means - (totals * means).sum(1, keepdims=True) / total)).sum((1, 2))
         return spread * (total.ravel() - (sizes > 0).sum((1, 2)) + 1), rank
 
@@ -112,7 +128,9 @@ def measure(rule: Rule, period: Array, variables: Variables, previous: Array, as
 
 
 def assignment_type(design: Slots | None) -> type:
-    return bool if design is None or len(design.shares) == 2 else np.int8
+    if design is None or len(design.shares) == 2:
+        return bool
+    return np.int8
 
 
 def _total(limits: Float[Array, "stages paths"]) -> Array:

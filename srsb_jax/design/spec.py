@@ -70,7 +70,10 @@ class Design:
             if self.threshold <= 0:
                 raise InputError(f"threshold is {self.threshold}. Give a positive number.")
             return
-        rate = _DEFAULT_ACCEPTANCE if self.acceptance is None else checks.number("acceptance", self.acceptance)
+        if self.acceptance is None:
+            rate = _DEFAULT_ACCEPTANCE
+        else:
+            rate = checks.number("acceptance", self.acceptance)
         self._set("acceptance", rate)
         if not 0 < rate <= 1:
             raise InputError(f"acceptance is {rate}. Give a share in (0, 1], such as 0.01.")
@@ -109,7 +112,9 @@ class Design:
         """
         checks.one_of("design", name, NAMES)
         design = cls(blocked=name.startswith("blocked"), **options)
-        return design if name.endswith("srsb") else design.unbalanced(design.blocked)
+        if name.endswith("srsb"):
+            return design
+        return design.unbalanced(design.blocked)
 
     def unbalanced(self, blocked: bool = False) -> "Design":
         """Complete randomization of the same arms, held as long, and `blocked` if asked."""
@@ -142,7 +147,9 @@ class Design:
             return NOTHING
         if isinstance(lags := self.balance, Lags):
             blend = Blend(lags.season, lags.delay)
-            return replace(lags, transform=blend, average=False, season=0) if lags.average else lags
+            if lags.average:
+                return replace(lags, transform=blend, average=False, season=0)
+            return lags
         if isinstance(self.balance, LearnedScore):
             return replace(self.balance.lags, transform=self.balance)
         return Lags(outcomes="all", treatments="all", covariates="all", transform=self.balance)  # type: ignore[arg-type]
@@ -176,7 +183,10 @@ class Design:
         if (balance := options["balance"]) is not None:
             if "function" in balance:
                 raise InputError("A Python function cannot be stored as data. Balance on Lags or on a learned score.")
-            options["balance"] = LearnedScore.from_dict(balance["score"]) if "score" in balance else Lags(**balance)
+            if "score" in balance:
+                options["balance"] = LearnedScore.from_dict(balance["score"])
+            else:
+                options["balance"] = Lags(**balance)
         return cls(**options)
 
 

@@ -36,7 +36,9 @@ def step(method: Method, rule: Rule, address: Address, variables: Variables, pre
                 ordered = whole(*[lax.broadcasted_iota(np.int32, cut(previous).shape, 1)] * 2)
             else:
                 ordered = whole(*address.orders.pick(cut(picks[0]), natural=cut(leads)))
-            return in_blocks(ordered, cut(previous), capacity) if capacity else ordered
+            if capacity:
+                return in_blocks(ordered, cut(previous), capacity)
+            return ordered
 
         def pose(cut: Cut) -> tuple[Criterion, Array, Array | None]:
             arranged = arrange(cut)
@@ -73,7 +75,8 @@ def _split(
 ) -> Splits:
     """Hand the sampler a row for each block and group."""
     blocks, paths = sizes.shape
-    width, max_draws = min(paths, method.group), jnp.asarray(rule.max_draws)
+    width = min(paths, method.group)
+    max_draws = jnp.asarray(rule.max_draws)
     parts = (x.reshape(blocks * paths // width, width, *x.shape[2:]) for x in (test.loadings, sizes, test.thresholds))
     problems = Problems(keys[:, ::width].reshape(-1, 2), *parts)
     if method.sampler == "swap":

@@ -66,7 +66,8 @@ def _compile(
     shapes: tuple[tuple[tuple[int, ...], np.dtype], ...],
     target: Target,
 ) -> Compiled:
-    device, everywhere = target.mesh.devices.flat[0], NamedSharding(target.mesh, PartitionSpec())
+    device = target.mesh.devices.flat[0]
+    everywhere = NamedSharding(target.mesh, PartitionSpec())
 
     def compile_anew(ending: str = "") -> Compiled:
         arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*each, sharding=everywhere) for each in shapes])
@@ -106,7 +107,8 @@ def compiler_options(platform: str, brief: bool = False) -> Options | None:
 
 def compiled_scan(job: Job, paths: int, mesh: Mesh, key: np.ndarray) -> Callable[[np.ndarray], Tree]:
     """From a chunk for each device, `(devices, 2)`, to the records of all of them."""
-    program, arguments = job.program, (job.inputs, key)
+    program = job.program
+    arguments = (job.inputs, key)
     # Handed over with each call, small arrays reach a CPU sooner than they can be placed there.
     small = all(isinstance(leaf, np.ndarray) and leaf.nbytes < 2**20 for leaf in jax.tree.leaves(arguments))
     if not (small and mesh.size == 1 and mesh.devices.flat[0].platform == "cpu"):
@@ -127,7 +129,8 @@ def scan_on_mesh(program: Program, paths: int, mesh: Mesh, inputs: Inputs, key: 
     def on_device(inputs: Inputs, key: jax.Array, chunks: jax.Array) -> Tree:
         return run_paths(program, paths, inputs, key, chunks[lax.axis_index(AXIS)])
 
-    everywhere, by_device = PartitionSpec(), PartitionSpec(AXIS)
+    everywhere = PartitionSpec()
+    by_device = PartitionSpec(AXIS)
     return jax.shard_map(on_device, mesh=mesh, in_specs=everywhere, out_specs=by_device, check_vma=False)(
         inputs, key, chunks
     )

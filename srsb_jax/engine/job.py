@@ -47,7 +47,9 @@ class Job(NamedTuple):
     def draws(self) -> np.ndarray:
         """The periods that draw an assignment."""
         schedule = self.inputs.schedule
-        return np.arange(len(self.levels)) if schedule is None else np.flatnonzero(schedule.draws)
+        if schedule is None:
+            return np.arange(len(self.levels))
+        return np.flatnonzero(schedule.draws)
 
     def series(self, trace: Trace) -> Series:
         if (invalid := trace[Invalid()]).any():
@@ -61,13 +63,19 @@ class Job(NamedTuple):
 
     def spread(self, terms: np.ndarray, trace: Trace) -> Spread:
         own = trace.get(PluginVariances())
-        own = None if own is None else own.astype(np.float64) * self.scale**2
+        if own is None:
+            own = None
+        else:
+            own = own.astype(np.float64) * self.scale**2
         return self.estimation.variance(terms, self.estimation.estimand.dependent, own)
 
 
 def method_of(design: Design, units: int, independent: bool, slots: Slots | None = None) -> Method:
     pooled = design.sampler == "rejection" and not independent
-    group = group_for(slots.splits()) if slots else group_size(units // 2 if design.blocked else units)
+    if slots:
+        group = group_for(slots.splits())
+    else:
+        group = group_size(units // 2 if design.blocked else units)
     return Method(
         design.sampler,
         block_capacity(units) if design.blocked else 0,
@@ -81,18 +89,23 @@ def prepare(
 ) -> Job:
     """Check that the parts fit together and lay them out, without compiling anything. `history` is `(units, k)`."""
     estimation = estimation.under(design, source.strata, source.ratio)
-    scales, estimand = source.scales, estimation.estimand
-    (units, known), periods, covariates = history.shape, len(scales.levels), len(scales.covariates)
+    scales = source.scales
+    estimand = estimation.estimand
+    (units, known) = history.shape
+    periods = len(scales.levels)
+    covariates = len(scales.covariates)
     design.check_units(units)
     estimand.check_periods(periods)
-    window, view = design.lags.window(periods, known), View.of(design)
+    window = design.lags.window(periods, known)
+    view = View.of(design)
     transform = _pinned_transform(design.lags.transform, window, units, covariates)
     sizes = Sizes(units, periods, _count_variables(transform, window, units, covariates), covariates)
     slots = slots_of(design, units, source.strata)
     method = method_of(design, units, independent, slots)
 
     deviations, means, size = standardize(np.ascontiguousarray(history.T), (0, 1))
-    standard, gain = deviations * size / scales.outcome, scales.outcome if view.scale else 1.0
+    standard = deviations * size / scales.outcome
+    gain = scales.outcome if view.scale else 1.0
     lens = Lens(
         history=last_rows(standard * gain + means * view.level, window.outcomes and window.outcomes + window.delay),
         known=np.asarray(known, np.int32),
@@ -102,7 +115,10 @@ def prepare(
         covariate_offsets=scales.covariate_levels * view.level,
     )
     contrasts, data = estimand.recorder(scales.levels.shape[1], standard)
-    schedule = Schedule(np.arange(periods) % design.hold == 0, np.ones(periods, bool)) if design.hold > 1 else None
+    if design.hold > 1:
+        schedule = Schedule(np.arange(periods) % design.hold == 0, np.ones(periods, bool))
+    else:
+        schedule = None
     table = orders(units) if method.group > 1 else None
     job = Job(
         Program(source.mechanism, sizes, window, transform, method, ()),
@@ -141,6 +157,7 @@ def _count_variables(transform: Transform | None, window: Window, units: int, co
     if transform is None:
         return window.outcomes + window.treatments + window.covariates * covariates
     shapes = (1, window.outcomes, units), (1, window.treatments, units), (window.covariates, covariates, units)
-    real, integer = jax.dtypes.canonicalize_dtype(float), jax.ShapeDtypeStruct((), np.int32)
+    real = jax.dtypes.canonicalize_dtype(float)
+    integer = jax.ShapeDtypeStruct((), np.int32)
     past = Visible(*(jax.ShapeDtypeStruct(shape, real) for shape in shapes), integer, integer)  # type: ignore
     return jax.eval_shape(lambda past: balancing_variables(past, transform), past)[0].count

@@ -60,8 +60,12 @@ def lay_out(job: Job, replications: int, compute: Compute, jobs: int = 1) -> Lay
     local = max(1, len(devices) // len({device.process_index for device in devices}))
     on_cpu = devices[0].platform == "cpu"
     # Across hosts every process must make the same calls in the same order.
-    threads = max(1, cores() // local) if on_cpu and local == len(devices) else 1
-    paths, group = compute.chunk_size, job.program.method.group
+    if on_cpu and local == len(devices):
+        threads = max(1, cores() // local)
+    else:
+        threads = 1
+    paths = compute.chunk_size
+    group = job.program.method.group
     if paths is None:
         memory = compute.memory or default_memory(devices) * (1 if on_cpu else local)
         fixed, each = working_memory(job)
@@ -73,7 +77,10 @@ def lay_out(job: Job, replications: int, compute: Compute, jobs: int = 1) -> Lay
         threads = min(threads, max(1, int(memory // (local * (fixed + _LEAST_PATHS * each)))))
         room = max(1, int(memory / (local * threads) - fixed) // each)
         # On a CPU, enough paths to share the cost of the pool and few enough to stay near the cache.
-        ideal = min(1024, max(128, 2**20 // job.program.sizes.units)) if on_cpu else 2**16
+        if on_cpu:
+            ideal = min(1024, max(128, 2**20 // job.program.sizes.units))
+        else:
+            ideal = 2**16
         workers = -(-threads // jobs) * len(devices)
         paths = power_of_two(min(ideal, room, 2 * -(-replications // workers) - 1))
         if job.program.sizes.units > MASSIVE_UNITS:  # a padded path would cost more than another program
@@ -92,4 +99,6 @@ def chunks_of(start: int, stop: int, paths: int, group: int) -> Iterator[tuple[i
 
 
 def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

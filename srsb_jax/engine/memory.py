@@ -24,7 +24,10 @@ def default_memory(devices: Sequence[jax.Device]) -> int:
     own = [device for device in devices if device.process_index == jax.process_index()]
     statistics = [device.memory_stats() or {} for device in own]
     # All hosts must choose the same chunks, and what is in use differs between them.
-    used = max(each.get("bytes_in_use", 0) for each in statistics) if len(own) == len(devices) else 0
+    if len(own) == len(devices):
+        used = max(each.get("bytes_in_use", 0) for each in statistics)
+    else:
+        used = 0
     return (min(each.get("bytes_limit", _UNKNOWN_MEMORY) for each in statistics) - used) // 2
 
 
@@ -40,19 +43,20 @@ def _host_memory() -> int:
 
 def working_memory(job: Job) -> tuple[int, int]:
     """A generous count of a chunk's bytes: those that it needs anyway, and those for each path."""
-    program, window, (units, _, variables, _) = job.program, job.program.window, job.program.sizes
+    program = job.program
+    window = job.program.window
+    (units, _, variables, _) = job.program.sizes
     state = sum(np.size(leaf) for leaf in jax.tree.leaves(program.mechanism.start(job.inputs.population)))
     lags = window.outcomes + window.treatments + 2 * window.delay
     fixed, searching = step_floats(units, variables, program.method)
     each = (4 + 2 * lags + variables * (program.transform is not None)) * units + 2 * state + searching
     if (slots := job.inputs.rule.slots) is not None:  # it neither works in pieces nor packs its random bits
-        group, planes = program.method.group, len(slots.shares) - 1
+        group = program.method.group
+        planes = len(slots.shares) - 1
         shape = search_shape(2, group, variables, units, group, program.method.accelerator)
         lane = units * (shape.stretch * (3 + planes) + 3 * planes * shape.batch + shape.tile * variables)
-        fixed, each = (
-            fixed + shape.lanes * lane,
-            each + (10 + 6 * variables) * units + program.method.accelerator * lane // group,
-        )
+        fixed = fixed + shape.lanes * lane
+        each = each + (10 + 6 * variables) * units + program.method.accelerator * lane // group
     each += sum(recorder.floats(program.sizes) for recorder in program.recorders)
     size = jax.dtypes.canonicalize_dtype(float).itemsize
     return size * fixed, size * each
@@ -60,7 +64,9 @@ def working_memory(job: Job) -> tuple[int, int]:
 
 def step_floats(units: int, variables: int, method: Method) -> tuple[int, int]:
     """The numbers that the step holds anyway, and those for each path."""
-    blocks, group, accelerator = 1 + bool(method.block_capacity), method.group, method.accelerator
+    blocks = 1 + bool(method.block_capacity)
+    group = method.group
+    accelerator = method.accelerator
     shape = search_shape(2 * blocks, group, variables, units, group, accelerator)
     # One lane's packed candidates with the generator's own arrays, and a batch of them unpacked.
     lane = shape.stretch * (6 * word_count(units) + 64) + 2 * shape.batch * min(units, shape.segment)

@@ -45,7 +45,8 @@ def run(requests: Sequence[Request], label: str = "") -> Iterator[tuple[int, Tra
                 while chunks := list(islice(waiting, layout.mesh.size)):
                     yield partial(_call, index, request, layout, execute, chunks)
 
-    total, done = sum(each.replications.number for each in requests), sum(each.start for each in requests)
+    total = sum(each.replications.number for each in requests)
+    done = sum(each.start for each in requests)
     with progress_bar(requests[0].replications.compute.progress, total, "path", label, done) as bar:
         for index, count, trace in in_threads(calls(), min(layout.threads for layout in layouts)):
             bar.update(count)
@@ -66,7 +67,8 @@ def _call(
 
 def in_threads(calls: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
     """The results in order. One call more than there are threads keeps them busy while the caller works."""
-    x64, waiting = jax.dtypes.canonicalize_dtype(float) == np.float64, iter(calls)
+    x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    waiting = iter(calls)
     pending: deque[Future[T]] = deque()
 
     def as_here(call: Callable[[], T]) -> T:

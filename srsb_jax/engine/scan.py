@@ -64,7 +64,10 @@ def run_paths(
     program: Program, paths: int, inputs: Inputs, key: UInt32[Array, " 2"], chunk: Int[Array, " 2"]
 ) -> tuple[Tree, ...]:
     """Each recorder's record of `paths` replications. `chunk` has the first one's number, and how many are wanted."""
-    mechanism, lens, rule, schedule = program.mechanism, inputs.lens, inputs.rule, inputs.schedule
+    mechanism = program.mechanism
+    lens = inputs.lens
+    rule = inputs.rule
+    schedule = inputs.schedule
     recorders = list(zip(program.recorders, inputs.recorded, strict=True))
     respond = jax.vmap(mechanism.respond, in_axes=(None, 0, 0, 0, None))
 
@@ -76,15 +79,21 @@ def run_paths(
         return step(program.method, rule, address, variables, last.blocks)
 
     def applied(assignment: Array, number: Array) -> Array:
-        return assignment if schedule is None else assignment * jnp.asarray(schedule.runs)[number]
+        if schedule is None:
+            return assignment
+        return assignment * jnp.asarray(schedule.runs)[number]
 
     def one_period(carry: _Carry, number: Array) -> tuple[_Carry, tuple[Tree, ...]]:
-        covariates, previous = mechanism.covariates(inputs.population, number), carry.last.assignment
+        covariates = mechanism.covariates(inputs.population, number)
+        previous = carry.last.assignment
         past = lens.see(program.window, carry.memory, covariates, number)
         variables, invalid = balancing_variables(past, program.transform)
 
         drawing = partial(draw, variables, carry.last, number)
-        drawn = drawing() if schedule is None else lax.cond(schedule.draws[number], drawing, lambda: carry.last)
+        if schedule is None:
+            drawn = drawing()
+        else:
+            drawn = lax.cond(schedule.draws[number], drawing, lambda: carry.last)
         assignment, _, balance = drawn
 
         arms = applied(previous, number - 1), applied(assignment, number)
@@ -92,7 +101,8 @@ def run_paths(
         outcomes = residuals + shifts
         memory = lens.remember(carry.memory, covariates, assignment, outcomes, number)
 
-        blocks, counted = block_members(rule, previous), jax.tree.map(lambda table: table[number], inputs.counted)
+        blocks = block_members(rule, previous)
+        counted = jax.tree.map(lambda table: table[number], inputs.counted)
         period = Period(
             number, covariates, variables, invalid, previous, blocks, assignment, balance, residuals, outcomes, counted
         )

@@ -35,13 +35,17 @@ def draw_many(
 ) -> Drawn:
     """Assignments for `variables[variable, unit]`, within the blocks of `previous` if given."""
     standard, _, scale = standardize(variables if design.rerandomizes else variables[:0], 1)
-    seen = standard * scale if design.distance != "mahalanobis" else standard
+    if design.distance != "mahalanobis":
+        seen = standard * scale
+    else:
+        seen = standard
     return _draw(design, seen, previous, int(previous is not None), draws, strata)
 
 
 def assign_one(design: Design, strata: Strata | None, past: Visible, previous: np.ndarray, key: np.ndarray) -> Drawn:
     """A group of one, like the engine's replication 0. `past` is in the data's own units, with NaN where unreported."""
-    period, one = int(past.period), Replications.checked(1, key, True, None)
+    period = int(past.period)
+    one = Replications.checked(1, key, True, None)
     drawn = _draw(design, _variables(design, past), previous if period else None, period, one, strata)
     return jax.tree.map(lambda part: part[0], drawn)
 
@@ -50,7 +54,8 @@ def measure_one(
     design: Design, strata: Strata | None, past: Visible, previous: np.ndarray, given: np.ndarray
 ) -> Balance:
     """The balance of a given assignment."""
-    variables, slots = _variables(design, past), slots_of(design, len(given), strata)
+    variables = _variables(design, past)
+    slots = slots_of(design, len(given), strata)
     arms: list[np.ndarray] = [each[None].astype(assignment_type(slots)) for each in (previous, given)]
     arguments = Rule.of(design, len(variables), slots), past.period, Variables(variables[None], variables[:0]), *arms  # type: ignore[arg-type]
     return jax.tree.map(
@@ -73,7 +78,8 @@ def _draw(
     draws: Replications,
     strata: Strata | None,
 ) -> Drawn:
-    count, units = draws.number, variables.shape[1]
+    count = draws.number
+    units = variables.shape[1]
     slots = slots_of(design if previous is not None else replace(design, blocked=False), units, strata, previous)
     treated = (np.zeros(units) if previous is None else previous).astype(np.int32 if slots else bool)
     method = method_of(design, units, draws.independent or count == 1, slots)._replace(block_capacity=0)
@@ -88,7 +94,8 @@ def _draw(
     )
     wanted = min(2**14 if method.accelerator else 1024, max(64, 2 * -(-count // threads) - 1))
     paths = 1 if count == 1 else power_of_two(min(room, wanted))
-    rule, table = Rule.of(design, len(variables), slots), orders(units) if method.group > 1 else None
+    rule = Rule.of(design, len(variables), slots)
+    table = orders(units) if method.group > 1 else None
 
     def arguments(first: int, wanted: int) -> tuple[Rule, Address, np.ndarray, np.ndarray]:
         return rule, Address(draws.key, table, *np.int32([first, wanted, period])), variables, treated  # type: ignore
@@ -111,7 +118,9 @@ def _repeated_step(
 def _variables(design: Design, past: Visible) -> np.ndarray:
     def in_view(values: np.ndarray, axis: tuple[int, ...]) -> np.ndarray:
         standard, _, scale = standardize(fill_unreported(values), axis)
-        return standard * scale if View.of(design).scale else standard
+        if View.of(design).scale:
+            return standard * scale
+        return standard
 
     seen = past._replace(outcomes=in_view(past.outcomes, (0, 1, 2)), covariates=in_view(past.covariates, (0, 2)))  # type: ignore
     target = Target.on(brief=True, storable=isinstance(design.lags.transform, Blend | None))

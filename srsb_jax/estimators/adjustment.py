@@ -64,8 +64,12 @@ class AdjustedContrasts(Contrasts):
 
 def prior_from(history: np.ndarray, carryover: int, fixed_effects: bool = False) -> Prior:
     """From centred `history[period, unit]`. Without two periods that far apart, the slope is 1."""
-    earlier, later = history[: -1 - carryover], history[1 + carryover :]
-    slope = (earlier * later).sum() / np.square(earlier).sum() if earlier.any() else 1.0
+    earlier = history[: -1 - carryover]
+    later = history[1 + carryover :]
+    if earlier.any():
+        slope = (earlier * later).sum() / np.square(earlier).sum()
+    else:
+        slope = 1.0
     fixed = None
     if fixed_effects:
         means = earlier.cumsum(0) / np.arange(1, len(earlier) + 1)[:, None]
@@ -77,10 +81,13 @@ def prior_from(history: np.ndarray, carryover: int, fixed_effects: bool = False)
 
 
 def start_fit(prior: Prior, paths: int, sizes: Sizes) -> Fit:
-    (queue, units), dtype = prior.history.shape, prior.history.dtype
+    (queue, units) = prior.history.shape
+    dtype = prior.history.dtype
     columns = 2 + queue * sizes.covariates + (prior.fixed is not None)
-    moments, own = jnp.zeros((columns, columns), dtype), np.array([0, columns - 2, columns - 1])
-    moments = moments if prior.fixed is None else moments.at[np.ix_(own, own)].set(prior.fixed.moments)
+    moments = jnp.zeros((columns, columns), dtype)
+    own = np.array([0, columns - 2, columns - 1])
+    if prior.fixed is not None:
+        moments = moments.at[np.ix_(own, own)].set(prior.fixed.moments)
     return Fit(
         jnp.broadcast_to(prior.history[:, None], (queue, paths, units)),
         jnp.broadcast_to(moments, (queue, paths, columns, columns)),
@@ -91,12 +98,16 @@ def start_fit(prior: Prior, paths: int, sizes: Sizes) -> Fit:
 
 def adjusted(fit: Fit, prior: Prior, period: Period, members: list[Array]) -> tuple[Fit, Float[Array, "paths units"]]:
     """The fit with this period added, and its outcomes less their prediction."""
-    outcomes, covariates, age = period.residuals, period.covariates, period.number
+    outcomes = period.residuals
+    covariates = period.covariates
+    age = period.number
     paths, units = outcomes.shape
-    lagged, moments = fit.outcomes[0], fit.moments[0]
+    lagged = fit.outcomes[0]
+    moments = fit.moments[0]
     recent = push(fit.covariates, covariates)
     features = jnp.concatenate([lagged[:, None], recent.reshape(1, -1, units).repeat(paths, axis=0)], axis=1)
-    features = features if fit.means is None else jnp.concatenate([features, fit.means[0][:, None]], axis=1)
+    if fit.means is not None:
+        features = jnp.concatenate([features, fit.means[0][:, None]], axis=1)
 
     # Ridge regression towards the prior, worth about one observation, on features of equal norm.
     norms = jnp.sqrt(jnp.diagonal(moments, axis1=1, axis2=2)[:, :-1])

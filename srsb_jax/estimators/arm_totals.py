@@ -36,14 +36,20 @@ class ArmTotals(Recorder):
     queue: int  # how old the regression's inputs are; 0 without one
 
     def start(self, data: Tables, paths: int, sizes: Sizes) -> _State:
-        fit = None if data.prior is None else start_fit(data.prior, paths, sizes)
+        if data.prior is None:
+            fit = None
+        else:
+            fit = start_fit(data.prior, paths, sizes)
         return _State(jnp.zeros((self.lags, paths, sizes.units), jnp.int8), fit)
 
     def update(self, data: Tables, state: _State, period: Period) -> tuple[_State, Totals]:
         earlier, fit, values = *state, period.outcomes
         if self.lags:
             earlier = jnp.where(period.number % self.hold == 0, push(earlier, period.previous), earlier)
-        counted = jnp.ones(values.shape[1], bool) if period.counted is None else period.counted
+        if period.counted is None:
+            counted = jnp.ones(values.shape[1], bool)
+        else:
+            counted = period.counted
         groups = [[(arms == arm) & counted for arm in range(self.arms)] for arms in (period.assignment, *earlier[::-1])]
         if data.prior is not None and fit is not None:
             fit, values = adjusted(fit, data.prior, period._replace(residuals=values), groups[0])
@@ -52,11 +58,9 @@ class ArmTotals(Recorder):
         series = [values] + ([] if data.second is None else [by_arm(data.second[period.number], period.assignment)])
 
         def total(values: Array) -> Array:
-            return (
-                values.sum(-1, keepdims=True)
-                if data.strata is None
-                else jnp.matmul(values, data.strata, precision="highest")
-            )
+            if data.strata is None:
+                return values.sum(-1, keepdims=True)
+            return jnp.matmul(values, data.strata, precision="highest")
 
         def totals(values: Array) -> Array:
             return jnp.stack([jnp.stack([total(jnp.where(each, values, 0)) for each in lag], 1) for lag in groups], 1)

@@ -43,7 +43,9 @@ def cell_members(cells: int, period: Period) -> list[Bool[Array, "paths units"]]
     members = [~period.assignment, period.assignment]
     if cells == 4:
         members = [before & now for before in (~period.previous, period.previous) for now in members]
-    return members if period.counted is None else [cell & period.counted for cell in members]
+    if period.counted is None:
+        return members
+    return [cell & period.counted for cell in members]
 
 
 def by_arm(values: Float[Array, "arms *units"], assignment: Array) -> Array:

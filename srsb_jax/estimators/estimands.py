@@ -98,11 +98,9 @@ class TwoGroups(Estimand):
 
     def recorder(self, cells: int, history: np.ndarray) -> tuple[Recorder, Tree]:
         cells = max(cells, self.cells)
-        return (
-            (AdjustedContrasts(cells), prior_from(history, self.carryover, self.fixed_effects))
-            if self.adjust
-            else (Contrasts(cells), None)
-        )
+        if self.adjust:
+            return (AdjustedContrasts(cells), prior_from(history, self.carryover, self.fixed_effects))
+        return (Contrasts(cells), None)
 
     def series(self, totals: Totals, scale: float, levels: np.ndarray) -> Series:
         levels = np.tile(levels, totals.sums.shape[-1] // levels.shape[1])

@@ -47,7 +47,8 @@ class Estimation(NamedTuple):
                 "The paper's fixed weights and variances are for two equal arms, redrawn in every period, without "
                 "strata, a ratio or a carryover above 1. Leave weights and variance at their defaults."
             )
-        members, arms = strata and strata.members, len(design.arm_names)
+        members = strata and strata.members
+        arms = len(design.arm_names)
         return self._replace(
             estimand=General(
                 own.carryover,

@@ -42,7 +42,9 @@ class General(Estimand):
 
     @property
     def lags(self) -> int:
-        return 0 if self.stays else self.carryover // self.hold
+        if self.stays:
+            return 0
+        return self.carryover // self.hold
 
     @property
     def dependent(self) -> bool:
@@ -50,7 +52,9 @@ class General(Estimand):
 
     def measured(self, periods: int) -> np.ndarray:
         time = np.arange(periods)
-        return time > 0 if self.stays else time % self.hold >= self.carryover % self.hold
+        if self.stays:
+            return time > 0
+        return time % self.hold >= self.carryover % self.hold
 
     def places(self, periods: int) -> np.ndarray:
         draws = np.unique(np.flatnonzero(self.measured(periods)) // self.hold) * self.hold
@@ -83,12 +87,14 @@ class General(Estimand):
 
     def recorder(self, cells: int, history: np.ndarray) -> tuple[Recorder, Tree]:
         # A prediction must be older than the earliest draw that its period is compared by.
-        prior = (
-            prior_from(history, (1 + self.lags + self.stays) * self.hold - 1, self.fixed_effects)
-            if self.adjust
-            else None
-        )
-        second = None if self.ratio is None else self.ratio.denominators.transpose(1, 2, 0) / self._second_scale
+        if self.adjust:
+            prior = prior_from(history, (1 + self.lags + self.stays) * self.hold - 1, self.fixed_effects)
+        else:
+            prior = None
+        if self.ratio is None:
+            second = None
+        else:
+            second = self.ratio.denominators.transpose(1, 2, 0) / self._second_scale
         strata = 1 if self.strata is None else self.strata.shape[1]
         recorder = ArmTotals(
             self.arms, self.lags, self.hold, self.stays, strata, 0 if prior is None else len(prior.history)
@@ -97,12 +103,16 @@ class General(Estimand):
 
     @property
     def divisor(self) -> float:
-        return 1.0 if self.ratio is None or self.of_numerator else float(self.ratio.denominators.mean())
+        if self.ratio is None or self.of_numerator:
+            return 1.0
+        return float(self.ratio.denominators.mean())
 
     @property
     def _second_scale(self) -> float:
         """What the device's second series is divided by."""
-        return 1.0 if self.ratio is None else float(self.ratio.denominators.mean())
+        if self.ratio is None:
+            return 1.0
+        return float(self.ratio.denominators.mean())
 
     def series(self, totals: Totals, scale: float, levels: np.ndarray) -> Series:
         """`totals` are `(paths, periods, series, lags, arms, strata)`; the counts have one series."""
@@ -135,17 +145,20 @@ class General(Estimand):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The effect and the control's mean, `(paths, terms, series)`, and how many periods each term has."""
         sizes = np.ones(1) if self.strata is None else self.strata.sum(0)
-        sizes = sizes if self.only is None else sizes * (np.arange(len(sizes)) == self.only)
+        if self.only is not None:
+            sizes = sizes * (np.arange(len(sizes)) == self.only)
         weights = sizes * (counts[..., 0, :] * counts[..., arm, :] > 0)
         usable = weights.any(-1) & self.measured(len(levels))[:, None, None]
         weights /= np.maximum(weights.sum(-1, keepdims=True), 1)
         means = [sums[..., each, :] / np.maximum(counts[..., each, :], 1) for each in (0, arm)]
         means.append(sums.sum(-2) / np.maximum(counts.sum(-2), 1))
         control, treated, overall = ((each * weights).sum(-1) for each in means)
-        effect, lift = treated - control, overall - control
+        effect = treated - control
+        lift = overall - control
         overall[:, :, 0] += levels[:, None]
 
-        starts, count = np.arange(0, len(levels), self.hold), len(self.places(len(levels)))
+        starts = np.arange(0, len(levels), self.hold)
+        count = len(self.places(len(levels)))
         periods = np.add.reduceat(usable.astype(float), starts, axis=1)
         periods[periods == 0] = np.nan
 

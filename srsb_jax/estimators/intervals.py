@@ -20,7 +20,9 @@ def sequential_multiplier(freedom: np.ndarray, terms: int, planned: int | None, 
     q = (r * (1 - level) ** 2) ** (1 / (freedom + 1))
     multiplier = np.where(q > r, np.sqrt(freedom * (1 - q) / np.maximum(q - r, 1e-300)), np.inf)
     cap = _WIDEST_AT_THE_END * Spread(np.ones_like(multiplier), freedom).half_width(level)
-    return np.minimum(multiplier, cap) if terms == planned else multiplier
+    if terms == planned:
+        return np.minimum(multiplier, cap)
+    return multiplier
 
 
 def sequential_half_width(terms: np.ndarray, dependent: bool, planned: int | None, level: float) -> np.ndarray:
@@ -32,15 +34,18 @@ def sequential_half_width(terms: np.ndarray, dependent: bool, planned: int | Non
 
 def quotient_interval(above: np.ndarray, below: np.ndarray, dependent: bool, multiplier: float) -> tuple[float, float]:
     """Fieller's interval for the mean of one series over that of another; unbounded if the second may be zero."""
-    a, b = float(average(above)), float(average(below))
+    a = float(average(above))
+    b = float(average(below))
     if not b or not np.isfinite(a + b + multiplier):
         return -np.inf, np.inf
-    residual, below = (above - a / b * below) / b, below / b
+    residual = (above - a / b * below) / b
+    below = below / b
     own, plus, minus, other = np.square(
         Variance()(np.stack([residual, residual + below, residual - below, below]), dependent, None).std_error
     )
     # The quotients a / b + x with x**2 <= multiplier**2 Var(residual - x below).
-    room, tilt = 1 - multiplier**2 * other, multiplier**2 * (plus - minus) / 4
+    room = 1 - multiplier**2 * other
+    tilt = multiplier**2 * (plus - minus) / 4
     if not room > 0:
         return -np.inf, np.inf
     reach = np.sqrt(tilt**2 + room * multiplier**2 * own)
@@ -49,6 +54,7 @@ def quotient_interval(above: np.ndarray, below: np.ndarray, dependent: bool, mul
 
 def holm(p_values: np.ndarray) -> np.ndarray:
     """Adjusted for their number, whatever their dependence."""
-    order, adjusted = np.argsort(p_values), np.empty(len(p_values))
+    order = np.argsort(p_values)
+    adjusted = np.empty(len(p_values))
     adjusted[order] = np.minimum(np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1)), 1)
     return adjusted

@@ -21,12 +21,20 @@ class PluginVariances(Recorder):
 
 def _variance(period: Period) -> Float[Array, " paths"]:
     """V (1 - (1 - v) R**2) / N from sample moments, for each block, added up by squared block shares."""
-    variables, outcomes, assignment, balance = period.variables, period.outcomes, period.assignment, period.balance
-    members = period.blocks if period.counted is None else period.blocks & period.counted
+    variables = period.variables
+    outcomes = period.outcomes
+    assignment = period.assignment
+    balance = period.balance
+    if period.counted is None:
+        members = period.blocks
+    else:
+        members = period.blocks & period.counted
     by_block = jnp.stack([variables.stacked()] * 2, axis=1)
     size = members.sum(-1, dtype=outcomes.dtype)
     basis = whiten(by_block, members)[0]
-    unexplained, explained, covariances = 0.0, 0.0, []
+    unexplained = 0.0
+    explained = 0.0
+    covariances = []
     for arm in (members & assignment[:, None], members & ~assignment[:, None]):
         count = jnp.maximum(arm.sum(-1, dtype=outcomes.dtype), 2)
         values = centre(outcomes[:, None], arm)

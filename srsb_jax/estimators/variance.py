@@ -53,7 +53,10 @@ class Variance:
         if self.kind == "cosine":
             return _cosine(estimates, carryover)
         usable = np.maximum(np.isfinite(estimates).sum(-1), 1)
-        total = self._prediction_errors(estimates, carryover) if plugin is None else plugin.sum(-1)
+        if plugin is None:
+            total = self._prediction_errors(estimates, carryover)
+        else:
+            total = plugin.sum(-1)
         return Spread(np.sqrt(total) / usable, np.full(len(estimates), np.inf))
 
     def _prediction_errors(self, estimates: np.ndarray, carryover: int) -> np.ndarray:
@@ -85,7 +88,10 @@ def _cosine(estimates: np.ndarray, carryover: int) -> Spread:
     """
     count = estimates.shape[1]
     usable = np.isfinite(estimates).sum(-1)
-    terms = min(count - 1, round(1.1 * count ** (2 / 3))) if carryover else count - 1
+    if carryover:
+        terms = min(count - 1, round(1.1 * count ** (2 / 3)))
+    else:
+        terms = count - 1
     deviations = np.nan_to_num(estimates - average(estimates)[:, None])
     projections = deviations  # all the terms together have the same sum of squares
     if carryover:

@@ -128,7 +128,9 @@ class Analysis(Result):
     @property
     def relative_effect(self) -> float:
         """As a share of the control mean, which must be positive."""
-        return self.estimate / self.control_mean if self.control_mean > 0 else np.nan
+        if self.control_mean > 0:
+            return self.estimate / self.control_mean
+        return np.nan
 
     @property
     def significant(self) -> bool:
@@ -137,7 +139,9 @@ class Analysis(Result):
     @property
     def total_effect(self) -> float:
         """What treating every unit in every period would have added. A ratio has no total."""
-        return np.nan if self.ratio else self.estimate * self.units * self.periods
+        if self.ratio:
+            return np.nan
+        return self.estimate * self.units * self.periods
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each period."""

@@ -90,16 +90,18 @@ def question_of(
     """The options of `analyze`, checked and grouped."""
     checks.one_of("method", method, ("wald", "randomization"))
     checks.one_of("value of sequential", sequential, (None, False, True))
-    paths, horizon = (
-        replay_paths(draws, seed, independent, compute),
-        None if horizon is None else checks.whole("horizon", horizon, 1, 10**7),
-    )
+    paths = replay_paths(draws, seed, independent, compute)
+    if horizon is None:
+        horizon = None
+    else:
+        horizon = checks.whole("horizon", horizon, 1, 10**7)
     return Question(Estimation.checked(**estimation), method, paths, seed, horizon, sequential)
 
 
 def analyze_metrics(panel: Panel, design: Design | str, question: Question, others: Sequence[Panel] = ()) -> Analysis:
     """With the panel's own further metrics, and `others` of the same experiment."""
-    first, exact = observe(panel, design, question.estimation), question.method == "randomization"
+    first = observe(panel, design, question.estimation)
+    exact = question.method == "randomization"
     result = _analysis(first, question, exact, exact)
     if not (others := [*map(first.panel.with_metric, panel.metrics), *others]):
         return result
@@ -122,16 +124,23 @@ def analyze_metrics(panel: Panel, design: Design | str, question: Question, othe
 
 
 def _analysis(observed: Observed, question: Question, exact_test: bool, exact_interval: bool) -> Analysis:
-    design, estimand, messages = observed.design, observed.estimation.estimand, observed.warnings[:]
-    replayer, interval = Replayer(observed, question.paths), None
+    design = observed.design
+    estimand = observed.estimation.estimand
+    messages = observed.warnings[:]
+    replayer = Replayer(observed, question.paths)
+    interval = None
     tests = replayer.tests(0.0) if exact_test else []
     if exact_interval and estimand.one_effect and observed.imputable:
         inverted = invert(replayer, {0.0: tests[0].p_value})
         interval = inverted.interval
         messages += inverted.warnings
     elif exact_interval:
-        case = "For a metric that the design did not balance" if estimand.one_effect else "With several arms or a ratio"
-        case = "With carryover" if estimand.carryover else case
+        if estimand.one_effect:
+            case = "For a metric that the design did not balance"
+        else:
+            case = "With several arms or a ratio"
+        if estimand.carryover:
+            case = "With carryover"
         messages.append(f"{case} the p-value is exact, but the interval is Wald's, which needs many periods.")
     else:
         messages += cautions.few_periods_caution(len(observed.job.draws), design.hold)
@@ -141,7 +150,10 @@ def _analysis(observed: Observed, question: Question, exact_test: bool, exact_in
     ]
     adjusted = holm(np.array([arm.p_value for arm in arms])).tolist()
     arms = [replace(arm, adjusted_p_value=p_value) for arm, p_value in zip(arms, adjusted, strict=True)]
-    thin = [] if interval else cautions.thin_data_caution(design, estimand, observed.panel.as_totals().outcomes)
+    if interval:
+        thin = []
+    else:
+        thin = cautions.thin_data_caution(design, estimand, observed.panel.as_totals().outcomes)
     lasting = min(arms, key=lambda arm: arm.carryover_p_value)
     caveats = [*_lasting_caveat(lasting), *_look_caveat(arms[0]), *_disagreement(arms)]
     caveats += ["The interval may be too narrow, because the data are thin."] * bool(thin)
@@ -149,7 +161,8 @@ def _analysis(observed: Observed, question: Question, exact_test: bool, exact_in
         cautions.cycle_caution(design, estimand, season_of(observed.panel.periods))
     )
     if estimand.of_numerator:
-        above, below = some([arms[0].outcome]), some([observed.panel.columns.denominator or "denominator"])
+        above = some([arms[0].outcome])
+        below = some([observed.panel.columns.denominator or "denominator"])
         caveats.append(f"An arm has no {below}, and so no ratio: this is the effect on {above} itself.")
     warnings = (*_lasting_caveat(lasting), *thin, *messages)
     return replace(
@@ -175,11 +188,10 @@ def _look_caveat(result: Analysis) -> list[str]:
     if result.verdict.kind != "sequential":
         return []
     early = result.horizon is not None and result.periods < result.horizon
-    when = (
-        f"This look comes after {result.periods} of {result.horizon} planned periods"
-        if early
-        else "The length was not fixed in advance"
-    )
+    if early:
+        when = f"This look comes after {result.periods} of {result.horizon} planned periods"
+    else:
+        when = "The length was not fixed in advance"
     return [f"{when}, so the interval is the wider one that holds at any look."]
 
 

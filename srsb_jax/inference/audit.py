@@ -46,14 +46,17 @@ class Draws(NamedTuple):
                 f"{panel.periods[1 + moved.argmax()]}. {advice}"
             )
         places = np.flatnonzero(drawn)
-        outcomes, labels = panel.outcomes[:, np.r_[places[1:], 0] - 1], [panel.periods[place] for place in places]
+        outcomes = panel.outcomes[:, np.r_[places[1:], 0] - 1]
+        labels = [panel.periods[place] for place in places]
         after_skip = np.r_[False, skipped_periods(panel)][places] & (panel.vintages is None)
         return cls(
             design, Strata.of(panel.strata), panel.units, labels, panel.assignments[:, places], outcomes, after_skip
         )
 
     def previous(self, draw: int) -> np.ndarray | None:
-        return self.assignments[:, draw - 1] if draw and not self.after_skip[draw] else None
+        if draw and not self.after_skip[draw]:
+            return self.assignments[:, draw - 1]
+        return None
 
 
 def hold_advice(assignments: np.ndarray, labels: Sequence[Hashable], step: int) -> str | None:
@@ -76,10 +79,8 @@ def exceeds(distance: Tensor, limit: Tensor) -> np.ndarray:
 
 def balance_fault(draws: Draws, balance: Balance, variables: np.ndarray) -> str | None:
     """A distance above the threshold is a fallback, and must then be about as good as the best of `max_draws`."""
-    design, above = (
-        draws.design,
-        exceeds(balance.distance, balance.threshold) & ~(draws.after_skip[:, None] & draws.design.blocked),
-    )
+    design = draws.design
+    above = exceeds(balance.distance, balance.threshold) & ~(draws.after_skip[:, None] & draws.design.blocked)
     logs = np.zeros(above.shape)
     for index in np.flatnonzero(above.any(1)).tolist():
         logs[index] = above[index] * _log_chance(
@@ -97,8 +98,10 @@ def balance_fault(draws: Draws, balance: Balance, variables: np.ndarray) -> str 
 
 def overbalance_caution(draws: Draws) -> list[str]:
     """Rerandomized assignments that are stated as complete randomization."""
-    design, before = draws.design, draws.outcomes[:, :-1]
-    lagged, arms = before - before.mean(0), 2.0 * draws.assignments[:, 1:] - 1
+    design = draws.design
+    before = draws.outcomes[:, :-1]
+    lagged = before - before.mean(0)
+    arms = 2.0 * draws.assignments[:, 1:] - 1
     varies = np.ptp(lagged, axis=0) > 0
     if design.rerandomizes or not design.halves or draws.strata or len(arms) < 12 or not varies.any():
         return []
@@ -116,10 +119,14 @@ def _log_chance(draws: Draws, variables: np.ndarray, previous: np.ndarray | None
 
     Candidates are independent under rejection, so a short search gives the chance for a long one as a power.
     """
-    design, paths = draws.design, Replications.checked(_REPLAYS, 0, False, None)
+    design = draws.design
+    paths = Replications.checked(_REPLAYS, 0, False, None)
     limit = int(Rule.of(design, len(variables)).max_draws)
     one_search = (design.halves and not draws.strata) or not (design.shares or design.blocked)
-    parts = min(_PARTS, limit) if design.sampler == "rejection" and one_search else 1
+    if design.sampler == "rejection" and one_search:
+        parts = min(_PARTS, limit)
+    else:
+        parts = 1
     shorter = replace(design, max_draws=limit // parts)
     if design.shares and design.blocked and previous is not None:
         replayed = _blocked_on_some_slots(draws, variables, previous)

@@ -31,18 +31,29 @@ class Question(NamedTuple):
     sequential: bool | None
 
     def is_sequential(self, periods: int) -> bool:
-        return self.horizon not in (None, periods) if self.sequential is None else self.sequential
+        if self.sequential is None:
+            return self.horizon not in (None, periods)
+        return self.sequential
 
 
 def effect_of(
     observed: Observed, question: Question, arm: int, test: RandomizationTest | None, exact: Interval | None
 ) -> Analysis:
     """With a `test`, the p-value is that test's, and the interval is the `exact` one if there is one."""
-    panel, design, (estimand, variance, level) = observed.panel, observed.design, observed.estimation
-    terms, control, estimate = observed.series.terms[arm], observed.series.control[arm], observed.estimate(arm)
-    spread, cosine = observed.job.spread(terms, observed.trace), Variance()(terms, estimand.dependent, None)
-    base, arms = float(average(control)[0]), len(design.arm_names) - 1
-    planned = None if question.horizon is None else len(estimand.places(question.horizon))
+    panel = observed.panel
+    design = observed.design
+    (estimand, variance, level) = observed.estimation
+    terms = observed.series.terms[arm]
+    control = observed.series.control[arm]
+    estimate = observed.estimate(arm)
+    spread = observed.job.spread(terms, observed.trace)
+    cosine = Variance()(terms, estimand.dependent, None)
+    base = float(average(control)[0])
+    arms = len(design.arm_names) - 1
+    if question.horizon is None:
+        planned = None
+    else:
+        planned = len(estimand.places(question.horizon))
     together = 1 - (1 - level) / arms  # Bonferroni's
 
     def fixed(level: float) -> float:
@@ -52,18 +63,25 @@ def effect_of(
         return float(sequential_multiplier(cosine.freedom, terms.shape[1], planned, level)[0])
 
     def both(multiplier: float) -> tuple[Interval, Interval]:
-        half = multiplier * float(cosine.std_error[0]) if np.isfinite(multiplier) else np.inf
+        if np.isfinite(multiplier):
+            half = multiplier * float(cosine.std_error[0])
+        else:
+            half = np.inf
         relative = quotient_interval(terms[0], control[0], estimand.dependent, multiplier)
         return _around(estimate, half), relative if base > 0 else (np.nan, np.nan)
 
-    interval, relative = exact or _around(estimate, spread.half_width(level)[0]), both(fixed(level))[1]
+    interval = exact or _around(estimate, spread.half_width(level)[0])
+    relative = both(fixed(level))[1]
     if (exact or variance.kind != "cosine") and base > 0:
         # An effect above the estimate means that the control group happened to be the higher one.
         relative = tuple(
             end / max(base - design.arm_shares[1] * (end - estimate), 1e-300) if np.isfinite(end) else end
             for end in interval
         )  # type: ignore[assignment]
-    p_value = test.p_value if test else float(spread.p_value(np.array(estimate))[0])
+    if test:
+        p_value = test.p_value
+    else:
+        p_value = float(spread.p_value(np.array(estimate))[0])
     verdict = Verdict(bool(p_value <= 1 - level), "fixed", interval, relative)
     if question.is_sequential(len(panel.periods)):
         ends = both(any_look(together))
@@ -71,7 +89,10 @@ def effect_of(
     elif arms > 1:
         verdict = Verdict(bool(p_value <= 1 - together), "simultaneous", *both(fixed(together)))
 
-    gained, spent, gain, gain_interval = observed.series.numerator, observed.series.second, None, None
+    gained = observed.series.numerator
+    spent = observed.series.second
+    gain = None
+    gain_interval = None
     if gained is not None and spent is not None and panel.counts is None:
         gain_interval = quotient_interval(
             gained[arm, 0],
@@ -80,10 +101,15 @@ def effect_of(
             (any_look if verdict.kind == "sequential" else fixed)(level),
         )
         gain = float(average(gained[arm, 0]) / (average(spent[arm, 0]) or np.nan))
-    by_period, balance, by_lag = np.full(len(panel.periods), np.nan), observed.balance, effect_by_lag(observed, arm)
+    by_period = np.full(len(panel.periods), np.nan)
+    balance = observed.balance
+    by_lag = effect_by_lag(observed, arm)
     by_period[estimand.places(len(by_period))] = terms[0]
     thresholds = np.where(np.isfinite(balance.threshold), balance.threshold, 0).sum(-1)
-    counted = np.ones((1, len(panel.units)), bool) if panel.counted is None else panel.counted.T
+    if panel.counted is None:
+        counted = np.ones((1, len(panel.units)), bool)
+    else:
+        counted = panel.counted.T
     return Analysis(
         estimate=estimate,
         std_error=float(spread.std_error[0]),
@@ -134,7 +160,9 @@ def _around(estimate: float, half: float) -> Interval:
 
 
 def _by_stratum(observed: Observed, arm: int) -> Named[Stratum]:
-    strata, job, (estimand, _, level) = Strata.of(observed.panel.strata), observed.job, observed.estimation
+    strata = Strata.of(observed.panel.strata)
+    job = observed.job
+    (estimand, _, level) = observed.estimation
     if strata is None or not isinstance(estimand, General):
         return Named()
 
@@ -142,7 +170,8 @@ def _by_stratum(observed: Observed, arm: int) -> Named[Stratum]:
         series = replace(estimand, only=code).series(observed.trace[job.contrasts], job.scale, job.levels)
         spread = Variance()(series.terms[arm], estimand.dependent, None)
         estimate, base = (float(average(part[arm])[0]) for part in (series.terms, series.control))
-        interval, share = _around(estimate, spread.half_width(level)[0]), estimate / base if base > 0 else np.nan
+        interval = _around(estimate, spread.half_width(level)[0])
+        share = estimate / base if base > 0 else np.nan
         return Stratum(
             str(strata.names[code]),
             int((strata.codes == code).sum()),

@@ -20,7 +20,9 @@ def imputed_job(
 ) -> Job:
     """`effects`, by cell, are the same for every unit and period. The design sees what it saw at the time."""
     assert panel.assignments is not None
-    totals, seen, runs = panel.as_totals(), panel.as_balanced(), ~skipped_periods(panel)
+    totals = panel.as_totals()
+    seen = panel.as_balanced()
+    runs = ~skipped_periods(panel)
     untreated = seen.outcomes - effects[cells_of(panel.assignments * runs, len(effects))]
     source = table_source(untreated[..., None], panel.covariates, effects)._replace(strata=Strata.of(panel.strata))
     if totals.denominators is not None:
@@ -37,7 +39,9 @@ def imputed_job(
 
 
 def skipped_periods(panel: Panel) -> np.ndarray:
-    return np.zeros(len(panel.periods), bool) if panel.skipped is None else panel.skipped
+    if panel.skipped is None:
+        return np.zeros(len(panel.periods), bool)
+    return panel.skipped
 
 
 def drawn_periods(panel: Panel, design: Design) -> np.ndarray:
@@ -50,11 +54,15 @@ def drawn_periods(panel: Panel, design: Design) -> np.ndarray:
 def counted_cells(panel: Panel, estimand: Estimand) -> np.ndarray:
     """`(units, periods)`: the outcomes that count in the estimate."""
     counted = np.broadcast_to(~estimand.spoiled(skipped_periods(panel)), panel.outcomes.shape)
-    return counted if panel.counted is None else counted & panel.counted
+    if panel.counted is None:
+        return counted
+    return counted & panel.counted
 
 
 def _revisions(panel: Panel, design: Design, job: Job, scales: Scales) -> Revisions:
-    window, lens, periods = job.program.window, job.inputs.lens, range(len(panel.periods))
+    window = job.program.window
+    lens = job.inputs.lens
+    periods = range(len(panel.periods))
     history = known_history(panel.history, len(panel.units))
 
     def lags(series: np.ndarray) -> np.ndarray:
@@ -65,15 +73,25 @@ def _revisions(panel: Panel, design: Design, job: Job, scales: Scales) -> Revisi
         """A window of all lags is shorter before the planned end."""
         return vintages[:, vintages.shape[1] - count :]
 
-    covariates = np.zeros((*panel.outcomes.shape, 0)) if panel.covariates is None else panel.covariates
+    if panel.covariates is None:
+        covariates = np.zeros((*panel.outcomes.shape, 0))
+    else:
+        covariates = panel.covariates
     now = np.stack([last_rows(covariates.transpose(1, 2, 0)[: t + 1], window.covariates) for t in periods])
-    then = now if panel.vintages is None else latest(panel.vintages.covariates, window.covariates)
+    if panel.vintages is None:
+        then = now
+    else:
+        then = latest(panel.vintages.covariates, window.covariates)
     changes = _centred(then - now) * lens.covariate_gains / scales.covariates
-    seen = lags(panel.balanced) if panel.vintages is None else latest(panel.vintages.outcomes, window.outcomes)  # type: ignore[arg-type]
+    if panel.vintages is None:
+        seen = lags(panel.balanced)
+    else:
+        seen = latest(panel.vintages.outcomes, window.outcomes)  # type: ignore[arg-type]
     if panel.balanced is None:
         revised = _centred(seen - lags(np.hstack([history, panel.outcomes])))
         return Revisions(revised * lens.gain / scales.outcome, changes, np.ones(()))
-    view, (standard, means, scale) = View.of(design), standardize(fill_unreported(seen), (0, 1, 2))
+    view = View.of(design)
+    (standard, means, scale) = standardize(fill_unreported(seen), (0, 1, 2))
     return Revisions((standard * scale if view.scale else standard) + means * view.level, changes, np.zeros(()))
 
 

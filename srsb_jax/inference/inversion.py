@@ -60,7 +60,9 @@ class RandomizationInterval(Result):
 
 def invert(replayer: Replayer, known: dict[float, float], extra: Sequence[float] = ()) -> RandomizationInterval:
     """Nine replays as a rule. `known` has p-values of effects already tested, which the interval will agree with."""
-    estimate, draws, tested = replayer.observed.estimate(), replayer.paths.number, dict(known)
+    estimate = replayer.observed.estimate()
+    draws = replayer.paths.number
+    tested = dict(known)
     level = replayer.observed.estimation.level
     needed = math.floor((1 - level) * (draws + 1) + 1e-9)  # paths as extreme as the observed one, to not reject
     critical = (needed + 0.5) / (draws + 1)
@@ -122,12 +124,15 @@ def _reach(replay: Replay, estimate: float, side: int, needed: int) -> float:
     drift = np.where(tied, 0, replay.slopes - 1)
     offset = replay.estimates - replay.effect + drift * (estimate - replay.effect)
     reaches = np.where(tied, np.inf, (np.abs(offset) + replay.tolerance / 2) / (1 - side * np.sign(offset) * drift))
-    return float(np.sort(reaches)[-needed]) if needed else math.inf
+    if needed:
+        return float(np.sort(reaches)[-needed])
+    return math.inf
 
 
 def _bracketed(estimate: float, side: int, reach: float, effects: np.ndarray, accepted: np.ndarray) -> float:
     """The end point, moved if need be to lie between the farthest accepted effect and the next rejected one."""
-    end, outwards = side * estimate + reach, side * effects
+    end = side * estimate + reach
+    outwards = side * effects
     if math.isfinite(reach):
         farthest = outwards[accepted].max(initial=side * estimate)
         next_rejected = outwards[outwards > farthest].min(initial=np.inf)
@@ -156,7 +161,8 @@ def randomization_interval(
         effects: further nulls to replay. The search can see holes only where it looks; a grid here maps them.
         independent: as in `simulate`.
     """
-    paths, extra = replay_paths(draws, seed, independent, compute), checks.array("effects", effects, ("effects",))
+    paths = replay_paths(draws, seed, independent, compute)
+    extra = checks.array("effects", effects, ("effects",))
     observed = observe(panel, design, Estimation.checked(weights=weights, adjust=adjust, level=level))
     if not observed.estimation.estimand.one_effect:
         raise InputError(

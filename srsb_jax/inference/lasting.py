@@ -27,25 +27,36 @@ class ByLag(NamedTuple):
 
 
 def effect_by_lag(observed: Observed, arm: int) -> ByLag:
-    panel, hold, estimand = observed.panel, observed.design.hold, observed.estimation.estimand
+    panel = observed.panel
+    hold = observed.design.hold
+    estimand = observed.estimation.estimand
     assert panel.assignments is not None
-    periods, skipped = len(panel.periods), skipped_periods(panel)
-    quiet, starts = hold + estimand.carryover, np.arange(0, periods, hold)
+    periods = len(panel.periods)
+    skipped = skipped_periods(panel)
+    quiet = hold + estimand.carryover
+    starts = np.arange(0, periods, hold)
     starts = starts[np.add.reduceat(skipped, starts) == 0]
-    series, arms = _deviations(observed), panel.assignments.T
+    series = _deviations(observed)
+    arms = panel.assignments.T
     # The last outcome before the draw takes out much of the noise, and the draw cannot have changed it.
-    before, later = series[starts], series[1:] / estimand.divisor
-    counted = np.ones(later.shape, bool) if panel.counted is None else panel.counted.T
+    before = series[starts]
+    later = series[1:] / estimand.divisor
+    if panel.counted is None:
+        counted = np.ones(later.shape, bool)
+    else:
+        counted = panel.counted.T
     terms = np.full((min(quiet + _SHOWN, periods), len(starts)), np.nan)
     for lag, row in enumerate(terms):
         kept = starts[starts + lag < periods]
-        outcomes, earlier = later[kept + lag], before[: len(kept)]
+        outcomes = later[kept + lag]
+        earlier = before[: len(kept)]
         outcomes = outcomes - earlier * (earlier * outcomes).sum() / (np.square(earlier).sum() or 1)
         control, treated = (
             average(np.where((arms[kept] == each) & counted[kept + lag], outcomes, np.nan)) for each in (0, arm + 1)
         )
         row[: len(kept)] = treated - control
-    estimates, spread = average(terms), Variance()(terms, False, None)
+    estimates = average(terms)
+    spread = Variance()(terms, False, None)
     # Differences at the level of rounding, as in data without noise, are no evidence.
     tested = spread._replace(std_error=np.maximum(spread.std_error, 1e-9 * np.abs(later).max())).p_value(estimates)
     p_values = tested[quiet : quiet + 2] / _SPENT[: len(tested[quiet : quiet + 2])]
@@ -57,7 +68,10 @@ def _deviations(observed: Observed) -> np.ndarray:
     panel = observed.panel.as_totals()
     values = panel.series[:, -1 - len(panel.periods) :]
     if panel.denominators is not None and not observed.estimation.estimand.of_numerator:
-        earlier = np.zeros((len(values), 1)) if panel.denominator_history is None else panel.denominator_history
+        if panel.denominator_history is None:
+            earlier = np.zeros((len(values), 1))
+        else:
+            earlier = panel.denominator_history
         below = np.hstack([earlier, panel.denominators])[:, -values.shape[1] :]
         values = values - below * panel.outcomes.sum() / panel.denominators.sum()
     values = np.pad(values, ((0, 0), (1 + len(panel.periods) - values.shape[1], 0)))

@@ -65,7 +65,8 @@ def observe(panel: Panel, design: Design | str, estimation: Estimation) -> Obser
     if _an_arm_has_no_denominator(panel, job.estimation.estimand):
         estimation = estimation._replace(estimand=replace(estimation.estimand, of_numerator=True))
         job = imputed_job(panel, design, estimation, np.zeros(2), independent=True).recording(Balances())
-    draws, from_table = audit.Draws.of(panel, design), panel.vintages is None  # `verify` checks a live experiment
+    draws = audit.Draws.of(panel, design)
+    from_table = panel.vintages is None  # `verify` checks a live experiment
     group_sizes.check_splits(draws)
     if from_table:
         sequences.check_repeats(draws, job)
@@ -75,10 +76,13 @@ def observe(panel: Panel, design: Design | str, estimation: Estimation) -> Obser
         plain = replace(panel, balanced=panel.series)
         other = imputed_job(plain, design, estimation, np.zeros(2), independent=True).recording(Balances())
         if not (again := _retraced(plain, draws, other))[-1]:
-            panel, job, (trace, variables, balance, unbalanced) = plain, other, again
+            panel = plain
+            job = other
+            (trace, variables, balance, unbalanced) = again
     if from_table:
         sequences.check_patterns(draws, variables, not unbalanced)
-    series, estimand = job.series(trace), job.estimation.estimand
+    series = job.series(trace)
+    estimand = job.estimation.estimand
     if np.isnan(series.terms).all(-1).any():
         raise InputError(_nothing_to_compare(panel, series, estimand))
     if isinstance(estimand, TwoGroups) and estimand.adjust:
@@ -91,7 +95,10 @@ def observe(panel: Panel, design: Design | str, estimation: Estimation) -> Obser
     fallback = cautions.fallback_caution(design, 1 - float(balance.accepted.all(-1).mean()))
     doubt = f"{unbalanced} The Wald result holds all the same if the arms were drawn at random. {BALANCE_REMEDY}"
     measurable = np.asarray(counted_cells(panel, estimand).any(0))
-    empty = np.isnan(series.terms[..., measurable[estimand.places(len(measurable))]]).mean() if estimand.stays else 0.0
+    if estimand.stays:
+        empty = np.isnan(series.terms[..., measurable[estimand.places(len(measurable))]]).mean()
+    else:
+        empty = 0.0
     messages += [
         *([doubt] if unbalanced else fallback),
         *audit.overbalance_caution(draws),
@@ -150,10 +157,13 @@ def experiment_within(panel: Panel, design: Design) -> tuple[Panel, list[str]]:
     assert panel.assignments is not None
     if not len(treated := np.flatnonzero(panel.assignments.any(0))):
         raise InputError("No unit is ever treated. Check the treatment column.")
-    start, stop, notes = int(treated[0]), int(treated[-1]) + 1, []
+    start = int(treated[0])
+    stop = int(treated[-1]) + 1
+    notes = []
     if after := len(panel.periods) - stop:
         notes.append(f"Left out {counted(after, 'period')} after the last treatment, in {panel.periods[stop - 1]}.")
-    panel = panel.window(start, stop) if start or after else panel
+    if start or after:
+        panel = panel.window(start, stop)
     assignments = np.array(panel.assignments)
     if (idle := np.asarray(~assignments.any(0))).any():
         if 2 * idle.sum() + 1 >= len(idle) and len(idle) > 3 and assignments[:, ~idle].all():

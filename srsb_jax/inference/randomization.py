@@ -81,7 +81,9 @@ class Replayer(NamedTuple):
 
     def __call__(self, effects: np.ndarray) -> list[Replay]:
         """For each arm against control."""
-        panel, design, estimand = self.observed.panel, self.observed.design, self.observed.estimation.estimand
+        panel = self.observed.panel
+        design = self.observed.design
+        estimand = self.observed.estimation.estimand
         assert panel.assignments is not None
         if self.observed.unbalanced:
             raise InputError(
@@ -95,14 +97,16 @@ class Replayer(NamedTuple):
             )
         job = imputed_job(panel, design, Estimation(estimand), effects, self.paths.independent)
         job, slopes_of = _with_slopes(job, panel.assignments.T.astype(float))
-        estimates, slopes = [], []
+        estimates = []
+        slopes = []
         for _, trace in run([Request(job, self.paths)], "replays"):
             series = job.series(trace)
             estimates.append(average(series.terms))
             slopes.append(average(slopes_of(series, trace)))
         rounding = (1e-4 if estimand.adjust else 2e-6) * job.scale + 1e-15 * np.abs(job.levels).max()
         # A path without any estimate gets the null's own value: any fixed rule keeps the test exact.
-        by_arm, slope = np.nan_to_num(np.hstack(estimates), nan=effects[-1]), np.nan_to_num(np.hstack(slopes), nan=1.0)
+        by_arm = np.nan_to_num(np.hstack(estimates), nan=effects[-1])
+        slope = np.nan_to_num(np.hstack(slopes), nan=1.0)
         return [Replay(float(effects[-1]), each, slope[0], rounding / estimand.divisor) for each in by_arm]
 
     def tests(

@@ -23,8 +23,11 @@ from srsb_jax.errors import InputError, counted, some
 from srsb_jax.inference.audit import Draws, hold_advice
 from srsb_jax.inference.group_sizes import looks_blocked
 
-_COINS, _REPEATS, _PATTERNS = 1e-5, 1e-5, 3e-5
-_LAGS, _REPEAT_LAGS = 14, 400
+_COINS = 1e-5
+_REPEATS = 1e-5
+_PATTERNS = 3e-5
+_LAGS = 14
+_REPEAT_LAGS = 400
 _STAKES = np.array([-30, -6, -2, -0.7, -0.25, 0.25, 0.7, 2, 6], np.float32)
 _RIVALS = 511
 _FEW_UNITS = 20
@@ -37,7 +40,8 @@ _NO_DESIGN = (
 
 def check_repeats(draws: Draws, job: Job) -> None:
     """Coins and repeats, which need nothing of what was balanced."""
-    design, arms = draws.design, np.ascontiguousarray(draws.assignments.T)
+    design = draws.design
+    arms = np.ascontiguousarray(draws.assignments.T)
     if len(arms) < 2:
         return
     if design.halves and not draws.strata:
@@ -46,25 +50,34 @@ def check_repeats(draws: Draws, job: Job) -> None:
         if lag and design.shares:  # the chance of a repeat depends on the arm
             break
         tosses = arms[lag:] == arms[:-lag] if lag else arms > 0
-        share, totals = design.arm_shares[0] if lag else 1 - design.arm_shares[0], tosses.sum(0)
+        share = design.arm_shares[0] if lag else 1 - design.arm_shares[0]
+        totals = tosses.sum(0)
         chances = 2 * np.minimum(
             special.bdtr(totals.min(), len(tosses), share), special.bdtrc(totals.max() - 1, len(tosses), share)
         )
         if chances * len(totals) * (2 * _LAGS if lag else 2) < _COINS:
             unit = np.abs(totals - share * len(tosses)).argmax()
-            what = f"repeats its arm of {counted(lag, 'period')} before" if lag else "is treated"
+            if lag:
+                what = f"repeats its arm of {counted(lag, 'period')} before"
+            else:
+                what = "is treated"
             _refuse(draws, f"the unit {some([draws.units[unit]])} {what} in {totals[unit]} of {len(tosses)} periods")
 
 
 def _check_overlaps(draws: Draws, signs: np.ndarray, job: Job) -> None:
-    design, units, lags = draws.design, signs.shape[1], range(1, min(len(signs), _REPEAT_LAGS + 1))
+    design = draws.design
+    units = signs.shape[1]
+    lags = range(1, min(len(signs), _REPEAT_LAGS + 1))
     overlaps = {_like(lag): (signs[lag:] * signs[:-lag]).sum(1, dtype=int) for lag in lags}
     tops = 2 * (np.argsort(np.argsort(draws.outcomes.T[:-1])) >= units // 2) - 1
     overlaps[_FOLLOWS_OUTCOMES] = (signs[1:] * tops).sum(1)
     spectra = np.fft.rfft(signs)
     shifted = np.abs(np.fft.irfft(spectra[1:] * spectra[:-1].conj(), units)).max(1).round().astype(int)
     overlaps[_SHIFTED] = shifted
-    tries = float(job.inputs.rule.max_draws) if design.rerandomizes else 1.0
+    if design.rerandomizes:
+        tries = float(job.inputs.rule.max_draws)
+    else:
+        tries = 1.0
     log_bound = _log_tails(units) + np.log(tries**2 * units if design.blocked else tries)
     for pattern, values in overlaps.items():
         logs = np.minimum(log_bound[np.abs(values)] + np.log(units) * (pattern == _SHIFTED), 0)
@@ -76,7 +89,8 @@ def _check_overlaps(draws: Draws, signs: np.ndarray, job: Job) -> None:
 
 def _log_tails(units: int) -> np.ndarray:
     """The log chance that a uniform half agrees or disagrees with a given one by at least 0, 1, ... units."""
-    small, large = units // 2, -(-units // 2)
+    small = units // 2
+    large = -(-units // 2)
     moved = np.arange(small + 1)
 
     def log_choose(n: int, k: np.ndarray | int) -> np.ndarray:
@@ -107,7 +121,9 @@ _SHARES /= _SHARES.sum()
 
 def check_patterns(draws: Draws, variables: np.ndarray, as_balanced: bool) -> None:
     """Against the design's own draws. Other `variables` may give few units a few other splits: use mirror images."""
-    design, assignments, kept = draws.design, draws.assignments, slice(None, None, -(-len(draws.units) // _MOST_UNITS))
+    design = draws.design
+    assignments = draws.assignments
+    kept = slice(None, None, -(-len(draws.units) // _MOST_UNITS))
     mirrored = not as_balanced and len(assignments) < _FEW_UNITS
     # Unequal shares are blocked on slots, which a table does not show.
     if assignments.shape[1] < 2 or (design.blocked and design.shares) or (mirrored and not design.halves):
@@ -126,10 +142,13 @@ def check_patterns(draws: Draws, variables: np.ndarray, as_balanced: bool) -> No
             gains = _log_gains(_statistics(field, signs[:, max(0, period - 64) : period], ranks[:, period - 1]))
             gains[:2] *= not design.blocked
             # Half of the money is bet from the start, and the rest from each later period on.
-            wealth, late = wealth + gains, np.maximum(late, -np.log(signs.shape[1])) + gains
+            wealth = wealth + gains
+            late = np.maximum(late, -np.log(signs.shape[1])) + gains
             best = np.maximum(best, np.maximum(wealth, late))
         evidence = best.max(1) + np.log(_SHARES / (2 * len(_STAKES)))
-        return _NAMES[int(evidence.argmax())] if evidence.max() > -margin * np.log(_PATTERNS) else None
+        if evidence.max() > -margin * np.log(_PATTERNS):
+            return _NAMES[int(evidence.argmax())]
+        return None
 
     def drawn(period: int) -> np.ndarray:
         if mirrored:
@@ -164,7 +183,9 @@ def _log_gains(statistics: np.ndarray) -> np.ndarray:
 
 
 def _refuse(draws: Draws, pattern: str, otherwise: str = "") -> NoReturn:
-    design, periods, remedy = draws.design, len(draws.labels), _NO_DESIGN + otherwise
+    design = draws.design
+    periods = len(draws.labels)
+    remedy = _NO_DESIGN + otherwise
     changed = (np.diff(draws.assignments) != 0).mean(0)
     switches = 1 + np.flatnonzero(changed)
     if not len(switches):
@@ -176,12 +197,12 @@ def _refuse(draws: Draws, pattern: str, otherwise: str = "") -> NoReturn:
     elif (changed[switches - 1] == 1).all():
         pattern = "there is only one split, whose two groups trade places"
     elif advice := hold_advice(draws.assignments, draws.labels, design.hold):
-        pattern, remedy = "each split is held for several periods", advice
+        pattern = "each split is held for several periods"
+        remedy = advice
     elif not design.blocked and pattern != _SHIFTED and looks_blocked(draws):
-        pattern = (
-            "exactly half of each arm changes sides in every period"
-            if design.halves
-            else "each arm is split anew in every period"
-        )
+        if design.halves:
+            pattern = "exactly half of each arm changes sides in every period"
+        else:
+            pattern = "each arm is split anew in every period"
         remedy = f"That is a blocked design: state blocked-{design.name}."
     raise InputError(f"The {design.name} design would practically never draw these assignments: {pattern}. {remedy}")

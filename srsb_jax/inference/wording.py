@@ -19,22 +19,31 @@ def amounts(estimate: float, error: float, interval: "Interval") -> list[str]:
 
 def percentages(estimate: float, interval: "Interval") -> list[str]:
     width = 100 * (interval[1] - interval[0])
-    decimals = min(6, max(1, 1 - math.floor(math.log10(width)))) if 0 < width < math.inf else 1
+    if 0 < width < math.inf:
+        decimals = min(6, max(1, 1 - math.floor(math.log10(width))))
+    else:
+        decimals = 1
     return [f"{value:,.{decimals}%}" if math.isfinite(value) else "n/a" for value in (estimate, *interval)]
 
 
 def headline(result: "Analysis") -> str:
     arms = list(result.arms) if len(result.arms) > 1 else [result]
-    first, last = result.period_labels[0], result.period_labels[-1]
-    span = f"from {first} to {last}" if first != last else f"in {first}"
-    span = f"over {counted(result.periods, 'period')}" if isinstance(first, int) else span
+    first = result.period_labels[0]
+    last = result.period_labels[-1]
+    if first != last:
+        span = f"from {first} to {last}"
+    else:
+        span = f"in {first}"
+    if isinstance(first, int):
+        span = f"over {counted(result.periods, 'period')}"
     extent = f"The experiment covers {counted(result.units, 'unit')} {span}"
     ends = [end * result.units * result.periods for end in result.verdict.interval]
     if len(arms) == 1 and math.isfinite(result.total_effect + sum(ends)):
         total, lower, upper = (figure(float(f"{value:.3g}")) for value in (result.total_effect, *ends))
-        added = (
-            f"{total} in total ({lower} to {upper})" if result.significant else f"between {lower} and {upper} in total"
-        )
+        if result.significant:
+            added = f"{total} in total ({lower} to {upper})"
+        else:
+            added = f"between {lower} and {upper} in total"
         extent += f", where a full launch would have added {added}"
     sentences = [*map(_finding, arms), *result.caveats, f"{extent}."]
     if (ends_of_return := result.incremental_return_interval) and math.isfinite(sum(ends_of_return)):
@@ -46,23 +55,25 @@ def headline(result: "Analysis") -> str:
 
 
 def _finding(result: "Analysis") -> str:
-    (significant, kind, interval, relative), outcome = result.verdict, printable(result.outcome)
+    (significant, kind, interval, relative) = result.verdict
+    outcome = printable(result.outcome)
     plain = len(result.design.arm_names) == 2 and isinstance(result.design.arms, int)
-    who = "Treatment" if plain else f"Arm {result.arm if isinstance(result.design.arms, int) else some([result.arm])}"
+    if plain:
+        who = "Treatment"
+    else:
+        who = f"Arm {result.arm if isinstance(result.design.arms, int) else some([result.arm])}"
     if not math.isfinite(sum(interval)):
-        found = (
-            f"The exact test finds that {who[0].lower()}{who[1:]} changed"
-            if significant
-            else "There are too few data to say how much treatment changed"
-        )
+        if significant:
+            found = f"The exact test finds that {who[0].lower()}{who[1:]} changed"
+        else:
+            found = "There are too few data to say how much treatment changed"
         return f"{found} {outcome}: the {100 * result.level:g}% interval has no bounds yet."
     if math.isfinite(sum(relative) + result.relative_effect):
-        (size, lower, upper), unit = percentages(result.relative_effect, relative), ""
+        (size, lower, upper) = percentages(result.relative_effect, relative)
+        unit = ""
     else:
-        (size, lower, upper), unit = (
-            amounts(result.estimate, result.std_error, interval),
-            " per unit and period" * (not result.ratio),
-        )
+        (size, lower, upper) = amounts(result.estimate, result.std_error, interval)
+        unit = " per unit and period" * (not result.ratio)
     name = f"{100 * result.level:g}% {'' if kind == 'fixed' else f'{kind} '}interval"
     if significant and result.estimate < 0:
         lower, upper = (end[1:] if end.startswith("-") else f"-{end}" for end in (upper, lower))
@@ -80,7 +91,10 @@ def _span(result: "Analysis", interval: "Interval") -> str:
 
 
 def _row(result: "Analysis") -> dict[str, str]:
-    error = "" if result.p_value_mc_error is None else f" ± {figure(result.p_value_mc_error, 1)}"
+    if result.p_value_mc_error is None:
+        error = ""
+    else:
+        error = f" ± {figure(result.p_value_mc_error, 1)}"
     return {
         "estimate": amounts(result.estimate, result.std_error, result.interval)[0],
         "relative": percentages(result.relative_effect, result.relative_interval)[0],

@@ -16,11 +16,14 @@ from srsb_jax.live.verifying import edits
 
 def analyze(record: Record, metric: str | None, metrics: Sequence[str] | None, options: Json) -> Callable[[], Analysis]:
     """Reads the record now. The work is left for later, so that it does not keep writers waiting."""
-    settings, design, panel = record.settings, record.design, to_panel(record, metric)
+    settings = record.settings
+    design = record.design
+    panel = to_panel(record, metric)
     if metrics is None:
         metrics = [name for name in record.metrics() if metric is None and coverage(record, name).usable.any()]
     others = [to_panel(record, name) for name in dict.fromkeys(metrics) if name != panel.columns.outcome]
-    count, share = len(panel.periods), progress.compliance(record)
+    count = len(panel.periods)
+    share = progress.compliance(record)
     early = not set(range(count, len(settings.periods))) <= record.events.skipped
     informed = any(event.about["informed"] for event in record.events.changes)
     planned: Json = {"carryover": settings.carryover, "adjust": settings.adjust}

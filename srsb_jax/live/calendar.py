@@ -80,12 +80,17 @@ def _upcoming(past: list[Any], options: ReadOptions) -> Iterator[Any]:
         upcoming = map(label, range(steps[-1] + 1, steps[-1] + 1 + _MOST_STEPS))
         if zone := getattr(past[-1], "tzinfo", None):
             upcoming = (moment.astimezone(zone) for moment in upcoming)
-    return filter(_is_open(past), upcoming) if _has_closed_periods(past, options) else upcoming
+    if _has_closed_periods(past, options):
+        return filter(_is_open(past), upcoming)
+    return upcoming
 
 
 def _on_the_grid(last: datetime.datetime, options: ReadOptions) -> Iterator[Any]:
     """The periods after `last` that the reader will put events into."""
-    offset = None if last.tzinfo is None else np.array([last.utcoffset()], "timedelta64[us]")
+    if last.tzinfo is None:
+        offset = None
+    else:
+        offset = np.array([last.utcoffset()], "timedelta64[us]")
     stamp = Stamps(np.array([last.replace(tzinfo=None)], "datetime64[us]"), offset)
     grid = place(stamp, options, str(last), []).grid
     # Without the wall clock, hours are told by the last offset, so that the same ones stay open.

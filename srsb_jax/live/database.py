@@ -97,12 +97,16 @@ def migrate(connection: sqlite3.Connection) -> None:
 def address(path: PurePath) -> str:
     """SQLite takes no host in a URI, so the server of a Windows network path goes into its path."""
     uri = path.as_uri()
-    return uri if uri.startswith("file:///") else f"file://{uri.removeprefix('file:')}"
+    if uri.startswith("file:///"):
+        return uri
+    return f"file://{uri.removeprefix('file:')}"
 
 
 def _patiently(path: Path, connection: sqlite3.Connection, *statements: str) -> None:
     """SQLite's own wait for a lock would be silent, and deaf to Ctrl-C."""
-    began, told, waiting = time.monotonic(), False, list(statements)
+    began = time.monotonic()
+    told = False
+    waiting = list(statements)
     while waiting:
         try:
             connection.execute(waiting[0]).fetchall()

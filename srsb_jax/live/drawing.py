@@ -24,9 +24,12 @@ def past_of(record: Record, period: int, before: int) -> tuple[Visible, np.ndarr
     """What `period` sees, as known before a log entry, and the previous assignment."""
 
     def treatment(period: int) -> np.ndarray:
-        return record.assignment(period).treatment if period >= 0 else np.zeros(len(record.settings.units), np.int8)
+        if period >= 0:
+            return record.assignment(period).treatment
+        return np.zeros(len(record.settings.units), np.int8)
 
-    window, units = record.window, len(record.settings.units)
+    window = record.window
+    units = len(record.settings.units)
     outcomes, covariates = inputs(record, period, before)
     stop = period - window.delay
     treatments = np.array([treatment(lag) for lag in range(stop - window.treatments, stop)], float).reshape(
@@ -38,8 +41,12 @@ def past_of(record: Record, period: int, before: int) -> tuple[Visible, np.ndarr
 
 
 def _drawer(record: Record, period: int, previous: np.ndarray) -> Callable[[Visible], Drawn]:
-    blocks = record.assignment(period - 1).slots if period else previous
-    strata, key = Strata.of(record.settings.strata), seed_key(record.settings.seed)
+    if period:
+        blocks = record.assignment(period - 1).slots
+    else:
+        blocks = previous
+    strata = Strata.of(record.settings.strata)
+    key = seed_key(record.settings.seed)
     return lambda past: assign_one(record.design, strata, past, blocks, key)
 
 
@@ -56,7 +63,8 @@ def possible_draws(record: Record, period: int, before: int) -> Iterator[np.ndar
     past, previous = past_of(record, period, before)
     draw = _drawer(record, period, previous)
     yield np.asarray(draw(past).assignment)
-    random, precise = np.random.default_rng(0), jax.dtypes.canonicalize_dtype(float) == np.float64
+    random = np.random.default_rng(0)
+    precise = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def rounded(values: Tensor, size: float) -> np.ndarray:
         values = fill_unreported(np.asarray(values))

@@ -47,10 +47,13 @@ def find(record: Record, label: Hashable, in_order: bool = True) -> int:
 
 def missing_inputs(record: Record, period: int) -> list[str]:
     """What `period` balances and has not arrived. What the last draw went without is not waited for again."""
-    settings, window, hold = record.settings, record.window, record.design.hold
+    settings = record.settings
+    window = record.window
+    hold = record.design.hold
     if period % hold:
         return []
-    new, stop = hold if period else 10**9, period - window.delay
+    new = hold if period else 10**9
+    stop = period - window.delay
     phrases = unreported(record, range(max(stop - min(new, window.outcomes), -len(settings.history)), stop))
     for name in settings.covariates:
         phrases += _absent(record, name, range(max(0, period + 1 - min(new, window.covariates)), period + 1), period)
@@ -59,7 +62,8 @@ def missing_inputs(record: Record, period: int) -> list[str]:
 
 def unreported(record: Record, periods: Iterable[int]) -> list[str]:
     """A phrase for each period that ran and is still open, or lacks some units' outcomes."""
-    settings, ran = record.settings, [period for period in periods if period not in record.events.skipped]
+    settings = record.settings
+    ran = [period for period in periods if period not in record.events.skipped]
     unfinished = record.events.open_periods()
     phrases = [
         f"the rest of period {settings.label(period)}, which is still open (send its last part with --final)"
@@ -72,12 +76,16 @@ def unreported(record: Record, periods: Iterable[int]) -> list[str]:
 
 
 def _absent(record: Record, name: str, periods: Iterable[int], now: int) -> list[str]:
-    settings, phrases = record.settings, []
+    settings = record.settings
+    phrases = []
     for period in periods:
         absent = np.isnan(record.values(name, period, period + 1)[0])
         absent[[unit for unit, first in record.events.retired().items() if first <= now]] = False
         if units := [settings.units[unit] for unit in np.flatnonzero(absent)]:
-            who = f"all {len(units):,} units" if len(units) == len(settings.units) else some(units)
+            if len(units) == len(settings.units):
+                who = f"all {len(units):,} units"
+            else:
+                who = some(units)
             phrases.append(f"{some([name])} of period {settings.label(period)} for {who}")
     return phrases
 
@@ -88,7 +96,8 @@ def listed(phrases: Sequence[str]) -> str:
 
 def next_step(record: Record) -> str:
     """In a sentence."""
-    settings, period = record.settings, record.assigned
+    settings = record.settings
+    period = record.assigned
     if period == len(settings.periods):
         if missing := unreported(record, [period - 1]):
             return f"All periods are assigned. Next: observe {listed(missing)}. Then analyze."

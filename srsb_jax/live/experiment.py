@@ -72,7 +72,10 @@ class Experiment:
         """
         with Record.open(self.path, write=True) as record:
             settings = record.settings
-            index = record.assigned - (not due.moves_on(record)) if period is None else due.find(record, period)
+            if period is None:
+                index = record.assigned - (not due.moves_on(record))
+            else:
+                index = due.find(record, period)
             if index in record.events.skipped:
                 raise InputError(
                     f"Period {settings.periods[index]} was skipped, so nobody is treated in it. {due.next_step(record)}"

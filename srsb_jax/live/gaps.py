@@ -19,7 +19,8 @@ _MOST_SILENT = 0.25
 
 def reported(record: Record, name: str, start: int, stop: int, before: int = EVER) -> np.ndarray:
     """`(periods, units)`, with NaN also where a period is still open, or a ratio lacks its other part."""
-    settings, values = record.settings, record.values(name, start, stop, before)
+    settings = record.settings
+    values = record.values(name, start, stop, before)
     if settings.means and name != settings.denominator:
         counts = record.counts(name, start, stop, before)
         values[counts == 0] = 0  # a stand-in without weight
@@ -33,9 +34,12 @@ def reported(record: Record, name: str, start: int, stop: int, before: int = EVE
 
 def carried_forward(values: np.ndarray) -> np.ndarray:
     """`(periods, units)` with its gaps filled, but for a unit's long silence while the others report."""
-    filled, silence = values.copy(), np.zeros(values.shape[1])
+    filled = values.copy()
+    silence = np.zeros(values.shape[1])
     for period in range(1, len(values)):
-        last, now, gaps = filled[period - 1], filled[period], np.isnan(values[period])
+        last = filled[period - 1]
+        now = filled[period]
+        gaps = np.isnan(values[period])
         both = ~gaps & ~np.isnan(last)
         silence = (silence + (2 * gaps.sum() <= len(gaps))) * gaps
         if not both.any():
@@ -57,19 +61,27 @@ class Coverage(NamedTuple):
 
 
 def coverage(record: Record, name: str) -> Coverage:
-    settings, events, assigned = record.settings, record.events, record.assigned
-    units, labels = np.array(settings.units), np.array(settings.periods[:assigned], str)
-    known, out = ~np.isnan(reported(record, name, 0, assigned)), np.zeros((assigned, len(units)), bool)
-    balanced_without, notes = out.copy(), []
+    settings = record.settings
+    events = record.events
+    assigned = record.assigned
+    units = np.array(settings.units)
+    labels = np.array(settings.periods[:assigned], str)
+    known = ~np.isnan(reported(record, name, 0, assigned))
+    out = np.zeros((assigned, len(units)), bool)
+    balanced_without = out.copy()
+    notes = []
     for event in events.of("retire"):
-        unit, period = event.about["unit"], event.about["period"]
-        out[period:, unit], balanced_without[max(period, event.about["assigned"]) :, unit] = True, True
+        unit = event.about["unit"]
+        period = event.about["period"]
+        out[period:, unit] = True
+        balanced_without[max(period, event.about["assigned"]) :, unit] = True
         first = settings.label(min(period, len(settings.periods) - 1))
         notes.append(
             f"The unit {some([units[unit]])} is retired, and left out from {first} on. This assumes "
             "that treatment did not cause it."
         )
-    known, skipped = known & ~out, np.isin(np.arange(assigned), list(events.skipped))
+    known = known & ~out
+    skipped = np.isin(np.arange(assigned), list(events.skipped))
     # A period's estimate from a handful of units would drown the others.
     usable = (2 * known.sum(1) >= (~out).sum(1)) & ~skipped
     silent = ~known & usable[:, None] & ~balanced_without

@@ -12,7 +12,8 @@ def inputs(record: Record, period: int, before: int = EVER) -> tuple[np.ndarray,
 
     NaN is a value that is not balanced; periods before the record began are zero.
     """
-    settings, window = record.settings, record.window
+    settings = record.settings
+    window = record.window
     # Draws of format 1 filled nothing.
     fills = period >= record.assigned or "filled" in record.assignment(period).balance
     retired = [unit for unit, first in record.events.retired(before).items() if first <= period]

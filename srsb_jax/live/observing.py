@@ -99,10 +99,13 @@ def read(record: Record, source: Source, metrics: Sequence[str], options: Json) 
 
 def as_file(record: Record, records: Records, reading: ReadOptions, given: Json, ignore_unknown: bool) -> File:
     """`given` has the options that came with this file, and not from the start."""
-    settings, ignore_unknown = record.settings, ignore_unknown or record.settings.reading.get("missing") == "drop-units"
+    settings = record.settings
+    ignore_unknown = ignore_unknown or record.settings.reading.get("missing") == "drop-units"
     units = _units(settings, records, ignore_unknown, reading.exclude)[records.unit_index]
-    places, rows = _periods(settings, records), defaultdict[int, Row](dict)
-    periods, columns = places[records.period_index], dict(records.values)
+    places = _periods(settings, records)
+    rows = defaultdict[int, Row](dict)
+    periods = places[records.period_index]
+    columns = dict(records.values)
     for name, counts in records.events.items() if settings.means else ():
         if name == settings.outcome:  # a unit without any is absent, which may or may not mean that it had none
             columns[settings.count_of(name)] = np.where(counts > 0, counts, np.nan)
@@ -167,7 +170,10 @@ def _periods(settings: Settings, records: Records) -> np.ndarray:
         if (known := next((places[key] for key in keys if key in places), None)) is not None:
             return known
         numbered = [re.fullmatch(r"-?\d+", key) for key in (keys[0], first)]
-        earlier = int(keys[0]) < int(first) if all(numbered) else not any(numbered) and keys[0] < first
+        if all(numbered):
+            earlier = int(keys[0]) < int(first)
+        else:
+            earlier = not any(numbered) and keys[0] < first
         return -_UNKNOWN if earlier else _UNKNOWN
 
     return np.array([place_of(label) for label in records.periods])

@@ -14,7 +14,8 @@ from srsb_jax.errors import InputError
 from srsb_jax.live.record import Record
 from srsb_jax.reading.events import Span
 
-_UNLIKELY, _NEGLIGIBLE = 1e-3, 0.05
+_UNLIKELY = 1e-3
+_NEGLIGIBLE = 0.05
 
 
 class Delivery(NamedTuple):
@@ -27,7 +28,9 @@ class Delivery(NamedTuple):
 
     @property
     def name(self) -> str | None:
-        return self.part if isinstance(self.part, str) else None
+        if isinstance(self.part, str):
+            return self.part
+        return None
 
     @property
     def in_parts(self) -> bool:
@@ -143,13 +146,17 @@ def _check_overlap(
 def _action(relation: _Relation, was_open: bool, told: Delivery) -> str:
     """For a file that has not been sent before."""
     if relation.fresh:
-        return "add" if told.in_parts or was_open else "store"
+        if told.in_parts or was_open:
+            return "add"
+        return "store"
     if relation.apart:
         return "add"
     if relation.covers and not told.name:
         return "replace" if was_open else "store"
     if told.in_parts and not told.revise:
-        return "repeat" if relation.same and not told.name else "add"
+        if relation.same and not told.name:
+            return "repeat"
+        return "add"
     return "store"
 
 
@@ -163,10 +170,12 @@ def _advice(relation: _Relation, was_open: bool) -> str:
 
 def _is_partial(record: Record, spans: list[Span]) -> bool:
     """Whether some stretch of the period has no event, although the history's periods have many there."""
-    times, events = record.settings.event_times, sum(span.events for span in spans)
+    times = record.settings.event_times
+    events = sum(span.events for span in spans)
     if not times or not spans:
         return False
     spans = sorted(spans)
-    ends, starts = np.maximum.accumulate([-1.0, *(span.last for span in spans)]), [*(span.first for span in spans), 2.0]
+    ends = np.maximum.accumulate([-1.0, *(span.last for span in spans)])
+    starts = [*(span.first for span in spans), 2.0]
     missed = (np.searchsorted(times, starts, "left") - np.searchsorted(times, ends, "right")).max() / len(times)
     return bool(missed > _NEGLIGIBLE and (1 - missed) ** events < _UNLIKELY)

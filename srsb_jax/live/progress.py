@@ -10,9 +10,13 @@ from srsb_jax.live.results import Status
 
 
 def status(record: Record) -> Status:
-    settings, assigned, events = record.settings, record.assigned, record.events
+    settings = record.settings
+    assigned = record.assigned
+    events = record.events
     reported = (~np.isnan(record.values(settings.outcome, 0, assigned))).sum(1).tolist()
-    skipped, unfinished, share = events.skipped, events.open_periods(), compliance(record)
+    skipped = events.skipped
+    unfinished = events.open_periods()
+    share = compliance(record)
     rows = (
         {"period": settings.periods[each.period], **each.totals(), "reported": reported[each.period]}
         | {"skipped": each.period in skipped, "held": "held" in each.balance, "open": each.period in unfinished}

@@ -60,11 +60,15 @@ class Settings:
     event_times: list[float] = field(default_factory=list)  # as in `Panel`
 
     def label(self, period: int) -> str:
-        return self.periods[period] if period >= 0 else self.history[period]
+        if period >= 0:
+            return self.periods[period]
+        return self.history[period]
 
     def count_of(self, name: str) -> str:
         """Where outcomes are means: the column that says how many events those in this column are the mean of."""
-        return str(self.denominator) if name == self.outcome else f"{self.denominator}[{name}]"
+        if name == self.outcome:
+            return str(self.denominator)
+        return f"{self.denominator}[{name}]"
 
     def is_metric_count(self, name: str) -> bool:
         return self.means and name.startswith(f"{self.denominator}[")
@@ -84,7 +88,9 @@ class Stored(NamedTuple):
     def slots(self) -> np.ndarray:
         """What the next draw blocks on. For two halves, that is the treatment."""
         digits = self.balance.get("slots")
-        return self.treatment if digits is None else np.array([int(digit, 36) for digit in digits])
+        if digits is None:
+            return self.treatment
+        return np.array([int(digit, 36) for digit in digits])
 
     def totals(self) -> Json:
         limits = [limit for limit in self.balance["threshold"] if limit is not None]
@@ -107,7 +113,8 @@ def digest(previous: str, kind: str, time: str, rows: Iterable[Sequence[object]]
 
 class Record:
     def __init__(self, path: Path, connection: sqlite3.Connection) -> None:
-        self.path, self.query = path, connection.execute
+        self.path = path
+        self.query = connection.execute
         self._connection = connection
 
     @classmethod
@@ -125,7 +132,9 @@ class Record:
 
     def event_rows(self) -> list[tuple[int, str, str]]:
         current = database.is_current(self._connection)
-        return self.query("SELECT entry, kind, json FROM events ORDER BY entry").fetchall() if current else []
+        if current:
+            return self.query("SELECT entry, kind, json FROM events ORDER BY entry").fetchall()
+        return []
 
     @cached_property
     def events(self) -> Events:

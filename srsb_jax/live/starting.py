@@ -54,15 +54,22 @@ def start(path: Path, history: Source, terms: Terms, reading: Json) -> None:
     periods = checks.whole("periods", periods, 1, MOST_PERIODS)
     Design.from_dict(design.to_dict())
     high, low = seed_key(secrets.randbits(63) if seed is None else seed).tolist()
-    panel = history if isinstance(history, Panel) else read_panel(history, **reading)
+    if isinstance(history, Panel):
+        panel = history
+    else:
+        panel = read_panel(history, **reading)
     if panel.assignments is not None and panel.assignments.any():
         raise InputError("The history has treated periods. Start from periods without an experiment.")
     units = [unit_name(unit) for unit in panel.units]
-    count = 0 if panel.covariates is None else panel.covariates.shape[-1]
+    if panel.covariates is None:
+        count = 0
+    else:
+        count = panel.covariates.shape[-1]
     covariates = list(panel.columns.covariates) or [f"covariate_{place + 1}" for place in range(count)]
     metrics = [metrics] if isinstance(metrics, str) else list(metrics)
     metrics += [name for name in panel.metrics if name not in metrics]
-    totals, denominator = panel.without_history().as_totals(), None
+    totals = panel.without_history().as_totals()
+    denominator = None
     if totals.denominators is not None:
         denominator = panel.columns.denominator or ("denominator" if panel.counts is None else "event_count")
     check_names(

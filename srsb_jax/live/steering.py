@@ -12,7 +12,8 @@ from srsb_jax.live.record import Record
 
 def assign_next(record: Record, runs: bool = True) -> None:
     """Draw, or keep the last assignment. A skipped period draws only if later ones need that draw."""
-    period, hold = record.assigned, record.design.hold
+    period = record.assigned
+    hold = record.design.hold
     if period % hold or (period and hold == 1 and not runs):
         last = record.assignment(period - 1)
         record.add_assignment(period, last.treatment, last.balance | {"held": True})
@@ -23,7 +24,8 @@ def assign_next(record: Record, runs: bool = True) -> None:
 
 
 def skip(record: Record, period: Hashable, before: Hashable) -> None:
-    settings, assigned = record.settings, record.assigned
+    settings = record.settings
+    assigned = record.assigned
     if before is not None:
         if period is not None:
             raise InputError("Give either --period or --before.")
@@ -56,7 +58,8 @@ def extend(record: Record, periods: int) -> None:
     from srsb_jax.reading.options import MOST_PERIODS
     from srsb_jax.reading.periods import period_keys, read_labels
 
-    settings, lags = record.settings, record.design.lags
+    settings = record.settings
+    lags = record.design.lags
     count = len(settings.periods)
     added = checks.whole("periods", periods, 1, MOST_PERIODS - count)
     if not isinstance(record.design.distance, str) and "all" in (lags.outcomes, lags.treatments, lags.covariates):
@@ -76,7 +79,8 @@ def extend(record: Record, periods: int) -> None:
 def retire(record: Record, unit: str, period: Hashable) -> None:
     from srsb_jax.reading.units import places_of
 
-    settings, retired = record.settings, record.events.retired()
+    settings = record.settings
+    retired = record.events.retired()
     if (place := places_of([str(unit)], settings.units)[0]) is None:
         raise InputError(f"There is no unit {some([unit])}. The units are {some(settings.units)}.")
     if period is not None:

@@ -27,10 +27,14 @@ class File(NamedTuple):
 
 
 def store(record: Record, file: File, told: Delivery) -> Receipt:
-    settings, notes = record.settings, file.notes
+    settings = record.settings
+    notes = file.notes
     rows: list[Observation] = []
     events: list[Json] = []
-    stored, unchanged, revised, conflicts = 0, 0, 0, []
+    stored = 0
+    unchanged = 0
+    revised = 0
+    conflicts = []
     remedy = ""
     for period, row in sorted(file.rows.items()):
         old = {name: record.values(name, period, period + 1)[0] for name in row}
@@ -61,7 +65,8 @@ def store(record: Record, file: File, told: Delivery) -> Receipt:
             rows += [(name, period, unit, float(new[unit])) for unit in changed]
             if name == APPLIED:  # no estimate rests on it: the latest stands, and the receipt does not count it
                 continue
-            stored, unchanged = stored + len(changed), unchanged + int(same.sum())
+            stored = stored + len(changed)
+            unchanged = unchanged + int(same.sum())
             for unit in changed:
                 if not np.isnan(old[name][unit]) and (action in ("store", "repeat") or name not in amounts):
                     revised += 1
@@ -101,7 +106,8 @@ def _added(record: Record, period: int, amounts: Row, old: Row) -> Row:
 
 def _with_zeros(record: Record, period: int, row: Row, old: Row, file: File, told: Delivery) -> Row:
     """The cells of a ratio that are empty as usual count as zero by themselves."""
-    settings, changed = record.settings, Row()
+    settings = record.settings
+    changed = Row()
     ratio = bool(settings.denominator) and {settings.outcome, settings.denominator} <= row.keys()
     present = np.ones(len(settings.units), bool)
     present[[unit for unit, first in record.events.retired().items() if first <= period]] = False
@@ -112,9 +118,16 @@ def _with_zeros(record: Record, period: int, row: Row, old: Row, file: File, tol
     }
     if not (file.zero or ratio or told.confirm_zeros) or not any(each.any() for each in gaps.values()):
         return changed
-    absent = gaps[settings.outcome] if settings.outcome in gaps else np.logical_and.reduce(list(gaps.values()))
-    absent = absent & gaps[str(settings.denominator)] if ratio and not file.zero else absent
-    zeros = absent if told.confirm_zeros else zeros_among(record, period, absent, file.zero_asked, file.zero)
+    if settings.outcome in gaps:
+        absent = gaps[settings.outcome]
+    else:
+        absent = np.logical_and.reduce(list(gaps.values()))
+    if ratio and not file.zero:
+        absent = absent & gaps[str(settings.denominator)]
+    if told.confirm_zeros:
+        zeros = absent
+    else:
+        zeros = zeros_among(record, period, absent, file.zero_asked, file.zero)
     for name, cells in gaps.items():
         if (cells := cells & (zeros | (~absent & file.zero))).any():
             changed[name] = np.where(cells, 0, row[name])
@@ -128,8 +141,12 @@ def _contradictions(record: Record, period: int, applied: np.ndarray) -> list[st
     assigned = record.assignment(period).treatment * (period not in record.events.skipped)
     if not (differ := ~np.isnan(applied) & (applied != assigned)).any():
         return []
-    label, units = record.settings.label(period), np.array(record.settings.units)[differ]
-    advice = "" if np.nansum(applied) else f" If the period did not run at all, skip it: --period '{label}'."
+    label = record.settings.label(period)
+    units = np.array(record.settings.units)[differ]
+    if np.nansum(applied):
+        advice = ""
+    else:
+        advice = f" If the period did not run at all, skip it: --period '{label}'."
     return [
         f"In {label} the file's treatment contradicts the assignment for {counted(len(units), 'unit')}: "
         f"{some(units, 3)}. It is stored, and the estimate goes by the assignment.{advice}"

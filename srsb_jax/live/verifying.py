@@ -20,7 +20,8 @@ from srsb_jax.version import SAMPLER_VERSION
 
 
 def verify(record: Record) -> Verification:
-    problems, redrawn = list(edits(record)), 0
+    problems = list(edits(record))
+    redrawn = 0
     for period in range(record.assigned):
         try:
             stored = record.assignment(period)
@@ -59,7 +60,8 @@ def edits(record: Record) -> Iterator[str]:
 
 def _faults(record: Record, stored: Stored) -> Iterator[str]:
     past, previous = past_of(record, stored.period, stored.entry)
-    strata, hold = Strata.of(record.settings.strata), record.design.hold
+    strata = Strata.of(record.settings.strata)
+    hold = record.design.hold
     if stored.period % hold or stored.balance.get("held"):
         if not np.array_equal(previous, stored.treatment) or not (
             stored.period % hold or stored.period in record.events.skipped

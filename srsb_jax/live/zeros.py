@@ -10,7 +10,8 @@ from srsb_jax.reading.gaps import sells_without_spend
 _PERIODS = 200
 _ENOUGH_PERIODS = 7
 _FEW_EVENTS = 5  # in a period, on average; there is then none in about one period of a hundred
-_MORE_UNITS, _MORE_OUTCOME = 0.1, 0.25  # shares that may be absent beyond the worst earlier period's
+_MORE_UNITS = 0.1
+_MORE_OUTCOME = 0.25  # shares that may be absent beyond the worst earlier period's
 
 
 def zeros_among(record: Record, period: int, absent: np.ndarray, asked: bool, required: bool) -> np.ndarray:
@@ -29,11 +30,16 @@ def zeros_among(record: Record, period: int, absent: np.ndarray, asked: bool, re
         elif not required:
             return np.zeros_like(absent)
     season = season_of(settings.history) or 1
-    alike = past[len(past) % season :: season] if len(past) >= 3 * season and season > 7 else past
+    if len(past) >= 3 * season and season > 7:
+        alike = past[len(past) % season :: season]
+    else:
+        alike = past
     if not len(past) or np.isnan(alike).all():
         return absent
-    sizes, empty = np.nansum(np.abs(past), axis=0), alike == 0
-    shares, worst = sizes / (sizes.sum() or 1), int(empty.sum(1).max())
+    sizes = np.nansum(np.abs(past), axis=0)
+    empty = alike == 0
+    shares = sizes / (sizes.sum() or 1)
+    worst = int(empty.sum(1).max())
     many = absent.sum() > worst + max(3 * np.sqrt(worst + 1), _MORE_UNITS * len(absent))
     if many or (absent.sum() > 1 and absent @ shares > (empty @ shares).max() + _MORE_OUTCOME):
         if not required:

@@ -26,7 +26,9 @@ from srsb_jax.panel import Panel
 _ACCEPTANCES = (0.3, 0.1, 0.01, 0.001)
 _LEAST_ACCEPTED = 30  # splits, so that the design keeps enough paths
 _WORTHWHILE = 0.95  # a later candidate must cut the error this far, or its lead may be luck
-_MOST_LAGS, _MOST_JUDGED, _MOST_UNITS = 200, 100, 5000
+_MOST_LAGS = 200
+_MOST_JUDGED = 100
+_MOST_UNITS = 5000
 
 
 class Choice(NamedTuple):
@@ -36,13 +38,20 @@ class Choice(NamedTuple):
 
 def choose(panel: Panel, base: Design, carryover: int, shortest: int) -> Choice:
     """Complete randomization, and the best balance with and without blocks for each hold that is worth trying."""
-    history, split = panel.as_history(), len(panel.periods) // 2
+    history = panel.as_history()
+    split = len(panel.periods) // 2
     seasons = _seasons(history)
     hold = next(hold for hold in range(carryover + 1, 10**6) if math.gcd(hold, seasons[0] if seasons else 1) == 1)
-    holds = {base.hold, hold} if base.hold == 1 and carryover and 3 * hold <= shortest else {base.hold}
+    if base.hold == 1 and carryover and 3 * hold <= shortest:
+        holds = {base.hold, hold}
+    else:
+        holds = {base.hold}
     designs = {"complete": base.unbalanced()}
     for hold in sorted(holds):
-        ahead = range(min(carryover, hold - 1), hold) if hold > 1 else range(carryover + 1)
+        if hold > 1:
+            ahead = range(min(carryover, hold - 1), hold)
+        else:
+            ahead = range(carryover + 1)
         balances = _candidates(history, seasons, split if ahead == range(1) else 0)
         parts = {balance: _sums_of_squares(history, balance, split, ahead) for balance in balances}
         for blocked in (False, True):
@@ -61,7 +70,8 @@ def refitted(design: Design, panel: Panel) -> Design:
 def _seasons(history: Panel) -> list[int]:
     """The calendar's cycle, and the lag at which the units' own swings repeat most."""
     swings = history.outcomes[:_MOST_UNITS] - history.outcomes[:_MOST_UNITS].mean(0)
-    changes, longest = np.diff(swings), min(swings.shape[1] // 3, _MOST_LAGS)
+    changes = np.diff(swings)
+    longest = min(swings.shape[1] // 3, _MOST_LAGS)
     repeats = [(changes[:, lag:] * changes[:, :-lag]).sum() for lag in range(2, longest + 1)]
     found = [season_of(history.periods), 2 + int(np.argmax(repeats)) if repeats else None]
     return [season for season in dict.fromkeys(found) if season and 1 < season <= min(swings.shape[1] // 2, _MOST_LAGS)]
@@ -86,23 +96,37 @@ def _sums_of_squares(
     history: Panel, balance: Lags | LearnedScore, first: int, ahead: range
 ) -> tuple[float, float, int]:
     """Of the outcomes `ahead` of a draw: what the variables leave, what they explain, and how many they are."""
-    outcomes, lags = history.outcomes[:_MOST_UNITS], Design(balance=balance).lags
-    covariates = np.zeros((*outcomes.shape, 0)) if history.covariates is None else history.covariates[:_MOST_UNITS]
+    outcomes = history.outcomes[:_MOST_UNITS]
+    lags = Design(balance=balance).lags
+    if history.covariates is None:
+        covariates = np.zeros((*outcomes.shape, 0))
+    else:
+        covariates = history.covariates[:_MOST_UNITS]
     strata = Strata.of(history.strata and history.strata[:_MOST_UNITS])
-    groups = np.ones((len(outcomes), 1)) if strata is None else strata.members
-    stop, left, explained, count = outcomes.shape[1] - ahead[-1], 0.0, 0.0, 1
+    if strata is None:
+        groups = np.ones((len(outcomes), 1))
+    else:
+        groups = strata.members
+    stop = outcomes.shape[1] - ahead[-1]
+    left = 0.0
+    explained = 0.0
+    count = 1
     for period in range(max(1, min(first, stop - 1), stop - _MOST_JUDGED), stop):
-        recent, current = (
-            last_rows(outcomes.T[:period], int(lags.outcomes)).T,
-            covariates[:, period : period + int(lags.covariates)],
-        )
+        recent = last_rows(outcomes.T[:period], int(lags.outcomes)).T
+        current = covariates[:, period : period + int(lags.covariates)]
         past = Past(recent, recent[:, :0], current, period, min(period, recent.shape[1]))  # type: ignore[arg-type]
-        own = np.hstack([recent, current.reshape(len(recent), -1)]) if lags.transform is None else lags.transform(past)
+        if lags.transform is None:
+            own = np.hstack([recent, current.reshape(len(recent), -1)])
+        else:
+            own = lags.transform(past)
         columns = np.column_stack([own, outcomes[:, period + ahead[0] : period + ahead[-1] + 1].sum(1)])
         columns -= groups @ (groups.T @ columns / groups.sum(0)[:, None])
-        variables, target = columns[:, :-1] / np.maximum(np.abs(columns[:, :-1]).max(0), 1e-300), columns[:, -1]
-        fitted, count = variables @ np.linalg.lstsq(variables, target)[0], variables.shape[1]
-        left, explained = left + np.square(target - fitted).sum(), explained + np.square(fitted).sum()
+        variables = columns[:, :-1] / np.maximum(np.abs(columns[:, :-1]).max(0), 1e-300)
+        target = columns[:, -1]
+        fitted = variables @ np.linalg.lstsq(variables, target)[0]
+        count = variables.shape[1]
+        left = left + np.square(target - fitted).sum()
+        explained = explained + np.square(fitted).sum()
     return left, explained, count
 
 
@@ -116,9 +140,13 @@ def _best(base: Design, parts: dict[Lags | LearnedScore, tuple[float, float, int
             return None
         raise
     size = min(units // (1 + base.blocked), 40)
-    splits = slots.splits() if slots else math.comb(size, size // 2) // 2
+    if slots:
+        splits = slots.splits()
+    else:
+        splits = math.comb(size, size // 2) // 2
     possible = [rate for rate in _ACCEPTANCES if rate * splits >= _LEAST_ACCEPTED] or _ACCEPTANCES[:1]
-    best, least = None, math.inf
+    best = None
+    least = math.inf
     for rate in [rate for rate in possible if rate <= 0.01] or possible[-1:]:
         for balance, (left, explained, count) in parts.items():
             half = count * (1 if base.shares else len(base.arm_names) - 1) / 2
@@ -126,5 +154,6 @@ def _best(base: Design, parts: dict[Lags | LearnedScore, tuple[float, float, int
             # A seasonal blend hedges between four guesses, and so wears best over a long experiment.
             hedged = isinstance(balance, Lags) and balance.season and rate >= 0.01
             if error < least * (1 if hedged else _WORTHWHILE):
-                best, least = replace(base, balance=balance, acceptance=rate), error
+                best = replace(base, balance=balance, acceptance=rate)
+                least = error
     return best

@@ -98,8 +98,10 @@ class Plan(Result):
 
     @property
     def recommendation(self) -> str:
-        row, target = self.recommended, f"{self.target_power:.0%}"
-        choice, effect = f"{row['design']} for {row['periods']} periods", self.size(self.effect)
+        row = self.recommended
+        target = f"{self.target_power:.0%}"
+        choice = f"{row['design']} for {row['periods']} periods"
+        effect = self.size(self.effect)
         if not math.isfinite(row["mde"]):
             return f"No design reaches {target} power for any effect at these durations. Add units or periods."
         smallest = f"The smallest effect that it detects {target} of the time is {self.size(row['mde'])}."
@@ -114,7 +116,9 @@ class Plan(Result):
         )
 
     def size(self, effect: float, digits: int = 3) -> str:
-        return f"{float(f'{100 * effect:.{digits}g}'):g}%" if self.relative else figure(effect, digits)
+        if self.relative:
+            return f"{float(f'{100 * effect:.{digits}g}'):g}%"
+        return figure(effect, digits)
 
     def to_frame(self) -> "pd.DataFrame":
         return frame(self.rows)
@@ -127,7 +131,9 @@ class Plan(Result):
             return f"{100 * row[name]:.1f} ± {row[name + '_mc_error']:.1%}"
 
         def detectable(row: Row) -> str:
-            return f"{self.size(row['mde'])} ± {self.size(row['mde_mc_error'], 1)}" if row["mde"] < math.inf else "none"
+            if row["mde"] < math.inf:
+                return f"{self.size(row['mde'])} ± {self.size(row['mde_mc_error'], 1)}"
+            return "none"
 
         return [
             {
@@ -187,11 +193,18 @@ def plan(
     checks.instance("panel", panel, Panel, "read_panel(...)")
     size, relative = read_effect(effect)
     listed = periods if isinstance(periods, Iterable) else [periods]
-    lasts = 0 if decay is None else arrivals_of(checks.number("decay", decay), 0)[2]
+    if decay is None:
+        lasts = 0
+    else:
+        lasts = arrivals_of(checks.number("decay", decay), 0)[2]
     carryover = checks.whole("carryover", lasts if carryover is None else carryover, most=1000)
     durations = sorted({checks.whole("A duration", count, 2 + carryover, _MOST_PERIODS) for count in listed})
-    base, power = Design(hold=hold, arms=arms, shares=shares), checks.probability("power", power)
-    named = {} if isinstance(designs, str) and designs == "auto" else named_designs(designs, base)
+    base = Design(hold=hold, arms=arms, shares=shares)
+    power = checks.probability("power", power)
+    if isinstance(designs, str) and designs == "auto":
+        named = {}
+    else:
+        named = named_designs(designs, base)
     estimation = Estimation.checked(carryover, adjust=adjust, level=level)
     paths = Replications.checked(checks.whole("replications", replications, 2, 10**9), seed, independent, compute)
     checks.whole("warmup", warmup)
@@ -199,7 +212,9 @@ def plan(
         raise InputError("No duration was given. Give periods such as (14, 28).")
     if panel.assignments is not None and panel.assignments.any():
         raise InputError("The panel has treated periods. Plan on periods without an experiment.")
-    whole, (panel, messages), judged_from = panel, without_idle_ends(panel), 0
+    whole = panel
+    (panel, messages) = without_idle_ends(panel)
+    judged_from = 0
     if automatic := not named:
         named, judged_from = choose(panel, base, carryover, durations[0])
     for design in named.values():
@@ -216,7 +231,8 @@ def plan(
         sources[count] = kept, origin
         messages += skipped
     work = _REPLAYS * len(panel.units) * sum(durations) * len(named) * replications
-    carrier, replays = Carrier.of(list(named.values()), durations[-1], work), []
+    carrier = Carrier.of(list(named.values()), durations[-1], work)
+    replays = []
     rows: list[Row] = []
     with progress_bar(paths.compute.progress, len(durations) * len(named), "design") as bar:
         for count, name in itertools.product(durations, named):
@@ -262,7 +278,8 @@ def _too_many_false_positives(row: Row, level: float) -> bool:
 
 def _cautions(panel: Panel, result: Plan) -> list[str]:
     """About the data, and about the recommendation."""
-    rows, chosen = result.rows, result.recommended
+    rows = result.rows
+    chosen = result.recommended
     messages = cautions.fallback_caution(result.design, chosen["fallback_rate"], chosen["design"])
     if len(panel.periods) < _FEW_PERIODS:
         messages.append(
@@ -274,7 +291,8 @@ def _cautions(panel: Panel, result: Plan) -> list[str]:
             f"The history is too short for {', '.join(map(str, modelled))} periods. Those rows (*) come from a factor "
             "model fitted to it, which has none of the surprises of real data."
         )
-    values, totals = panel.as_history().outcomes, np.abs(panel.as_totals().outcomes).sum(1)
+    values = panel.as_history().outcomes
+    totals = np.abs(panel.as_totals().outcomes).sum(1)
     squares = np.square(values - values.mean(0)).sum(1)
     # Beyond about a quarter of the variance, one unit's arm decides much of the imbalance.
     if squares.max() > max(0.25, 5 / len(squares)) * squares.sum() or squares.max() > 0.7 * squares.sum():
@@ -290,7 +308,10 @@ def _cautions(panel: Panel, result: Plan) -> list[str]:
     if _too_many_false_positives(chosen, result.level):
         messages.append("Even the recommended design gives too many false positives. Analyze with the exact test.")
     elif chosen["periods"] < ENOUGH_PERIODS * result.design.hold:
-        what = "periods" if result.design.hold == 1 else f"holds of {result.design.hold} periods"
+        if result.design.hold == 1:
+            what = "periods"
+        else:
+            what = f"holds of {result.design.hold} periods"
         messages.append(
             f"The recommended experiment has fewer than {ENOUGH_PERIODS} {what}. Analyze it with the exact test "
             "(--method randomization), which holds at any length."

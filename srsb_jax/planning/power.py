@@ -92,9 +92,11 @@ class Case(NamedTuple):
 
     def assess(self) -> tuple[dict[str, float], dict[float, Replays]]:
         """The plan's figures, and the replays at each effect that was tried."""
-        effect, power = self.question.effect, self.question.power
+        effect = self.question.effect
+        power = self.question.power
         tried = {size: self.replay(size) for size in {0.0, effect}}
-        null, at_effect = tried[0.0], tried[effect]
+        null = tried[0.0]
+        at_effect = tried[effect]
         squares = np.square(at_effect.errors)
         rmse = float(np.sqrt(squares.mean()))
         mde, mde_error = self._minimum_detectable(tried, power, -1.0 if effect < 0 else 1.0)
@@ -111,11 +113,15 @@ class Case(NamedTuple):
     def _minimum_detectable(self, tried: dict[float, Replays], power: float, sign: float) -> tuple[float, float]:
         """The size that is detectable with its own errors, which a larger effect can widen: a secant search."""
         noise = np.sqrt(power * (1 - power) / len(tried[0.0].errors))
-        low, high, before = 0.0, np.inf, 0.0
+        low = 0.0
+        high = np.inf
+        before = 0.0
         size = needed_before = tried[0.0].detectable(power, sign)
         for _ in range(_MOST_ROUNDS):
             if not 0 < size < np.inf:
-                return (0.0, 0.0) if size == 0 else (np.inf, np.inf)
+                if size == 0:
+                    return (0.0, 0.0)
+                return (np.inf, np.inf)
             replays = tried[sign * size] = self.replay(sign * size)
             needed = replays.detectable(power, sign)
             low, high = (size, high) if needed > size else (low, size)
@@ -125,9 +131,15 @@ class Case(NamedTuple):
             solution = size + (needed - size) / left
             if high < 1.02 * low or (left > 0.5 and abs(solution - size) <= 2 * error + 0.01 * size):
                 return float(np.clip(solution, low, high)), float(error)
-            before, needed_before = size, needed
-            size = min(solution, 8 * size) if low < solution < high else (low + high) / 2
-        return ((low + high) / 2, max(error, (high - low) / 2)) if high < np.inf else (np.inf, np.inf)
+            before = size
+            needed_before = needed
+            if low < solution < high:
+                size = min(solution, 8 * size)
+            else:
+                size = (low + high) / 2
+        if high < np.inf:
+            return ((low + high) / 2, max(error, (high - low) / 2))
+        return (np.inf, np.inf)
 
 
 def power_curve(tried: dict[float, Replays], effects: np.ndarray) -> np.ndarray:

@@ -16,7 +16,8 @@ def without_idle_ends(panel: Panel) -> tuple[Panel, list[str]]:
     active = np.flatnonzero(panel.outcomes.any(0))
     if not len(active):
         raise InputError("Every outcome is zero. Choose another column with --outcome.")
-    start, stop = int(active[0]), int(active[-1]) + 1
+    start = int(active[0])
+    stop = int(active[-1]) + 1
     if not (idle := len(panel.periods) - (stop - start)):
         return panel, []
     kept = panel.window(start, stop)
@@ -30,16 +31,23 @@ def usable(candidates: list[Panel], relative: bool) -> tuple[list[Panel], list[s
     """Without the windows that lie in an outage, or that have no positive mean to take a percentage of."""
     shares = np.array([window.outcomes.any(0).mean() for window in candidates])
     means = np.array([window.outcomes.mean(0) for window in candidates])
-    positive = np.minimum(means.mean(1), means[:, 1:].mean(1)) > 0 if relative else np.ones(len(means), bool)
+    if relative:
+        positive = np.minimum(means.mean(1), means[:, 1:].mean(1)) > 0
+    else:
+        positive = np.ones(len(means), bool)
     if relative and (throughout := positive & (means >= 0).all(1)).any():
         positive = throughout
-    kept, length = positive & (shares > shares.max() / 2), len(candidates[0].periods)
+    kept = positive & (shares > shares.max() / 2)
+    length = len(candidates[0].periods)
     if not kept.any():
         raise InputError(
             f"A percentage needs an outcome with a positive mean, which no stretch of {length} periods has. Give the "
             "effect in the outcome's units."
         )
-    cause = "are mostly zero" if positive.all() else "are mostly zero or have no positive mean in some period"
+    if positive.all():
+        cause = "are mostly zero"
+    else:
+        cause = "are mostly zero or have no positive mean in some period"
     note = f"Skipped {(~kept).sum()} of the {len(kept)} stretches of {length} periods, whose outcomes {cause}."
     return [window for window, keep in zip(candidates, kept, strict=True) if keep], [note] * (not kept.all())
 
@@ -53,12 +61,18 @@ def windows(panel: Panel, periods: int, warmup: int) -> tuple[list[Panel], str]:
         if len(starts) > 2 and not (np.diff(starts) % 7).any():
             starts[1:] -= np.arange(1, len(starts)) % 7
         return [panel.window(start, start + periods) for start in starts.tolist()], "history"
-    total, totals = warmup + periods, panel.as_totals()
-    model, below, expected = FactorModel.fit(panel.as_history(), pooled=False), None, 0.0
+    total = warmup + periods
+    totals = panel.as_totals()
+    model = FactorModel.fit(panel.as_history(), pooled=False)
+    below = None
+    expected = 0.0
     if totals.denominators is not None:  # the model is of the ratio's residual
         below = totals.denominators[:, back_and_forth(available, total)]
         expected = below * totals.outcomes.sum() / totals.denominators.sum()
-    covariates = None if panel.covariates is None else panel.covariates[:, back_and_forth(available, total)]
+    if panel.covariates is None:
+        covariates = None
+    else:
+        covariates = panel.covariates[:, back_and_forth(available, total)]
     # The windows are the same under every seed, like those of the history.
     samples = [
         Panel(

@@ -44,7 +44,8 @@ class FactorModel:
         outcomes = checks.instance("panel", panel, Panel, "Panel(...) or read_panel(...)").outcomes
         if outcomes.shape[1] < checks.whole("rank", rank, 1) + 3:
             raise InputError(f"A factor model of rank {rank} needs at least {rank + 3} periods. Give a longer panel.")
-        mean, deviation = float(outcomes.mean()), float(outcomes.std()) or 1.0
+        mean = float(outcomes.mean())
+        deviation = float(outcomes.std()) or 1.0
         standard = (outcomes - mean) / deviation
         left, values, right = np.linalg.svd(standard, full_matrices=False)
         factors = (left[:, :rank] * values[:rank]) @ right[:rank]
@@ -67,11 +68,16 @@ class FactorModel:
             standardized: leave out the panel's mean and deviation.
         """
         units, fitted = self.factors.shape
-        periods = fitted if periods is None else checks.whole("periods", periods, 1)
+        if periods is None:
+            periods = fitted
+        else:
+            periods = checks.whole("periods", periods, 1)
         shocks = generator(seed).normal(size=(units, _BURN_IN + periods)) * self.innovation[:, None]
         noise = scipy.signal.lfilter([1], [1, *-self.coefficients], shocks)[:, _BURN_IN:]
         outcomes = self.factors[:, back_and_forth(fitted, periods)] + noise
-        return outcomes if standardized else self.mean + self.deviation * outcomes
+        if standardized:
+            return outcomes
+        return self.mean + self.deviation * outcomes
 
     def __repr__(self) -> str:
         return f"FactorModel({len(self.factors):,} units, AR(2) coefficients {np.round(self.coefficients, 2).tolist()})"

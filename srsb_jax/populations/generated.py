@@ -17,8 +17,10 @@ def marketplace(units: int = 80, periods: int = 57, *, seed: Seed = 0) -> Panel:
         units, periods: how many geos and days.
         seed: an int or a JAX key.
     """
-    units, periods = checks.whole("units", units, 2), checks.whole("periods", periods, 1)
-    random, day = generator(seed), np.arange(periods)
+    units = checks.whole("units", units, 2)
+    periods = checks.whole("periods", periods, 1)
+    random = generator(seed)
+    day = np.arange(periods)
     size = random.lognormal(np.log(1000), 0.8, (units, 1))
     season = random.normal(0.15, 0.05, (units, 1)) * np.sin(2 * np.pi * (day - 3) / 7)
     trend = random.normal(0.1, 0.05, (units, 1)) * np.log1p(day / 60)

@@ -73,7 +73,9 @@ class Model(NamedTuple):
 
     def covariates(self, data: ModelData, period: Array) -> Array:
         values = self.raw_covariates(data, period)
-        return (values - data.covariate_levels[period]) / data.covariate_scales if self.make_covariates else values
+        if self.make_covariates:
+            return (values - data.covariate_levels[period]) / data.covariate_scales
+        return values
 
     def respond(
         self, data: ModelData, state: Tree, previous: Array, assignment: Array, period: Array
@@ -95,7 +97,8 @@ def model_source(
     if not all(np.isfinite(x).all() for x in (effects, levels, x_levels)):
         raise InputError("The model gives outcomes or covariates that are not finite. Check its step and its data.")
     if model.make_covariates:
-        covariate_levels, covariate_scales = x_levels, np.where(x_spreads.any(0), x_spreads.mean(0), 1.0)
+        covariate_levels = x_levels
+        covariate_scales = np.where(x_spreads.any(0), x_spreads.mean(0), 1.0)
     scale = float(spreads.mean()) or 1.0
     data = data._replace(
         levels=levels, scale=np.asarray(scale), covariate_levels=covariate_levels, covariate_scales=covariate_scales
@@ -105,7 +108,8 @@ def model_source(
 
 def follow(source: Source, assignments: np.ndarray) -> np.ndarray:
     """A model's outcomes `(units, periods)` along one path."""
-    model, data = source.mechanism, source.data
+    model = source.mechanism
+    data = source.data
     assert isinstance(model, Model)
     return np.asarray(_follow(model, data, assignments.T), np.float64).T
 
@@ -120,7 +124,8 @@ def _follow(model: Model, data: ModelData, assignments: Array) -> Array:
 def _survey(model: Model, periods: int, data: ModelData) -> tuple[Array, ...]:
     def one_period(states: list[Tree], period: Array) -> tuple[list[Tree], tuple[Array, ...]]:
         ends = [model.raw_outcomes(data, each, jnp.full(model.units, arm), period) for arm, each in enumerate(states)]
-        control, x = ends[0][1], model.raw_covariates(data, period)
+        control = ends[0][1]
+        x = model.raw_covariates(data, period)
         summary = jnp.stack([(treated - control).mean() for _, treated in ends[1:]]), control.mean(), control.std()
         return [state for state, _ in ends], (*summary, x.mean(-1, keepdims=True), x.std(-1, keepdims=True))
 

@@ -14,7 +14,9 @@ from srsb_jax.populations.population import Population
 from srsb_jax.sampling.bits import derived_key, generator
 
 _CARRYOVER_EFFECTS = np.array([[0, 1], [0.5, 3.5]])
-_EFFECT_STREAM, _SHOCK_STREAM, _NOISE_STREAM = 10, 11, 12
+_EFFECT_STREAM = 10
+_SHOCK_STREAM = 11
+_NOISE_STREAM = 12
 
 
 def autoregressive(
@@ -37,7 +39,8 @@ def autoregressive(
         seed: an int or a JAX key.
         generated: make each period inside the scan and hold no table. The noise then has other values.
     """
-    rho, effect = checks.number("rho", rho), checks.number("effect", effect)
+    rho = checks.number("rho", rho)
+    effect = checks.number("effect", effect)
     if not generated:
         return _from_autoregression(units, periods, history, 0.8, rho, np.array([0, effect]), seed)
     before = _autoregression(units, checks.whole("history", history), 0.8, rho, seed)[0]
@@ -90,7 +93,10 @@ def factor(
         seed: an int or a JAX key.
     """
     before, base = _factor_baseline(panel, rank, history, seed)
-    shares = [[0, 1], [0, 2]] if checks.one_of("carryover", carryover, (0, 1)) else [0, 1]
+    if checks.one_of("carryover", carryover, (0, 1)):
+        shares = [[0, 1], [0, 2]]
+    else:
+        shares = [0, 1]
     return Population.from_table(np.add.outer(base, checks.number("tau", tau) * np.array(shares)), history=before)
 
 

@@ -81,7 +81,10 @@ class Population:
     ) -> None:
         if source is None or (arm_effects is None and effects is None):
             raise InputError("A population needs its source and effects. Make one with from_table or from_model.")
-        by_arm = np.zeros((1, periods)) if arm_effects is None else np.atleast_2d(arm_effects)
+        if arm_effects is None:
+            by_arm = np.zeros((1, periods))
+        else:
+            by_arm = np.atleast_2d(arm_effects)
         if effects is not None:
             by_arm = np.vstack([checks.array("effects", effects, (periods,)), by_arm[1:]])
         vars(self).update(
@@ -113,8 +116,11 @@ class Population:
     @property
     def untreated_mean(self) -> float:
         """The mean outcome, or the ratio, without treatment."""
-        level, ratio = float(self.source.scales.levels[:, 0].mean()), self.source.ratio
-        return level if ratio is None else ratio.reference + level / float(ratio.denominators[..., 0].mean())
+        level = float(self.source.scales.levels[:, 0].mean())
+        ratio = self.source.ratio
+        if ratio is None:
+            return level
+        return ratio.reference + level / float(ratio.denominators[..., 0].mean())
 
     @classmethod
     def from_table(
@@ -139,15 +145,28 @@ class Population:
                 then that on total outcome over total denominator.
             denominator_history: `(units, k)`. With it, a design balances the ratio's residual.
         """
-        arms = np.shape(outcomes)[2] if np.ndim(outcomes) > 2 and 2 <= np.shape(outcomes)[2] <= MOST_ARMS else 2
+        if np.ndim(outcomes) > 2 and 2 <= np.shape(outcomes)[2] <= MOST_ARMS:
+            arms = np.shape(outcomes)[2]
+        else:
+            arms = 2
         table = checks.array("outcomes", outcomes, ("units", "periods", arms), ("units", "periods", arms, arms))
-        (units, periods), carryover = table.shape[:2], table.ndim - 3
+        (units, periods) = table.shape[:2]
+        carryover = table.ndim - 3
         check_size(units, periods)
-        covariates = None if covariates is None else checked_covariates(covariates, units, periods)
-        history = None if history is None else checked_history(history, units)
-        cells, labels = table.reshape(units, periods, -1), checked_strata(strata, units)
+        if covariates is None:
+            covariates = None
+        else:
+            covariates = checked_covariates(covariates, units, periods)
+        if history is None:
+            history = None
+        else:
+            history = checked_history(history, units)
+        cells = table.reshape(units, periods, -1)
+        labels = checked_strata(strata, units)
         always = cells[..., :: arms + 1] if carryover else cells
-        effects, ratio, earlier = (always[..., 1:] - always[..., :1]).mean(0).T, None, None
+        effects = (always[..., 1:] - always[..., :1]).mean(0).T
+        ratio = None
+        earlier = None
         if denominators is not None:
             below = checked_denominators(denominators, (units, periods), (units, periods, arms)).reshape(
                 units, periods, -1
@@ -155,10 +174,8 @@ class Population:
             _check_ratio(below)
             if denominator_history is not None:
                 earlier = checks.array("denominator_history", denominator_history, known_history(history, units).shape)
-            ratio, ratios = (
-                Ratio(reference_ratio(history, earlier), below),
-                always.mean(0) / below[:, carryover:].mean((0, 1)),
-            )
+            ratio = Ratio(reference_ratio(history, earlier), below)
+            ratios = always.mean(0) / below[:, carryover:].mean((0, 1))
             effects = (ratios[:, 1:] - ratios[:, :1]).T
             cells = cells - ratio.reference * np.tile(below, cells.shape[2] // below.shape[2])
         source = table_source(cells, covariates, arms=arms)._replace(strata=Strata.of(labels), ratio=ratio)
@@ -193,10 +210,15 @@ class Population:
                 f"Give at most {MOST_ARMS - 1} effects, either all as percentages or all in the outcome's units."
             )
         relative = any(kind and amount for amount, kind in zip(amounts, kinds, strict=True))
-        below, doses, (growth, percentage) = panel.denominators, np.r_[0.0, amounts], read_effect(volume)
+        below = panel.denominators
+        doses = np.r_[0.0, amounts]
+        (growth, percentage) = read_effect(volume)
         if below is not None:
             _check_ratio(below)
-        sizes = panel.outcomes if relative else np.ones_like(panel.outcomes) if below is None else below
+        if relative:
+            sizes = panel.outcomes
+        else:
+            sizes = np.ones_like(panel.outcomes) if below is None else below
         lasting = decay is not None or checks.whole("carryover", carryover, most=1000) > 1
         if growth and (not percentage or growth <= -1 or below is None or lasting):
             raise InputError(
@@ -204,9 +226,12 @@ class Population:
             )
         if lasting:
             return cls._lasting(panel, sizes, doses, *arrivals_of(decay, carryover))
-        more, doses = 1 + growth * (np.arange(len(doses)) > 0), (doses[:, None] + doses) / 2 if carryover else doses
+        more = 1 + growth * (np.arange(len(doses)) > 0)
+        if carryover:
+            doses = (doses[:, None] + doses) / 2
         table = (np.multiply.outer(panel.outcomes, np.ones_like(doses)) + np.multiply.outer(sizes, doses)) * more
-        below = np.multiply.outer(below, more) if below is not None and growth else below
+        if below is not None and growth:
+            below = np.multiply.outer(below, more)
         ratio: dict[str, Any] = {"denominators": below, "denominator_history": panel.denominator_history}
         return cls.from_table(table, panel.covariates, panel.history, strata=panel.strata, **ratio)
 
@@ -214,8 +239,11 @@ class Population:
     def _lasting(
         cls, panel: Panel, sizes: np.ndarray, doses: np.ndarray, arrivals: np.ndarray, decay: float, lasts: int
     ) -> "Population":
-        (units, periods), untreated, below = sizes.shape, panel.as_balanced().outcomes, panel.denominators
-        offsets, doses = untreated.mean(0), np.pad(doses, (0, MOST_ARMS - (arms := len(doses))), "edge")
+        (units, periods) = sizes.shape
+        untreated = panel.as_balanced().outcomes
+        below = panel.denominators
+        offsets = untreated.mean(0)
+        doses = np.pad(doses, (0, MOST_ARMS - (arms := len(doses))), "edge")
         model = cls.from_model(
             lasting_step,
             units=units,
@@ -226,11 +254,10 @@ class Population:
             history=panel.history,
             strata=panel.strata,
         )
-        ratio = (
-            None
-            if below is None
-            else Ratio(reference_ratio(panel.history, panel.denominator_history), below[..., None])
-        )
+        if below is None:
+            ratio = None
+        else:
+            ratio = Ratio(reference_ratio(panel.history, panel.denominator_history), below[..., None])
         scales = model.source.scales._replace(levels=model.source.scales.levels + offsets[:, None])
         total = arrivals.sum() / (1 - decay) / (1 if below is None else below.mean())
         return replace(
@@ -278,10 +305,17 @@ class Population:
         """
         check_size(checks.whole("units", units), checks.whole("periods", periods))
         checks.instance("step", step, Callable, "a function (state, assignment, period, data)")  # type: ignore[arg-type]
-        carryover, labels = checks.whole("carryover", carryover, most=1000), checked_strata(strata, units)
-        history = None if history is None else checked_history(history, units)
+        carryover = checks.whole("carryover", carryover, most=1000)
+        labels = checked_strata(strata, units)
+        if history is None:
+            history = None
+        else:
+            history = checked_history(history, units)
         function = covariates if callable(covariates) else None
-        table = None if callable(covariates) or covariates is None else checked_covariates(covariates, units, periods)
+        if callable(covariates) or covariates is None:
+            table = None
+        else:
+            table = checked_covariates(covariates, units, periods)
         source, effects = model_source(
             Model(step, function, units, checks.whole("arms", arms, 2, MOST_ARMS)), periods, state, data, table
         )
@@ -321,12 +355,18 @@ class Population:
     def numerators(self, outcomes: np.ndarray) -> np.ndarray:
         """From a model's `outcomes`, which for a ratio are its residuals."""
         ratio = self.source.ratio
-        return outcomes if ratio is None else outcomes + ratio.reference * ratio.denominators[..., 0]
+        if ratio is None:
+            return outcomes
+        return outcomes + ratio.reference * ratio.denominators[..., 0]
 
     def panel(self, assignments: ArrayLike) -> Panel:
         """All that an experiment with these `assignments` would show, ready for `analyze`."""
-        outcomes, arms = self.observe(assignments), np.asarray(assignments, np.int8)
-        below = None if self.denominators is None else look_up(self.denominators, arms)
+        outcomes = self.observe(assignments)
+        arms = np.asarray(assignments, np.int8)
+        if self.denominators is None:
+            below = None
+        else:
+            below = look_up(self.denominators, arms)
         ratio: dict[str, Any] = {"denominators": below, "denominator_history": self.denominator_history}
         return Panel(outcomes, arms, self.covariates, self.history, strata=self.strata, **ratio)
 
@@ -349,7 +389,10 @@ def _check_ratio(denominators: np.ndarray) -> None:
 def given_arrays(population: Population) -> Tree:
     """The arrays as the user gave them. Derived ones can differ in their last bits between machines."""
     data = population.source.data
-    outcomes = (data.state, data.given) if population.outcomes is None else population.outcomes
+    if population.outcomes is None:
+        outcomes = (data.state, data.given)
+    else:
+        outcomes = population.outcomes
     strata = population.source.strata and population.source.strata.codes
     newer = strata, population.denominators, population.denominator_history, population.offsets
     return outcomes, population.covariates, population.history, newer

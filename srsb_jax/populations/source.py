@@ -86,7 +86,8 @@ class Table:
 def look_up(table: np.ndarray, assignments: np.ndarray) -> np.ndarray:
     """The exact outcomes of `assignments[..., unit, period]` in a table of potential outcomes."""
     cells = table.reshape(*table.shape[:2], -1)
-    units, periods = np.arange(len(table))[:, None], np.arange(table.shape[1])
+    units = np.arange(len(table))[:, None]
+    periods = np.arange(table.shape[1])
     return cells[units, periods, cells_of(assignments, cells.shape[-1], table.shape[2])]
 
 
@@ -95,16 +96,19 @@ def cells_of(assignments: np.ndarray, cells: int, arms: int = 2) -> np.ndarray:
     assignments = np.minimum(assignments, arms - 1)
     previous = np.zeros_like(assignments)
     previous[..., 1:] = assignments[..., :-1]
-    return assignments + arms * previous if cells > arms else assignments
+    if cells > arms:
+        return assignments + arms * previous
+    return assignments
 
 
 def standard_covariates(
     covariates: np.ndarray | None, units: int, periods: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`(units, periods, p)` as standardized `(periods, p, units)`, with the scales and levels taken out."""
-    values = (
-        np.zeros((periods, 0, units)) if covariates is None else np.ascontiguousarray(covariates.transpose(1, 2, 0))
-    )
+    if covariates is None:
+        values = np.zeros((periods, 0, units))
+    else:
+        values = np.ascontiguousarray(covariates.transpose(1, 2, 0))
     standard, levels, scale = standardize(values, (0, 2))
     return standard, scale[0], levels
 

@@ -102,7 +102,8 @@ def treatment_grid(outcomes: Records, assigned: Records, kept: np.ndarray) -> np
         outcomes.notes.append(
             f"Left out the assignments of {counted(len(unmatched), 'period')} without outcomes: {some(unmatched, 3)}."
         )
-    columns, grid = periods[assigned.period_index[rows]], np.zeros((len(outcomes.units), len(outcomes.periods)))
+    columns = periods[assigned.period_index[rows]]
+    grid = np.zeros((len(outcomes.units), len(outcomes.periods)))
     grid[:, columns.min() : columns.max() + 1] = np.nan
     grid[np.array(units)[assigned.unit_index[rows]], columns] = assigned.values[assigned.names[2]][rows]
     if (unknown := np.isnan(grid) & kept[:, None]).any():

@@ -25,7 +25,8 @@ def within(records: Records, options: ReadOptions) -> Records:
         )
     ends = [f"period, {label}, looks partial" for label, keep in zip(records.periods, kept, strict=True) if not keep]
     records.notes[:] = [note for note in records.notes if not any(end in note for end in ends[:1] + ends[-1:])]
-    records, first = records.only(kept[records.period_index]), int(kept.argmax())
+    records = records.only(kept[records.period_index])
+    first = int(kept.argmax())
     # A unit without a row in this span is not part of it.
     present, unit_index = np.unique(records.unit_index, return_inverse=True)
     return records._replace(
@@ -44,7 +45,8 @@ def distances(periods: list[Label], text: str, options: ReadOptions) -> np.ndarr
         if not isinstance(own, datetime.datetime):
             periods = [moment.date() for moment in moments]
         elif own.tzinfo is None or moments[0].tzinfo is None:
-            periods, own = [moment.replace(tzinfo=None) for moment in moments], own.replace(tzinfo=None)
+            periods = [moment.replace(tzinfo=None) for moment in moments]
+            own = own.replace(tzinfo=None)
     elif isinstance(own, datetime.datetime):
         own = own.date()
     return np.array([position(period) for period in periods]) - position(own)
@@ -54,10 +56,14 @@ def on_calendar(records: Records, options: ReadOptions, left_out: list[str]) -> 
     """Notice the periods that have no row at all, and take out those that are `left_out`."""
     present = np.unique(records.period_index)
     if options.skip_absent_periods:
-        periods, steps = [records.periods[index] for index in present], np.searchsorted(present, records.period_index)
+        periods = [records.periods[index] for index in present]
+        steps = np.searchsorted(present, records.period_index)
     else:
         binned = Calendar(np.arange(len(records.periods)), records.periods.__getitem__)
-        known, label = binned if options.period_length else calendar_of(records.periods)
+        if options.period_length:
+            known, label = binned
+        else:
+            known, label = calendar_of(records.periods)
         check_size(len(records.units), int(known[-1]) + 1)
         labels = dict(zip(known.tolist(), records.periods, strict=True))
         periods = [labels[step] if step in labels else label(step) for step in range(known[-1] + 1)]
@@ -75,7 +81,9 @@ def on_calendar(records: Records, options: ReadOptions, left_out: list[str]) -> 
     records = records._replace(
         period_index=(wanted.cumsum() - 1)[steps], periods=[periods[at] for at in np.flatnonzero(wanted)]
     )
-    return records if wanted.all() else records.only(wanted[steps])
+    if wanted.all():
+        return records
+    return records.only(wanted[steps])
 
 
 def _named(periods: list[Label], text: str, units: list[str], options: ReadOptions) -> np.ndarray:

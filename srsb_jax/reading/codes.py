@@ -57,7 +57,10 @@ def decoded(column: Column, header: str, stated: str | None, notes: list[str], o
         if low >= _UNIX_SECONDS[0] * size and high < _UNIX_SECONDS[1] * size and stated in (None, "unix"):
             if not stated:
                 notes.append(f"Read {header!r} as Unix time, in {unit}. {_OTHERWISE}")
-            exact = values.astype(np.int64) if whole else np.round(values * (1e6 / size)).astype(np.int64)
+            if whole:
+                exact = values.astype(np.int64)
+            else:
+                exact = np.round(values * (1e6 / size)).astype(np.int64)
             return pa.array(exact, pa.timestamp(unit if whole else "us", "UTC"))
     if stated:
         raise InputError(f"The periods in {header!r} do not fit --period-format {stated}. Leave that option out.")
@@ -109,8 +112,14 @@ def _numbers(column: Column) -> tuple[np.ndarray | None, bool]:
         numeric = (
             pa.types.is_integer(column.type) or pa.types.is_floating(column.type) or pa.types.is_decimal(column.type)
         )
-        kind = pa.int64() if pa.types.is_signed_integer(column.type) else pa.float64()
-        values = column.cast(kind, safe=False).to_numpy(zero_copy_only=False) if numeric else None
+        if pa.types.is_signed_integer(column.type):
+            kind = pa.int64()
+        else:
+            kind = pa.float64()
+        if numeric:
+            values = column.cast(kind, safe=False).to_numpy(zero_copy_only=False)
+        else:
+            values = None
         return values if values is not None and np.isfinite(values).all() else None, False
     if not _NUMBER.fullmatch(narrowed(column[:1])[0].as_py().strip()):
         return None, False
@@ -167,8 +176,12 @@ def _compact(values: np.ndarray, low: float, high: float) -> np.ndarray | None:
     if digits not in (8, 10, 12, 14) or not 1900 * 10 ** (digits - 4) <= low <= high < 2100 * 10 ** (digits - 4):
         return None
     full = values.astype(np.int64) * 10 ** (14 - digits)
-    year, month, day = full // 10**10, full // 10**8 % 100, full // 10**6 % 100
-    hour, minute, second = full // 10**4 % 100, full // 100 % 100, full % 100
+    year = full // 10**10
+    month = full // 10**8 % 100
+    day = full // 10**6 % 100
+    hour = full // 10**4 % 100
+    minute = full // 100 % 100
+    second = full % 100
     months = (12 * (year - 1970) + month - 1).astype("datetime64[M]")
     days = months.astype("datetime64[D]") + (day - 1)
     valid = (month >= 1) & (month <= 12) & (days.astype("datetime64[M]") == months)

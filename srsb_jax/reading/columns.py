@@ -49,7 +49,8 @@ def assign_roles(table: Table, options: ReadOptions, optional: Sequence[str], no
                 "each unit and period, or give the treatment in a table of its own with --assignments."
             )
         return wide
-    unit, period = columns.resolve("unit"), columns.period()
+    unit = columns.resolve("unit")
+    period = columns.period()
     counts = options.aggregate == "count"
     if optional:
         found = {name: place for name in optional if (place := find(table.names, name)) is not None}
@@ -67,13 +68,19 @@ class _Columns:
     """The columns that have no role yet, and the guesses among them."""
 
     def __init__(self, table: Table, options: ReadOptions, notes: list[str]) -> None:
-        self.table, self.names, self.options, self.notes = table, table.names, options, notes
+        self.table = table
+        self.names = table.names
+        self.options = options
+        self.notes = notes
         others = options.treatment, *options.covariates, options.balanced, options.denominator, options.strata
         self.others = [
             name for name in (*others, *(name for name in options.metrics if name not in others[-2:-1])) if name
         ]
         several = options.period and find(self.names, options.period) is None
-        self.periods = str(options.period).split(",") if several else [options.period] if options.period else []
+        if several:
+            self.periods = str(options.period).split(",")
+        else:
+            self.periods = [options.period] if options.period else []
         taken = [
             find(self.names, name) for name in (options.unit, options.outcome, *self.periods, *self.others) if name
         ]
@@ -89,8 +96,13 @@ class _Columns:
         return place
 
     def has(self, role: str) -> bool:
-        name = self.periods[0] if role == "period" and self.periods else getattr(self.options, role)
-        return find(self.names, name) is not None if name else bool(self.usual(role))
+        if role == "period" and self.periods:
+            name = self.periods[0]
+        else:
+            name = getattr(self.options, role)
+        if name:
+            return find(self.names, name) is not None
+        return bool(self.usual(role))
 
     def usual(self, role: str) -> list[int]:
         words = _USUAL[role].split()
@@ -115,12 +127,14 @@ class _Columns:
         """A row for each period, and a column for each unit."""
         if self.has("unit") or self.has("outcome") or any(find(self.names, name) is not None for name in optional):
             return None
-        places = (
-            [self.require(name) for name in self.periods] if self.periods and self.has("period") else self._periods()
-        )
+        if self.periods and self.has("period"):
+            places = [self.require(name) for name in self.periods]
+        else:
+            places = self._periods()
         units = [place for place in self.free if place not in places]
         if not places and len(units) > 2 and all(map(_names_a_unit, self.names[1:])):
-            places, units = [0], [place for place in units if place]
+            places = [0]
+            units = [place for place in units if place]
         if len(units) < 2 or not (len(places) == 1 or make_a_period([self.names[at] for at in places])):
             return None
         if not all(self._holds_numbers(place) for place in units[:50]):

@@ -64,7 +64,9 @@ def _written(cells: dict[str, str]) -> str:
     if "hour" not in cells:
         return date
     day = re.sub(r"[ T]00:00:00(?:\.0*)?$", "", date)
-    return f"{day} {cells['hour']}" if ":" in cells["hour"] else f"{day} {number['hour']}:00"
+    if ":" in cells["hour"]:
+        return f"{day} {cells['hour']}"
+    return f"{day} {number['hour']}:00"
 
 
 def with_larger_parts(table: Table, place: int, free: Sequence[int]) -> list[int]:
@@ -79,14 +81,17 @@ def with_larger_parts(table: Table, place: int, free: Sequence[int]) -> list[int
     for whole in sorted(_WHOLES, key=len, reverse=True):
         if own in whole and whole - {own} <= larger.keys():
             places = [*(larger[part] for part in order if part in whole - {own}), place]
-            alone, together = as_text(table.column(place)), combined(table, places)
+            alone = as_text(table.column(place))
+            together = combined(table, places)
             data = pc.fill_null(pc.match_substring_regex(together, r"^\d"), False)
             try:
                 ranks = read_periods(together.filter(data), None, 1, [])[1]
             except InputError:  # such as weeks that are counted on from year to year
                 continue
             try:
-                return [place] if (read_periods(alone.filter(data), None, 1, [])[1] == ranks).all() else places
+                if (read_periods(alone.filter(data), None, 1, [])[1] == ranks).all():
+                    return [place]
+                return places
             except InputError:  # such as names of months
                 return places
     return [place]

@@ -85,7 +85,8 @@ def _from_stream(file: IO[bytes], opener: Callable[..., Any], path: Path) -> byt
                 # If the rest packs like the latest stretch, or like all so far: whichever gives less.
                 rate = min((size - size_before) / (done - done_before), size / done)
                 projected = size + rate * (1 - done)
-                size_before, done_before = size, done
+                size_before = size
+                done_before = done
             if projected > _MARGIN * MOST_BYTES and done >= _ENOUGH_TO_JUDGE:
                 raise InputError(
                     f"{path} would unpack to about {projected / 2**30:.2g} GiB, judging by its first {done:.0%}, and "

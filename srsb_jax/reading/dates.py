@@ -63,7 +63,10 @@ def read_stamps(column: Column, order: str | None, notes: list[str]) -> Stamps:
         zoned = getattr(column.type, "tz", None)
         instants = column.cast(pa.timestamp("us", zoned), safe=False).to_numpy(zero_copy_only=False)
         _check_years(instants)
-        clock = pd.DatetimeIndex(column.to_pandas()).tz_localize(None).as_unit("us").to_numpy() if zoned else instants
+        if zoned:
+            clock = pd.DatetimeIndex(column.to_pandas()).tz_localize(None).as_unit("us").to_numpy()
+        else:
+            clock = instants
         return Stamps(clock, clock - instants if zoned else None)
     column = as_text(column)
     if len(column) > _MANY:  # an event log, nearly always in ISO 8601, which Arrow reads at once
@@ -117,9 +120,13 @@ def _read_dates(texts: list[str], order: str | None, notes: list[str]) -> list[d
         return _months(texts, order)
     if order:
         return [_read_date(text, order) for text in texts]
-    readings, errors = {}, []
+    readings = {}
+    errors = []
     # Nobody writes the month first with points. Only a year of two digits can be taken for a day.
-    orders = ["dmy"] if all(text.count(".") == 2 for text in texts) else ["dmy", "mdy"]
+    if all(text.count(".") == 2 for text in texts):
+        orders = ["dmy"]
+    else:
+        orders = ["dmy", "mdy"]
     for candidate in orders + ["ymd"] * any(re.fullmatch(r"\d\d[-/.]\d\d?[-/.]\d\d?", text) for text in texts):
         try:
             readings[candidate] = [_read_date(text, candidate) for text in texts]
@@ -133,7 +140,8 @@ def _read_dates(texts: list[str], order: str | None, notes: list[str]) -> list[d
             name: max(map(datetime.date.toordinal, days)) - min(map(datetime.date.toordinal, days))
             for name, days in readings.items()
         }
-        first, last = spans.pop("ymd"), min(spans.values())
+        first = spans.pop("ymd")
+        last = min(spans.values())
         if 4 * first < last:
             readings = {"ymd": readings["ymd"]}
         elif 4 * last < first:
@@ -178,7 +186,10 @@ def _read_date(text: str, order: str) -> datetime.date:
         year, month, day = _fields(re.findall(r"\d+", plain), re.findall(r"[^\W\d]+", plain), order)
         if len(year) not in (2, 4):
             raise ValueError
-        century = 0 if len(year) == 4 else 1900 if int(year) > 68 else 2000
+        if len(year) == 4:
+            century = 0
+        else:
+            century = 1900 if int(year) > 68 else 2000
         return datetime.date(century + int(year), int(month), int(day))
     except (ValueError, OverflowError):
         raise NotADate(text) from None
@@ -198,9 +209,11 @@ def _fields(numbers: list[str], words: list[str], order: str) -> tuple[str, str,
         return (*sorted(numbers, key=len, reverse=True), "1")  # type: ignore[return-value]
     first, second, third = numbers
     year_first = year_first and len(third) < 4
-    return (
-        (first, second, third) if year_first else (third, second, first) if order == "dmy" else (third, first, second)
-    )
+    if year_first:
+        return (first, second, third)
+    if order == "dmy":
+        return (third, second, first)
+    return (third, first, second)
 
 
 def _read_time(text: str) -> tuple[float, float]:
@@ -213,7 +226,8 @@ def _read_time(text: str) -> tuple[float, float]:
         raise InputError(f"The time {text[:60]!r} cannot be read. Write it like 14:30:00 or 14:30:00+01:00.")
     hour, minute, second, half, utc, sign, offset_hours, offset_minutes = match.groups()
     hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
-    offset = (
-        int(f"{sign}1") * (3600 * int(offset_hours) + 60 * int(offset_minutes or 0)) if sign else 0 if utc else np.nan
-    )
+    if sign:
+        offset = int(f"{sign}1") * (3600 * int(offset_hours) + 60 * int(offset_minutes or 0))
+    else:
+        offset = 0 if utc else np.nan
     return 3600 * hours + 60 * int(minute) + float((second or "0").replace(",", ".")), offset

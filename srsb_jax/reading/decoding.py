@@ -75,9 +75,12 @@ def _east_asian(sample: bytes) -> str | None:
 def _detect(content: bytes, notes: list[str]) -> str:
     head = content[:4096]
     if b"\0" in head:
-        even, odd = head[0::2].count(0), head[1::2].count(0)
+        even = head[0::2].count(0)
+        odd = head[1::2].count(0)
         if max(even, odd) > len(head) / 8 and min(even, odd) < len(head) / 50:
-            return "utf-16-be" if even > odd else "utf-16-le"
+            if even > odd:
+                return "utf-16-be"
+            return "utf-16-le"
         raise InputError("The file is not a text table. Give CSV, TSV, Parquet or xlsx; save an .xls file as .xlsx.")
     start = content.rfind(b"\n", 0, int((np.frombuffer(content, np.uint8) > 127).argmax())) + 1
     # Digits tell nothing about a code page, so only the cells with other bytes are judged.

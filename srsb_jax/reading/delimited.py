@@ -36,7 +36,8 @@ def read_delimited(content: bytes, wanted: Sequence[str], notes: list[str]) -> T
         csv.writer(rewritten, delimiter=delimiter).writerows(
             _parse(list(io.StringIO(content[start:].decode(), newline="")), delimiter)[0]
         )
-        content, start = rewritten.getvalue().encode(), 0
+        content = rewritten.getvalue().encode()
+        start = 0
     if not re.compile(rb"\S").search(content, start):
         raise InputError("The table has a header but no rows. Check the export.")
     columns = _columns(content, start, len(names), delimiter, by_lines)
@@ -45,7 +46,9 @@ def read_delimited(content: bytes, wanted: Sequence[str], notes: list[str]) -> T
 
 def _parse(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]]:
     """The rows, and the line that each ends on."""
-    reader, rows, ends = csv.reader(lines, delimiter=delimiter, skipinitialspace=True), [], []
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
+    rows = []
+    ends = []
     try:
         for row in reader:
             rows.append(row)
@@ -77,7 +80,8 @@ def _columns(content: bytes, start: int, width: int, delimiter: str, by_lines: b
         uneven.append(row.text)
         return "skip"
 
-    names, quoted = [str(place) for place in range(width)], content.find(b'"', start) >= 0
+    names = [str(place) for place in range(width)]
+    quoted = content.find(b'"', start) >= 0
 
     def read(span: tuple[int, int]) -> pa.Table:
         return arrow_csv.read_csv(
@@ -89,7 +93,10 @@ def _columns(content: bytes, start: int, width: int, delimiter: str, by_lines: b
         )
 
     # Where every line end closes a row, the text can be cut there and read on all cores.
-    spans = pieces_of_lines(content, start) if by_lines or not quoted else [(start, len(content))]
+    if by_lines or not quoted:
+        spans = pieces_of_lines(content, start)
+    else:
+        spans = [(start, len(content))]
     try:
         with ThreadPoolExecutor(pa.cpu_count()) as pool:
             table = pa.concat_tables(pool.map(read, spans))

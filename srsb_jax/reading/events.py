@@ -85,14 +85,30 @@ def _cut_short(placed: Placed, index: np.ndarray, edges: np.ndarray, periods: li
         time = np.datetime64(int(extreme), "us")
         phase = (time - edges[end]) / (edges[end + 1] - edges[end])
         others = phases[sampled != end]
-        missed = np.mean(outwards * others > outwards * phase) if len(others) else 0.0
+        if len(others):
+            missed = np.mean(outwards * others > outwards * phase)
+        else:
+            missed = 0.0
         events = every * (len(sampled) - len(others))
         unlikely = missed > 0.1 and (1 - missed) ** events < 1e-3
-        days = time - edges[end] >= DAY if outwards < 0 else edges[end + 1] - time > DAY
+        if outwards < 0:
+            days = time - edges[end] >= DAY
+        else:
+            days = edges[end + 1] - time > DAY
         if not (unlikely or days):
             continue
-        which, verb, option = ("first", "begin", "--since") if outwards < 0 else ("last", "end", "--until")
-        remedy = f" Leave it out with {option} '{periods[end - outwards]}'." if len(periods) > 1 else ""
+        if outwards < 0:
+            which = "first"
+            verb = "begin"
+            option = "--since"
+        else:
+            which = "last"
+            verb = "end"
+            option = "--until"
+        if len(periods) > 1:
+            remedy = f" Leave it out with {option} '{periods[end - outwards]}'."
+        else:
+            remedy = ""
         local = placed.grid.moments(np.array([time]))[0]
         notes.append(
             f"The {which} period, {periods[end]}, looks partial: the events {verb} at {local:%Y-%m-%d %H:%M}, and "

@@ -21,7 +21,10 @@ def from_pandas(frame: pd.DataFrame) -> Table:
     if isinstance(frame.columns, pd.MultiIndex):
         raise InputError("The DataFrame has several levels of column names. Select or flatten them to one.")
     index = frame.index
-    levels = range(index.nlevels) if any(index.names) or not pd.api.types.is_integer_dtype(index) else ()
+    if any(index.names) or not pd.api.types.is_integer_dtype(index):
+        levels = range(index.nlevels)
+    else:
+        levels = ()
     # A saved index has no header, and one that repeats a column adds nothing.
     parts = [(index.names[at], index.get_level_values(at)) for at in levels if index.names[at] not in frame.columns]
     parts += list(frame.items())
@@ -55,7 +58,8 @@ def offers_arrow(source: object) -> bool:
 def from_stream(source: Any) -> Table:
     """Polars, PyArrow, DuckDB and others. A lazy frame is run first."""
     try:
-        source = source if hasattr(source, "__arrow_c_stream__") else source.collect()
+        if not hasattr(source, "__arrow_c_stream__"):
+            source = source.collect()
         table = pa.RecordBatchReader.from_stream(source).read_all()
     except (pa.ArrowException, OSError, TypeError) as error:
         raise InputError(
@@ -82,8 +86,12 @@ def from_parquet(content: bytes) -> Table:
 
     try:
         file = parquet.ParquetFile(pa.BufferReader(content))
-        schema, rows = file.schema_arrow, file.metadata.num_rows
-        table = _from_schema(schema, rows, column) if rows <= MOST_CELLS else None
+        schema = file.schema_arrow
+        rows = file.metadata.num_rows
+        if rows <= MOST_CELLS:
+            table = _from_schema(schema, rows, column)
+        else:
+            table = None
     except (pa.ArrowException, OSError, ValueError, TypeError, KeyError) as error:
         raise damaged(error) from None
     if table is None:

@@ -24,12 +24,13 @@ def without_gaps(records: Records, grids: Grids, kept: np.ndarray, options: Read
         records.notes.append(f"Dropped {counted(len(names), 'unit')} with gaps: {some(names)}.")
         return kept & ~incomplete
     if options.treatment in empty and (unknown := empty[options.treatment]).any():
-        remedy = (
-            "A cell without events says nothing of its treatment: give a table of unit, period and "
-            "treatment as --assignments."
-            if options.period_length
-            else "Add those rows, with 0 for periods before the experiment; or give the treatment as --assignments."
-        )
+        if options.period_length:
+            remedy = (
+                "A cell without events says nothing of its treatment: give a table of unit, period and "
+                "treatment as --assignments."
+            )
+        else:
+            remedy = "Add those rows, with 0 for periods before the experiment; or give the treatment as --assignments."
         raise InputError(
             f"The treatment is missing for {counted(unknown.sum(), 'unit-period')}, such as "
             f"{_examples(records, unknown)}, and cannot be filled in. {remedy}"
@@ -37,7 +38,8 @@ def without_gaps(records: Records, grids: Grids, kept: np.ndarray, options: Read
     if options.aggregate == "mean":
         return kept
     if options.denominator and options.missing == "error":
-        above, below = empty[records.names[2]], empty[options.denominator]
+        above = empty[records.names[2]]
+        below = empty[options.denominator]
         # A cell with neither part adds nothing to either total.
         idle = above & (below | (grids[options.denominator] == 0))
         goes_dark = sells_without_spend(grids[records.names[2]], grids[options.denominator])
@@ -99,7 +101,10 @@ def without_empty_means(records: Records, grids: Grids, kept: np.ndarray, option
         if empty.all():
             raise InputError(f"No event has a value in {name!r}. Choose another column.")
         if empty.any():
-            what = "No event" if name == records.names[2] else f"No event with a value in {name!r}"
+            if name == records.names[2]:
+                what = "No event"
+            else:
+                what = f"No event with a value in {name!r}"
             records.notes.append(
                 f"{what}, and so no mean, in {counted(empty.sum(), 'unit-period')} of {empty.size:,}. The metric is "
                 "the mean of all events, to which they add nothing."

@@ -71,7 +71,9 @@ class Grid(NamedTuple):
         moments = pd.DatetimeIndex(times)
         if self.zone is None:
             return moments
-        return localized(moments, self.zone) if self.wall_clock else moments.tz_localize("UTC").tz_convert(self.zone)
+        if self.wall_clock:
+            return localized(moments, self.zone)
+        return moments.tz_localize("UTC").tz_convert(self.zone)
 
     def labels(self, starts: np.ndarray) -> list[Label]:
         """Dates for periods of whole days, and otherwise the moments at which they begin."""
@@ -182,7 +184,10 @@ def _clock_and_instants(stamps: Stamps, zone: datetime.tzinfo | None, strict: bo
         instants = stamps.clock - stamps.offset
         return pd.DatetimeIndex(instants, tz="UTC").tz_convert(zone).tz_localize(None).to_numpy(), instants
     clock = pd.DatetimeIndex(stamps.clock)
-    zoned = clock.tz_localize(zone, ambiguous="NaT", nonexistent="NaT") if strict else localized(clock, zone)
+    if strict:
+        zoned = clock.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    else:
+        zoned = localized(clock, zone)
     if zoned.hasnans:
         raise InputError(
             f"The time {clock[zoned.isna()][0]} is skipped or repeated when the clocks change in {zone}, so its "
@@ -199,4 +204,6 @@ def localized(clock: pd.DatetimeIndex, zone: datetime.tzinfo) -> pd.DatetimeInde
 def with_fixed_offset(moment: datetime.datetime) -> datetime.datetime:
     """Within one zone, Python holds the two 02:00s of an autumn night to be equal."""
     offset = moment.utcoffset()
-    return moment if offset is None else moment.astimezone(datetime.timezone(offset))
+    if offset is None:
+        return moment
+    return moment.astimezone(datetime.timezone(offset))

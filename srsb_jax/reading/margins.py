@@ -25,11 +25,17 @@ _SUMMARIES: dict[str, Callable[..., np.ndarray]] = {
 def real_units(names: Sequence[str], outcomes: np.ndarray, wanted: np.ndarray, notes: list[str]) -> np.ndarray:
     """Which of the `wanted` units are real. A margin is told by its name together with its values."""
     named = np.array([bool(re.match(MARGIN, name)) for name in names])
-    kept, covered = wanted.copy(), ~np.isnan(outcomes[~named]).all(0)
+    kept = wanted.copy()
+    covered = ~np.isnan(outcomes[~named]).all(0)
     for place in np.flatnonzero(named & wanted).tolist():
-        name, own, others = names[place], outcomes[place], outcomes[~named][:, covered]
+        name = names[place]
+        own = outcomes[place]
+        others = outcomes[~named][:, covered]
         # A margin is often rounded, perhaps to whole numbers.
-        rounding = 0.5 if not (np.nan_to_num(own) % 1).any() and np.abs(np.nan_to_num(own)).mean() > 10 else 0.005
+        if not (np.nan_to_num(own) % 1).any() and np.abs(np.nan_to_num(own)).mean() > 10:
+            rounding = 0.5
+        else:
+            rounding = 0.005
         summaries = {kind: summary(others, axis=0) for kind, summary in _SUMMARIES.items() if others.size}
         summaries |= {"average": np.nan_to_num(others).mean(0)} if others.size else {}
         if kinds := [kind for kind, values in summaries.items() if np.allclose(own[covered], values, 1e-3, rounding)]:

@@ -26,12 +26,15 @@ def read_numbers(
     columns: Mapping[str, Column], decimal: str | None, delimiter: str | None, notes: list[str]
 ) -> dict[str, np.ndarray]:
     """Float64 values, NaN where a cell is empty. A column that does not show its decimal mark follows the others."""
-    values, texts, marks = {}, {}, {}
+    values = {}
+    texts = {}
+    marks = {}
     for name, column in columns.items():
         if not is_text(column):
             values[name] = _cast(name, column)
         elif decimal != "," and _shown_mark(column[:1000]) == "." and (plain := _plain(column)) is not None:
-            values[name], marks[name] = plain, "."
+            values[name] = plain
+            marks[name] = "."
         else:
             texts[name] = _bare(name, column, notes)
             marks[name] = _shown_mark(texts[name])  # type: ignore[assignment]
@@ -57,7 +60,8 @@ def read_treatment(name: str, column: Column, treated: object, names: Sequence[s
     if names and treated is None:
         known = {re.sub(r"(?<=\d)[.,]0+$", "", arm.strip().casefold()): float(place) for place, arm in enumerate(names)}
         meanings = dict.fromkeys(_BLANK, np.nan) | known
-        meanings = meanings if set(words) <= set(meanings) or not set(words) <= set(_TREATMENTS) else _TREATMENTS
+        if not (set(words) <= set(meanings) or not set(words) <= set(_TREATMENTS)):
+            meanings = _TREATMENTS
         if unknown := [label for word, label in zip(words, labels, strict=True) if word not in meanings]:
             raise InputError(
                 f"Column {name!r} has {some(unknown)}, but the arms are {some(names, 8)}. List every label in --arms."
@@ -99,7 +103,9 @@ def _plain(text: Column) -> np.ndarray | None:
 
 def _first(text: Column, pattern: str) -> str | None:
     index = pc.index(pc.match_substring_regex(text, pattern), True).as_py()
-    return None if index < 0 else str(text[index].as_py())
+    if index < 0:
+        return None
+    return str(text[index].as_py())
 
 
 def _bare(name: str, text: Column, notes: list[str]) -> Column:
@@ -149,7 +155,10 @@ def _assumed_mark(name: str, text: Column, delimiter: str | None) -> str:
     if doubtful is None and (pointed := _first(text, r"\.\d{3}$")):
         whole_numbers = _first(text, r"^-?\d{1,3}$") is not None and _first(text, r"^-?\d{4,}$") is None
         padded = _first(text, r"\.\d\d0$") is not None
-        doubtful = pointed if delimiter == ";" or (whole_numbers and (padded or delimiter != ",")) else None
+        if delimiter == ";" or (whole_numbers and (padded or delimiter != ",")):
+            doubtful = pointed
+        else:
+            doubtful = None
     if doubtful:
         raise InputError(
             f"In column {name!r}, the mark in {doubtful!r} could be a decimal mark or separate thousands, and no other "

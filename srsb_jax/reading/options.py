@@ -56,7 +56,10 @@ class ReadOptions:
         if self.denominator and self.aggregate != "sum":
             raise InputError("A ratio is one total over another. Leave out either --denominator or --aggregate.")
         for option in ("covariates", "exclude", "metrics", "arms"):
-            names = () if getattr(self, option) is None else getattr(self, option)
+            if getattr(self, option) is None:
+                names = ()
+            else:
+                names = getattr(self, option)
             several = isinstance(names, Iterable) and not isinstance(names, str)
             object.__setattr__(self, option, tuple(map(str, names if several else [names])))
         if isinstance(self.period, list | tuple):

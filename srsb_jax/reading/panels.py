@@ -70,7 +70,10 @@ def read_panel(
     """
     columns = {"unit": unit, "period": period, "outcome": outcome, "treatment": treatment, "covariates": covariates}
     given = {name: value for name, value in columns.items() if value is not None and len(value)} | options
-    written = source.attrs.get(FRAME_KEY) if isinstance(source, pd.DataFrame) else None
+    if isinstance(source, pd.DataFrame):
+        written = source.attrs.get(FRAME_KEY)
+    else:
+        written = None
     if written and {written[role] for role in ("unit", "period", "outcome")} <= set(source.columns):  # type: ignore[attr-defined]
         panel = _read_back(source, written, given | {"missing": missing})
     else:
@@ -80,7 +83,10 @@ def read_panel(
 
 
 def _read(source: Source, options: ReadOptions) -> Panel:
-    inline = options if options.assignments is None else replace(options, treatment=None, treated=None)
+    if options.assignments is None:
+        inline = options
+    else:
+        inline = replace(options, treatment=None, treated=None)
     notes: list[str] = []
     table = load(source, options, notes)
     own_columns = exports.own_columns(table, inline)
@@ -104,8 +110,14 @@ def _read(source: Source, options: ReadOptions) -> Panel:
     stated = exports.restore(records, grids, own_columns, inline)
     kept = real_units(records.units, grids[records.names[2]], wanted, records.notes)
     kept = without_gaps(records, grids, kept, inline)
-    counts = without_empty_means(records, grids, kept, options) if records.events else stated.counts
-    treatment = treatment_grid(records, assigned, kept) if assigned else grids.get(inline.treatment or "")
+    if records.events:
+        counts = without_empty_means(records, grids, kept, options)
+    else:
+        counts = stated.counts
+    if assigned:
+        treatment = treatment_grid(records, assigned, kept)
+    else:
+        treatment = grids.get(inline.treatment or "")
     units = [name for name, keep in zip(records.units, kept, strict=True) if keep]
     if records.strata is not None and (lacking := [unit for unit in units if unit not in records.strata]):
         raise InputError(
@@ -148,7 +160,8 @@ def _read_back(frame: pd.DataFrame, written: Json, given: Json) -> Panel:
     if written["periods"] == len(labels) and not given.keys() & {"since", "until", "exclude", "period_format"}:
         # The periods are all there, so they are the panel's whatever they look like.
         places = {label: place for place, label in enumerate(labels if written["unordered"] else sorted(labels))}
-        frame, labels = frame.assign(**{str(options.period): frame[options.period].map(places)}), list(places)
+        frame = frame.assign(**{str(options.period): frame[options.period].map(places)})
+        labels = list(places)
         options = replace(options, period_format="number")
     else:
         labels = []
@@ -162,9 +175,10 @@ def _read_back(frame: pd.DataFrame, written: Json, given: Json) -> Panel:
     own = {role: metrics.pop(name) for role, name in extras.items()}
     metric_counts = {name: metrics.pop(column) for name, column in counts_of.items()}
     names = [units[panel.units[place]] for place in order]  # type: ignore[index]
-    strata = (
-        dict(zip(frame[options.unit].tolist(), frame[options.strata].tolist(), strict=True)) if options.strata else None
-    )
+    if options.strata:
+        strata = dict(zip(frame[options.unit].tolist(), frame[options.strata].tolist(), strict=True))
+    else:
+        strata = None
     ordered: Json = {name: None if values is None else values[order] for name, values in arrays.items()}
     panel = replace(
         panel,
@@ -178,4 +192,6 @@ def _read_back(frame: pd.DataFrame, written: Json, given: Json) -> Panel:
         skipped=own["skipped"][0] if "skipped" in own else None,
         counted=own.get("counted"),
     )
-    return panel.window(written["history"]) if labels and written["history"] else panel
+    if labels and written["history"]:
+        return panel.window(written["history"])
+    return panel

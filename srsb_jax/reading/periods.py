@@ -122,15 +122,22 @@ def position(label: Label) -> int:
         return (label - epoch) // datetime.timedelta(microseconds=1)
     if isinstance(label, datetime.date):
         return label.toordinal()
-    return int(re.findall(r"\d+", label)[-1]) if isinstance(label, str) else int(label)
+    if isinstance(label, str):
+        return int(re.findall(r"\d+", label)[-1])
+    return int(label)
 
 
 def period_keys(label: Label) -> list[str]:
     """Text that is equal for equal periods however they were written; the first is the label's own."""
     if not isinstance(label, datetime.datetime):
         return [str(position(label) if isinstance(label, str) else label)]
-    day = [str(label.date())] if label.time() == datetime.time() else []
-    return [str(label.astimezone(datetime.UTC)), *day] if label.tzinfo else day or [str(label)]
+    if label.time() == datetime.time():
+        day = [str(label.date())]
+    else:
+        day = []
+    if label.tzinfo:
+        return [str(label.astimezone(datetime.UTC)), *day]
+    return day or [str(label)]
 
 
 def calendar_of(labels: Sequence[Label]) -> Calendar:
@@ -146,11 +153,15 @@ def calendar_of(labels: Sequence[Label]) -> Calendar:
     elif isinstance(first, datetime.date):
         build = datetime.date.fromordinal
     elif isinstance(first, str):
-        prefix, digits = first.rstrip("0123456789"), re.findall(r"\d+", first)[-1]
+        prefix = first.rstrip("0123456789")
+        digits = re.findall(r"\d+", first)[-1]
         build = lambda position: f"{prefix}{position:0{len(digits)}}"  # noqa: E731
     else:
         build = int
-    size = int(np.gcd.reduce(np.diff(positions))) if len(labels) > 1 else 1
+    if len(labels) > 1:
+        size = int(np.gcd.reduce(np.diff(positions)))
+    else:
+        size = 1
     return Calendar((positions - positions[0]) // size, lambda step: build(int(positions[0]) + size * step))
 
 

@@ -22,7 +22,8 @@ def check_quotes(content: bytes, delimiter: str) -> bool:
     rest = rb"[^\r\n" + mark + rb"]*+"
     # Text may follow a closing quote, but after a cell of several lines it shows that the quote opens another cell.
     cell = rb'(?: *+"(?:[^"\r\n]++|"")*+"' + rest + rb'| *+"(?:[^"]++|"")*+" *+|(?! *")' + rest + rb")"
-    record, done = re.compile(cell + rb"(?:" + mark + cell + rb")*+(?=[\r\n]|\Z)"), 0
+    record = re.compile(cell + rb"(?:" + mark + cell + rb")*+(?=[\r\n]|\Z)")
+    done = 0
     for start in doubtful:
         if start < done:
             continue
@@ -47,7 +48,8 @@ def _doubtful_lines(content: bytes, delimiter: str) -> list[int]:
         if content.find(b'"', *span) < 0:
             return []
         piece = np.frombuffer(content, np.uint8)[slice(*span)]
-        quotes, ends = np.flatnonzero(piece == ord('"')), np.flatnonzero(piece == ord(newline))
+        quotes = np.flatnonzero(piece == ord('"'))
+        ends = np.flatnonzero(piece == ord(newline))
         line = np.searchsorted(ends, quotes)
         counts = np.bincount(line, minlength=len(ends) + 1)
         # A line's first, third, ... quote opens a cell or doubles the one before.

@@ -89,8 +89,12 @@ def read_entries(source: Source, options: ReadOptions, optional: Sequence[str] =
         for name in [options.treatment]
         if name
     }
-    labels = columns.pop(options.strata, None) if options.strata else None
-    rows, headers = len(period if unit is None else unit), pa.array(list(columns), pa.string())  # type: ignore[arg-type]
+    if options.strata:
+        labels = columns.pop(options.strata, None)
+    else:
+        labels = None
+    rows = len(period if unit is None else unit)
+    headers = pa.array(list(columns), pa.string())  # type: ignore[arg-type]
     with ThreadPoolExecutor(1) as pool:  # an event log's timestamps take as long as all its other columns
         named = pool.submit(read_units, headers if unit is None else unit)
         numbers = pool.submit(read_numbers, columns, options.decimal, table.delimiter, notes)
@@ -101,17 +105,26 @@ def read_entries(source: Source, options: ReadOptions, optional: Sequence[str] =
             check_size(*(rows, len(headers))[:: -1 if unit is None else 1])
             across, down = np.divmod(np.arange(rows * len(headers)), rows)
             period = period.take(down if unit is None else across)
-        stamps = read_stamps(period, options.date_order, notes) if options.period_length else None
-        (units, unit_index), values = named.result(), numbers.result() | treatment
+        if options.period_length:
+            stamps = read_stamps(period, options.date_order, notes)
+        else:
+            stamps = None
+        (units, unit_index) = named.result()
+        values = numbers.result() | treatment
     if roles.wide:
-        unit_index, values = (
-            unit_index[across if unit is None else down],
-            {roles.outcome: np.concatenate([*values.values()])},
-        )
-    periods, period_index = ([], None) if stamps else read_periods(period, options.date_order, len(units), notes)
+        unit_index = unit_index[across if unit is None else down]
+        values = {roles.outcome: np.concatenate([*values.values()])}
+    if stamps:
+        periods = []
+        period_index = None
+    else:
+        periods, period_index = read_periods(period, options.date_order, len(units), notes)
     if not options.exact_names:
         units, unit_index = merge_spellings(units, unit_index, period_index, notes)
-    strata = None if labels is None else read_strata(str(options.strata), labels, units, unit_index)
+    if labels is None:
+        strata = None
+    else:
+        strata = read_strata(str(options.strata), labels, units, unit_index)
     records = Records(units, periods, unit_index, unit_index, values, (*names, roles.outcome), notes, strata=strata)
     if stamps:
         return Entries(records, stamps)
@@ -154,13 +167,17 @@ def _aggregate(events: Records, binned: Binned, options: ReadOptions) -> Records
     if not len(cells):
         raise InputError("Every event falls within the washover. Shorten --washover, or leave it out.")
     counts = np.bincount(cells)
-    filled, outcome = np.flatnonzero(counts), events.names[2]
-    values, given = {}, {}
+    filled = np.flatnonzero(counts)
+    outcome = events.names[2]
+    values = {}
+    given = {}
     for name, column in events.values.items():
-        column, given[name] = column[binned.kept], counts[filled]
+        column = column[binned.kept]
+        given[name] = counts[filled]
         if (blank := np.isnan(column)).any() and not (name == outcome and options.aggregate == "count"):
             events.notes.append(f"Passed over {counted(blank.sum(), 'event')} without a value in {name!r}.")
-            column, given[name] = np.where(blank, 0, column), np.bincount(cells, ~blank)[filled]
+            column = np.where(blank, 0, column)
+            given[name] = np.bincount(cells, ~blank)[filled]
         totals = np.where(given[name], np.bincount(cells, column)[filled], np.nan)
         adds_up = options.aggregate != "mean" and name not in (options.treatment, *options.covariates)
         values[name] = totals if adds_up else totals / np.maximum(given[name], 1)
@@ -181,7 +198,9 @@ def _aggregate(events: Records, binned: Binned, options: ReadOptions) -> Records
             "Check --period-length and --timezone, say when the periods begin with --period-start, or drop the start "
             "of each period with --washover."
         )
-    return records._replace(events=given) if options.aggregate == "mean" else records
+    if options.aggregate == "mean":
+        return records._replace(events=given)
+    return records
 
 
 def _varies(cells: np.ndarray, arms: np.ndarray, means: np.ndarray, filled: np.ndarray) -> np.ndarray:

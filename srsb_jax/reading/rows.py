@@ -31,9 +31,10 @@ def data_rows(table: Table, roles: Roles, notes: list[str]) -> Rows:
             f"Two columns are headed by the same {'unit' if roles.period else 'period'}. Remove or rename one."
         )
     unit = None if roles.unit is None else table.labels(roles.unit)
-    period = (
-        combined(table, roles.period) if roles.period[1:] else table.column(*roles.period) if roles.period else None
-    )
+    if roles.period[1:]:
+        period = combined(table, roles.period)
+    else:
+        period = table.column(*roles.period) if roles.period else None
     rows = Rows(unit, period, {name: table.column(place) for name, place in places.items()})
     # A long log is spared the search if every unit starts with a visible sign, and every period with a digit.
     if unit is not None and period is not None and len(unit) > _MANY_ROWS:
@@ -89,7 +90,9 @@ def _measures(rows: Rows) -> list[str]:
         return []
     words = [text for text in first if text]
     numbers = [text for text in words if not re.search(r"[^\W\d]{2}|^\D+$|^[(\[].*[^\d.,].*[)\]]$", text)]
-    return words if not numbers and re.search(r"\d", "".join(second)) else []
+    if not numbers and re.search(r"\d", "".join(second)):
+        return words
+    return []
 
 
 def _all_between(column: Column, low: str, high: str) -> bool:
@@ -119,7 +122,9 @@ def _blank(column: Column) -> np.ndarray:
 
 
 def _equals(column: Column, text: str) -> np.ndarray:
-    return _mask(pc.equal(column, text)) if is_text(column) else np.zeros(len(column), bool)
+    if is_text(column):
+        return _mask(pc.equal(column, text))
+    return np.zeros(len(column), bool)
 
 
 def _totals(column: Column, among: np.ndarray | None = None) -> np.ndarray:

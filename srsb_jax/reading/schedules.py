@@ -22,7 +22,10 @@ def following(options: ReadOptions, schedule: Entries, events: Entries) -> ReadO
         raise InputError("The assignments' times state a UTC offset, and the events' do not. Give --timezone.")
     switches = _switches(schedule)
     # Where periods are counted from the first day, that is the events' first day.
-    first_period = _first_period(events.stamps, options) if not options.period_start else None
+    if not options.period_start:
+        first_period = _first_period(events.stamps, options)
+    else:
+        first_period = None
     stated = place(switches, options, first_period, [])
     if not _delays(stated).any():
         return options
@@ -31,7 +34,10 @@ def following(options: ReadOptions, schedule: Entries, events: Entries) -> ReadO
     if not (options.period_start or options.week_start):
         planned = not (switches.clock.view(np.int64) % (5 * _MINUTE).astype(np.int64)).any()
         # A schedule has the planned times. A log has those at which the change was seen, a little later.
-        allowed = 0 * _MINUTE if planned else min(stated.grid.length.shortest / 10, 30 * _MINUTE)
+        if planned:
+            allowed = 0 * _MINUTE
+        else:
+            allowed = min(stated.grid.length.shortest / 10, 30 * _MINUTE)
         if _delays(stated).max() <= allowed:
             return options
         for candidate in _candidates(stated, options):
@@ -63,7 +69,10 @@ def _switches(schedule: Entries) -> Stamps:
     instants = clock if offset is None else clock - offset
     order = np.lexsort((instants, units))
     changes = (np.diff(units[order]) == 0) & (np.abs(np.diff(arms[order])) > 0)
-    rows = order[1:][changes] if changes.any() else np.array([instants.argmin()])
+    if changes.any():
+        rows = order[1:][changes]
+    else:
+        rows = np.array([instants.argmin()])
     return Stamps(clock[rows], None if offset is None else offset[rows])
 
 

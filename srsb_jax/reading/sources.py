@@ -40,7 +40,8 @@ def load(source: Source, options: ReadOptions, notes: list[str]) -> Table:
     content = _content(path)
     if not re.search(rb"\S", content):
         raise InputError(f"{path} is empty. Check the export.")
-    wanted, head = [name for name in (options.unit, options.period) if name], content[:16]
+    wanted = [name for name in (options.unit, options.period) if name]
+    head = content[:16]
     if head.startswith(b"PAR1"):
         return from_parquet(content)
     if head.startswith(b"PK\x03\x04"):
@@ -61,7 +62,10 @@ def _content(path: Path) -> bytes:
             if content is None:
                 stream.seek(0)
                 large = before.st_size >= _MAPPED_BYTES and hasattr(os, "preadv")
-                content = _copied(file.fileno(), before.st_size) if large else stream.read()
+                if large:
+                    content = _copied(file.fileno(), before.st_size)
+                else:
+                    content = stream.read()
             after = os.fstat(file.fileno())
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None

@@ -49,18 +49,23 @@ def as_text(column: Column) -> Column:
 
 def narrowed(text: Column) -> Column:
     """With full-width digits and signs as the usual ones."""
-    return text if pc.all(pc.string_is_ascii(text)).as_py() is not False else pc.utf8_normalize(text, "NFKC")
+    if pc.all(pc.string_is_ascii(text)).as_py() is not False:
+        return text
+    return pc.utf8_normalize(text, "NFKC")
 
 
 def distinct(column: Column) -> pa.DictionaryArray:
     """The column's different values as `dictionary`, and each row's place among them as `indices`."""
     encoded = pc.dictionary_encode(column)
-    return encoded.combine_chunks() if isinstance(encoded, pa.ChunkedArray) else encoded
+    if isinstance(encoded, pa.ChunkedArray):
+        return encoded.combine_chunks()
+    return encoded
 
 
 def header_row(rows: Sequence[Sequence[str]], wanted: Sequence[str], notes: list[str]) -> int:
     """The first row that names the wanted columns, or else the first that is as full as the data below a title."""
-    names, filled = set(map(plain_name, wanted)), [[at for at, cell in enumerate(row) if cell.strip()] for row in rows]
+    names = set(map(plain_name, wanted))
+    filled = [[at for at, cell in enumerate(row) if cell.strip()] for row in rows]
     header = next((i for i, row in enumerate(rows) if len(names) > 1 and names <= set(map(plain_name, row))), None)
     if header is None:
         counts = [len(places) for places in filled if len(places) > 1]
@@ -89,7 +94,9 @@ def label_text(value: object) -> str:
             return value.hex()
     if isinstance(value, pd.Period):
         value = value.start_time
-    return value.isoformat() if isinstance(value, datetime.date) else str(value)
+    if isinstance(value, datetime.date):
+        return value.isoformat()
+    return str(value)
 
 
 def cell_text(value: object) -> str:
@@ -102,7 +109,10 @@ def cell_text(value: object) -> str:
 def from_cells(cells: Sequence[object], spell: Callable[[object], str] = cell_text) -> Column:
     """An Arrow array, of text where the cells have no one type."""
     kinds = set(map(type, cells)) - {type(None), type(pd.NA), type(pd.NaT)}
-    zones = {getattr(cell, "tzinfo", None) for cell in cells} if kinds & _ALIKE[-1] else set()
+    if kinds & _ALIKE[-1]:
+        zones = {getattr(cell, "tzinfo", None) for cell in cells}
+    else:
+        zones = set()
     if any(kinds <= alike for alike in _ALIKE) and len(zones) < 2:
         try:
             return from_arrow(pa.array(cells, from_pandas=True))
@@ -113,9 +123,13 @@ def from_cells(cells: Sequence[object], spell: Callable[[object], str] = cell_te
 
 def from_arrow(column: Column) -> Column:
     """In one of the few types that the reader works on: text, numbers, truth values and times."""
-    kind, types = column.type, pa.types
+    kind = column.type
+    types = pa.types
     if types.is_dictionary(kind):
-        chunks = column.chunks if isinstance(column, pa.ChunkedArray) else [column]
+        if isinstance(column, pa.ChunkedArray):
+            chunks = column.chunks
+        else:
+            chunks = [column]
         return pa.chunked_array(
             [from_arrow(chunk.dictionary).take(chunk.indices) for chunk in chunks] or [[""][:0]],
             None if chunks else pa.string(),
@@ -132,7 +146,10 @@ def from_arrow(column: Column) -> Column:
     if types.is_time(kind):
         return as_text(column.cast(pa.time64("us"), safe=False))
     if isinstance(kind, pa.BaseExtensionType):  # such as UUIDs, and the periods of pandas
-        cells = column.to_pandas().tolist() if kind.extension_name.startswith("pandas") else column.to_pylist()
+        if kind.extension_name.startswith("pandas"):
+            cells = column.to_pandas().tolist()
+        else:
+            cells = column.to_pylist()
         return pa.array(list(map(label_text, cells)), pa.string())
     encoded = distinct(column.cast(pa.large_binary()))
     return pa.array(list(map(label_text, encoded.dictionary.to_pylist())), pa.string()).take(encoded.indices)

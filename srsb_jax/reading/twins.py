@@ -50,4 +50,6 @@ def _misspellings(letters: str, others: list[str]) -> list[str]:
 def in_pairs(twins: dict[str, str]) -> str:
     """For a message."""
     shown = "; ".join(f"{some([name])} and {some([twin])}" for name, twin in list(twins.items())[:5])
-    return shown if len(twins) <= 5 else f"{shown}; and {len(twins) - 5} more pairs"
+    if len(twins) <= 5:
+        return shown
+    return f"{shown}; and {len(twins) - 5} more pairs"

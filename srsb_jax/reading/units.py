@@ -29,7 +29,10 @@ def read_units(column: Column) -> tuple[list[str], np.ndarray]:
     """Names in an order that does not depend on the rows', with numbers inside them in numeric order."""
     encoded = distinct(column)
     check_size(len(encoded.dictionary), 1)
-    labels = encoded.dictionary.to_numpy() if pa.types.is_floating(column.type) else encoded.dictionary.to_pylist()
+    if pa.types.is_floating(column.type):
+        labels = encoded.dictionary.to_numpy()
+    else:
+        labels = encoded.dictionary.to_pylist()
     names = [unit_name(label if isinstance(label, str | int) else label_text(label)) for label in labels]
     ordered = in_order(set(names))
     places = {name: place for place, name in enumerate(ordered)}
@@ -52,9 +55,15 @@ def merge_spellings(
         groups[folded(name)].append(place)
     if len(groups) == len(names):
         return names, unit_index
-    rows, target = np.bincount(unit_index, minlength=len(names)), np.arange(len(names))
-    by_unit, ends = np.argsort(unit_index, kind="stable") if period_index is not None else rows, rows.cumsum()
-    merged, apart = [], []
+    rows = np.bincount(unit_index, minlength=len(names))
+    target = np.arange(len(names))
+    if period_index is not None:
+        by_unit = np.argsort(unit_index, kind="stable")
+    else:
+        by_unit = rows
+    ends = rows.cumsum()
+    merged = []
+    apart = []
     for places in (places for places in groups.values() if len(places) > 1):
         spellings = " and ".join(repr(names[place]) for place in places[:3])
         if period_index is not None:
@@ -72,7 +81,10 @@ def merge_spellings(
     if apart:
         notes.append(f"Kept {apart[0]} as different units, because each has all the periods.")
     if merged:
-        more = f", and likewise for {counted(len(merged) - 1, 'other')}" if merged[1:] else ""
+        if merged[1:]:
+            more = f", and likewise for {counted(len(merged) - 1, 'other')}"
+        else:
+            more = ""
         notes.append(f"Took {merged[0]} as one unit{more}. If they are different units, give --exact-names.")
     kept, renumbered = np.unique(target, return_inverse=True)
     return [names[place] for place in kept], renumbered.astype(np.int32)[unit_index]
@@ -80,7 +92,8 @@ def merge_spellings(
 
 def places_of(names: Sequence[str], units: Sequence[str]) -> list[int | None]:
     """Where each name stands among the units: as it is, or else in the one spelling that is like it."""
-    exact, alike = {unit: place for place, unit in enumerate(units)}, defaultdict(list)
+    exact = {unit: place for place, unit in enumerate(units)}
+    alike = defaultdict(list)
     if all(name in exact for name in names):
         return [exact[name] for name in names]
     for place, unit in enumerate(units):
@@ -99,9 +112,12 @@ def check_one_spelling(names: Sequence[str], places: Sequence[int | None]) -> No
 def read_strata(name: str, column: Column, units: list[str], unit_index: np.ndarray) -> dict[str, str]:
     """Each unit's one label. Rows may leave it blank, as long as some row of the unit has it."""
     encoded = distinct(pc.fill_null(as_text(column), ""))
-    labels, spellings, strata = encoded.dictionary.to_pylist(), {}, {}  # type: ignore[var-annotated]
+    labels = encoded.dictionary.to_pylist()
+    spellings = {}
+    strata = {}  # type: ignore[var-annotated]
     for pair in np.unique(unit_index.astype(np.int64) * len(labels) + encoded.indices.to_numpy()).tolist():
-        unit, text = units[pair // len(labels)], labels[pair % len(labels)].strip()
+        unit = units[pair // len(labels)]
+        text = labels[pair % len(labels)].strip()
         label = spellings.setdefault(folded(text), text)
         if label and strata.setdefault(unit, label) != label:
             raise InputError(

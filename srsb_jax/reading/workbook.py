@@ -27,7 +27,10 @@ def read_workbook(content: bytes, sheet: str | None, wanted: Sequence[str], note
     try:
         content, has_formulas = _essentials(content)
         titles, sheets = _sheets(content, sheet, values=True)
-        written = _sheets(content, sheet, values=False)[1] if has_formulas else sheets
+        if has_formulas:
+            written = _sheets(content, sheet, values=False)[1]
+        else:
+            written = sheets
     except Exception:  # openpyxl raises whatever its parts do
         raise InputError(
             "The file is a zip archive but no readable .xlsx workbook. Unpack it, or save it again."
@@ -40,11 +43,15 @@ def read_workbook(content: bytes, sheet: str | None, wanted: Sequence[str], note
     ]
     if len(tables) != 1:
         raise InputError(f"Found {len(tables)} tables in the workbook. Choose one with --sheet: {some(titles, 20)}.")
-    (rows, padded), formulas = sheets[tables[0]], written[tables[0]].rows
-    numbers, width = sorted(formulas), max(map(len, formulas.values()))
+    (rows, padded) = sheets[tables[0]]
+    formulas = written[tables[0]].rows
+    numbers = sorted(formulas)
+    width = max(map(len, formulas.values()))
 
     def cell(table: dict[int, list[object]], number: int, place: int) -> object:
-        return row[place] if place < len(row := table.get(number, [])) else None
+        if place < len(row := table.get(number, [])):
+            return row[place]
+        return None
 
     def shown(number: int, place: int) -> str:
         return label_text(cell(rows, number, place)).zfill(padded.get((number, place), 0))
@@ -83,7 +90,8 @@ def read_workbook(content: bytes, sheet: str | None, wanted: Sequence[str], note
 
 def _essentials(content: bytes) -> tuple[bytes, bool]:
     """The workbook with no styles but number formats, since openpyxl fails on some; and whether it has formulas."""
-    output, has_formulas = io.BytesIO(), False
+    output = io.BytesIO()
+    has_formulas = False
     with zipfile.ZipFile(io.BytesIO(content)) as archive, zipfile.ZipFile(output, "w") as copy:
         for name in archive.namelist():
             part = archive.read(name)
@@ -119,5 +127,9 @@ def _sheets(content: bytes, chosen: str | None, *, values: bool) -> tuple[list[s
 def _value(value: object, kind: str) -> object:
     if isinstance(value, datetime.datetime):  # a fraction of a day, which drifts when hours are added up
         nearest = (value + datetime.timedelta(milliseconds=500)).replace(microsecond=0)
-        return nearest if abs(nearest - value) < datetime.timedelta(milliseconds=100) else value
-    return "" if value is None and kind == "str" else value  # a formula may give empty text
+        if abs(nearest - value) < datetime.timedelta(milliseconds=100):
+            return nearest
+        return value
+    if value is None and kind == "str":
+        return ""
+    return value  # a formula may give empty text

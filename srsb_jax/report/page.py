@@ -66,11 +66,9 @@ def write_report(
         shown |= {"effect": result.size(result.effect), "target_power": f"{result.target_power:.0%}"}
     elif result.live or result.method == "wald":  # it would pass for the experiment's own seed, which is secret
         del shown["seed"]
-    tables, settings, headline = (
-        {"In numbers": result.table(), **result.more_tables()},
-        dict(settings or {}),
-        result.headline(),
-    )
+    tables = {"In numbers": result.table(), **result.more_tables()}
+    settings = dict(settings or {})
+    headline = result.headline()
     environment = jinja2.Environment(loader=jinja2.PackageLoader("srsb_jax.report", ""), autoescape=True)
     page = environment.get_template("page.html").render(
         title=title,

@@ -146,9 +146,11 @@ def _periods(result: Analysis, axes: Axes) -> None:
 
 
 def _lags(result: Analysis, axes: Axes) -> None:
-    lags, arms = np.arange(len(result.lag_estimates)), result.arms or [result]
+    lags = np.arange(len(result.lag_estimates))
+    arms = result.arms or [result]
     for place, arm in enumerate(arms):
-        places, label = lags + 0.3 * place / len(arms), f" {literal(arm.name)}"
+        places = lags + 0.3 * place / len(arms)
+        label = f" {literal(arm.name)}"
         axes.errorbar(places, arm.lag_estimates, 2 * arm.lag_std_errors, linestyle="", label=label, **look("", place))
     axes.axvspan(
         result.design.hold + result.carryover - 0.5,

@@ -20,7 +20,11 @@ from srsb_jax.design.spec import NAMES
 from srsb_jax.errors import printable
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
-GREY, ORANGE, BLUE, GREEN, RED = "#6b6b6b", "#e69f00", "#0072b2", "#009e73", "#d55e00"
+GREY = "#6b6b6b"
+ORANGE = "#e69f00"
+BLUE = "#0072b2"
+GREEN = "#009e73"
+RED = "#d55e00"
 _COLOURS = (GREY, ORANGE, BLUE, GREEN, RED, "#cc79a7", "#56b4e9")
 _WIDE_FONTS = re.compile(
     "Sans CJK|Han Sans|PingFang|Hiragino Sans|SD Gothic|YaHei$|Yu Gothic|Malgun|WenQuanYi|NanumGothic"
@@ -89,7 +93,10 @@ def tick_label(name: object) -> str:
     text = str(name)
     wide = np.cumsum([unicodedata.east_asian_width(letter) in "WF" for letter in text])
     kept = int((wide + np.arange(len(text)) < 32).sum())
-    padding = "\N{NO-BREAK SPACE}" * round(1.3 * wide[kept - 1]) if kept and len(_fonts()) == 1 else ""
+    if kept and len(_fonts()) == 1:
+        padding = "\N{NO-BREAK SPACE}" * round(1.3 * wide[kept - 1])
+    else:
+        padding = ""
     return padding + literal(text if kept == len(text) else f"{text[: kept - 1]}…")
 
 
@@ -106,14 +113,20 @@ def _settings() -> Any:
 
 def look(name: str, place: int) -> Look:
     """The paper's designs keep their colour and marker in every figure."""
-    index = NAMES.index(name) if name in NAMES else (2, 1, 3, 4, 5, 6, 0)[place % 7]
+    if name in NAMES:
+        index = NAMES.index(name)
+    else:
+        index = (2, 1, 3, 4, 5, 6, 0)[place % 7]
     return {"color": _COLOURS[index], "marker": _MARKERS[index]}
 
 
 def log_ticks(axis: Axis, label: Callable[[float], str] = "{:g}".format) -> None:
     """Plain numbers on a logarithmic axis, more of them when it spans little."""
     low, high = axis.get_view_interval()
-    steps = (1,) if high > 1000 * low else (1, 2, 5) if high > 6 * low else (1, 1.5, 2, 3, 4, 6, 8)
+    if high > 1000 * low:
+        steps = (1,)
+    else:
+        steps = (1, 2, 5) if high > 6 * low else (1, 1.5, 2, 3, 4, 6, 8)
     axis.set_major_locator(LogLocator(subs=steps))
     axis.set_major_formatter(FuncFormatter(lambda value, _: label(value)))
     axis.set_minor_formatter(NullFormatter())

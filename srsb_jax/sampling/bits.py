@@ -29,7 +29,8 @@ RESERVED = np.uint32(0xFFFFFFFF)
 def threefry(key: Words, first: Words | np.uint32, second: Words | np.uint32) -> tuple[Words, Words]:
     """Two random words for each counter `(first, second)`. `key[..., 2]` broadcasts against the counters."""
     schedule = (key[..., 0], key[..., 1], key[..., 0] ^ key[..., 1] ^ _PARITY)
-    a, b = schedule[0] + first, schedule[1] + second
+    a = schedule[0] + first
+    b = schedule[1] + second
     for step in range(20):
         turn = _ROTATIONS[step % 8]
         a = a + b
@@ -54,7 +55,9 @@ def seed_key(seed: Seed) -> np.ndarray:
     words = np.asarray(seed)
     if words.dtype != np.uint32 or words.shape not in ((2,), (4,)):
         raise InputError(f"seed is {seed!r}. Give a whole number or a single JAX key.")
-    return words if len(words) == 2 else np.concatenate(threefry(words[None, :2], words[2], words[3]))
+    if len(words) == 2:
+        return words
+    return np.concatenate(threefry(words[None, :2], words[2], words[3]))
 
 
 def derived_key(seed: Seed, stream: int) -> np.ndarray:

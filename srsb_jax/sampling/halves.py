@@ -41,10 +41,12 @@ class Halves:
         self, keys: UInt32[Array, "count 2"], numbers: UInt32[Array, " count"], sizes: Int[Array, " count"]
     ) -> tuple[UInt32[Array, "count words"], Bool[Array, " count"]]:
         """Candidates of ceil(size / 2) among the first `size` units, and which of them are complete."""
-        words, several = word_count(self.units), self.units <= _SEVERAL_UNITS
+        words = word_count(self.units)
+        several = self.units <= _SEVERAL_UNITS
         # Half of all addresses hit the larger side, so this many complete five candidates in six.
         addresses = math.ceil((0.65 if several else 1.25) * math.sqrt(self.units)) + 2
-        tossed, aimed = words if several else -(-words // 2), -(-addresses // (4 if self.units <= _SHORT_UNITS else 2))
+        tossed = words if several else -(-words // 2)
+        aimed = -(-addresses // (4 if self.units <= _SHORT_UNITS else 2))
         counters = np.r_[:tossed, words : words + aimed].astype(np.uint32)
         # With the candidates on the last axis, and fused with nothing, the generator is vectorized.
         random = jnp.stack(lax.optimization_barrier(random_words(keys, numbers, counters[:, None])))
@@ -53,20 +55,28 @@ class Halves:
     def _half(
         self, coins: UInt32[Array, "2 tossed"], aims: UInt32[Array, "2 aimed"], size: Int[Array, ""]
     ) -> tuple[UInt32[Array, " words"], Bool[Array, ""]]:
-        units, words = self.units, word_count(self.units)
+        units = self.units
+        words = word_count(self.units)
         members = (_ONE << jnp.clip(size - 32 * lax.iota(np.int32, words), 0, 32).astype(jnp.uint32)) - _ONE
-        first, *others = (*coins, coins[0] ^ coins[1]) if units <= _SEVERAL_UNITS else (coins.ravel()[:words],)
+        if units <= _SEVERAL_UNITS:
+            first, *others = (*coins, coins[0] ^ coins[1])
+        else:
+            first, *others = (coins.ravel()[:words],)
         side, count = _larger_side(first, members, size)
         for toss in others:
             other, other_count = _larger_side(toss, members, size)
-            side, count = jnp.where(other_count < count, other, side), jnp.minimum(other_count, count)
+            side = jnp.where(other_count < count, other, side)
+            count = jnp.minimum(other_count, count)
 
         if units > _SHORT_UNITS:
             steps = uniform_index(aims, units).reshape(-1, 1)
         else:  # Lemire's (2019) method, on each half of a word
             scaled = jnp.stack([aims & 0xFFFF, aims >> 16], axis=-1) * np.uint32(units)
             pairs = jnp.where(scaled & 0xFFFF < 2**16 % units, units, scaled >> 16)
-            steps = pairs.reshape(-1, 2) if units <= _PAIRED_UNITS else pairs.swapaxes(1, 2).reshape(-1, 1)
+            if units <= _PAIRED_UNITS:
+                steps = pairs.reshape(-1, 2)
+            else:
+                steps = pairs.swapaxes(1, 2).reshape(-1, 1)
         (side, excess), _ = lax.scan(_strike, (side, count - (size + 1) // 2), steps)
         return side, excess == 0
 

@@ -54,7 +54,8 @@ def flagged_first(
     flags: Bool[Array, "rows width"], labels: Int[Array, "rows width"], size: int
 ) -> Int[Array, "rows size"]:
     """The labels of each row's first `size` flagged places, and then an index past any end."""
-    rows, count = len(flags), running_count(flags)
+    rows = len(flags)
+    count = running_count(flags)
     target = jnp.where(flags & (count <= size), row_starts(rows, size) + count - 1, rows * size)
     return put(jnp.full(rows * size, 2**31 - 1, jnp.int32), target, labels).reshape(rows, size)
 

@@ -38,7 +38,8 @@ class Patterns(NamedTuple):
         self, keys: UInt32[Array, "count 2"], numbers: UInt32[Array, " count"], sizes: Int[Array, " count"]
     ) -> tuple[UInt32[Array, "count words"], Bool[Array, " count"]]:
         def deal(state: tuple[Array, Array], place: tuple[Tensor, ...]) -> tuple[tuple[Array, Array], Array]:
-            (bounds, complete), (opening, left, first, second) = state, place
+            (bounds, complete) = state
+            (opening, left, first, second) = place
             each = np.uint32(2**32 - 1) // left
             pick = (jnp.where(first < each * left, first, second) // each).astype(jnp.int32)
             bounds += opening[:, None]

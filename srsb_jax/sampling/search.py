@@ -33,7 +33,8 @@ def search(pool: Pool, problems: Problems, max_draws: Int[Array, ""], group: int
     """
     rows, width = problems.sizes.shape
     shape = search_shape(rows, width, problems.loadings.shape[2], pool.units, group, accelerator)
-    shape = shape if pool.separable else shape._replace(segment=pool.units)
+    if not pool.separable:
+        shape = shape._replace(segment=pool.units)
 
     def one_round(state: tuple[Array, Array, Splits]) -> tuple[Array, Array, Splits]:
         left, thresholds, splits = state
@@ -42,7 +43,8 @@ def search(pool: Pool, problems: Problems, max_draws: Int[Array, ""], group: int
         standing, words = _go_through(
             pool, problems._replace(thresholds=thresholds), size, now, splits.words, max_draws, shape
         )
-        missed, lowest = standing >= 0, standing.view(jnp.float32)
+        missed = standing >= 0
+        lowest = standing.view(jnp.float32)
         draws = jnp.where(now & splits.accepted, jnp.where(missed, max_draws, standing - _FOUND + 1), splits.draws)
         return (
             jnp.where(now & ~(missed & splits.accepted), 0, left),
@@ -82,7 +84,10 @@ def _go_through(
         return (state.standing >= 0).any(1) & (state.drawn < max_draws)
 
     def one_stretch(state: _Progress) -> _Progress:
-        now, keys, sizes, lanes = state, problems.keys, size, lax.iota(np.int32, rows)
+        now = state
+        keys = problems.keys
+        sizes = size
+        lanes = lax.iota(np.int32, rows)
         if shape.lanes != rows:
             lanes = jnp.minimum(flagged_first(busy(state)[None], lanes[None], shape.lanes)[0], rows)
             now, keys, sizes = jax.tree.map(lambda part: take(part, lanes), (now, keys, sizes))
@@ -95,7 +100,9 @@ def _go_through(
         picked = take(stretch.reshape(complete.size, -1), standing - _FOUND + (places[:, :1] - now.drawn[:, None]))
         words = jnp.where(((now.standing >= 0) & (standing < 0))[..., None], picked, now.words)
         now = _Progress(standing, words, now.made + shape.stretch, now.drawn + count)
-        return jax.tree.map(lambda part, new: put(part, lanes, new), state, now) if shape.lanes != rows else now
+        if shape.lanes != rows:
+            return jax.tree.map(lambda part, new: put(part, lanes, new), state, now)
+        return now
 
     start = _Progress(
         jnp.where(waiting, _UNTRIED, _IDLE), words, jnp.zeros(rows, jnp.uint32), jnp.zeros(rows, jnp.int32)
@@ -117,9 +124,13 @@ def _score(
     rows, width, variables, units = problems.loadings.shape
     if not variables:
         return jnp.where((standing >= 0) & (count[:, None] > 0), _FOUND, standing)
-    loadings, thresholds = problems.loadings.reshape(rows * width, variables, units), problems.thresholds.ravel()
+    loadings = problems.loadings.reshape(rows * width, variables, units)
+    thresholds = problems.thresholds.ravel()
     places = lax.iota(np.int32, standing.size).reshape(standing.shape)
-    to_problem = width * lanes[:, None] - row_starts(shape.lanes, width) if shape.lanes != rows else 0
+    if shape.lanes != rows:
+        to_problem = width * lanes[:, None] - row_starts(shape.lanes, width)
+    else:
+        to_problem = 0
 
     def one_batch(state: tuple[Array, Array]) -> tuple[Array, Array]:
         first, standing = state
@@ -154,7 +165,8 @@ def _distances(
     segment: int,
 ) -> Float[Array, "lanes tile batch"]:
     """Very many units are taken a segment at a time, so that the unpacked candidates stay in the cache."""
-    (_, variables, units), (lanes, words, count) = loadings.shape, batch.shape
+    (_, variables, units) = loadings.shape
+    (lanes, words, count) = batch.shape
 
     def product(rows: Array, words: Array) -> Array:
         bits = (words[:, :, None] >> BITS[:, None] & 1).astype(jnp.int32).reshape(lanes, -1, count)

@@ -27,20 +27,28 @@ def search_shape(rows: int, width: int, variables: int, units: int, group: int, 
     if units >= MASSIVE_UNITS:
         return Shape(1, 128, 64, min(group, 8), segment)
     tile = min(group, power_of_two(max(8, (64 if 100 <= units < 500 else 128) // variables)))
-    lanes = 1 if rows * width <= 2 else max(1, min(16, 64 // group, 2**14 // units))
+    if rows * width <= 2:
+        lanes = 1
+    else:
+        lanes = max(1, min(16, 64 // group, 2**14 // units))
     return Shape(lanes, 512 if group >= 64 else 256 if group > 1 else 128, 64, tile, segment)
 
 
 def in_segments(loadings: Float[Array, "*problems units"], accelerator: bool) -> Float[Array, "*problems padded"]:
     """Padded to whole segments, if there is more than one."""
-    units, segment = loadings.shape[-1], _segment(accelerator)
-    return jnp.pad(loadings, [(0, 0)] * (loadings.ndim - 1) + [(0, -units % segment)]) if units > segment else loadings
+    units = loadings.shape[-1]
+    segment = _segment(accelerator)
+    if units > segment:
+        return jnp.pad(loadings, [(0, 0)] * (loadings.ndim - 1) + [(0, -units % segment)])
+    return loadings
 
 
 def piece_size(paths: int, variables: int, units: int, accelerator: bool) -> int:
     """How many paths' variables are ordered and whitened at once."""
     size = units * max(1, variables)
-    return paths if accelerator or size <= 2**12 else max(2, 2**16 // size)
+    if accelerator or size <= 2**12:
+        return paths
+    return max(2, 2**16 // size)
 
 
 def swap_lanes(rows: int, accelerator: bool) -> int:

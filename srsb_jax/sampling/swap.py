@@ -42,29 +42,35 @@ def swap(problems: Problems, start: UInt32[Array, "rows 1 words"], max_draws: In
         return (take(sizes, row) > 0) & (walk.best >= take(thresholds, row)) & (walk.draws < max_draws)
 
     def propose(walk: _Walk, row: Array) -> _Walk:
-        size, limit = take(sizes, row)[:, None].astype(jnp.uint32), take(thresholds, row)
+        size = take(sizes, row)[:, None].astype(jnp.uint32)
+        limit = take(thresholds, row)
         numbers = walk.tried[:, None] + lax.iota(np.uint32, _LOOKAHEAD)
         streams = RESERVED - np.arange(3, dtype=np.uint32)[:, None, None]
         random = lax.optimization_barrier(random_words(take(problems.keys, row)[:, None], numbers, streams)[0])
         pair = uniform_index(random[:2], size)
-        inside, pair = (pair[0] < size) & (pair[1] < size), jnp.minimum(pair, size - 1).astype(jnp.int32)
+        inside = (pair[0] < size) & (pair[1] < size)
+        pair = jnp.minimum(pair, size - 1).astype(jnp.int32)
         places = lax.optimization_barrier((row_starts(*walk.words.shape) + (pair >> 5), units * row[:, None] + pair))
         member, ends = lax.optimization_barrier((take(walk.words.ravel(), places[0]), take(by_unit, places[1])))
         member = member >> (pair & 31).astype(jnp.uint32) & 1
         valid = inside & (member[0] != member[1])
         imbalance = walk.imbalance[:, None] + jnp.where(member[0][..., None] == 1, ends[1] - ends[0], ends[0] - ends[1])
-        old, new = jnp.square(walk.imbalance).sum(-1)[:, None], jnp.square(imbalance).sum(-1)
+        old = jnp.square(walk.imbalance).sum(-1)[:, None]
+        new = jnp.square(imbalance).sum(-1)
         lucky = random[2].astype(new.dtype) * 2.0**-32 < (old / new) ** _GREED
-        draws, active = walk.draws[:, None] + running_count(valid), searching(walk, row)
+        draws = walk.draws[:, None] + running_count(valid)
+        active = searching(walk, row)
         taken = valid & ((new <= old) | lucky) & (draws <= max_draws) & active[:, None]
 
         first = jnp.where(taken, lax.iota(np.int32, _LOOKAHEAD), _LOOKAHEAD).min(1)
-        moved, pick = first < _LOOKAHEAD, jnp.minimum(first, _LOOKAHEAD - 1)
+        moved = first < _LOOKAHEAD
+        pick = jnp.minimum(first, _LOOKAHEAD - 1)
 
         def picked(values: Array) -> Array:
             return take(values.reshape(-1, *values.shape[2:]), row_starts(len(row), _LOOKAHEAD)[:, 0] + pick)
 
-        words, reached = walk.words, picked(new)
+        words = walk.words
+        reached = picked(new)
         for unit in pair:  # a shift by 32 or more gives zero, so only the unit's own word changes
             words ^= moved[:, None].astype(jnp.uint32) << (
                 picked(unit)[:, None] - 32 * lax.iota(np.int32, words.shape[1])
@@ -85,7 +91,8 @@ def swap(problems: Problems, start: UInt32[Array, "rows 1 words"], max_draws: In
         walk = lax.fori_loop(0, _STEPS, lambda _, walk: propose(walk, row), jax.tree.map(lambda x: take(x, row), walks))
         return jax.tree.map(lambda part, new: put(part, chosen, new), walks, walk)
 
-    every, members = lax.iota(np.int32, rows), unpack(words, units)
+    every = lax.iota(np.int32, rows)
+    members = unpack(words, units)
     imbalance = jnp.where(members[:, None], loadings[..., : members.shape[1]], 0).sum(-1)
     walks = _Walk(
         words, imbalance, jnp.zeros(rows, jnp.uint32), jnp.ones(rows, jnp.int32), words, jnp.square(imbalance).sum(-1)

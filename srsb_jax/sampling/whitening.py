@@ -43,7 +43,8 @@ def whiten(variables: Variables, members: Bool[Array, "*#batch units"]) -> tuple
         basis = variables[..., :0, :]
         for index in range(count):
             row, new = next_row(variables[..., index, :], basis)
-            basis, rank = jnp.concatenate([basis, row[..., None, :]], axis=-2), rank + new
+            basis = jnp.concatenate([basis, row[..., None, :]], axis=-2)
+            rank = rank + new
         return basis, rank
 
     def add_row(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -29,7 +29,10 @@ def fallback_caution(design: Design, rate: float, label: str | None = None) -> l
 def empty_group_caution(design: Design, rate: float, label: str | None = None) -> list[str]:
     if not rate:
         return []
-    remedy = "More units would prevent that." if design.blocked else "A blocked design fixes the groups' sizes."
+    if design.blocked:
+        remedy = "More units would prevent that."
+    else:
+        remedy = "A blocked design fixes the groups' sizes."
     return [
         f"{label or design.name}: in {rate:.2%} of periods a group to be compared was empty, and the period was left "
         f"out of the estimate. {remedy}"
@@ -63,7 +66,8 @@ def precision_caution(design: Design, job: Job) -> list[str]:
 
 def cycle_caution(design: Design, estimand: Estimand, season: int | None) -> list[str]:
     """A hold that keeps step with the calendar. Periods without dates may well be days."""
-    season = 7 if season is None else season
+    if season is None:
+        season = 7
     shared = math.gcd(design.hold, season)
     if not season or shared == 1 or season // shared > 3 or not estimand.carryover % design.hold % shared:
         return []
@@ -89,7 +93,8 @@ def coverage_caution(
 
 def thin_data_caution(design: Design, estimand: Estimand, outcomes: np.ndarray) -> list[str]:
     """Cases in which the Wald interval is known to cover too rarely."""
-    units, events = len(outcomes) * 2 // len(design.arm_names), int(np.count_nonzero(outcomes))
+    units = len(outcomes) * 2 // len(design.arm_names)
+    events = int(np.count_nonzero(outcomes))
     messages = []
     if estimand.stays and not design.blocked and units <= _FEW_STAYERS:
         messages.append(

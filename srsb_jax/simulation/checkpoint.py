@@ -50,7 +50,9 @@ class Checkpoint:
     """Across hosts, process 0 alone touches the file."""
 
     def __init__(self, path: str | Path, identity: str) -> None:
-        self.path, self.identity, self._due = Path(path), identity, 0.0
+        self.path = Path(path)
+        self.identity = identity
+        self._due = 0.0
         if jax.process_index() == 0:
             check_writable(self.path)
 
@@ -61,9 +63,10 @@ class Checkpoint:
             columns = _arrays(content)
             version, sampler, identity = (columns.pop(name).item() for name in ("format", "sampler", "identity"))
             newer = version > FORMAT
-            origin = (
-                Origin(**json.loads(columns.pop("about").item())) if version == 2 else Origin(samplers=[(0, sampler)])
-            )
+            if version == 2:
+                origin = Origin(**json.loads(columns.pop("about").item()))
+            else:
+                origin = Origin(samplers=[(0, sampler)])
         except Exception:  # a flipped bit can make the readers raise nearly anything
             raise self.refusal("is not a checkpoint, or is damaged") from None
         if newer:
@@ -80,7 +83,8 @@ class Checkpoint:
         began = time.monotonic()
         if jax.process_index() > 0 or (began < self._due and not finished):
             return
-        content, about = io.BytesIO(), json.dumps(origin._asdict())
+        content = io.BytesIO()
+        about = json.dumps(origin._asdict())
         np.savez(content, format=FORMAT, sampler=POOL_VERSION, identity=self.identity, about=about, **columns)  # type: ignore[arg-type]
         write_whole(self.path, content.getvalue())
         self._due = began + max(_SECONDS_BETWEEN_SAVES, 20 * (time.monotonic() - began))
@@ -89,7 +93,10 @@ class Checkpoint:
         return InputError(f"{self.path} {cause}. It was left as it is; give this run another checkpoint path.")
 
     def _content(self) -> bytes:
-        content = self.path.read_bytes() if jax.process_index() == 0 and self.path.exists() else b""
+        if jax.process_index() == 0 and self.path.exists():
+            content = self.path.read_bytes()
+        else:
+            content = b""
         if jax.process_count() == 1:
             return content
         from jax.experimental import multihost_utils

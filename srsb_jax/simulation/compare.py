@@ -79,22 +79,26 @@ class Comparison(Result):
         return dict(self.runs) | ({} if self.rival is self.baseline else {RIVAL: self.rival})
 
     def _row(self, name: str, run: Simulation) -> Json:
-        arms = {"arms": [{"name": each.name, **each.figures()} for each in run.arms]} if len(run.arms) > 1 else {}
+        if len(run.arms) > 1:
+            arms = {"arms": [{"name": each.name, **each.figures()} for each in run.arms]}
+        else:
+            arms = {}
         return {"name": name, **run.figures(), "gain": self._gain(run), **arms}
 
     def _gain(self, run: Simulation) -> float:
-        return self.baseline.rmse / run.rmse if run.rmse else np.nan
+        if run.rmse:
+            return self.baseline.rmse / run.rmse
+        return np.nan
 
     def to_frame(self) -> "pd.DataFrame":
         return frame(self.designs)
 
     def headline(self) -> str:
         best = self.runs[self.best]
-        gain = (
-            ""
-            if best is self.baseline or not best.rmse
-            else f". That is {self._gain(best):.1f} times less than under complete randomization"
-        )
+        if best is self.baseline or not best.rmse:
+            gain = ""
+        else:
+            gain = f". That is {self._gain(best):.1f} times less than under complete randomization"
         if gain and self.rival is not self.baseline and self.rival.rmse > best.rmse:
             gain += f" and {self.rival.rmse / best.rmse:.1f} times less than with regression adjustment added to that"
         elif self.rival.rmse < best.rmse:
@@ -105,7 +109,10 @@ class Comparison(Result):
             for name, run in self.runs.items()
             if run is not best and run.rmse - best.rmse <= 2 * np.hypot(run.rmse_mc_error, best.rmse_mc_error)
         ]
-        tie = f" Within Monte Carlo error of it: {', '.join(close)}." if close else ""
+        if close:
+            tie = f" Within Monte Carlo error of it: {', '.join(close)}."
+        else:
+            tie = ""
         error = f"a typical error (RMSE) of {figure(best.rmse)}{share}"
         return f"The most precise design is {self.best}, with {error}{gain}.{tie}"
 
@@ -136,11 +143,9 @@ def named_designs(designs: Designs, base: Design | None = None) -> dict[str, Des
 
     def checked(design: Design | str) -> Design:
         own = checked_design(design)
-        return (
-            replace(own, hold=base.hold, arms=base.arms, shares=base.shares)
-            if base and isinstance(design, str)
-            else own
-        )
+        if base and isinstance(design, str):
+            return replace(own, hold=base.hold, arms=base.arms, shares=base.shares)
+        return own
 
     if isinstance(designs, Mapping):
         named = {str(name): checked(design) for name, design in designs.items()}
@@ -165,11 +170,10 @@ def compare(population: Population, designs: Designs = NAMES, *, seed: Seed = 0,
     if options.pop("checkpoint", None):
         raise InputError("A checkpoint holds one design's run. Call simulate for each design, with a file for each.")
     checks.instance("population", population, Population, "Population.from_table or Population.from_panel")
-    given = (
-        designs.values()
-        if isinstance(designs, Mapping)
-        else (designs := [designs] if isinstance(designs, str | Design) else list(designs))
-    )
+    if isinstance(designs, Mapping):
+        given = designs.values()
+    else:
+        given = (designs := [designs] if isinstance(designs, str | Design) else list(designs))
     first = next((each for each in given if isinstance(each, Design)), Design(arms=len(population.arm_effects) + 1))
     named = named_designs(designs, replace(first, hold=1))
     if len({len(design.arm_names) for design in named.values()}) > 1:
@@ -183,18 +187,18 @@ def compare(population: Population, designs: Designs = NAMES, *, seed: Seed = 0,
     )
     work = len(trials) * population.units * population.periods * complete.replications.number
     carrier = Carrier.of([trial.design for trial in trials], population.periods, work)
-    jobs, (estimand, _, level) = (
-        [carrier.job(trial) if carrier else trial.job() for trial in trials],
-        complete.estimation,
-    )
+    jobs = [carrier.job(trial) if carrier else trial.job() for trial in trials]
+    (estimand, _, level) = complete.estimation
     if not estimand.adjust:
         adjusted = Estimation(replace(estimand, adjust=True, fixed_effects=True), level=level)
         trials.append(complete._replace(estimation=adjusted, keep_paths=False))
         jobs.append(trials[-1].job()._replace(brief=carrier is not None))
     runs = summarize_all(trials, jobs)
-    by_name, baseline = dict(zip(named, runs, strict=False)), next(run for run in runs if run.name == "complete")
+    by_name = dict(zip(named, runs, strict=False))
+    baseline = next(run for run in runs if run.name == "complete")
     warn(dict.fromkeys(message for run in (*by_name.values(), baseline) for message in run.warnings))
-    rival, size = baseline if estimand.adjust else runs[-1], (population.units, population.periods)
+    rival = baseline if estimand.adjust else runs[-1]
+    size = (population.units, population.periods)
     return Comparison(
         *size, seed, estimand.carryover, estimand.adjust, by_name, baseline, rival, population.untreated_mean
     )

@@ -78,12 +78,16 @@ def draw(
     values = checks.array("variables", variables, ("units", "d"), ("units",))
     units = len(values)
     design.check_units(units)
-    before = None if previous is None else checks.arms("previous", previous, (units,), len(design.arm_names))
+    if previous is None:
+        before = None
+    else:
+        before = checks.arms("previous", previous, (units,), len(design.arm_names))
     count = 1 if size is None else checks.whole("size", size, 1)
     if count * units > 2**33:
         raise InputError(f"{count:,} assignments of {units:,} units do not fit in memory. Lower size.")
     values = values.T if values.ndim == 2 else values[None]
-    draws, groups = Replications.checked(count, seed, independent, None), Strata.of(checked_strata(strata, units))
+    draws = Replications.checked(count, seed, independent, None)
+    groups = Strata.of(checked_strata(strata, units))
     assignment, _, balance = draw_many(design, values, before, draws, groups)
     accepted = balance.accepted.all(-1)
     warn(fallback_caution(design, 1 - float(accepted.mean())))

@@ -19,17 +19,21 @@ _CHANGED = "belongs to a run with another outcome model or balancing function"
 
 def resume(trial: Trial, job: Job, path: str | Path) -> tuple[Columns, list[str]]:
     """All the trial's replications, and warnings about the stored ones."""
-    store, table = Checkpoint(path, _identity(trial)), Table(trial.replications.number)
+    store = Checkpoint(path, _identity(trial))
+    table = Table(trial.replications.number)
     own_code = trial.population.outcomes is None or job.program.transform is not None
     origin = Origin(
         trial.replications.independent, trial.population.effects.tolist(), _traced(job) if own_code else None
     )
-    samplers, messages = [(0, POOL_VERSION)], []
+    samplers = [(0, POOL_VERSION)]
+    messages = []
     if loaded := store.load(trial.keep_paths):
         saved, then = loaded
         _check_origin(store, then, origin, job.scale)
-        samplers, count = then.samplers or samplers, len(saved["estimates"])
-        first, stop = samplers[0][1], samplers[1][0] if len(samplers) > 1 else count
+        samplers = then.samplers or samplers
+        count = len(saved["estimates"])
+        first = samplers[0][1]
+        stop = samplers[1][0] if len(samplers) > 1 else count
         if (
             first == _UNPOOLED
             and trial.design.blocked
@@ -43,7 +47,8 @@ def resume(trial: Trial, job: Job, path: str | Path) -> tuple[Columns, list[str]
             )
         elif (own_code or callable(trial.estimation.variance.predictor)) and first in (_UNPOOLED, POOL_VERSION):
             _check_replications(store, trial, saved, min(stop, _PROBES), first == _UNPOOLED)
-        samplers = samplers if samplers[-1][1] == POOL_VERSION else [*samplers, (count, POOL_VERSION)]
+        if samplers[-1][1] != POOL_VERSION:
+            samplers = [*samplers, (count, POOL_VERSION)]
         table.add(saved)
     for _, chunk in chunks([trial], [job], table.done):
         table.add(chunk)
@@ -53,7 +58,8 @@ def resume(trial: Trial, job: Job, path: str | Path) -> tuple[Columns, list[str]
 
 def _identity(trial: Trial) -> str:
     """Stored files hold this hash, so what goes into it must not change."""
-    population, (estimand, variance, _) = trial.population, trial.estimation
+    population = trial.population
+    (estimand, variance, _) = trial.estimation
     estimator = {"carryover": estimand.carryover, "weights": estimand.weights, "adjust": estimand.adjust}
     predictor = getattr(variance.predictor, "__name__", variance.predictor)
     settings = trial.design.to_dict(), estimator, variance.kind, variance.block_size, predictor

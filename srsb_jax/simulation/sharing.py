@@ -32,8 +32,11 @@ class Carrier(NamedTuple):
     @classmethod
     def of(cls, designs: Sequence[Design], periods: int, work: int) -> "Carrier | None":
         """None if the `work` is worth programs of its own."""
-        plain, blocked = next(filter(_is_plain, designs), None), any(design.blocked for design in designs)
-        return cls(plain, blocked, periods) if work <= _SHORT else None
+        plain = next(filter(_is_plain, designs), None)
+        blocked = any(design.blocked for design in designs)
+        if work <= _SHORT:
+            return cls(plain, blocked, periods)
+        return None
 
     def job(self, trial: Trial) -> Job:
         if trial.estimation.variance.kind == "plugin":  # which reads the balancing variables
@@ -49,7 +52,8 @@ def _is_plain(design: Design) -> bool:
 
 
 def _carried(trial: Trial, plain: Design | None, blocked: bool) -> Job:
-    design, units = trial.design, trial.population.units
+    design = trial.design
+    units = trial.population.units
     design.check_units(units)
     carrier = replace(design if design.rerandomizes or plain is None else plain, blocked=blocked, hold=design.hold)
     own, other = (method_of(each, units, trial.replications.independent) for each in (design, carrier))
@@ -66,7 +70,9 @@ def _carried(trial: Trial, plain: Design | None, blocked: bool) -> Job:
 
 
 def _lengthened(job: Job, periods: int) -> Job:
-    program, inputs, lens = job.program, job.inputs, job.inputs.lens
+    program = job.program
+    inputs = job.inputs
+    lens = job.inputs.lens
     plain = isinstance(inputs.population, TableData) and isinstance(job.estimation.estimand, TwoGroups)
     if not plain or program.sizes.periods == periods:
         return job

@@ -92,7 +92,9 @@ class Simulation(Result):
 
     @property
     def rmse_mc_error(self) -> float:
-        return mc_error(np.square(self.estimates - self.truth)) / (2 * self.rmse) if self.rmse else 0.0
+        if self.rmse:
+            return mc_error(np.square(self.estimates - self.truth)) / (2 * self.rmse)
+        return 0.0
 
     @property
     def half_widths(self) -> np.ndarray:
@@ -138,7 +140,9 @@ class Simulation(Result):
 
 
 def mc_error(values: np.ndarray) -> float:
-    return float(np.std(values, ddof=1) / np.sqrt(len(values))) if len(values) > 1 else np.nan
+    if len(values) > 1:
+        return float(np.std(values, ddof=1) / np.sqrt(len(values)))
+    return np.nan
 
 
 def simulate(
@@ -225,7 +229,9 @@ def summarize_all(trials: Sequence[Trial], jobs: Sequence[Job]) -> list[Simulati
 
 
 def _summarize(trial: Trial, job: Job, columns: Columns, messages: list[str]) -> Simulation:
-    design, (estimand, _, level), truths = trial.design, job.estimation, trial.truths(job)
+    design = trial.design
+    (estimand, _, level) = job.estimation
+    truths = trial.truths(job)
     if empty := max(int(np.isnan(columns[column_name("estimates", arm)]).sum()) for arm in range(len(truths))):
         if not estimand.stays:
             raise InputError(

@@ -46,7 +46,8 @@ def sweep(
     rows = []
     with progress_bar((options.get("compute") or Compute()).progress, len(points) * len(named), "run") as bar:
         for index, point in enumerate(points):
-            built, key = population(**point), derived_key(seed, _FIRST_STREAM + index)
+            built = population(**point)
+            key = derived_key(seed, _FIRST_STREAM + index)
             for name, design in named.items():
                 trial = trial_of(built, design, seed=key, **options)._replace(label=name)
                 rows.append({**point, "design": name, **run_trial(trial, checkpoint).figures()})

@@ -44,12 +44,16 @@ class Trial(NamedTuple):
         if (ratio := population.source.ratio) and ratio.reference:
             history = history - ratio.reference * known_history(population.denominator_history, population.units)
         job = prepare(population.source, history, design, estimation, replications.independent).recording(Acceptance())
-        job = job.recording(Assignments()) if keep_paths else job
-        return job.recording(Outcomes()) if keep_paths and population.outcomes is None else job
+        if keep_paths:
+            job = job.recording(Assignments())
+        if keep_paths and population.outcomes is None:
+            return job.recording(Outcomes())
+        return job
 
     def truths(self, job: Job, periods: int | None = None) -> np.ndarray:
         """Each arm's true effect, over the first `periods`."""
-        first, effects = max(self.population.unsettled, job.estimation.estimand.stays), self.population.arm_effects
+        first = max(self.population.unsettled, job.estimation.estimand.stays)
+        effects = self.population.arm_effects
         return np.broadcast_to(
             effects[:, first : periods and max(periods, first + 1)].mean(1), len(self.design.arm_names) - 1
         )
@@ -59,7 +63,8 @@ class Table:
     """A run's columns, filled a chunk at a time."""
 
     def __init__(self, total: int) -> None:
-        self.total, self.done = total, 0
+        self.total = total
+        self.done = 0
         self._columns: Columns = {}
 
     def add(self, chunk: Columns) -> None:
@@ -91,7 +96,9 @@ def collect(trials: Sequence[Trial], jobs: Sequence[Job]) -> list[Columns]:
 
 def _reduce(trial: Trial, job: Job, trace: Trace) -> Columns:
     """So that memory does not grow with replications times periods. The columns of later arms end in their number."""
-    population, by_arm, (accepted, balanced) = trial.population, job.series(trace).terms, trace[Acceptance()]
+    population = trial.population
+    by_arm = job.series(trace).terms
+    (accepted, balanced) = trace[Acceptance()]
     columns = {
         "fallback": 1 - accepted.mean(-1) if job.inputs.schedule is None else 1 - accepted[:, job.draws].mean(-1),
         "empty": np.isnan(by_arm[0]).mean(-1),
@@ -119,7 +126,8 @@ def column_name(name: str, arm: int) -> str:
 def _looks(trial: Trial, job: Job, terms: np.ndarray, arm: int) -> Columns:
     """A look after each term, at the true effect of the periods so far."""
     estimand, _, level = job.estimation
-    ends, missed = estimand.places(len(job.levels)) + trial.design.hold, np.zeros(len(terms), bool)
+    ends = estimand.places(len(job.levels)) + trial.design.hold
+    missed = np.zeros(len(terms), bool)
     for count, end in enumerate(ends.tolist(), 1):
         half = sequential_half_width(terms[:, :count], estimand.dependent, len(ends), level)
         truth = trial.truths(job, end)[arm]

@@ -15,13 +15,15 @@ from srsb_jax.sampling.bits import generator
 from srsb_jax.simulation.simulate import simulate
 from srsb_jax.studies.study import Chart, Setup, Study
 
-TWO, THREE = ("complete", "srsb"), ("complete", "srsb", "blocked-srsb")
+TWO = ("complete", "srsb")
+THREE = ("complete", "srsb", "blocked-srsb")
 TENTHS = [step / 10 for step in range(16)]
 
 
 def trajectories(setup: Setup) -> pd.DataFrame:
     """Group means over time, for the groups of the last period, which is numbered 1."""
-    population, rows = populations.autoregressive(100, 6, effect=1.0, seed=setup.seed), []
+    population = populations.autoregressive(100, 6, effect=1.0, seed=setup.seed)
+    rows = []
     for design in (Design.named("complete"), Design(balance=Lags(outcomes="all"))):
         run = simulate(population, design, replications=3, seed=setup.seed, keep_paths=True)
         assert run.assignments is not None and run.outcomes is not None
@@ -64,9 +66,11 @@ def penn(setup: Setup, carryover: Sequence[int] = (0, 1)) -> pd.DataFrame:
 def markov_paths(rho: float) -> Study:
     def run(setup: Setup) -> pd.DataFrame:
         panel = setup.penn()
-        population, period = populations.markov(panel, rho=rho, seed=setup.seed), np.arange(len(panel.periods))
+        population = populations.markov(panel, rho=rho, seed=setup.seed)
+        period = np.arange(len(panel.periods))
         paths = {"always treated": period >= 0, "never treated": period < 0, "blocks of four": period // 4 % 2}
-        chosen, tables = generator(setup.seed).choice(len(panel.units), 2, replace=False), []
+        chosen = generator(setup.seed).choice(len(panel.units), 2, replace=False)
+        tables = []
         for name, path in paths.items():
             outcomes = population.observe(np.tile(path, (len(panel.units), 1)))
             for pick, unit in enumerate(chosen, 1):
@@ -89,7 +93,8 @@ def gains(setup: Setup) -> pd.DataFrame:
     known = populations.factor(setup.penn(), tau=0.5, history=1, seed=setup.seed)
     assert known.outcomes is not None
     cold = Population.from_table(known.outcomes)
-    lagged, paper = Design(balance=Lags(treatments=1)), {"variance": "prediction"}
+    lagged = Design(balance=Lags(treatments=1))
+    paper = {"variance": "prediction"}
     variants: dict[str, tuple[Population, Design | str, dict[str, Any]]] = {
         "complete": (cold, "complete", paper),
         "the paper's SRSB": (cold, "srsb", paper),

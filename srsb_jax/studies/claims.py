@@ -43,9 +43,15 @@ def rises(table: pd.DataFrame, x: str, y: str, expected: bool = True, **where: o
     """Whether the straight line through the points climbs by more than the noise of a single RMSE."""
     rows = matching(table, **where)
     first, last = np.polyval(np.polyfit(rows[x], rows[y], 1), [rows[x].min(), rows[x].max()])
-    values = 1 - np.array([first, last]) if y == "reduction" else np.array([first, last])
+    if y == "reduction":
+        values = 1 - np.array([first, last])
+    else:
+        values = np.array([first, last])
     margin = _ERRORS * np.abs(values).mean() / np.sqrt(rows.replications.iloc[0])
-    holds = last - first > margin if expected else abs(last - first) <= margin
+    if expected:
+        holds = last - first > margin
+    else:
+        holds = abs(last - first) <= margin
     return bool(holds), f"from {rows[y].iloc[0]:.3g} to {rows[y].iloc[-1]:.3g}"
 
 

@@ -25,7 +25,10 @@ def penn_panel(path: str | Path | None = None) -> Panel:
     """
     if path is None:
         local = Path(os.environ.get("SRSB_DATA", "")) / "PENN.csv"
-        path = local if os.environ.get("SRSB_DATA") and local.is_file() else _download()
+        if os.environ.get("SRSB_DATA") and local.is_file():
+            path = local
+        else:
+            path = _download()
     return read_panel(path, unit="country", period="year", outcome="log_gdp")
 
 
@@ -61,5 +64,8 @@ def _cause(error: Exception, target: Path) -> str:
         exceptions.RequestException: "the transfer broke off",
         OSError: f"the cache folder {target.parent} cannot be written to",
     }
-    other = "its hash is wrong" if "hash" in str(error) else str(error)
+    if "hash" in str(error):
+        other = "its hash is wrong"
+    else:
+        other = str(error)
     return next((cause for kind, cause in causes.items() if isinstance(error, kind)), other)

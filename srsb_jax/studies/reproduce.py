@@ -32,14 +32,18 @@ def run_study(
         penn: the Penn panel's file; see `penn_panel`.
     """
     study = STUDIES[checks.one_of("study", name, STUDIES)]
-    count = (100 if quick else 500) if replications is None else checks.whole("replications", replications, 2)
+    if replications is None:
+        count = 100 if quick else 500
+    else:
+        count = checks.whole("replications", replications, 2)
     with warnings.catch_warnings(action="ignore", category=SrsbWarning):  # the tables have the fallback rates
         return study.run(Setup(count, seed, quick, partial(penn_panel, penn))).reset_index(drop=True)
 
 
 def kept_study(name: str, folder: Path, **options: Any) -> tuple[pd.DataFrame, bool]:
     """The study's table from `folder` if it was made with these options, or else anew; and whether it was there."""
-    table, receipt = folder / f"{name}.csv", folder / f".{name}.json"
+    table = folder / f"{name}.csv"
+    receipt = folder / f".{name}.json"
 
     def identity() -> bytes:
         files = [Path(path) for path in (table, STUDIES[name].needs_penn and options.get("penn")) if path]

@@ -23,7 +23,9 @@ class Setup(NamedTuple):
 
     def grid(self, values: Sequence[T]) -> list[T]:
         """The paper's grid, or just its ends for a quick look."""
-        return [values[0], values[-1]] if self.quick else list(values)
+        if self.quick:
+            return [values[0], values[-1]]
+        return list(values)
 
     def sweep(
         self,
