@@ -15,8 +15,8 @@ import numpy as np
 import pyarrow as pa
 
 import srsb_jax as srsb
-from srsb_jax.reading.numbers import read_numbers
-from srsb_jax.reading.periods import read_labels
+from srsb_jax.reading.values.numbers import read_numbers
+from srsb_jax.reading.values.periods import read_labels
 
 PIECES = [
     *'"""\n\n\r,,;\t|.-+/: 0199eETZW%$€()\'\0\ufeff\u00a0９²',

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.errors import InputError, counted
 from srsb_jax.labels import ascending, earlier_labels
 from srsb_jax.result import frame
@@ -114,15 +114,15 @@ class Panel:
         metric_counts: Mapping[str, ArrayLike] | None = None,
         counted: ArrayLike | None = None,
     ) -> None:
-        outcomes = checks.array("outcomes", outcomes, ("units", "periods"))
+        outcomes = validate.array("outcomes", outcomes, ("units", "periods"))
         n, t = outcomes.shape
         check_size(n, t)
         history = None if history is None else checked_history(history, n)
         k = known_history(history, n).shape[1]
 
         def whole(name: str, value: ArrayLike) -> np.ndarray:
-            values = checks.array(name, value, *dict.fromkeys([(n, t), (n, k + t)]))
-            return checks.array(name, np.pad(values, ((0, 0), (k + t - values.shape[1], 0))), (n, k + t))
+            values = validate.array(name, value, *dict.fromkeys([(n, t), (n, k + t)]))
+            return validate.array(name, np.pad(values, ((0, 0), (k + t - values.shape[1], 0))), (n, k + t))
 
         if denominators is not None:
             if counts is not None:
@@ -132,14 +132,14 @@ class Panel:
             if denominator_history is not None:
                 earlier = checked_history(denominator_history, n)
             if k:
-                denominator_history = checks.array("denominator_history", earlier, (n, k))
+                denominator_history = validate.array("denominator_history", earlier, (n, k))
             else:
                 denominator_history = None
         if counted is None and vintages is not None:
             counted = vintages.counted.T
         vars(self).update(
             outcomes=outcomes,
-            assignments=None if assignments is None else checks.arms("assignments", assignments, (n, t), _MOST_ARMS),
+            assignments=None if assignments is None else validate.arms("assignments", assignments, (n, t), _MOST_ARMS),
             covariates=None if covariates is None else checked_covariates(covariates, n, t),
             history=history,
             units=_labels("units", units, n),
@@ -156,9 +156,9 @@ class Panel:
                 for name, values in (metric_counts or {}).items()
                 if name in (metrics or {})
             },
-            balanced=None if balanced is None else checks.array("balanced", balanced, (n, k + t)),
-            skipped=None if skipped is None else checks.binary("skipped", skipped, (t,)).view(bool),
-            counted=None if counted is None else checks.binary("counted", counted, (n, t)).view(bool),
+            balanced=None if balanced is None else validate.array("balanced", balanced, (n, k + t)),
+            skipped=None if skipped is None else validate.binary("skipped", skipped, (t,)).view(bool),
+            counted=None if counted is None else validate.binary("counted", counted, (n, t)).view(bool),
             vintages=vintages,
             event_times=tuple(event_times),
         )
@@ -217,11 +217,11 @@ class Panel:
     def window(self, start: int, stop: int | None = None) -> "Panel":
         """Periods `start` up to `stop`, counted from 0. The periods before them become history."""
         total = len(self.periods)
-        if checks.whole("warmup", start) >= total:
+        if validate.whole("warmup", start) >= total:
             raise InputError(
                 f"A warmup of {counted(start, 'period')} leaves none of the {total} to work on. Lower the warmup."
             )
-        kept = slice(start, total if stop is None else checks.whole("stop", stop, start + 1, total))
+        kept = slice(start, total if stop is None else validate.whole("stop", stop, start + 1, total))
         if self.assignments is not None and self.assignments[:, :start].any():
             raise InputError(
                 f"Some units are treated within the first {counted(start, 'period')}, so those cannot be history. "
@@ -327,21 +327,21 @@ def check_size(units: int, periods: int) -> None:
 
 
 def checked_covariates(value: ArrayLike, units: int, periods: int) -> np.ndarray:
-    result = checks.array("covariates", value, (units, periods, "covariates"), (units, periods))
+    result = validate.array("covariates", value, (units, periods, "covariates"), (units, periods))
     if result.ndim == 3:
         return result
     return result[..., None]
 
 
 def checked_history(value: ArrayLike, units: int) -> np.ndarray:
-    result = checks.array("history", value, (units, "periods"), (units,))
+    result = validate.array("history", value, (units, "periods"), (units,))
     if result.ndim == 2:
         return result
     return result[:, None]
 
 
 def checked_denominators(value: ArrayLike, *shapes: tuple[int, ...]) -> np.ndarray:
-    result = checks.array("denominators", value, *shapes)
+    result = validate.array("denominators", value, *shapes)
     if result.min() < 0:
         raise InputError("The denominators are negative somewhere. Give counts or amounts, such as orders.")
     return result

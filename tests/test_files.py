@@ -13,7 +13,8 @@ import pytest
 
 import srsb_jax as srsb
 from srsb_jax.files import write_whole
-from srsb_jax.live import database, drawing, record
+from srsb_jax.live import drawing
+from srsb_jax.live.store import database, record
 from srsb_jax.studies import penn
 from tests.live.driving import advance, start
 

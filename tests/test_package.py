@@ -21,7 +21,7 @@ LAYERS = [
     ["sampling"],
     ["panel"],
     ["result", "files", "spreadsheets", "labels", "tracing"],
-    ["checks"],
+    ["validate"],
     ["errors", "version", "aliases", "installation"],
 ]
 

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.cli import options as o
 from srsb_jax.cli.options import option
 from srsb_jax.cli.output import print_data, print_table, say, tell, to_json
@@ -32,7 +32,7 @@ def reproduce(
     from srsb_jax.studies.reproduce import kept_study
 
     numbered = {str(number): name for number, name in enumerate(STUDIES, 1)}
-    names = [checks.one_of("study", numbered.get(name, name), STUDIES) for name in studies or STUDIES]
+    names = [validate.one_of("study", numbered.get(name, name), STUDIES) for name in studies or STUDIES]
     skipped: list[str] = []
     try:
         if on_penn := [name for name in names if STUDIES[name].needs_penn]:

@@ -5,7 +5,7 @@ from numbers import Integral
 
 import numpy as np
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.errors import InputError, some
 
 MOST_ARMS = 8
@@ -17,7 +17,7 @@ Arms = int | Sequence[str]
 
 def checked_arms(arms: Arms) -> int | tuple[str, ...]:
     if isinstance(arms, Integral) or not isinstance(arms, Sequence | np.ndarray) or isinstance(arms, str):
-        return checks.whole("arms (a number, or a list of names)", arms, 2, MOST_ARMS)
+        return validate.whole("arms (a number, or a list of names)", arms, 2, MOST_ARMS)
     names = tuple(str(name).strip() for name in arms)
     if not 2 <= len(names) <= MOST_ARMS or len({name.casefold() for name in names} - {""}) < len(names):
         raise InputError(f"The arms are {some(names, 9)}. Give 2 to {MOST_ARMS} different names, control first.")
@@ -25,7 +25,7 @@ def checked_arms(arms: Arms) -> int | tuple[str, ...]:
 
 
 def checked_shares(shares: Sequence[float]) -> tuple[float, ...]:
-    values = checks.array("shares", shares, ("arms",))
+    values = validate.array("shares", shares, ("arms",))
     if not 2 <= len(values) <= MOST_ARMS or values.min() <= 0 or abs(values.sum() - 1) > len(values) * _ROUNDING:
         raise InputError(f"The shares are {values.tolist()}. Give each arm's, control first, adding up to 1: 0.8, 0.2.")
     counts = slots_by_arm(values.tolist())

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -55,13 +55,13 @@ class Lags:
                 if isinstance(count, bool):
                     count = int(count)
                 object.__setattr__(
-                    self, name, checks.whole(f'The count of lagged {name} (or "all")', count, most=10**5)
+                    self, name, validate.whole(f'The count of lagged {name} (or "all")', count, most=10**5)
                 )
-        object.__setattr__(self, "delay", checks.whole("delay", self.delay, most=10**5))
+        object.__setattr__(self, "delay", validate.whole("delay", self.delay, most=10**5))
         if self.transform is not None and not callable(self.transform):
             raise InputError("transform is not a function. Give a JAX function of the past, or None.")
-        object.__setattr__(self, "season", checks.whole("season", self.season, most=10**5))
-        if checks.one_of("value of average", self.average, (False, True)) or self.season:
+        object.__setattr__(self, "season", validate.whole("season", self.season, most=10**5))
+        if validate.one_of("value of average", self.average, (False, True)) or self.season:
             if self.transform is not None or not self.outcomes:
                 raise InputError("average and season blend the lagged outcomes. Give some, and no transform.")
             object.__setattr__(self, "average", True)

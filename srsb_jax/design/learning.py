@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.aliases import Seed, Tree
 from srsb_jax.design.lags import Lags
 from srsb_jax.design.past import last_rows
@@ -39,9 +39,9 @@ def learn_score(
         steps: of training; with 0 the score stays linear.
         seed: of the network's first weights.
     """
-    checks.instance("history", history, Panel, "Panel(...) or read_panel(...)")
+    validate.instance("history", history, Panel, "Panel(...) or read_panel(...)")
     window = Lags(
-        outcomes=checks.whole("lags", lags, 1), covariates=checks.whole("covariates", int(covariates)), delay=delay
+        outcomes=validate.whole("lags", lags, 1), covariates=validate.whole("covariates", int(covariates)), delay=delay
     )
     if history.assignments is not None and history.assignments.any():
         raise InputError("The history has treated periods. Fit the score on the periods before the experiment.")
@@ -65,7 +65,7 @@ def learn_score(
         "last_outcome": start._replace(linear=latest * slope),
         "linear": start,
     }
-    if checks.whole("steps", steps):
+    if validate.whole("steps", steps):
         candidates["network"] = jax.tree.map(np.asarray, _train(start, train, held, steps))
     variance = float(np.square(held[1]).mean()) or 1.0
     errors = {name: float(_loss(weights, held)) / variance for name, weights in candidates.items()}

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.aliases import Json
 from srsb_jax.design.arms import Arms, checked_arms, checked_shares
 from srsb_jax.design.blend import Blend
@@ -53,27 +53,27 @@ class Design:
     shares: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        checks.one_of("sampler", self.sampler, ("rejection", "swap"))
-        checks.one_of("first_period", self.first_period, ("rerandomize", "complete"))
-        self._set("blocked", bool(checks.one_of("value of blocked", self.blocked, (False, True))))
+        validate.one_of("sampler", self.sampler, ("rejection", "swap"))
+        validate.one_of("first_period", self.first_period, ("rerandomize", "complete"))
+        self._set("blocked", bool(validate.one_of("value of blocked", self.blocked, (False, True))))
         if self.max_draws is not None:
-            self._set("max_draws", checks.whole("max_draws", self.max_draws, 1, MOST_DRAWS))
+            self._set("max_draws", validate.whole("max_draws", self.max_draws, 1, MOST_DRAWS))
         if not (self.balance is None or isinstance(self.balance, Lags) or callable(self.balance)):
             raise InputError(f"balance is {self.balance!r}. Give Lags(...), a JAX function of the past, or None.")
         self._set("distance", _checked_distance(self.distance))
-        self._set("hold", checks.whole("hold", self.hold, 1, 10**5))
+        self._set("hold", validate.whole("hold", self.hold, 1, 10**5))
         self._set_arms()
         if self.threshold is not None:
             if self.acceptance is not None:
                 raise InputError("Both acceptance and threshold are set. Give only one of them.")
-            self._set("threshold", checks.number("threshold", self.threshold))
+            self._set("threshold", validate.number("threshold", self.threshold))
             if self.threshold <= 0:
                 raise InputError(f"threshold is {self.threshold}. Give a positive number.")
             return
         if self.acceptance is None:
             rate = _DEFAULT_ACCEPTANCE
         else:
-            rate = checks.number("acceptance", self.acceptance)
+            rate = validate.number("acceptance", self.acceptance)
         self._set("acceptance", rate)
         if not 0 < rate <= 1:
             raise InputError(f"acceptance is {rate}. Give a share in (0, 1], such as 0.01.")
@@ -110,7 +110,7 @@ class Design:
             name: `"complete"`, `"blocked-complete"`, `"srsb"` or `"blocked-srsb"`.
             options: as in `Design`. Complete randomization keeps only the hold, the arms and the shares.
         """
-        checks.one_of("design", name, NAMES)
+        validate.one_of("design", name, NAMES)
         design = cls(blocked=name.startswith("blocked"), **options)
         if name.endswith("srsb"):
             return design
@@ -194,13 +194,13 @@ def checked_design(design: Design | str) -> Design:
     """A `Design`, or the name of one."""
     if isinstance(design, str):
         return Design.named(design)
-    return checks.instance("design", design, Design, 'Design(...) or Design.named("srsb")')
+    return validate.instance("design", design, Design, 'Design(...) or Design.named("srsb")')
 
 
 def _checked_distance(distance: str | ArrayLike) -> str | tuple[tuple[float, ...], ...]:
     if isinstance(distance, str):
-        return checks.one_of("distance", distance, ("mahalanobis", "euclidean"))
-    form = checks.array("distance", distance, ("d", "d"))
+        return validate.one_of("distance", distance, ("mahalanobis", "euclidean"))
+    form = validate.array("distance", distance, ("d", "d"))
     if form.shape[0] != form.shape[1] or not form.any() or np.abs(form - form.T).max() > 1e-9 * np.abs(form).max():
         raise InputError("The distance matrix is zero or not symmetric. Give a symmetric d by d matrix.")
     values = np.linalg.eigvalsh(form)

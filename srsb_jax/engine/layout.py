@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.engine.compiling import AXIS
 from srsb_jax.engine.job import Job
 from srsb_jax.engine.memory import default_memory, working_memory
@@ -38,10 +38,10 @@ class Compute:
     progress: bool | None = None
 
     def __post_init__(self) -> None:
-        if self.memory is not None and checks.number("memory", self.memory) <= 0:
+        if self.memory is not None and validate.number("memory", self.memory) <= 0:
             raise InputError(f"memory is {self.memory}. Give a number of bytes, such as 2**30.")
         if self.chunk_size is not None:
-            checks.whole("chunk_size", self.chunk_size, 1)
+            validate.whole("chunk_size", self.chunk_size, 1)
         if self.devices is not None and not (
             isinstance(self.devices, Sequence) and self.devices and all(isinstance(d, jax.Device) for d in self.devices)
         ):

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.aliases import Seed
 from srsb_jax.engine.layout import Compute
 from srsb_jax.sampling.bits import derived_key, seed_key
@@ -20,8 +20,8 @@ class Replications(NamedTuple):
 
     @classmethod
     def checked(cls, number: int, seed: Seed, independent: bool, compute: Compute | None) -> "Replications":
-        checks.one_of("value of independent", independent, (False, True))
-        compute = checks.instance("compute", compute or Compute(), Compute, "Compute(...)")
+        validate.one_of("value of independent", independent, (False, True))
+        compute = validate.instance("compute", compute or Compute(), Compute, "Compute(...)")
         return cls(number, seed_key(seed), bool(independent), compute)
 
     def on_stream(self, stream: int) -> "Replications":

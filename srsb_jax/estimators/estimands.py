@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.aliases import Tree
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.adjustment import AdjustedContrasts, prior_from
@@ -126,7 +126,7 @@ class AllUnits(TwoGroups):
         return slice(0, cells, 2), slice(1, cells, 2)
 
     def null(self, effect: ArrayLike) -> np.ndarray:
-        if (values := checks.array("effect", effect, (), (3,))).ndim:
+        if (values := validate.array("effect", effect, (), (3,))).ndim:
             raise InputError("Three effects describe carryover. Set carryover=1, or give one effect.")
         return np.r_[0.0, values]
 
@@ -140,7 +140,7 @@ class StayGroups(TwoGroups):
         return slice(0, 1), slice(3, 4)
 
     def null(self, effect: ArrayLike) -> np.ndarray:
-        if not (values := checks.array("effect", effect, (), (3,))).ndim and values:
+        if not (values := validate.array("effect", effect, (), (3,))).ndim and values:
             raise InputError(
                 "With carryover, one non-zero effect does not fix all four outcomes. Test effect=0, or give three: "
                 "(switching on, switching off, staying treated)."

@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.design.slots import Strata
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError
@@ -32,10 +32,10 @@ class Estimation(NamedTuple):
         **prediction: Any,
     ) -> "Estimation":
         """From the arguments of `analyze`."""
-        kind = {0: AllUnits, 1: StayGroups}.get(checks.whole("carryover", carryover, most=1000), General)
-        checks.one_of("value of adjust", adjust, (False, True))
-        estimand = kind(int(carryover), checks.one_of("weights", weights, ("means", "fixed")), adjust)
-        return cls(estimand, Variance(kind=variance, **prediction), checks.probability("level", level))
+        kind = {0: AllUnits, 1: StayGroups}.get(validate.whole("carryover", carryover, most=1000), General)
+        validate.one_of("value of adjust", adjust, (False, True))
+        estimand = kind(int(carryover), validate.one_of("weights", weights, ("means", "fixed")), adjust)
+        return cls(estimand, Variance(kind=variance, **prediction), validate.probability("level", level))
 
     def under(self, design: Design, strata: Strata | None, ratio: Ratio | None) -> "Estimation":
         """With the estimand that fits this design and these data."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.aliases import Tree
 from srsb_jax.errors import InputError, counted
 from srsb_jax.estimators.adjustment import prior_from
@@ -74,7 +74,7 @@ class General(Estimand):
         return super().spoiled(skipped)
 
     def null(self, effect: ArrayLike) -> np.ndarray:
-        values = checks.array("effect", effect, (), (3,))
+        values = validate.array("effect", effect, (), (3,))
         if values.any() and (values.ndim or not self.one_effect):
             raise InputError(
                 "With carryover, several arms or a ratio, that effect does not fix every outcome. Test effect=0."

@@ -8,7 +8,7 @@ import numpy as np
 import scipy  # loads `fft` on first use
 from scipy import special
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.estimators.estimands import average
 
 # With fewer periods than this, the coverage of the Wald intervals has not been established.
@@ -42,10 +42,10 @@ class Variance:
     predictor: Predictor = "paper"
 
     def __post_init__(self) -> None:
-        checks.one_of("variance", self.kind, ("cosine", "prediction", "plugin"))
-        checks.whole("block_size", self.block_size, 1)
+        validate.one_of("variance", self.kind, ("cosine", "prediction", "plugin"))
+        validate.whole("block_size", self.block_size, 1)
         if not callable(self.predictor):
-            checks.one_of("predictor", self.predictor, ("paper", "mean", "last-block", "zero"))
+            validate.one_of("predictor", self.predictor, ("paper", "mean", "last-block", "zero"))
 
     def __call__(self, estimates: np.ndarray, carryover: int, plugin: np.ndarray | None) -> Spread:
         """The spread of the mean of `estimates[path, period]`; `plugin` has the periods' own variances."""
@@ -71,7 +71,7 @@ class Variance:
     def _predict(self, earlier: np.ndarray) -> np.ndarray:
         if callable(self.predictor):
             guesses = [self.predictor(row[np.isfinite(row)]) for row in earlier]
-            return checks.array("The predictor's result", guesses, (len(earlier),))
+            return validate.array("The predictor's result", guesses, (len(earlier),))
         if self.predictor == "paper":  # as printed: the sum over t_j - 1, though period 1 may have no estimate
             return np.nansum(earlier, axis=1) / max(earlier.shape[1], 1)
         start = {"mean": 0, "last-block": -self.block_size, "zero": earlier.shape[1]}[self.predictor]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.aliases import Seed
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.layout import Compute
@@ -88,13 +88,13 @@ def question_of(
     **estimation: Any,
 ) -> Question:
     """The options of `analyze`, checked and grouped."""
-    checks.one_of("method", method, ("wald", "randomization"))
-    checks.one_of("value of sequential", sequential, (None, False, True))
+    validate.one_of("method", method, ("wald", "randomization"))
+    validate.one_of("value of sequential", sequential, (None, False, True))
     paths = replay_paths(draws, seed, independent, compute)
     if horizon is None:
         horizon = None
     else:
-        horizon = checks.whole("horizon", horizon, 1, 10**7)
+        horizon = validate.whole("horizon", horizon, 1, 10**7)
     return Question(Estimation.checked(**estimation), method, paths, seed, horizon, sequential)
 
 

@@ -14,7 +14,7 @@ from srsb_jax.estimators.general import General
 from srsb_jax.estimators.intervals import quotient_interval, sequential_multiplier
 from srsb_jax.estimators.variance import Spread, Variance
 from srsb_jax.inference.analysis import Analysis, Interval, Stratum, Verdict
-from srsb_jax.inference.lasting import effect_by_lag
+from srsb_jax.inference.effect_by_lag import effect_by_lag
 from srsb_jax.inference.observed import Observed
 from srsb_jax.inference.randomization import RandomizationTest
 from srsb_jax.result import Named

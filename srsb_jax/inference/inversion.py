@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.aliases import Seed
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.layout import Compute
@@ -162,7 +162,7 @@ def randomization_interval(
         independent: as in `simulate`.
     """
     paths = replay_paths(draws, seed, independent, compute)
-    extra = checks.array("effects", effects, ("effects",))
+    extra = validate.array("effects", effects, ("effects",))
     observed = observe(panel, design, Estimation.checked(weights=weights, adjust=adjust, level=level))
     if not observed.estimation.estimand.one_effect:
         raise InputError(

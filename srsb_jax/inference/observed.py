@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.design.drawing import Balance
 from srsb_jax.design.slots import is_judged_by_slots
 from srsb_jax.design.spec import Design, checked_design
@@ -54,7 +54,7 @@ class Observed(NamedTuple):
 
 
 def observe(panel: Panel, design: Design | str, estimation: Estimation) -> Observed:
-    checks.instance("panel", panel, Panel, "Panel(outcomes, assignments) or read_panel(..., treatment=...)")
+    validate.instance("panel", panel, Panel, "Panel(outcomes, assignments) or read_panel(..., treatment=...)")
     design = checked_design(design)
     if panel.assignments is None:
         raise InputError("The panel has no assignments. Give Panel its assignments, or read_panel a treatment column.")

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.aliases import Seed
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.job import Job
@@ -148,7 +148,7 @@ def _with_slopes(job: Job, treated: np.ndarray) -> tuple[Job, Callable[[Series, 
 
 
 def replay_paths(draws: int, seed: Seed, independent: bool, compute: Compute | None) -> Replications:
-    paths = Replications.checked(checks.whole("draws", draws, 1, 10**8), seed, independent, compute)
+    paths = Replications.checked(validate.whole("draws", draws, 1, 10**8), seed, independent, compute)
     return paths.on_stream(_REPLAY_STREAM)
 
 
@@ -181,8 +181,8 @@ def randomization_test(
         weights, adjust: as in `analyze`.
         independent: as in `simulate`.
     """
-    checks.one_of("alternative", alternative, ("two-sided", "greater", "less"))
-    three = checks.array("effect", effect, (), (3,)).ndim
+    validate.one_of("alternative", alternative, ("two-sided", "greater", "less"))
+    three = validate.array("effect", effect, (), (3,)).ndim
     estimation = Estimation.checked(three if carryover is None else carryover, weights=weights, adjust=adjust)
     estimation.estimand.null(effect)
     paths = replay_paths(draws, seed, independent, compute)

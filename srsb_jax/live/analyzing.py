@@ -9,8 +9,8 @@ from srsb_jax.inference.analysis import Analysis
 from srsb_jax.inference.analyze import analyze_metrics, question_of
 from srsb_jax.live import progress
 from srsb_jax.live.gaps import coverage
-from srsb_jax.live.record import Record
-from srsb_jax.live.tables import to_panel
+from srsb_jax.live.panels import to_panel
+from srsb_jax.live.store.record import Record
 from srsb_jax.live.verifying import edits
 
 

@@ -10,9 +10,9 @@ from srsb_jax.design.drawing import Balance, Drawn
 from srsb_jax.design.past import Visible, fill_unreported
 from srsb_jax.design.slots import Strata
 from srsb_jax.engine.single import assign_one
-from srsb_jax.live.events import EVER
-from srsb_jax.live.inputs import inputs
-from srsb_jax.live.record import Record
+from srsb_jax.live.store.events import EVER
+from srsb_jax.live.store.record import Record
+from srsb_jax.live.vintages import inputs
 from srsb_jax.result import plain
 from srsb_jax.sampling.arrays import Tensor
 from srsb_jax.sampling.bits import seed_key

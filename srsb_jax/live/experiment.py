@@ -10,9 +10,9 @@ from typing import TYPE_CHECKING, Any
 from srsb_jax.aliases import Seed, Source
 from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.errors import InputError, warn
-from srsb_jax.live import due, progress, steering
-from srsb_jax.live.record import Record
+from srsb_jax.live import next_period, progress, steering
 from srsb_jax.live.results import Assignment, Receipt, Status, Verification
+from srsb_jax.live.store.record import Record
 from srsb_jax.panel import Panel
 
 if TYPE_CHECKING:
@@ -73,17 +73,19 @@ class Experiment:
         with Record.open(self.path, write=True) as record:
             settings = record.settings
             if period is None:
-                index = record.assigned - (not due.moves_on(record))
+                index = record.assigned - (not next_period.moves_on(record))
             else:
-                index = due.find(record, period)
+                index = next_period.find(record, period)
             if index in record.events.skipped:
                 raise InputError(
-                    f"Period {settings.periods[index]} was skipped, so nobody is treated in it. {due.next_step(record)}"
+                    f"Period {settings.periods[index]} was skipped, so nobody is treated in it. "
+                    f"{next_period.next_step(record)}"
                 )
             if new := index == record.assigned:
-                if not without_missing and (missing := due.missing_inputs(record, index)):
+                if not without_missing and (missing := next_period.missing_inputs(record, index)):
                     raise InputError(
-                        f"Period {settings.periods[index]} cannot be assigned yet. Missing: {due.listed(missing)}. "
+                        f"Period {settings.periods[index]} cannot be assigned yet. "
+                        f"Missing: {next_period.listed(missing)}. "
                         "Observe them; or, if they will not come, assign with --without-missing."
                     )
                 steering.assign_next(record)
@@ -94,7 +96,7 @@ class Experiment:
                 treatment=stored.treatment,
                 **stored.totals(),
                 new=new,
-                next_step=due.next_step(record),
+                next_step=next_period.next_step(record),
                 columns=(settings.unit, settings.period),
                 arms=record.design.arm_names,
             )
@@ -124,8 +126,8 @@ class Experiment:
             metrics: further outcome columns to record from now on.
             reading: options of `read_panel`, beside those of the start. With `missing="zero"`, absent units are zero.
         """
-        from srsb_jax.live import observing, storing
-        from srsb_jax.live.parts import Delivery
+        from srsb_jax.live.ingest import observing, storing
+        from srsb_jax.live.ingest.parts import Delivery
 
         with Record.open(self.path, write=True) as record:
             known = record.metrics()
@@ -193,7 +195,7 @@ class Experiment:
 
     def panel(self) -> Panel:
         """The data so far, for `randomization_test` and the like, with what was known at each assignment."""
-        from srsb_jax.live.tables import to_panel
+        from srsb_jax.live.panels import to_panel
 
         with Record.open(self.path) as record:
             return to_panel(record, None)

@@ -9,9 +9,9 @@ import pandas as pd
 
 from srsb_jax.design.past import fill_unreported
 from srsb_jax.live.gaps import coverage
-from srsb_jax.live.record import APPLIED, Record
-from srsb_jax.live.tables import without_gaps
-from srsb_jax.reading.exports import COUNTED, DRAWN, SKIPPED, STAND_IN
+from srsb_jax.live.panels import without_gaps
+from srsb_jax.live.store.record import APPLIED, Record
+from srsb_jax.reading.shapes.exports import COUNTED, DRAWN, SKIPPED, STAND_IN
 
 _SUPERSEDED = (
     "SELECT name, period, unit, value, time FROM observations AS old JOIN log USING (entry) WHERE EXISTS ("

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from srsb_jax.errors import counted, some
-from srsb_jax.live.events import EVER
-from srsb_jax.live.record import Record
+from srsb_jax.live.store.events import EVER
+from srsb_jax.live.store.record import Record
 
 LOOK_BACK = 14  # periods in which a last value is sought
 _LONGEST_SILENCE = 2

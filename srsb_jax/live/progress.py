@@ -3,10 +3,10 @@
 import numpy as np
 
 from srsb_jax.errors import counted
-from srsb_jax.live import due
+from srsb_jax.live import next_period
 from srsb_jax.live.gaps import coverage
-from srsb_jax.live.record import APPLIED, Record
 from srsb_jax.live.results import Status
+from srsb_jax.live.store.record import APPLIED, Record
 
 
 def status(record: Record) -> Status:
@@ -28,7 +28,7 @@ def status(record: Record) -> Status:
         periods=len(settings.periods),
         assigned=assigned,
         next_period=settings.periods[assigned] if assigned < len(settings.periods) else None,
-        next_step=due.next_step(record),
+        next_step=next_period.next_step(record),
         balance=tuple(rows),
         stopped=events.stopped,
         compliance=share,

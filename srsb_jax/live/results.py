@@ -7,7 +7,7 @@ import numpy as np
 
 from srsb_jax.aliases import Json
 from srsb_jax.errors import counted
-from srsb_jax.live.due import listed
+from srsb_jax.live.next_period import listed
 from srsb_jax.result import Result, figure, frame
 
 if TYPE_CHECKING:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.aliases import Json, Seed, Source
 from srsb_jax.design.slots import Strata
 from srsb_jax.design.spec import Design
@@ -16,15 +16,15 @@ from srsb_jax.engine.job import prepare
 from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.files import check_writable
-from srsb_jax.live import database
 from srsb_jax.live.calendar import clock_caution, continued
-from srsb_jax.live.record import Record, Settings, check_names
+from srsb_jax.live.store import database
+from srsb_jax.live.store.record import Record, Settings, check_names
 from srsb_jax.panel import Panel, reference_ratio
 from srsb_jax.populations.source import table_source
 from srsb_jax.reading.options import MOST_PERIODS, ReadOptions
 from srsb_jax.reading.panels import read_panel
-from srsb_jax.reading.periods import period_keys, read_labels
-from srsb_jax.reading.units import unit_name
+from srsb_jax.reading.values.periods import period_keys, read_labels
+from srsb_jax.reading.values.units import unit_name
 from srsb_jax.sampling.bits import seed_key
 from srsb_jax.version import VERSION
 
@@ -51,7 +51,7 @@ def start(path: Path, history: Source, terms: Terms, reading: Json) -> None:
     periods, begin, design, estimation, seed, metrics = terms
     database.check_new(path)
     check_writable(path)
-    periods = checks.whole("periods", periods, 1, MOST_PERIODS)
+    periods = validate.whole("periods", periods, 1, MOST_PERIODS)
     Design.from_dict(design.to_dict())
     high, low = seed_key(secrets.randbits(63) if seed is None else seed).tolist()
     if isinstance(history, Panel):

@@ -4,10 +4,10 @@ from collections.abc import Hashable
 
 import numpy as np
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.errors import InputError, some, warn
-from srsb_jax.live import due
-from srsb_jax.live.record import Record
+from srsb_jax.live import next_period
+from srsb_jax.live.store.record import Record
 
 
 def assign_next(record: Record, runs: bool = True) -> None:
@@ -29,14 +29,14 @@ def skip(record: Record, period: Hashable, before: Hashable) -> None:
     if before is not None:
         if period is not None:
             raise InputError("Give either --period or --before.")
-        wanted = list(range(assigned, due.find(record, before, in_order=False)))
+        wanted = list(range(assigned, next_period.find(record, before, in_order=False)))
     elif period is not None:
-        wanted = [due.find(record, period)]
+        wanted = [next_period.find(record, period)]
     elif assigned == len(settings.periods):
         raise InputError("Every period is assigned. Name the one that did not run with --period.")
     else:
         wanted = [assigned]
-        if assigned and not due.moves_on(record):
+        if assigned and not next_period.moves_on(record):
             last = settings.periods[assigned - 1]
             warn([f"Skipping {settings.periods[assigned]}. If {last} did not run either, skip it with --period."])
     for index in wanted:
@@ -56,12 +56,12 @@ def stop(record: Record) -> None:
 def extend(record: Record, periods: int) -> None:
     from srsb_jax.live.calendar import extended, stored_options
     from srsb_jax.reading.options import MOST_PERIODS
-    from srsb_jax.reading.periods import period_keys, read_labels
+    from srsb_jax.reading.values.periods import period_keys, read_labels
 
     settings = record.settings
     lags = record.design.lags
     count = len(settings.periods)
-    added = checks.whole("periods", periods, 1, MOST_PERIODS - count)
+    added = validate.whole("periods", periods, 1, MOST_PERIODS - count)
     if not isinstance(record.design.distance, str) and "all" in (lags.outcomes, lags.treatments, lags.covariates):
         raise InputError("The design's distance matrix has a row for each planned lag. Start another experiment.")
     numbered = all(label.lstrip("-").isdecimal() for label in settings.history)
@@ -77,14 +77,14 @@ def extend(record: Record, periods: int) -> None:
 
 
 def retire(record: Record, unit: str, period: Hashable) -> None:
-    from srsb_jax.reading.units import places_of
+    from srsb_jax.reading.values.units import places_of
 
     settings = record.settings
     retired = record.events.retired()
     if (place := places_of([str(unit)], settings.units)[0]) is None:
         raise InputError(f"There is no unit {some([unit])}. The units are {some(settings.units)}.")
     if period is not None:
-        first = due.find(record, period, in_order=False)
+        first = next_period.find(record, period, in_order=False)
     else:
         values = record.values(settings.outcome, 0, record.assigned)[:, place]
         first = retired.get(place, int(np.flatnonzero(np.nan_to_num(values)).max(initial=-1)) + 1)

@@ -14,8 +14,8 @@ from srsb_jax.errors import InputError
 from srsb_jax.inference.audit import exceeds
 from srsb_jax.inference.group_sizes import split_fault
 from srsb_jax.live.drawing import past_of, possible_draws
-from srsb_jax.live.record import Record, Stored, digest
 from srsb_jax.live.results import Verification
+from srsb_jax.live.store.record import Record, Stored, digest
 from srsb_jax.version import SAMPLER_VERSION
 
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.aliases import Json, Seed
 from srsb_jax.design.arms import Arms
 from srsb_jax.design.score import LearnedScore
@@ -24,12 +24,12 @@ from srsb_jax.panel import Panel
 from srsb_jax.planning.choosing import choose, refitted
 from srsb_jax.planning.power import Case, Question, power_curve
 from srsb_jax.planning.windows import usable, windows, without_idle_ends
-from srsb_jax.populations.lasting import arrivals_of
+from srsb_jax.populations.carryover import arrivals_of
 from srsb_jax.populations.population import read_effect
 from srsb_jax.result import Result, figure, frame, share_of
 from srsb_jax.simulation import cautions
 from srsb_jax.simulation.compare import Designs, named_designs
-from srsb_jax.simulation.sharing import Carrier
+from srsb_jax.simulation.shared_programs import Carrier
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -190,24 +190,24 @@ def plan(
         warmup: the least history that a window has.
         seed, compute, independent: as in `simulate`.
     """
-    checks.instance("panel", panel, Panel, "read_panel(...)")
+    validate.instance("panel", panel, Panel, "read_panel(...)")
     size, relative = read_effect(effect)
     listed = periods if isinstance(periods, Iterable) else [periods]
     if decay is None:
         lasts = 0
     else:
-        lasts = arrivals_of(checks.number("decay", decay), 0)[2]
-    carryover = checks.whole("carryover", lasts if carryover is None else carryover, most=1000)
-    durations = sorted({checks.whole("A duration", count, 2 + carryover, _MOST_PERIODS) for count in listed})
+        lasts = arrivals_of(validate.number("decay", decay), 0)[2]
+    carryover = validate.whole("carryover", lasts if carryover is None else carryover, most=1000)
+    durations = sorted({validate.whole("A duration", count, 2 + carryover, _MOST_PERIODS) for count in listed})
     base = Design(hold=hold, arms=arms, shares=shares)
-    power = checks.probability("power", power)
+    power = validate.probability("power", power)
     if isinstance(designs, str) and designs == "auto":
         named = {}
     else:
         named = named_designs(designs, base)
     estimation = Estimation.checked(carryover, adjust=adjust, level=level)
-    paths = Replications.checked(checks.whole("replications", replications, 2, 10**9), seed, independent, compute)
-    checks.whole("warmup", warmup)
+    paths = Replications.checked(validate.whole("replications", replications, 2, 10**9), seed, independent, compute)
+    validate.whole("warmup", warmup)
     if not durations:
         raise InputError("No duration was given. Give periods such as (14, 28).")
     if panel.assignments is not None and panel.assignments.any():

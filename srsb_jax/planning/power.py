@@ -9,9 +9,9 @@ from srsb_jax.design.spec import Design
 from srsb_jax.engine.replications import Replications
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.panel import Panel
-from srsb_jax.populations.lasting import Decay
+from srsb_jax.populations.carryover import Decay
 from srsb_jax.populations.population import Population
-from srsb_jax.simulation.sharing import Carrier
+from srsb_jax.simulation.shared_programs import Carrier
 from srsb_jax.simulation.simulate import mc_error, simulate_all
 from srsb_jax.simulation.trial import Trial
 

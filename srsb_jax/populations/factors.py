@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy  # loads `signal` on first use, which spares most commands a second
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.aliases import Seed
 from srsb_jax.errors import InputError
 from srsb_jax.panel import Panel
@@ -41,8 +41,8 @@ class FactorModel:
             rank: how many factors.
             pooled: as in the paper, all units' shocks have one size; otherwise each unit keeps its own.
         """
-        outcomes = checks.instance("panel", panel, Panel, "Panel(...) or read_panel(...)").outcomes
-        if outcomes.shape[1] < checks.whole("rank", rank, 1) + 3:
+        outcomes = validate.instance("panel", panel, Panel, "Panel(...) or read_panel(...)").outcomes
+        if outcomes.shape[1] < validate.whole("rank", rank, 1) + 3:
             raise InputError(f"A factor model of rank {rank} needs at least {rank + 3} periods. Give a longer panel.")
         mean = float(outcomes.mean())
         deviation = float(outcomes.std()) or 1.0
@@ -71,7 +71,7 @@ class FactorModel:
         if periods is None:
             periods = fitted
         else:
-            periods = checks.whole("periods", periods, 1)
+            periods = validate.whole("periods", periods, 1)
         shocks = generator(seed).normal(size=(units, _BURN_IN + periods)) * self.innovation[:, None]
         noise = scipy.signal.lfilter([1], [1, *-self.coefficients], shocks)[:, _BURN_IN:]
         outcomes = self.factors[:, back_and_forth(fitted, periods)] + noise

@@ -4,7 +4,7 @@ import datetime
 
 import numpy as np
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.aliases import Seed
 from srsb_jax.panel import Columns, Panel
 from srsb_jax.sampling.bits import generator
@@ -17,8 +17,8 @@ def marketplace(units: int = 80, periods: int = 57, *, seed: Seed = 0) -> Panel:
         units, periods: how many geos and days.
         seed: an int or a JAX key.
     """
-    units = checks.whole("units", units, 2)
-    periods = checks.whole("periods", periods, 1)
+    units = validate.whole("units", units, 2)
+    periods = validate.whole("periods", periods, 1)
     random = generator(seed)
     day = np.arange(periods)
     size = random.lognormal(np.log(1000), 0.8, (units, 1))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.aliases import Seed
 from srsb_jax.errors import InputError
 from srsb_jax.panel import Panel
@@ -39,11 +39,11 @@ def autoregressive(
         seed: an int or a JAX key.
         generated: make each period inside the scan and hold no table. The noise then has other values.
     """
-    rho = checks.number("rho", rho)
-    effect = checks.number("effect", effect)
+    rho = validate.number("rho", rho)
+    effect = validate.number("effect", effect)
     if not generated:
         return _from_autoregression(units, periods, history, 0.8, rho, np.array([0, effect]), seed)
-    before = _autoregression(units, checks.whole("history", history), 0.8, rho, seed)[0]
+    before = _autoregression(units, validate.whole("history", history), 0.8, rho, seed)[0]
     return Population.from_model(
         _autoregressive_step,
         units=units,
@@ -75,7 +75,7 @@ def heterogeneous(units: int = 600, periods: int = 40, *, history: int = 0, seed
         history: how many untreated periods come before the first. The paper has none.
         seed: an int or a JAX key.
     """
-    shape = checks.whole("units", units, 2), checks.whole("periods", periods, 1), 2, 2
+    shape = validate.whole("units", units, 2), validate.whole("periods", periods, 1), 2, 2
     coins = generator(derived_key(seed, _EFFECT_STREAM)).integers(2, size=shape)
     return _from_autoregression(units, periods, history, 0.7, 1.0, 2 * _CARRYOVER_EFFECTS * coins, seed)
 
@@ -93,11 +93,11 @@ def factor(
         seed: an int or a JAX key.
     """
     before, base = _factor_baseline(panel, rank, history, seed)
-    if checks.one_of("carryover", carryover, (0, 1)):
+    if validate.one_of("carryover", carryover, (0, 1)):
         shares = [[0, 1], [0, 2]]
     else:
         shares = [0, 1]
-    return Population.from_table(np.add.outer(base, checks.number("tau", tau) * np.array(shares)), history=before)
+    return Population.from_table(np.add.outer(base, validate.number("tau", tau) * np.array(shares)), history=before)
 
 
 def markov(panel: Panel, *, rho: float = 0.5, rank: int = 2, history: int = 0, seed: Seed = 0) -> Population:
@@ -115,7 +115,7 @@ def markov(panel: Panel, *, rho: float = 0.5, rank: int = 2, history: int = 0, s
     units, periods = base.shape
     state_shocks, noise = generator(derived_key(seed, _SHOCK_STREAM)).normal(0, 0.4, (2, periods, units))
     state_shocks[0] = 0
-    data = {"rho": checks.number("rho", rho), "shocks": state_shocks, "base": base.T + noise}
+    data = {"rho": validate.number("rho", rho), "shocks": state_shocks, "base": base.T + noise}
     return Population.from_model(
         _markov_step, units=units, periods=periods, state=np.zeros(units), data=data, history=before
     )
@@ -147,7 +147,7 @@ def _autoregressive_step(
 def _autoregression(
     units: int, periods: int, persistence: float, rho: float, seed: Seed
 ) -> tuple[np.ndarray, np.ndarray]:
-    covariate, noise = generator(seed).normal(size=(2, checks.whole("units", units, 2), periods))
+    covariate, noise = generator(seed).normal(size=(2, validate.whole("units", units, 2), periods))
     shocks = rho * covariate + 0.5 * noise
     return scipy.signal.lfilter([1], [1, -persistence], shocks) if periods else shocks, covariate
 
@@ -155,7 +155,7 @@ def _autoregression(
 def _from_autoregression(
     units: int, periods: int, history: int, persistence: float, rho: float, effects: np.ndarray, seed: Seed
 ) -> Population:
-    total = checks.whole("history", history) + checks.whole("periods", periods, 1)
+    total = validate.whole("history", history) + validate.whole("periods", periods, 1)
     untreated, covariate = _autoregression(units, total, persistence, rho, seed)
     base = untreated[:, history:].reshape(units, periods, *[1] * min(effects.ndim, 2))
     return Population.from_table(base + effects, covariate[:, history:], untreated[:, :history])
@@ -163,6 +163,6 @@ def _from_autoregression(
 
 def _factor_baseline(panel: Panel, rank: int, history: int, seed: Seed) -> tuple[np.ndarray, np.ndarray]:
     outcomes = FactorModel.fit(panel, rank=rank).sample(seed=seed, standardized=True)
-    if checks.whole("history", history) >= outcomes.shape[1]:
+    if validate.whole("history", history) >= outcomes.shape[1]:
         raise InputError(f"A history of {history} periods leaves none of the panel's {outcomes.shape[1]}. Lower it.")
     return outcomes[:, :history], outcomes[:, history:]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.aliases import Tree
 from srsb_jax.design.arms import MOST_ARMS
 from srsb_jax.design.slots import Strata
@@ -23,8 +23,8 @@ from srsb_jax.panel import (
     known_history,
     reference_ratio,
 )
-from srsb_jax.populations.lasting import Decay, Lasting, arrivals_of
-from srsb_jax.populations.lasting import step as lasting_step
+from srsb_jax.populations.carryover import Decay, Lasting, arrivals_of
+from srsb_jax.populations.carryover import step as lasting_step
 from srsb_jax.populations.model import Covariates, Model, Step, follow, model_source
 from srsb_jax.populations.source import Source, look_up, table_source
 
@@ -86,7 +86,7 @@ class Population:
         else:
             by_arm = np.atleast_2d(arm_effects)
         if effects is not None:
-            by_arm = np.vstack([checks.array("effects", effects, (periods,)), by_arm[1:]])
+            by_arm = np.vstack([validate.array("effects", effects, (periods,)), by_arm[1:]])
         vars(self).update(
             units=units,
             periods=periods,
@@ -149,7 +149,7 @@ class Population:
             arms = np.shape(outcomes)[2]
         else:
             arms = 2
-        table = checks.array("outcomes", outcomes, ("units", "periods", arms), ("units", "periods", arms, arms))
+        table = validate.array("outcomes", outcomes, ("units", "periods", arms), ("units", "periods", arms, arms))
         (units, periods) = table.shape[:2]
         carryover = table.ndim - 3
         check_size(units, periods)
@@ -173,7 +173,9 @@ class Population:
             )
             _check_ratio(below)
             if denominator_history is not None:
-                earlier = checks.array("denominator_history", denominator_history, known_history(history, units).shape)
+                earlier = validate.array(
+                    "denominator_history", denominator_history, known_history(history, units).shape
+                )
             ratio = Ratio(reference_ratio(history, earlier), below)
             ratios = always.mean(0) / below[:, carryover:].mean((0, 1))
             effects = (ratios[:, 1:] - ratios[:, :1]).T
@@ -203,7 +205,7 @@ class Population:
                 the parts that arrive at each lag. `(1, -1)` only pulls outcomes forward.
             volume: a percentage by which treatment raises both parts of a ratio, such as more orders of equal value.
         """
-        panel = checks.instance("panel", panel, Panel, "Panel(...) or read_panel(...)").as_totals()
+        panel = validate.instance("panel", panel, Panel, "Panel(...) or read_panel(...)").as_totals()
         amounts, kinds = zip(*map(read_effect, effect if np.ndim(effect) else [effect]), strict=True)  # type: ignore[arg-type]
         if len({kind for amount, kind in zip(amounts, kinds, strict=True) if amount}) > 1 or len(amounts) >= MOST_ARMS:
             raise InputError(
@@ -219,7 +221,7 @@ class Population:
             sizes = panel.outcomes
         else:
             sizes = np.ones_like(panel.outcomes) if below is None else below
-        lasting = decay is not None or checks.whole("carryover", carryover, most=1000) > 1
+        lasting = decay is not None or validate.whole("carryover", carryover, most=1000) > 1
         if growth and (not percentage or growth <= -1 or below is None or lasting):
             raise InputError(
                 'volume is a percentage such as "30%", for a ratio whose effect lasts at most one more period.'
@@ -303,9 +305,9 @@ class Population:
             carryover: 0 if outcomes depend on the current treatment alone; what an analysis allows for by default.
             arms: how many the step tells apart. `assignment` numbers them from 0.
         """
-        check_size(checks.whole("units", units), checks.whole("periods", periods))
-        checks.instance("step", step, Callable, "a function (state, assignment, period, data)")  # type: ignore[arg-type]
-        carryover = checks.whole("carryover", carryover, most=1000)
+        check_size(validate.whole("units", units), validate.whole("periods", periods))
+        validate.instance("step", step, Callable, "a function (state, assignment, period, data)")  # type: ignore[arg-type]
+        carryover = validate.whole("carryover", carryover, most=1000)
         labels = checked_strata(strata, units)
         if history is None:
             history = None
@@ -317,7 +319,7 @@ class Population:
         else:
             table = checked_covariates(covariates, units, periods)
         source, effects = model_source(
-            Model(step, function, units, checks.whole("arms", arms, 2, MOST_ARMS)), periods, state, data, table
+            Model(step, function, units, validate.whole("arms", arms, 2, MOST_ARMS)), periods, state, data, table
         )
         source = source._replace(strata=Strata.of(labels))
         return cls(units, periods, carryover, effects, None, table, history, source, carryover, labels)
@@ -347,7 +349,7 @@ class Population:
     def observe(self, assignments: ArrayLike) -> np.ndarray:
         """The `(units, periods)` outcomes under these `(units, periods)` `assignments`."""
         warn(self.cautions())
-        paths = checks.arms("assignments", assignments, (self.units, self.periods), MOST_ARMS)
+        paths = validate.arms("assignments", assignments, (self.units, self.periods), MOST_ARMS)
         if self.outcomes is not None:
             return look_up(self.outcomes, paths)
         return self.numerators(follow(self.source, paths) + (0 if self.offsets is None else self.offsets))
@@ -401,10 +403,10 @@ def given_arrays(population: Population) -> Tree:
 def read_effect(effect: float | str) -> tuple[float, bool]:
     """The size of an effect like 0.5 or "2%", and whether it is relative."""
     if not isinstance(effect, str):
-        return checks.number("effect", effect), False
+        return validate.number("effect", effect), False
     text = effect.strip()
     try:
         size = float(text.removesuffix("%"))
     except ValueError:
         raise InputError(f"The effect {effect!r} cannot be read. Write it like 0.5 or 2%.") from None
-    return checks.number("effect", size) / (100 if text.endswith("%") else 1), text.endswith("%")
+    return validate.number("effect", size) / (100 if text.endswith("%") else 1), text.endswith("%")

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.aliases import Json, Source
 from srsb_jax.errors import InputError, counted, some
 
@@ -71,17 +71,17 @@ class ReadOptions:
         if self.treated is not None and not self.treatment and self.assignments is None:
             raise InputError("--treated names a label in the treatment column. Give --treatment too.")
         if self.period_format is not None:
-            checks.one_of("period format", self.period_format, PERIOD_FORMATS)
+            validate.one_of("period format", self.period_format, PERIOD_FORMATS)
         if self.week_start is not None:
             day = str(self.week_start).casefold()
             days = [name for name in WEEKDAYS if len(day) > 1 and name.startswith(day)]
-            object.__setattr__(self, "week_start", checks.one_of("week start", days[0] if days else day, WEEKDAYS))
-        checks.one_of("choice for missing", self.missing, ("error", "zero", "drop-units"))
-        checks.one_of("aggregate", self.aggregate, ("sum", "mean", "count"))
+            object.__setattr__(self, "week_start", validate.one_of("week start", days[0] if days else day, WEEKDAYS))
+        validate.one_of("choice for missing", self.missing, ("error", "zero", "drop-units"))
+        validate.one_of("aggregate", self.aggregate, ("sum", "mean", "count"))
         if self.decimal not in (None, ".", ","):
             raise InputError(f"Unknown decimal mark {self.decimal!r}. Give '.' or ','.")
         if self.date_order is not None:
-            checks.one_of("date order", self.date_order, ("dmy", "mdy", "ymd"))
+            validate.one_of("date order", self.date_order, ("dmy", "mdy", "ymd"))
         timing = self.timezone, self.washover, self.week_start, self.period_start, self.wall_clock
         if not self.period_length and (any(timing) or self.aggregate != "sum"):
             raise InputError(

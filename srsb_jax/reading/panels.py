@@ -10,15 +10,15 @@ import pandas as pd
 from srsb_jax.aliases import Json, Source
 from srsb_jax.errors import InputError, counted, some, warn
 from srsb_jax.panel import FRAME_KEY, Columns, Panel
-from srsb_jax.reading import exports
-from srsb_jax.reading.assignments import read_with_assignments, treatment_grid, with_assigned_units
-from srsb_jax.reading.calendars import on_calendar, within
-from srsb_jax.reading.gaps import without_empty_means, without_gaps
-from srsb_jax.reading.margins import real_units
+from srsb_jax.reading.formats.sources import load
 from srsb_jax.reading.options import ReadOptions
-from srsb_jax.reading.records import by_period, read_entries
-from srsb_jax.reading.sources import load
-from srsb_jax.reading.units import places_of, unit_name
+from srsb_jax.reading.shapes import exports
+from srsb_jax.reading.shapes.assignments import read_with_assignments, treatment_grid, with_assigned_units
+from srsb_jax.reading.shapes.calendars import on_calendar, within
+from srsb_jax.reading.shapes.gaps import without_empty_means, without_gaps
+from srsb_jax.reading.shapes.margins import real_units
+from srsb_jax.reading.shapes.records import by_period, read_entries
+from srsb_jax.reading.values.units import places_of, unit_name
 
 
 def read_panel(

@@ -5,7 +5,7 @@ from functools import partial
 import pandas as pd
 from matplotlib.axes import Axes
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.report.style import GREY, Picture, bars, literal, log_ticks, look, picture
 from srsb_jax.result import figure
 from srsb_jax.studies.catalog import STUDIES
@@ -16,7 +16,7 @@ _LABELS = {"rmse": "RMSE", "units": "units N", "periods": "periods T", "rho": "Ï
 
 def plot_study(name: str, table: pd.DataFrame) -> Picture:
     """The figure of the study of this `name`, for its `table` from `run_study`."""
-    study = STUDIES[checks.one_of("study", name, STUDIES)]
+    study = STUDIES[validate.one_of("study", name, STUDIES)]
     drawings = [partial(_chart, chart, chart.rows(table), not place) for place, chart in enumerate(study.charts)]
     figure = picture(drawings, study.title, share_y=all(chart.y == "outcome" for chart in study.charts))
     if (entries := figure.axes[0].get_legend_handles_labels())[0]:

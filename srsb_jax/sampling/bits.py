@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, UInt32
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.aliases import Seed
 from srsb_jax.errors import InputError
 
@@ -48,7 +48,7 @@ random_words = jax.jit(threefry)  # on a device; traced once for each shape
 def seed_key(seed: Seed) -> np.ndarray:
     """The two key words of an int or a JAX key. `seed` and `jax.random.key(seed)` agree below 2**32."""
     if isinstance(seed, Integral):
-        value = checks.whole("seed", seed, most=2**64 - 1)
+        value = validate.whole("seed", seed, most=2**64 - 1)
         return np.array([value >> 32, value & 0xFFFFFFFF], np.uint32)
     if isinstance(seed, jax.Array) and jnp.issubdtype(seed.dtype, jax.dtypes.prng_key):
         seed = jax.random.key_data(seed)

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.aliases import Json, Seed
 from srsb_jax.design.spec import NAMES, Design, checked_design
 from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.populations.population import Population
 from srsb_jax.result import Result, figure, frame, share_of
-from srsb_jax.simulation.sharing import Carrier
+from srsb_jax.simulation.shared_programs import Carrier
 from srsb_jax.simulation.simulate import Simulation, summarize_all, trial_of
 
 if TYPE_CHECKING:
@@ -169,7 +169,7 @@ def compare(population: Population, designs: Designs = NAMES, *, seed: Seed = 0,
     """
     if options.pop("checkpoint", None):
         raise InputError("A checkpoint holds one design's run. Call simulate for each design, with a file for each.")
-    checks.instance("population", population, Population, "Population.from_table or Population.from_panel")
+    validate.instance("population", population, Population, "Population.from_table or Population.from_panel")
     if isinstance(designs, Mapping):
         given = designs.values()
     else:

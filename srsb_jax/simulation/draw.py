@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from numpy.typing import ArrayLike
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.aliases import Seed
 from srsb_jax.design.slots import Strata
 from srsb_jax.design.spec import Design, checked_design
@@ -75,14 +75,14 @@ def draw(
         independent: as in `simulate`.
     """
     design = checked_design(design)
-    values = checks.array("variables", variables, ("units", "d"), ("units",))
+    values = validate.array("variables", variables, ("units", "d"), ("units",))
     units = len(values)
     design.check_units(units)
     if previous is None:
         before = None
     else:
-        before = checks.arms("previous", previous, (units,), len(design.arm_names))
-    count = 1 if size is None else checks.whole("size", size, 1)
+        before = validate.arms("previous", previous, (units,), len(design.arm_names))
+    count = 1 if size is None else validate.whole("size", size, 1)
     if count * units > 2**33:
         raise InputError(f"{count:,} assignments of {units:,} units do not fit in memory. Lower size.")
     values = values.T if values.ndim == 2 else values[None]

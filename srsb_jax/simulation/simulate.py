@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.aliases import Json, Seed
 from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.engine.job import Job
@@ -21,7 +21,7 @@ from srsb_jax.populations.population import Population
 from srsb_jax.result import Named, Result, figure, frame, plain
 from srsb_jax.simulation import cautions
 from srsb_jax.simulation.resuming import resume
-from srsb_jax.simulation.sharing import Carrier
+from srsb_jax.simulation.shared_programs import Carrier
 from srsb_jax.simulation.trial import Columns, Trial, collect, column_name
 
 if TYPE_CHECKING:
@@ -213,9 +213,9 @@ def trial_of(
     **analysis: Any,
 ) -> Trial:
     """The options of `simulate`, checked and grouped."""
-    checks.instance("population", population, Population, "Population.from_table or Population.from_panel")
+    validate.instance("population", population, Population, "Population.from_table or Population.from_panel")
     estimation = Estimation.checked(population.carryover if carryover is None else carryover, **analysis)
-    paths = Replications.checked(checks.whole("replications", replications, 1, 10**9), seed, independent, compute)
+    paths = Replications.checked(validate.whole("replications", replications, 1, 10**9), seed, independent, compute)
     return Trial(population, checked_design(design), estimation, paths, keep_paths, bool(sequential))
 
 

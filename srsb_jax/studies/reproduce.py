@@ -9,7 +9,7 @@ from typing import Any
 
 import pandas as pd
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.aliases import Seed
 from srsb_jax.errors import SrsbWarning
 from srsb_jax.files import write_whole
@@ -31,11 +31,11 @@ def run_study(
         quick: only the ends of each grid, at small sizes.
         penn: the Penn panel's file; see `penn_panel`.
     """
-    study = STUDIES[checks.one_of("study", name, STUDIES)]
+    study = STUDIES[validate.one_of("study", name, STUDIES)]
     if replications is None:
         count = 100 if quick else 500
     else:
-        count = checks.whole("replications", replications, 2)
+        count = validate.whole("replications", replications, 2)
     with warnings.catch_warnings(action="ignore", category=SrsbWarning):  # the tables have the fallback rates
         return study.run(Setup(count, seed, quick, partial(penn_panel, penn))).reset_index(drop=True)
 

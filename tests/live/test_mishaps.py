@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import srsb_jax as srsb
-from srsb_jax.live import record
+from srsb_jax.live.store import record
 from tests.helpers import ROOT, invoke, long_table
 from tests.live.driving import FUTURE, HISTORY, MARKET, PERIODS, advance, outcomes, report, start
 

@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 import srsb_jax as srsb
-from srsb_jax.live import drawing, record, verifying
+from srsb_jax.live import drawing, verifying
+from srsb_jax.live.store import record
 from tests.helpers import ROOT, python
 from tests.live.driving import FUTURE, advance, outcomes, start
 

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import srsb_jax as srsb
-from srsb_jax.reading import compression
+from srsb_jax.reading.formats import compression
 
 TABLE = b"geo,day,sales\na,1,1\na,2,2\nb,1,3\nb,2,4\n"
 LIMIT = 2**23

@@ -103,7 +103,7 @@ FORMS = {
 @pytest.mark.parametrize("form", FORMS)
 def test_each_form_gives_the_clean_panel(tmp_path, monkeypatch, form):
     assert_clean(read(tmp_path, FORMS[form]))
-    monkeypatch.setattr("srsb_jax.reading.sources._MAPPED_BYTES", 1)
+    monkeypatch.setattr("srsb_jax.reading.formats.sources._MAPPED_BYTES", 1)
     assert_clean(read(tmp_path, FORMS[form]))
 
 

@@ -16,7 +16,8 @@ import pytest
 from pyarrow import parquet
 
 import srsb_jax as srsb
-from srsb_jax.reading import quotes, rows, sources
+from srsb_jax.reading.formats import quotes, sources
+from srsb_jax.reading.shapes import rows
 from tests.helpers import invoke, long_table
 
 MARKET = srsb.populations.marketplace(6, 16)

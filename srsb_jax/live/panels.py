@@ -7,8 +7,8 @@ import numpy as np
 from srsb_jax.design.past import fill_unreported
 from srsb_jax.errors import InputError, some
 from srsb_jax.live.gaps import carried_forward, coverage, reported
-from srsb_jax.live.inputs import inputs
-from srsb_jax.live.record import Record
+from srsb_jax.live.store.record import Record
+from srsb_jax.live.vintages import inputs
 from srsb_jax.panel import Columns, Panel, Vintages
 
 

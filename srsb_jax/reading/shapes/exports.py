@@ -5,9 +5,9 @@ from typing import NamedTuple
 import numpy as np
 
 from srsb_jax.errors import counted
-from srsb_jax.reading.gaps import Grids
 from srsb_jax.reading.options import ReadOptions
-from srsb_jax.reading.records import Records
+from srsb_jax.reading.shapes.gaps import Grids
+from srsb_jax.reading.shapes.records import Records
 from srsb_jax.reading.table import Table
 
 STAND_IN = "_stand_in"  # after a column's name: what the analysis uses in place of the stored value

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Iterable, Sequence
 import numpy as np
 
 from srsb_jax.errors import InputError, some
-from srsb_jax.live.record import Record
+from srsb_jax.live.store.record import Record
 
 
 def moves_on(record: Record) -> bool:

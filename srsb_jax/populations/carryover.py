@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from srsb_jax import checks
+from srsb_jax import validate
 from srsb_jax.errors import InputError
 from srsb_jax.sampling.arrays import Tensor
 
@@ -29,10 +29,10 @@ def arrivals_of(decay: Decay | None, carryover: int) -> tuple[np.ndarray, float,
     if decay is None:
         return np.full(carryover + 1, 1 / (carryover + 1)), 0.0, carryover
     if np.ndim(decay):
-        shares = checks.array("decay", decay, ("lags",))
-        checks.whole("The number of lags in decay", len(shares), 1, 1000)
+        shares = validate.array("decay", decay, ("lags",))
+        validate.whole("The number of lags in decay", len(shares), 1, 1000)
         return shares, 0.0, len(shares) - 1
-    if not 0 <= (rate := checks.number("decay", decay)) < 1:
+    if not 0 <= (rate := validate.number("decay", decay)) < 1:
         raise InputError(f"decay is {decay!r}. Give the share of the effect that is left after a period, such as 0.5.")
     return np.array([1 - rate]), rate, math.ceil(math.log(_LEFT_OVER, rate)) - 1 if rate else 0
 

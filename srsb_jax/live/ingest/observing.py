@@ -11,19 +11,19 @@ import numpy as np
 from srsb_jax.aliases import Json, Source
 from srsb_jax.errors import InputError, some
 from srsb_jax.live.calendar import other_readings, stored_options
-from srsb_jax.live.record import APPLIED, Record, Settings, check_names
-from srsb_jax.live.storing import File, Row
-from srsb_jax.reading.assignments import TREATMENT_NAMES
-from srsb_jax.reading.calendars import within
-from srsb_jax.reading.columns import find
-from srsb_jax.reading.margins import MARGIN
+from srsb_jax.live.ingest.storing import File, Row
+from srsb_jax.live.store.record import APPLIED, Record, Settings, check_names
+from srsb_jax.reading.formats.sources import load
 from srsb_jax.reading.options import ReadOptions
-from srsb_jax.reading.periods import Label, period_keys
-from srsb_jax.reading.records import Records, read_records
-from srsb_jax.reading.sources import load
+from srsb_jax.reading.shapes.assignments import TREATMENT_NAMES
+from srsb_jax.reading.shapes.calendars import within
+from srsb_jax.reading.shapes.columns import find
+from srsb_jax.reading.shapes.margins import MARGIN
+from srsb_jax.reading.shapes.records import Records, read_records
 from srsb_jax.reading.table import plain_name
-from srsb_jax.reading.twins import in_pairs, near_twins
-from srsb_jax.reading.units import check_one_spelling, folded, places_of
+from srsb_jax.reading.values.periods import Label, period_keys
+from srsb_jax.reading.values.twins import in_pairs, near_twins
+from srsb_jax.reading.values.units import check_one_spelling, folded, places_of
 from srsb_jax.spreadsheets import unescaped
 
 _UNKNOWN = np.iinfo(np.int32).max

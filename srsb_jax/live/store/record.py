@@ -17,8 +17,8 @@ from srsb_jax.aliases import Json
 from srsb_jax.design.lags import Window
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError, some
-from srsb_jax.live import database
-from srsb_jax.live.events import EVER, Event, Events
+from srsb_jax.live.store import database
+from srsb_jax.live.store.events import EVER, Event, Events
 from srsb_jax.version import SAMPLER_VERSION
 
 Observation = tuple[str, int, int, float]  # column name, period, unit, value

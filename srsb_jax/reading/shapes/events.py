@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from srsb_jax.errors import InputError
-from srsb_jax.reading.dates import Stamps
-from srsb_jax.reading.grid import DAY, Placed, duration, place
 from srsb_jax.reading.options import ReadOptions, check_size
-from srsb_jax.reading.periods import Label
+from srsb_jax.reading.values.dates import Stamps
+from srsb_jax.reading.values.period_grid import DAY, Placed, duration, place
+from srsb_jax.reading.values.periods import Label
 
 _SAMPLED_EVENTS = 100_000
 

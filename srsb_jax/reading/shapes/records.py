@@ -10,16 +10,16 @@ import pyarrow as pa
 
 from srsb_jax.aliases import Source
 from srsb_jax.errors import InputError, counted, some
-from srsb_jax.reading.codes import decoded
-from srsb_jax.reading.columns import assign_roles
-from srsb_jax.reading.dates import Stamps, read_stamps
-from srsb_jax.reading.events import Binned, Span, bin_events
-from srsb_jax.reading.numbers import read_numbers, read_treatment
+from srsb_jax.reading.formats.sources import load
 from srsb_jax.reading.options import ReadOptions, check_size
-from srsb_jax.reading.periods import Label, check_no_turn, read_periods
-from srsb_jax.reading.rows import data_rows
-from srsb_jax.reading.sources import load
-from srsb_jax.reading.units import merge_spellings, read_strata, read_units
+from srsb_jax.reading.shapes.columns import assign_roles
+from srsb_jax.reading.shapes.events import Binned, Span, bin_events
+from srsb_jax.reading.shapes.rows import data_rows
+from srsb_jax.reading.values.date_codes import decoded
+from srsb_jax.reading.values.dates import Stamps, read_stamps
+from srsb_jax.reading.values.numbers import read_numbers, read_treatment
+from srsb_jax.reading.values.periods import Label, check_no_turn, read_periods
+from srsb_jax.reading.values.units import merge_spellings, read_strata, read_units
 
 
 class Records(NamedTuple):

@@ -12,7 +12,7 @@ import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from srsb_jax.errors import InputError
-from srsb_jax.reading.quotes import check_quotes, pieces_of_lines
+from srsb_jax.reading.formats.quotes import check_quotes, pieces_of_lines
 from srsb_jax.reading.table import Column, Table, header_row
 
 _SAMPLE_BYTES = 2**23

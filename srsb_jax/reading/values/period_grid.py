@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from srsb_jax.errors import InputError
-from srsb_jax.reading.dates import Stamps
 from srsb_jax.reading.options import WEEKDAYS, ReadOptions
-from srsb_jax.reading.periods import Label
+from srsb_jax.reading.values.dates import Stamps
+from srsb_jax.reading.values.periods import Label
 
 _SECONDS = {"s": 1, "min": 60, "h": 3600, "d": 86400, "w": 604800}
 HOUR = np.timedelta64(1, "h")

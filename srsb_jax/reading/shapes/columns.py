@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from srsb_jax.errors import InputError, counted, some
-from srsb_jax.reading.compound import make_a_period, part_of, with_larger_parts
-from srsb_jax.reading.dates import looks_like_date
 from srsb_jax.reading.options import ReadOptions
-from srsb_jax.reading.periods import looks_like_period
 from srsb_jax.reading.table import Table, as_text, plain_name
+from srsb_jax.reading.values.compound_periods import make_a_period, part_of, with_larger_parts
+from srsb_jax.reading.values.dates import looks_like_date
+from srsb_jax.reading.values.periods import looks_like_period
 
 _USUAL = {
     "unit": "unit geo region market country state city store shop location dma cluster zone area id",

@@ -6,12 +6,12 @@ import numpy as np
 
 from srsb_jax.aliases import Json
 from srsb_jax.errors import InputError, counted, some
-from srsb_jax.live import due
-from srsb_jax.live.parts import REVISE, Arrival, Delivery, arrival
-from srsb_jax.live.record import APPLIED, Observation, Record
+from srsb_jax.live import next_period
+from srsb_jax.live.ingest.parts import REVISE, Arrival, Delivery, arrival
+from srsb_jax.live.ingest.zeros import zeros_among
 from srsb_jax.live.results import Receipt
-from srsb_jax.live.zeros import zeros_among
-from srsb_jax.reading.events import Span
+from srsb_jax.live.store.record import APPLIED, Observation, Record
+from srsb_jax.reading.shapes.events import Span
 
 Row = dict[str, np.ndarray]  # each column's values by unit, NaN where the file has none
 
@@ -84,8 +84,8 @@ def store(record: Record, file: File, told: Delivery) -> Receipt:
         record.add_observations(rows)
     for event in events:
         record.add_event("part", event)
-    missing = due.unreported(record, [period for period in file.rows if 0 <= period < record.assigned])
-    return Receipt(stored - revised, revised, unchanged, tuple(notes), tuple(missing), due.next_step(record))
+    missing = next_period.unreported(record, [period for period in file.rows if 0 <= period < record.assigned])
+    return Receipt(stored - revised, revised, unchanged, tuple(notes), tuple(missing), next_period.next_step(record))
 
 
 def _added(record: Record, period: int, amounts: Row, old: Row) -> Row:

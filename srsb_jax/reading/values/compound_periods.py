@@ -7,8 +7,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from srsb_jax.errors import InputError, some
-from srsb_jax.reading.periods import read_periods
 from srsb_jax.reading.table import Column, Table, as_text, distinct, narrowed, plain_name
+from srsb_jax.reading.values.periods import read_periods
 
 _PARTS = {
     "year": r"\b(?:iso ?)?(?:year|yr|jahr|année|año)\b",

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from srsb_jax.live.events import EVER
 from srsb_jax.live.gaps import LOOK_BACK, carried_forward, reported
-from srsb_jax.live.record import Record
+from srsb_jax.live.store.events import EVER
+from srsb_jax.live.store.record import Record
 
 
 def inputs(record: Record, period: int, before: int = EVER) -> tuple[np.ndarray, np.ndarray]:

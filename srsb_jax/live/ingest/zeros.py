@@ -4,8 +4,8 @@ import numpy as np
 
 from srsb_jax.errors import InputError, counted, some
 from srsb_jax.labels import season_of
-from srsb_jax.live.record import Record
-from srsb_jax.reading.gaps import sells_without_spend
+from srsb_jax.live.store.record import Record
+from srsb_jax.reading.shapes.gaps import sells_without_spend
 
 _PERIODS = 200
 _ENOUGH_PERIODS = 7

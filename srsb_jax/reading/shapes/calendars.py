@@ -6,8 +6,8 @@ import numpy as np
 
 from srsb_jax.errors import InputError, counted, some
 from srsb_jax.reading.options import ReadOptions, check_size
-from srsb_jax.reading.periods import Calendar, Label, calendar_of, label_like, position
-from srsb_jax.reading.records import Records
+from srsb_jax.reading.shapes.records import Records
+from srsb_jax.reading.values.periods import Calendar, Label, calendar_of, label_like, position
 
 
 def within(records: Records, options: ReadOptions) -> Records:

@@ -11,8 +11,8 @@ import numpy as np
 
 from srsb_jax.aliases import Json
 from srsb_jax.errors import InputError
-from srsb_jax.live.record import Record
-from srsb_jax.reading.events import Span
+from srsb_jax.live.store.record import Record
+from srsb_jax.reading.shapes.events import Span
 
 _UNLIKELY = 1e-3
 _NEGLIGIBLE = 0.05

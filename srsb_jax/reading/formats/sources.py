@@ -13,13 +13,13 @@ import pandas as pd
 
 from srsb_jax.aliases import Source
 from srsb_jax.errors import InputError
-from srsb_jax.reading.compression import check_bytes, unpacked
-from srsb_jax.reading.decoding import to_utf8
-from srsb_jax.reading.delimited import read_delimited
-from srsb_jax.reading.frames import from_pandas, from_parquet, from_stream, offers_arrow
+from srsb_jax.reading.formats.compression import check_bytes, unpacked
+from srsb_jax.reading.formats.decoding import to_utf8
+from srsb_jax.reading.formats.delimited import read_delimited
+from srsb_jax.reading.formats.frames import from_pandas, from_parquet, from_stream, offers_arrow
+from srsb_jax.reading.formats.workbook import read_workbook
 from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.table import Table
-from srsb_jax.reading.workbook import read_workbook
 
 # From this size a file is copied on all cores into a buffer, of which only what `bytes` and `mmap` share may be used.
 _MAPPED_BYTES = 2**24

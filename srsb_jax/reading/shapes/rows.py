@@ -9,10 +9,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from srsb_jax.errors import InputError, counted, some
-from srsb_jax.reading.columns import Roles
-from srsb_jax.reading.compound import combined
-from srsb_jax.reading.margins import MARGIN
+from srsb_jax.reading.shapes.columns import Roles
+from srsb_jax.reading.shapes.margins import MARGIN
 from srsb_jax.reading.table import Column, Table, is_text, label_text
+from srsb_jax.reading.values.compound_periods import combined
 
 _MANY_ROWS = 50_000
 

@@ -7,15 +7,15 @@ from dataclasses import replace
 import numpy as np
 
 from srsb_jax.errors import InputError, counted, some
-from srsb_jax.reading.columns import find
+from srsb_jax.reading.formats.sources import load
 from srsb_jax.reading.options import ReadOptions
-from srsb_jax.reading.periods import period_keys
-from srsb_jax.reading.records import Entries, Records, by_period, read_entries
-from srsb_jax.reading.schedules import following
-from srsb_jax.reading.sources import load
+from srsb_jax.reading.shapes.columns import find
+from srsb_jax.reading.shapes.records import Entries, Records, by_period, read_entries
+from srsb_jax.reading.shapes.schedules import following
 from srsb_jax.reading.table import plain_name
-from srsb_jax.reading.twins import in_pairs, near_twins
-from srsb_jax.reading.units import check_one_spelling, in_order, places_of
+from srsb_jax.reading.values.periods import period_keys
+from srsb_jax.reading.values.twins import in_pairs, near_twins
+from srsb_jax.reading.values.units import check_one_spelling, in_order, places_of
 
 TREATMENT_NAMES = ("treatment", "treated", "assignment", "arm", "variant", "group", "w")
 

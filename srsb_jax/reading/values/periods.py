@@ -11,10 +11,10 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from srsb_jax.errors import InputError
-from srsb_jax.reading.codes import SPREADSHEET_DAYS, decoded
-from srsb_jax.reading.dates import NotADate, Stamps, looks_like_date, read_stamps
 from srsb_jax.reading.options import ReadOptions, check_size
 from srsb_jax.reading.table import Column, as_text, distinct, is_time, label_text, narrowed
+from srsb_jax.reading.values.date_codes import SPREADSHEET_DAYS, decoded
+from srsb_jax.reading.values.dates import NotADate, Stamps, looks_like_date, read_stamps
 
 _WHOLE = re.compile(r"'?([-+]?\d{1,18})(?:[.,]0*)?")
 _NUMBERED = re.compile(r"([^\W\d][^\d]*?)(\d{1,9})")

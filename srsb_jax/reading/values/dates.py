@@ -11,8 +11,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from srsb_jax.errors import InputError
-from srsb_jax.reading.codes import SPREADSHEET_DAYS, SPREADSHEET_EPOCH
 from srsb_jax.reading.table import Column, as_text, distinct, is_time, narrowed
+from srsb_jax.reading.values.date_codes import SPREADSHEET_DAYS, SPREADSHEET_EPOCH
 
 _MONTH_NAMES = (
     "january januar janvier enero",

@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from srsb_jax.errors import InputError
-from srsb_jax.reading.dates import Stamps
-from srsb_jax.reading.grid import Placed, place
 from srsb_jax.reading.options import ReadOptions
-from srsb_jax.reading.records import Entries
+from srsb_jax.reading.shapes.records import Entries
+from srsb_jax.reading.values.dates import Stamps
+from srsb_jax.reading.values.period_grid import Placed, place
 
 _MINUTE = np.timedelta64(60 * 10**6, "us")
 

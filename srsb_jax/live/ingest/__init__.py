@@ -1,0 +1,1 @@
+"""From a file of outcomes to stored observations."""

@@ -1,0 +1,1 @@
+"""The experiment's SQLite file, and what it records."""

@@ -1,0 +1,1 @@
+"""Bytes and frames to a `Table`: compression, encodings, CSV, workbooks, Parquet and Arrow."""

@@ -1,0 +1,1 @@
+"""What a cell means: numbers, dates, periods and the names of units."""
