@@ -6,7 +6,7 @@ import numpy as np
 from measuring import run_parts
 
 import srsb_jax as srsb
-from srsb_jax.engine.job import method_of
+from srsb_jax.kernels.building import search_of
 
 GROUPS = 4000
 
@@ -21,7 +21,7 @@ def population(units: int, periods: int, dominant: bool) -> srsb.Population:
 
 def design_effects(people: srsb.Population, design: srsb.Design, groups: int = GROUPS) -> tuple[int, list[float]]:
     """The variance of a group's mean over that of independent paths: for the error, its square and a 5% tail."""
-    size = method_of(design, people.units, False).group
+    size = search_of(design, people.units).workload.group
     errors = srsb.simulate(people, design, replications=groups * size).estimates - people.truth
     figures = errors, np.square(errors), np.abs(errors) > np.quantile(np.abs(errors), 0.95)
     return size, [

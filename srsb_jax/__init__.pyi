@@ -7,7 +7,9 @@ from .design.spec import Design as Design
 from .engine.layout import Compute as Compute
 from .errors import InputError as InputError
 from .errors import SrsbWarning as SrsbWarning
-from .inference.analyze import analyze as analyze
+from .estimators.estimand import Estimand as Estimand
+from .estimators.estimand import Exposure as Exposure
+from .inference.analysis import analyze as analyze
 from .inference.inversion import randomization_interval as randomization_interval
 from .inference.randomization import randomization_test as randomization_test
 from .live.experiment import Experiment as Experiment
@@ -17,6 +19,7 @@ from .populations.population import Population as Population
 from .reading.panels import read_panel as read_panel
 from .report.page import write_report as write_report
 from .report.studies import plot_study as plot_study
+from .samplers.sampler import Sampler as Sampler
 from .simulation.compare import compare as compare
 from .simulation.draw import draw as draw
 from .simulation.simulate import simulate as simulate

@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from srsb_jax import validate
 from srsb_jax.errors import InputError, counted
 from srsb_jax.labels import ascending, earlier_labels
+from srsb_jax.ratios import reference_ratio
 from srsb_jax.result import frame
 
 if TYPE_CHECKING:
@@ -167,6 +168,13 @@ class Panel:
     def series(self) -> np.ndarray:
         """The history and then the outcomes."""
         return np.hstack([known_history(self.history, len(self.units)), self.outcomes])
+
+    @property
+    def covariates_by_period(self) -> np.ndarray:
+        """`(periods, p, units)`, where p is 0 without covariates."""
+        if self.covariates is None:
+            return np.zeros((len(self.periods), 0, len(self.units)))
+        return self.covariates.transpose(1, 2, 0)
 
     @property
     def metric_name(self) -> str:
@@ -357,14 +365,6 @@ def checked_strata(labels: Sequence[Hashable] | None, units: int) -> tuple[Hasha
     if len(result) != units or any(str(label) in ("None", "nan", "<NA>", "") for label in result):
         raise InputError(f"strata must have a label for each of the {units} units, in their order. Give such a list.")
     return result
-
-
-def reference_ratio(history: np.ndarray | None, denominators: np.ndarray | None) -> float:
-    """The history's own ratio. Without one it is 0, and a design balances the numerator."""
-    known = history is not None and denominators is not None and denominators.any()
-    if known:
-        return float(history.sum() / denominators.sum())
-    return 0.0  # type: ignore[union-attr]
 
 
 def known_history(history: np.ndarray | None, units: int) -> np.ndarray:

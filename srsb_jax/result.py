@@ -93,26 +93,3 @@ def plain(value: object) -> Any:
     if value is None or isinstance(value, int | str):
         return value
     return str(value)
-
-
-def figure(value: float, digits: int = 3) -> str:
-    """A number for people: a few significant digits, and no exponent at everyday sizes."""
-    if math.isnan(value):
-        return "n/a"
-    if not 1e-5 <= abs(value) < 1e15:
-        return f"{value:.{digits}g}"
-    return f"{value:,.{max(0, digits - 1 - math.floor(math.log10(abs(value))))}f}"
-
-
-def digits_for(value: float, error: float) -> int:
-    """Significant digits that show `value` finely enough to see `error`."""
-    ratio = abs(value / error) if error else 0
-    if 0 < ratio < math.inf:
-        return min(12, max(3, 2 + math.ceil(math.log10(ratio))))
-    return 3
-
-
-def share_of(error: float, mean: float) -> str:
-    if mean > 0:
-        return f"{figure(100 * error / mean, 2)}%"
-    return "n/a"

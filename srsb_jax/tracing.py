@@ -80,9 +80,14 @@ class Traced:
         return Traced, (self._function, self._arguments, self.role)
 
 
+def is_ours(function: object) -> bool:
+    """Whether this function, or this object's class, is the package's own."""
+    return str(getattr(function, "__module__", "")).startswith("srsb_jax.")
+
+
 def pinned(function: Callable[..., Tree], arguments: tuple[Tree, ...], role: str) -> Callable[..., Tree]:
     """A user's function as `Traced`, once two traces of it agree. The package's own read only their arguments."""
-    if str(getattr(function, "__module__", "")).startswith("srsb_jax."):
+    if is_ours(function):
         return function
     traced = Traced(function, arguments, role)
     if traced.has_changed():

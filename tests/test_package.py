@@ -1,6 +1,9 @@
 import ast
 import re
+from graphlib import CycleError, TopologicalSorter
 from importlib import import_module
+
+import pytest
 
 from srsb_jax.estimators.recording import Recorder
 from tests.helpers import ROOT, python
@@ -15,12 +18,12 @@ LAYERS = [
     ["simulation"],
     ["reading"],
     ["engine"],
-    ["populations"],
-    ["estimators"],
+    ["populations", "estimators"],
+    ["kernels"],
     ["design"],
-    ["sampling"],
+    ["samplers"],
     ["panel"],
-    ["result", "files", "spreadsheets", "labels", "tracing"],
+    ["result", "files", "spreadsheets", "labels", "tracing", "ratios", "figures", "arrays"],
     ["validate"],
     ["errors", "version", "aliases", "installation"],
 ]
@@ -39,6 +42,37 @@ def test_imports_go_one_way():
             elif isinstance(node, ast.Constant) and re.fullmatch(r"srsb_jax\.[\w.]+", str(node.value)):
                 by_name += [(own, node.value)] * (node.value.split(".")[1] != own)
     assert by_name == []
+
+
+def imports():
+    """The package's files that each of them imports, anywhere in it."""
+    files = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+        for path in (ROOT / "srsb_jax").rglob("*.py")
+    }
+    graph = {name: set() for name in files}
+    for name, path in files.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                members = (f"{node.module}.{each.name}" for each in node.names)
+                graph[name] |= {member if member in files else node.module for member in members}
+            elif isinstance(node, ast.Import):
+                graph[name] |= {each.name for each in node.names}
+    return {name: imported & set(files) for name, imported in graph.items()}
+
+
+def test_no_files_import_each_other_in_a_circle():
+    graph = imports()
+    order = list(TopologicalSorter(graph).static_order())
+    assert order.index("srsb_jax.samplers.rejection") < order.index("srsb_jax.samplers.builtin")  # a deferred import
+    graph["srsb_jax.result"].add("srsb_jax.report.plots")
+    with pytest.raises(CycleError):
+        TopologicalSorter(graph).prepare()
+
+
+def test_a_design_loads_no_jax():
+    script = "import sys, srsb_jax as srsb; srsb.Design(sampler='swap').to_dict(); print('jax' in sys.modules)"
+    assert python("-c", script).stdout == "False\n"
 
 
 def test_the_scan_knows_no_recorder():

@@ -12,7 +12,7 @@ from srsb_jax.files import check_writable, write_whole
 from srsb_jax.result import Result, plain
 
 if TYPE_CHECKING:
-    from srsb_jax.inference.analysis import Analysis
+    from srsb_jax.inference.results import Analysis
     from srsb_jax.planning.plan import Plan
     from srsb_jax.simulation.compare import Comparison
 

@@ -1,1 +1,1 @@
-"""The design, its balancing variables, and the one step that simulations, tests and live experiments share."""
+"""The design: what it balances, and the criterion that a split must meet."""

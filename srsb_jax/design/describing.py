@@ -7,49 +7,58 @@ from srsb_jax.errors import counted
 
 
 def describe(design: Design) -> str:
-    if design.hold == 1:
-        when = "Each period"
-    else:
-        when = f"Every {design.hold} periods"
-    shares = zip(design.arm_names, design.arm_shares, strict=True)
-    if design.halves:
-        into = "in half"
-    else:
-        into = f"into arms ({', '.join(f'{name}: {share:.0%}' for name, share in shares)})"
-    text = f"{when}, the units are split {into} at random{', within each arm of the last draw' * design.blocked}"
+    """Two sentences: how the units are split, and what is balanced."""
+    when = "Each period" if design.hold == 1 else f"Every {design.hold} periods"
+    text = f"{when}, the units are split {_parts(design)} at random"
+    if design.blocked:
+        text += ", within each arm of the last draw"
     if not design.rerandomizes:
         return f"{text}, with no balancing."
+
     if design.acceptance:
         strictness = f"among the best {100 * design.acceptance:g}%"
     else:
         strictness = f"within a distance of {design.threshold:g}"
-    if design.sampler == "swap":
-        how = "improved by swaps"
-    else:
-        how = "redrawn"
-    if design.distance == "mahalanobis":
-        distance = ""
-    else:
-        distance = f", by {'Euclidean' if design.distance == 'euclidean' else 'a given'} distance"
-    return f"{text}. The split is {how} until it is {strictness} at balancing {_balanced(design)}{distance}."
+    text += f". The split is {design.search.wording} until it is {strictness} at balancing {_balanced(design)}"
+    if design.distance == "euclidean":
+        text += ", by Euclidean distance"
+    elif design.distance != "mahalanobis":
+        text += ", by a given distance"
+    return f"{text}."
+
+
+def _parts(design: Design) -> str:
+    if design.halves:
+        return "in half"
+    shares = (f"{name}: {share:.0%}" for name, share in zip(design.arm_names, design.arm_shares, strict=True))
+    return f"into arms ({', '.join(shares)})"
 
 
 def _balanced(design: Design) -> str:
     lags = design.lags
+    parts = _outcomes_balanced(design)
+    if lags.treatments:
+        parts.append("earlier treatments")
+    if lags.covariates:
+        parts.append("any covariates")
+    text = " and ".join(parts)
+    if lags.delay:
+        text += f" (outcomes arrive {counted(lags.delay, 'period')} late)"
+    return text
+
+
+def _outcomes_balanced(design: Design) -> list[str]:
     balance = design.balance
-    if lags.outcomes == "all":
-        outcomes = "all earlier outcomes"
-    else:
-        outcomes = f"the last {lags.outcomes} outcomes"
+    count = design.lags.outcomes
+    outcomes = "all earlier outcomes" if count == "all" else f"the last {count} outcomes"
     if isinstance(balance, LearnedScore):
-        parts = [f"a prediction learned from {outcomes}"]
-    elif not isinstance(balance, Lags) or balance.transform:
-        parts = ["a function of the past"]
-    elif balance.season:
-        parts = [f"a blend of {outcomes} that follows their cycle of {balance.season} periods"]
-    else:
-        parts = ["the last outcome" if lags.outcomes == 1 else "the mean of " * balance.average + outcomes] * bool(
-            lags.outcomes
-        )
-    parts += ["earlier treatments"] * bool(lags.treatments) + ["any covariates"] * bool(lags.covariates)
-    return " and ".join(parts) + f" (outcomes arrive {counted(lags.delay, 'period')} late)" * bool(lags.delay)
+        return [f"a prediction learned from {outcomes}"]
+    if not isinstance(balance, Lags) or balance.transform:
+        return ["a function of the past"]
+    if balance.season:
+        return [f"a blend of {outcomes} that follows their cycle of {balance.season} periods"]
+    if not count:
+        return []
+    if count == 1:
+        return ["the last outcome"]
+    return [f"the mean of {outcomes}" if balance.average else outcomes]

@@ -5,15 +5,16 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from srsb_jax import validate
+from srsb_jax.design.past import Past
 from srsb_jax.errors import InputError
 
 if TYPE_CHECKING:
     from jax.typing import ArrayLike
 
-    from srsb_jax.design.past import Past
+_MOST_PERIODS = 10**5
 
 Count = int | Literal["all"]
-Transform = Callable[["Past"], "ArrayLike"]
+Transform = Callable[[Past], "ArrayLike"]
 
 
 class Window(NamedTuple):
@@ -50,24 +51,20 @@ class Lags:
 
     def __post_init__(self) -> None:
         for name in ("outcomes", "treatments", "covariates"):
-            count = getattr(self, name)
-            if not (isinstance(count, str) and count == "all"):
-                if isinstance(count, bool):
-                    count = int(count)
-                object.__setattr__(
-                    self, name, validate.whole(f'The count of lagged {name} (or "all")', count, most=10**5)
-                )
-        object.__setattr__(self, "delay", validate.whole("delay", self.delay, most=10**5))
+            self._set(name, _checked_count(name, getattr(self, name)))
+        self._set("delay", validate.whole("delay", self.delay, most=_MOST_PERIODS))
         if self.transform is not None and not callable(self.transform):
             raise InputError("transform is not a function. Give a JAX function of the past, or None.")
-        object.__setattr__(self, "season", validate.whole("season", self.season, most=10**5))
+        self._set("season", validate.whole("season", self.season, most=_MOST_PERIODS))
         if validate.one_of("value of average", self.average, (False, True)) or self.season:
             if self.transform is not None or not self.outcomes:
                 raise InputError("average and season blend the lagged outcomes. Give some, and no transform.")
-            object.__setattr__(self, "average", True)
-            object.__setattr__(
-                self, "outcomes", self.outcomes if self.outcomes == "all" else max(self.outcomes, self.season)
-            )
+            self._set("average", True)
+            if self.outcomes != "all":
+                self._set("outcomes", max(self.outcomes, self.season))
+
+    def _set(self, name: str, value: object) -> None:
+        object.__setattr__(self, name, value)
 
     def window(self, periods: int, history: int) -> Window:
         """For an experiment of this many `periods`, after this many of `history`."""
@@ -83,6 +80,14 @@ class Lags:
             count(self.covariates, periods),
             self.delay,
         )
+
+
+def _checked_count(name: str, count: object) -> Count:
+    if isinstance(count, str) and count == "all":
+        return "all"
+    if isinstance(count, bool):
+        return int(count)
+    return validate.whole(f'The count of lagged {name} (or "all")', count, most=_MOST_PERIODS)
 
 
 NOTHING = Lags(outcomes=0, covariates=False)

@@ -8,51 +8,60 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.special import chdtr, gammaincinv
 
-from srsb_jax.design.slots import Slots
+from srsb_jax.design.quantiles import weighted_chi2_quantile
 from srsb_jax.design.spec import Design
+from srsb_jax.design.whitening import centre, whiten
 from srsb_jax.errors import InputError
-from srsb_jax.sampling.quantiles import weighted_chi2_quantile
-from srsb_jax.sampling.whitening import centre, whiten
 
-_SWAP_DRAWS = 20_000
-_MOST_DEFAULT_DRAWS = 2_000_000
+_LOWEST_IMPLIED_ACCEPTANCE = 1e-5  # so that a threshold that nothing meets has a draw limit all the same
+_ASSUMED_ACCEPTANCE = 0.01  # of a threshold on a quadratic form, whose real one depends on the data
 
 
 class Rule(NamedTuple):
-    """A design's numbers. They are arguments of the compiled step, so changing them compiles nothing."""
+    """A design's numbers. They are arguments of the compiled kernel, so changing them compiles nothing.
 
-    thresholds: np.ndarray  # by the rank of the variables
+    Attributes:
+        thresholds: by the rank of the variables. That of rank 0 is infinite.
+        max_draws: the draw limit.
+        balance_first: whether the first period is balanced too.
+        blocked: whether each arm of the last draw is split by itself.
+        root: R' R is the quadratic form; `None` for the Mahalanobis distance.
+        acceptance: set when a quadratic form's threshold is calibrated in each period.
+    """
+
+    thresholds: np.ndarray
     max_draws: np.ndarray
     balance_first: np.ndarray
     blocked: np.ndarray
-    root: np.ndarray | None  # root' root is the quadratic form; None for Mahalanobis
-    acceptance: np.ndarray | None  # set when a quadratic form's threshold is calibrated in each period
-    slots: Slots | None  # None for plain halves
+    root: np.ndarray | None
+    acceptance: np.ndarray | None
 
     @classmethod
-    def of(cls, design: Design, variables: int, slots: Slots | None = None) -> "Rule":
+    def of(cls, design: Design, variables: int) -> "Rule":
+        """The threshold is a quantile of chi-squared, with a degree of freedom for each variable and contrast."""
         contrasts = 1 if design.shares else len(design.arm_names) - 1
         root = _root(design, variables) if variables else None
         if design.acceptance is not None:
-            rate = design.acceptance
-            thresholds = 2 * gammaincinv(contrasts * np.arange(1, variables + 1) / 2, rate)
-            default = math.ceil(20 / rate)
+            acceptance = design.acceptance
+            thresholds = 2 * gammaincinv(contrasts * np.arange(1, variables + 1) / 2, acceptance)
         else:
             thresholds = np.full(variables, design.threshold)
+            acceptance = _ASSUMED_ACCEPTANCE
             if root is None:
-                rate = chdtr(contrasts * max(variables, 1), design.threshold)
-            else:
-                rate = 0.01
-            default = math.ceil(20 / max(rate, 20 / _MOST_DEFAULT_DRAWS))
+                acceptance = max(chdtr(contrasts * max(variables, 1), design.threshold), _LOWEST_IMPLIED_ACCEPTANCE)
+        is_calibrated = root is not None and design.acceptance is not None
         return cls(
             thresholds=np.r_[np.inf, thresholds],
-            max_draws=np.asarray(design.max_draws or (_SWAP_DRAWS if design.sampler == "swap" else default), np.int32),
+            max_draws=np.asarray(design.max_draws or math.ceil(design.search.draw_limit(acceptance)), np.int32),
             balance_first=np.asarray(design.first_period == "rerandomize"),
             blocked=np.asarray(design.blocked),
             root=root,
-            acceptance=None if root is None or design.acceptance is None else np.asarray(rate),
-            slots=slots,
+            acceptance=np.asarray(acceptance) if is_calibrated else None,
         )
+
+    def in_force(self, period: Int[Array, ""], thresholds: Array) -> Array:
+        """The `thresholds`, or infinity in a first period that is not balanced."""
+        return jnp.where((period > 0) | self.balance_first, thresholds, jnp.inf)
 
 
 class Criterion(NamedTuple):
@@ -65,7 +74,10 @@ class Criterion(NamedTuple):
 
 
 def criterion(
-    rule: Rule, variables: Float[Array, "*groups variables units"], members: Bool[Array, "*#groups units"]
+    rule: Rule,
+    period: Int[Array, ""],
+    variables: Float[Array, "*groups variables units"],
+    members: Bool[Array, "*#groups units"],
 ) -> Criterion:
     """Loadings whose sum over an arm has the distance as its squared norm.
 
@@ -73,13 +85,12 @@ def criterion(
     and its covariance is taken as (1 / n1 + 1 / n0) times the variables'. For even n this is the paper's 4 / n**2 rule.
     """
     size = members.sum(-1, dtype=variables.dtype)
-    spread = jnp.maximum(jnp.floor(size / 2) * jnp.ceil(size / 2), 1)
+    size_product = jnp.maximum(jnp.floor(size / 2) * jnp.ceil(size / 2), 1)
     basis, rank = whiten(variables, members)
     thresholds = jnp.asarray(rule.thresholds)[rank]
     if rule.root is None:
-        return Criterion(
-            basis * (size / jnp.sqrt(spread))[..., None, None], thresholds, jnp.ones_like(thresholds), rank
-        )
+        loadings = basis * (size / jnp.sqrt(size_product))[..., None, None]
+        return Criterion(loadings, rule.in_force(period, thresholds), jnp.ones_like(thresholds), rank)
 
     centred = centre(centre(variables, members[..., None, :]), members[..., None, :])
     rotated = jnp.matmul(rule.root, centred, precision="highest")
@@ -87,21 +98,19 @@ def criterion(
     trace = jnp.trace(covariance, axis1=-2, axis2=-1)
     varies = (trace > 0) & (rank > 0)
     trace = jnp.where(varies, trace, 1)
-    unit = trace / spread
+    unit = trace / size_product
     if rule.acceptance is None:
         thresholds /= unit
     else:
         weights = jnp.linalg.eigvalsh(covariance / trace[..., None, None])
         thresholds = weighted_chi2_quantile(weights, jnp.asarray(rule.acceptance))
-    loadings = rotated * (size / jnp.sqrt(spread * trace))[..., None, None]
-    return Criterion(loadings, jnp.where(varies, thresholds, jnp.inf), unit, rank)
+    loadings = rotated * (size / jnp.sqrt(size_product * trace))[..., None, None]
+    return Criterion(loadings, rule.in_force(period, jnp.where(varies, thresholds, jnp.inf)), unit, rank)
 
 
 def _root(design: Design, variables: int) -> np.ndarray | None:
     if isinstance(design.distance, str):
-        if design.distance == "euclidean":
-            return np.eye(variables)
-        return None
+        return np.eye(variables) if design.distance == "euclidean" else None
     form = np.array(design.distance)
     if len(form) != variables:
         raise InputError(

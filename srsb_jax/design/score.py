@@ -7,11 +7,12 @@ import numpy as np
 
 from srsb_jax.aliases import Json
 from srsb_jax.design.lags import Lags
+from srsb_jax.design.past import Past
+from srsb_jax.design.standardizing import Values
 from srsb_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from srsb_jax.design.past import Past, Values
-    from srsb_jax.sampling.arrays import Tensor
+    from srsb_jax.arrays import Tensor
 
 
 class Weights(NamedTuple):
@@ -42,7 +43,7 @@ class LearnedScore:
         for array in self.weights:
             array.flags.writeable = False
 
-    def __call__(self, past: "Past") -> "Tensor":
+    def __call__(self, past: Past) -> "Tensor":
         inputs = features(past.outcomes, past.covariates, past.known)[0]
         if inputs.shape[1] != len(self.weights.linear):
             raise InputError(
@@ -67,7 +68,7 @@ class LearnedScore:
         return f"LearnedScore({self.lags.outcomes} lags; held-out error: {errors})"
 
 
-def features(outcomes: "Values", covariates: "Values", known: "int | Tensor") -> tuple["Values", "Values"]:
+def features(outcomes: Values, covariates: Values, known: "int | Tensor") -> tuple[Values, Values]:
     """The score's inputs `(units, features)`, free of each period's level and scale, and the outcomes' scale.
 
     Lags from before the record began repeat the oldest known one. The arrays may be NumPy's or JAX's.
@@ -86,6 +87,7 @@ def features(outcomes: "Values", covariates: "Values", known: "int | Tensor") ->
 
 
 def predict(weights: Weights, inputs: "Tensor") -> "Tensor":
+    """`(rows,)`: inputs . linear + tanh(inputs . hidden + bias) . output."""
     # Sums of products, not matrix products, which an accelerator would round more coarsely.
     hidden = inputs.__array_namespace__().tanh((inputs[..., None] * weights.hidden).sum(-2) + weights.bias)
     return (inputs * weights.linear).sum(-1) + (hidden * weights.output).sum(-1)

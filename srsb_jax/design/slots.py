@@ -8,69 +8,74 @@ the rest: that is far tighter than a joint balance of all of them. Each such sea
 
 import itertools
 import math
-from collections.abc import Hashable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float, Int
 
+from srsb_jax.arrays import Tensor
 from srsb_jax.design.arms import slots_by_arm
 from srsb_jax.design.spec import Design
+from srsb_jax.design.strata import Strata
 from srsb_jax.errors import InputError, counted, some
-from srsb_jax.sampling.arrays import Tensor
-from srsb_jax.sampling.patterns import Patterns
+from srsb_jax.samplers.candidates.groups import Groups
 
 _MOST_CELLS = 2**27  # units times strata times blocks
 
 
-class Strata(NamedTuple):
-    codes: np.ndarray  # (units,)
-    names: tuple[Hashable, ...]
-
-    @classmethod
-    def of(cls, labels: Sequence[Hashable] | None) -> "Strata | None":
-        """Numbered as they first appear. One stratum is none."""
-        places = {name: place for place, name in enumerate(dict.fromkeys(() if labels is None else labels))}
-        if len(places) > 1:
-            return cls(np.array([places[name] for name in labels], np.int32), tuple(places))
-        return None  # type: ignore[union-attr]
-
-    @property
-    def members(self) -> np.ndarray:
-        """`(units, strata)` of 0 and 1."""
-        return (self.codes[:, None] == np.arange(len(self.names))).astype(float)
-
-
 class Stages(NamedTuple):
-    """The units stand in the order of their block and stratum. A stage takes some of them, from `start` on."""
+    """The searches of one draw. The units stand in the order of their block and stratum.
+
+    Attributes:
+        start: the place of each stage's first unit.
+        cells: 1 where a place is in a cell, which is a stratum of a block.
+        slots: the slot that each of a stage's groups becomes.
+        pool: its candidates.
+    """
 
     start: Int[Tensor, "*stages"]
-    cells: Float[Tensor, "*stages places cells"]  # of 0 and 1
-    slots: Int[Tensor, "*stages groups"]  # what each of its groups becomes
-    pool: Patterns
+    cells: Float[Tensor, "*stages places cells"]
+    slots: Int[Tensor, "*stages groups"]
+    pool: Groups
 
 
 class Slots(NamedTuple):
-    codes: Int[Tensor, " units"]  # of the strata
+    """All that the kernel needs to know of the arms and the strata.
+
+    Attributes:
+        codes, members: each unit's stratum, as a number and as a row of 0 and 1.
+        shares: of the arms.
+        arms: the equally likely ways to give the slots to the arms.
+        whole, blocked: the stages of a draw without blocks and of one with them; `None` where there is no such draw.
+    """
+
+    codes: Int[Tensor, " units"]
     members: Float[Tensor, "units strata"]
     shares: Float[Tensor, " arms"]
-    arms: Int[Tensor, "choices slots"]  # the equally likely ways to give the slots to the arms
+    arms: Int[Tensor, "choices slots"]
     whole: Stages | None
     blocked: Stages | None
 
     @property
+    def number(self) -> int:
+        return self.arms.shape[1]
+
+    @property
     def one_at_a_time(self) -> bool:
-        return self.arms.shape[1] > len(self.shares)
+        return self.number > len(self.shares)
 
     def splits(self) -> int:
         """How many different splits the smallest stage has, up to a million. Renaming the groups makes no other."""
-        pool = (self.blocked or self.whole).pool  # type: ignore[union-attr]
-        opening = np.asarray(pool.opening)
-        left = np.asarray(pool.left)
-        first = np.diff(left, prepend=0) >= 0
-        sizes = np.diff(opening, prepend=0, append=(left * first)[..., None])
-        logs = np.log(np.maximum(left, 1)).sum(1) - np.vectorize(math.lgamma)(sizes + 1).sum((1, 2))
-        return round(math.exp(min(logs.min() - math.lgamma(pool.planes + 2), 14)))
+        stages = self.blocked or self.whole
+        assert stages is not None
+        opening = np.asarray(stages.pool.opening)
+        left = np.asarray(stages.pool.left)
+        opens_a_cell = np.diff(left, prepend=0) >= 0
+        group_sizes = np.diff(opening, prepend=0, append=(left * opens_a_cell)[..., None])
+        log_orders = np.log(np.maximum(left, 1)).sum(1)
+        log_multinomials = log_orders - np.vectorize(math.lgamma)(group_sizes + 1).sum((1, 2))
+        log_renamings = math.lgamma(stages.pool.planes + 2)
+        return round(math.exp(min(log_multinomials.min() - log_renamings, 14)))
 
 
 def slots_of(design: Design, units: int, strata: Strata | None, previous: np.ndarray | None = None) -> Slots | None:
@@ -80,104 +85,53 @@ def slots_of(design: Design, units: int, strata: Strata | None, previous: np.nda
     design.check_base("strata" if design.halves else "several arms or unequal shares")
     strata = strata or Strata(np.zeros(units, np.int32), ("all",))
     sizes = np.bincount(strata.codes)
-    counts = slots_by_arm(design.arm_shares)
-    if units * len(sizes) * (counts.sum() if design.blocked else 1) > _MOST_CELLS:
+    by_arm = slots_by_arm(design.arm_shares)
+    slots = int(by_arm.sum())
+    if units * len(sizes) * (slots if design.blocked else 1) > _MOST_CELLS:
         raise InputError(f"{len(sizes):,} strata are too many for {units:,} units. Merge some of them.")
-    by_slot = _dealt(sizes, int(counts.sum()))
-    arms = _relabellings(counts, by_slot, strata)
-    peel = counts.sum() > len(counts)
-    by_block = by_slot
-    if previous is not None:
-        by_block = strata.members.T.astype(int) @ (previous[:, None] == np.arange(previous.max() + 1))
-    return Slots(
-        strata.codes,
-        strata.members,
-        np.array(design.arm_shares),
-        arms,
-        None if design.blocked and previous is not None else _stages(sizes[:, None], arms.shape[1], peel),
-        _stages(by_block, arms.shape[1], peel) if design.blocked else None,
-    )
+    _check_sizes(sizes, math.ceil(slots / by_arm.min()), strata)
 
-
-def is_judged_by_slots(design: Design, strata: Strata | None) -> bool:
-    """Whether arms that met the acceptance rule may lie further apart than the sum of its thresholds.
-
-    Unequal shares are balanced slot by slot. Blocks and strata seldom go evenly into the slots, and the imbalance that
-    this rounding leaves between the arms is no part of any slot's distance.
-    """
-    return bool(design.shares) and (design.blocked or strata is not None)
-
-
-def slot_distances(
-    variables: np.ndarray, rank: int, strata: Strata | None, blocks: np.ndarray, slots: np.ndarray
-) -> np.ndarray:
-    """The distance of each slot but the last from the later ones, as the search for unequal shares measures it.
-
-    Args:
-        variables: `(variables, units)`, of this `rank` within the strata.
-        blocks, slots: `(units,)`, each unit's slot in the last draw and in this one.
-    """
-    if strata is None:
-        codes = np.zeros(len(slots), int)
-    else:
-        codes = strata.codes
-    basis = np.linalg.svd(_centred(variables.T.astype(float), codes), full_matrices=False)[0][:, :rank]
-    whitened = basis * np.sqrt(len(slots) - codes.max())
-    distances = []
-    for slot in range(slots.max()):
-        left = slots >= slot
-        deviations = _centred(whitened[left], (codes + (codes.max() + 1) * blocks)[left])
-        chosen = slots[left] == slot
-        difference = np.zeros(rank)
-        for code in np.unique(codes[left]):
-            members = codes[left] == code
-            for sign, group in ((1, members & chosen), (-1, members & ~chosen)):
-                difference += sign * members.mean() * deviations[group].sum(0) / max(group.sum(), 1)
-        distances.append(chosen.sum() * (1 - chosen.mean()) * difference @ difference)
-    return np.array(distances)
-
-
-def _centred(values: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """`values[unit, variable]` less the mean of the unit's cell."""
-    members = cells[:, None] == np.unique(cells)
-    return values - members @ (members.T @ values / members.sum(0)[:, None])
-
-
-def some_slots(design: Design, arms: np.ndarray, strata: Strata | None, random: np.random.Generator) -> np.ndarray:
-    """Slots that these `arms` may have been made of: each arm's units go round its slots in a random order."""
-    counts = slots_by_arm(design.arm_shares)
-    if strata is None:
-        codes = np.zeros(len(arms), int)
-    else:
-        codes = strata.codes
-    order = np.lexsort((random.random(len(arms)), codes, arms))
-    slots = np.empty(len(arms), int)
-    slots[order] = (counts.cumsum() - counts)[arms[order]] + np.arange(len(arms)) % counts[arms[order]]
-    return slots
+    by_slot = _dealt(sizes, slots)
+    arms = _relabellings(by_arm, by_slot)
+    one_at_a_time = slots > len(by_arm)
+    whole = None
+    if not design.blocked or previous is None:
+        whole = _stages(sizes[:, None], slots, one_at_a_time)
+    blocked = None
+    if design.blocked:
+        by_block = by_slot
+        if previous is not None:
+            by_block = strata.members.T.astype(int) @ (previous[:, None] == np.arange(previous.max() + 1))
+        blocked = _stages(by_block, slots, one_at_a_time)
+    return Slots(strata.codes, strata.members, np.array(design.arm_shares), arms, whole, blocked)
 
 
 def _dealt(sizes: np.ndarray, slots: int) -> np.ndarray:
     """`(*cells, slots)`: the units go round the slots, cell after cell, so any run of cells is even to within one."""
     edges = np.r_[0, sizes.cumsum()][:, None]
-    return np.diff((edges + slots - 1 - np.arange(slots)) // slots, axis=0).reshape(*sizes.shape, slots)
+    dealt_so_far = (edges + slots - 1 - np.arange(slots)) // slots
+    return np.diff(dealt_so_far, axis=0).reshape(*sizes.shape, slots)
 
 
-def _relabellings(counts: np.ndarray, by_slot: np.ndarray, strata: Strata) -> np.ndarray:
-    """All orders of equal arms. For unequal shares, the turns of an order in which each arm is evenly spread."""
-    slots = int(counts.sum())
-    arms = np.repeat(np.arange(len(counts)), counts)
-    sizes = by_slot.sum(1)
-    least = -(-slots // counts.min())
-    _check_sizes(sizes, int(least), strata)
-    if slots == len(counts):
+def _relabellings(by_arm: np.ndarray, by_slot: np.ndarray) -> np.ndarray:
+    """All orders of equal arms. For unequal shares, the turns of an order in which each arm is evenly spread.
+
+    Args:
+        by_arm: `(arms,)`, how many slots each has.
+        by_slot: `(strata, slots)`, how many units each has.
+    """
+    slots = int(by_arm.sum())
+    if slots == len(by_arm):
         return np.array(list(itertools.permutations(range(slots))), np.int32)
-    ranks = np.concatenate([np.arange(count) for count in counts])
-    groups = np.vstack([by_slot, by_slot.sum(0)])
-    for offsets in np.random.default_rng(0).random((200, len(counts))):
-        order = arms[np.argsort((ranks + offsets[arms]) / counts[arms])]
+    arms = np.repeat(np.arange(len(by_arm)), by_arm)
+    rank_in_arm = np.concatenate([np.arange(count) for count in by_arm])
+    groups = np.vstack([by_slot, by_slot.sum(0)])  # each stratum, and all units
+    exact_sizes = np.outer(groups.sum(1), by_arm / slots)
+    for offsets in np.random.default_rng(0).random((200, len(by_arm))):
+        order = arms[np.argsort((rank_in_arm + offsets[arms]) / by_arm[arms])]
         turns = np.array([np.roll(order, turn) for turn in range(slots)], np.int32)
-        given = groups @ (turns[..., None] == np.arange(len(counts)))
-        if given.all() and np.abs(given - np.outer(groups.sum(1), counts / slots)).max() < 1 + 1e-9:
+        sizes = groups @ (turns[..., None] == np.arange(len(by_arm)))
+        if sizes.all() and np.abs(sizes - exact_sizes).max() < 1 + 1e-9:
             return turns
     raise InputError("These shares cannot be kept to within one unit in groups of these sizes. Use simpler shares.")
 
@@ -197,43 +151,54 @@ def _check_sizes(sizes: np.ndarray, least: int, strata: Strata) -> None:
     else:
         finding = f"The strata {names} have at most {counted(sizes[small].max(), 'unit')} each"
         remedy = "Merge them with others"
-    other_arms = ", or use fewer or more equal arms" if least > 2 else ""
-    raise InputError(f"{finding}, too few to give every arm one: that takes {least}. {remedy}{other_arms}.")
+    if least > 2:
+        remedy += ", or use fewer or more equal arms"
+    raise InputError(f"{finding}, too few to give every arm one: that takes {least}. {remedy}.")
 
 
-def _stages(sizes: np.ndarray, slots: int, peel: bool) -> Stages:
-    """From `sizes[stratum, block]`. Each stage has the sizes of its groups, `(blocks, strata, groups)`."""
+def _stages(sizes: np.ndarray, slots: int, one_at_a_time: bool) -> Stages:
+    """From `sizes[stratum, block]`: a stage for each slot but the last, or else for each block."""
     dealt = _dealt(sizes, slots).swapaxes(0, 1)
-    if peel:
+    becomes: list[tuple[int, ...]]
+    if one_at_a_time:
         groups = [np.stack([dealt[..., slot + 1 :].sum(-1), dealt[..., slot]], -1) for slot in range(slots - 1)]
         becomes = [(slots - 1, slot) for slot in range(slots - 1)]
         starts = np.zeros(slots - 1, int)
+        degrees_of_freedom = sizes.sum() - len(sizes) + 1
     else:
         groups = list(dealt[:, None])
-        becomes = [tuple(range(slots))] * len(dealt)  # type: ignore[list-item]
+        becomes = [tuple(range(slots))] * len(dealt)
         starts = sizes.sum(0).cumsum() - sizes.sum(0)
+        degrees_of_freedom = None
     capacity = max(int(each.sum()) for each in groups)
-    freedom = sizes.sum() - len(sizes) + 1 if peel else None
-    cells, *pool = map(np.stack, zip(*(_stage(each, capacity, freedom) for each in groups), strict=True))
-    return Stages(starts.astype(np.int32), cells, np.array(becomes, np.int32), Patterns(*pool))
+    stages = [_stage(each, capacity, degrees_of_freedom) for each in groups]
+    cells, *pool = map(np.stack, zip(*stages, strict=True))
+    return Stages(starts.astype(np.int32), cells, np.array(becomes, np.int32), Groups(*pool))
 
 
-def _stage(sizes: np.ndarray, capacity: int, freedom: int | None) -> tuple[np.ndarray, ...]:
-    """The distance is the sum over groups of n |mean - overall mean|**2, of means that weigh strata by their size.
-
-    `freedom` turns an orthonormal basis into variables of unit variance.
-    """
-    by_stratum = sizes.sum(0)
+def _stage(sizes: np.ndarray, capacity: int, degrees_of_freedom: int | None) -> tuple[np.ndarray, ...]:
+    """The cells, and the parts of a `Groups`, for `sizes[block, stratum, group]`, padded to `capacity` places."""
     by_cell = sizes.reshape(-1, sizes.shape[-1])
-    totals = by_stratum.sum(0)
+    cell_sizes = by_cell.sum(1)
     count = int(sizes.sum())
-    roots = np.sqrt(totals)
-    contrasts = roots[:, None] * np.linalg.svd(roots[None])[2][1:].T
-    weights = by_stratum.sum(1, keepdims=True) / max(count, 1) / np.maximum(by_stratum, 1)
-    values = weights[..., None] * contrasts * np.sqrt(freedom or count - by_stratum.any(1).sum() + 1)
-    cell = np.repeat(np.arange(len(by_cell)), by_cell.sum(1))
-    left = by_cell.sum(1).cumsum()[cell] - np.arange(count)
-    opening = by_cell.cumsum(1)[cell, :-1] * (left == by_cell.sum(1)[cell])[:, None]
+    cell = np.repeat(np.arange(len(by_cell)), cell_sizes)
     members = (cell[:, None] == np.arange(len(by_cell))).astype(float)
-    parts = members, opening.astype(np.int32), left.astype(np.int32), np.diff(values, axis=1)[cell % len(by_stratum)]
+    left = cell_sizes.cumsum()[cell] - np.arange(count)
+    opening = by_cell.cumsum(1)[cell, :-1] * (left == cell_sizes[cell])[:, None]
+    values = _contrast_values(sizes.sum(0), degrees_of_freedom)
+    steps = np.diff(values, axis=1)[cell % sizes.shape[1]]
+    parts = members, opening.astype(np.int32), left.astype(np.int32), steps
     return tuple(np.pad(part, [(0, capacity - count)] + [(0, 0)] * (part.ndim - 1)) for part in parts)
+
+
+def _contrast_values(sizes: np.ndarray, degrees_of_freedom: int | None) -> np.ndarray:
+    """`(strata, groups, contrasts)`: what a unit counts for in each contrast, from `sizes[stratum, group]`.
+
+    The squared contrasts add up to the sum over groups of n |mean - overall mean|**2, of means that weigh the strata by
+    their size. The root of the degrees of freedom turns an orthonormal basis into variables of unit variance.
+    """
+    count = int(sizes.sum())
+    roots = np.sqrt(sizes.sum(0))
+    contrasts = roots[:, None] * np.linalg.svd(roots[None])[2][1:].T
+    weights = sizes.sum(1, keepdims=True) / max(count, 1) / np.maximum(sizes, 1)
+    return weights[..., None] * contrasts * np.sqrt(degrees_of_freedom or count - sizes.any(1).sum() + 1)

@@ -15,6 +15,8 @@ from srsb_jax.design.blend import Blend
 from srsb_jax.design.lags import NOTHING, Lags, Transform
 from srsb_jax.design.score import LearnedScore
 from srsb_jax.errors import InputError
+from srsb_jax.samplers.builtin import SAMPLERS
+from srsb_jax.samplers.sampler import Sampler
 
 NAMES = ("complete", "blocked-complete", "srsb", "blocked-srsb")
 MOST_DRAWS = 10**9
@@ -30,7 +32,7 @@ class Design:
         threshold: the paper's c, in place of `acceptance`.
         blocked: split the previously treated units and the previous controls separately.
         sampler: `"rejection"`, uniform over the acceptable assignments, or `"swap"`, which is not uniform
-            but reaches far lower thresholds.
+            but reaches far lower thresholds; or a `Sampler` of your own.
         max_draws: after this many candidates the best is used. By default 20 / acceptance, and 20,000 for swap.
         balance: `Lags`, a `LearnedScore`, a JAX function of the whole `Past`, or `None` for nothing.
         distance: `"mahalanobis"`, `"euclidean"`, or a matrix A for the form theta' A theta in the variables' own units.
@@ -43,7 +45,7 @@ class Design:
     acceptance: float | None = None
     threshold: float | None = None
     blocked: bool = False
-    sampler: str = "rejection"
+    sampler: str | Sampler = "rejection"
     max_draws: int | None = None
     balance: Lags | LearnedScore | Transform | None = field(default_factory=Lags)
     distance: str | ArrayLike = "mahalanobis"
@@ -53,7 +55,8 @@ class Design:
     shares: Sequence[float] | None = None
 
     def __post_init__(self) -> None:
-        validate.one_of("sampler", self.sampler, ("rejection", "swap"))
+        if not isinstance(self.sampler, Sampler):
+            validate.one_of("sampler", self.sampler, SAMPLERS)
         validate.one_of("first_period", self.first_period, ("rerandomize", "complete"))
         self._set("blocked", bool(validate.one_of("value of blocked", self.blocked, (False, True))))
         if self.max_draws is not None:
@@ -63,22 +66,31 @@ class Design:
         self._set("distance", _checked_distance(self.distance))
         self._set("hold", validate.whole("hold", self.hold, 1, 10**5))
         self._set_arms()
-        if self.threshold is not None:
-            if self.acceptance is not None:
-                raise InputError("Both acceptance and threshold are set. Give only one of them.")
-            self._set("threshold", validate.number("threshold", self.threshold))
-            if self.threshold <= 0:
-                raise InputError(f"threshold is {self.threshold}. Give a positive number.")
-            return
-        if self.acceptance is None:
-            rate = _DEFAULT_ACCEPTANCE
+        if self.threshold is None:
+            self._set_acceptance()
         else:
+            self._set_threshold()
+
+    def _set_threshold(self) -> None:
+        if self.acceptance is not None:
+            raise InputError("Both acceptance and threshold are set. Give only one of them.")
+        threshold = validate.number("threshold", self.threshold)
+        if threshold <= 0:
+            raise InputError(f"threshold is {threshold}. Give a positive number.")
+        self._set("threshold", threshold)
+
+    def _set_acceptance(self) -> None:
+        rate = _DEFAULT_ACCEPTANCE
+        if self.acceptance is not None:
             rate = validate.number("acceptance", self.acceptance)
-        self._set("acceptance", rate)
         if not 0 < rate <= 1:
             raise InputError(f"acceptance is {rate}. Give a share in (0, 1], such as 0.01.")
-        if self.sampler == "rejection" and self.max_draws is None and 20 / rate > MOST_DRAWS:
-            raise InputError(f'Rejection cannot reach an acceptance of {rate:g}. Use sampler="swap", or set max_draws.')
+        if self.max_draws is None and self.search.draw_limit(rate) > MOST_DRAWS:
+            raise InputError(
+                f'{self.search.name.capitalize()} cannot reach an acceptance of {rate:g}. Use sampler="swap", or set '
+                "max_draws."
+            )
+        self._set("acceptance", rate)
 
     def _set_arms(self) -> None:
         self._set("arms", checked_arms(self.arms))
@@ -93,7 +105,7 @@ class Design:
 
     def check_base(self, base: str) -> None:
         """Refuse the options that do not go with this `base` design."""
-        if self.sampler != "rejection" or self.distance != "mahalanobis":
+        if self.search.needs_halves or self.distance != "mahalanobis":
             raise InputError(
                 f"The swap sampler and other distances than Mahalanobis work on plain halves, not with {base}. Leave "
                 "sampler and distance at their defaults."
@@ -121,6 +133,11 @@ class Design:
         return Design(blocked=blocked, acceptance=1.0, balance=None, hold=self.hold, arms=self.arms, shares=self.shares)
 
     @property
+    def search(self) -> Sampler:
+        """`sampler` as an object."""
+        return SAMPLERS[self.sampler] if isinstance(self.sampler, str) else self.sampler
+
+    @property
     def arm_names(self) -> tuple[str, ...]:
         return tuple(map(str, range(self.arms) if isinstance(self.arms, int) else self.arms))
 
@@ -130,6 +147,7 @@ class Design:
 
     @property
     def halves(self) -> bool:
+        """Whether there are two equal arms."""
         return self.arm_shares == (0.5, 0.5)
 
     @property
@@ -138,7 +156,9 @@ class Design:
 
     @property
     def name(self) -> str:
-        return NAMES[2 * self.rerandomizes + self.blocked]
+        """One of `NAMES`."""
+        name = "srsb" if self.rerandomizes else "complete"
+        return f"blocked-{name}" if self.blocked else name
 
     @property
     def lags(self) -> Lags:
@@ -156,13 +176,15 @@ class Design:
 
     def check_units(self, units: int) -> None:
         """Refuse too few `units`."""
-        least = math.ceil(1 / min(self.arm_shares) - 1e-9) ** (1 + self.blocked)
+        least = math.ceil(1 / min(self.arm_shares) - 1e-9)
+        if self.blocked:  # the smallest block needs that many
+            least **= 2
         if units < least:
             other = ", or use an unblocked design" if self.blocked else ""
             raise InputError(f"The {self.name} design needs at least {least} units, not {units}. Add units{other}.")
 
     def to_dict(self) -> Json:
-        """Plain values. Of a user's function only the name is kept, so `from_dict` refuses it."""
+        """Plain values. Of a user's function or sampler only the name is kept, so `from_dict` refuses it."""
         balance: Json | None = None
         if isinstance(self.balance, LearnedScore):
             balance = {"score": self.balance.to_dict()}
@@ -174,12 +196,16 @@ class Design:
         # Checkpoints hold a hash of this, so options that are newer than the format appear only when they are used.
         unused = {"hold": 1, "arms": 2, "shares": None}
         options = {name: value for name, value in vars(self).items() if (name, value) not in unused.items()}
+        if isinstance(self.sampler, Sampler):
+            options["sampler"] = {"object": repr(self.sampler)}
         return {"name": self.name, **options, "balance": balance}
 
     @classmethod
     def from_dict(cls, stored: Json) -> "Design":
         """From what `to_dict` has `stored`."""
         options = {key: value for key, value in stored.items() if key != "name"}
+        if isinstance(options.get("sampler"), dict):
+            raise InputError(f"A sampler of your own cannot be stored as data. Use one of: {', '.join(SAMPLERS)}.")
         if (balance := options["balance"]) is not None:
             if "function" in balance:
                 raise InputError("A Python function cannot be stored as data. Balance on Lags or on a learned score.")

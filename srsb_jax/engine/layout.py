@@ -1,5 +1,6 @@
 """How many paths run at once, and where."""
 
+import math
 import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -14,10 +15,9 @@ from srsb_jax.engine.compiling import AXIS
 from srsb_jax.engine.job import Job
 from srsb_jax.engine.memory import default_memory, working_memory
 from srsb_jax.errors import InputError
-from srsb_jax.sampling.shapes import MASSIVE_UNITS, power_of_two
+from srsb_jax.samplers.tiling import MASSIVE_UNITS, power_of_two
 
-# XLA sums over a single path in another order, which would change the last digits of its estimate.
-_LEAST_PATHS = 2
+_ACCELERATOR_PATHS = 2**16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,10 +42,12 @@ class Compute:
             raise InputError(f"memory is {self.memory}. Give a number of bytes, such as 2**30.")
         if self.chunk_size is not None:
             validate.whole("chunk_size", self.chunk_size, 1)
-        if self.devices is not None and not (
-            isinstance(self.devices, Sequence) and self.devices and all(isinstance(d, jax.Device) for d in self.devices)
-        ):
+        if self.devices is not None and not _are_devices(self.devices):
             raise InputError("devices must be a list of JAX devices, such as jax.devices()[:2].")
+
+
+def _are_devices(value: object) -> bool:
+    return isinstance(value, Sequence) and len(value) > 0 and all(isinstance(each, jax.Device) for each in value)
 
 
 class Layout(NamedTuple):
@@ -57,43 +59,68 @@ class Layout(NamedTuple):
 def lay_out(job: Job, replications: int, compute: Compute, jobs: int = 1) -> Layout:
     """`jobs` of about this size run side by side."""
     devices = list(compute.devices or jax.devices())
-    local = max(1, len(devices) // len({device.process_index for device in devices}))
-    on_cpu = devices[0].platform == "cpu"
-    # Across hosts every process must make the same calls in the same order.
-    if on_cpu and local == len(devices):
+    local = _on_one_host(devices)
+    threads = 1  # across hosts, every process must make the same calls in the same order
+    if devices[0].platform == "cpu" and local == len(devices):
         threads = max(1, cores() // local)
-    else:
-        threads = 1
     paths = compute.chunk_size
-    group = job.program.method.group
     if paths is None:
-        memory = compute.memory or default_memory(devices) * (1 if on_cpu else local)
-        fixed, each = working_memory(job)
-        if compute.memory and (needed := local * (fixed + _LEAST_PATHS * each)) > memory:
-            raise InputError(
-                f"The smallest chunk needs about {needed:,} bytes, more than memory={memory:,.0f}. "
-                "Raise the budget, or balance on fewer lags."
-            )
-        threads = min(threads, max(1, int(memory // (local * (fixed + _LEAST_PATHS * each)))))
-        room = max(1, int(memory / (local * threads) - fixed) // each)
-        # On a CPU, enough paths to share the cost of the pool and few enough to stay near the cache.
-        if on_cpu:
-            ideal = min(1024, max(128, 2**20 // job.program.sizes.units))
-        else:
-            ideal = 2**16
-        workers = -(-threads // jobs) * len(devices)
-        paths = power_of_two(min(ideal, room, 2 * -(-replications // workers) - 1))
-        if job.program.sizes.units > MASSIVE_UNITS:  # a padded path would cost more than another program
-            paths = -(-replications // (workers * -(-replications // (workers * min(ideal, room)))))
-    paths = max(_LEAST_PATHS, min(paths, power_of_two(2 * replications - 1)))
-    return Layout(Mesh(np.array(devices), (AXIS,)), paths - paths % group if paths > group else paths, threads)
+        threads, room = _within_budget(job, compute.memory, devices, threads)
+        workers = math.ceil(threads / jobs) * len(devices)
+        paths = _best_chunk(job, replications, workers, min(room, _ideal_chunk(job, devices[0])))
+    paths = max(job.least_paths, min(paths, _power_of_two_above(replications)))
+    if paths > job.group:
+        paths -= paths % job.group
+    return Layout(Mesh(np.array(devices), (AXIS,)), paths, threads)
+
+
+def _on_one_host(devices: Sequence[jax.Device]) -> int:
+    return max(1, len(devices) // len({device.process_index for device in devices}))
+
+
+def _within_budget(job: Job, budget: float | None, devices: Sequence[jax.Device], threads: int) -> tuple[int, int]:
+    """How many of the `threads` the memory allows, and how many paths in each chunk."""
+    local = _on_one_host(devices)
+    memory = budget or default_memory(devices) * (1 if devices[0].platform == "cpu" else local)
+    fixed, per_path = working_memory(job)
+    smallest = local * (fixed + job.least_paths * per_path)
+    if budget and smallest > budget:
+        raise InputError(
+            f"The smallest chunk needs about {smallest:,} bytes, more than memory={memory:,.0f}. "
+            "Raise the budget, or balance on fewer lags."
+        )
+    threads = min(threads, max(1, int(memory // smallest)))
+    return threads, max(1, int(memory / (local * threads) - fixed) // per_path)
+
+
+def _ideal_chunk(job: Job, device: jax.Device) -> int:
+    """On a CPU, enough paths to share the cost of the pool and few enough to stay near the cache."""
+    if device.platform != "cpu":
+        return _ACCELERATOR_PATHS
+    return min(1024, max(128, 2**20 // job.program.sizes.units))
+
+
+def _best_chunk(job: Job, replications: int, workers: int, most: int) -> int:
+    """As a rule a power of two, so that runs of other sizes find the program compiled."""
+    if job.program.sizes.units <= MASSIVE_UNITS:
+        return min(power_of_two(most), _power_of_two_above(math.ceil(replications / workers)))
+    # Here a padded path would cost more than another program.
+    rounds = math.ceil(replications / (workers * most))
+    return math.ceil(replications / (workers * rounds))
+
+
+def _power_of_two_above(least: int) -> int:
+    return power_of_two(2 * least - 1)
 
 
 def chunks_of(start: int, stop: int, paths: int, group: int) -> Iterator[tuple[int, int]]:
     """Each chunk's first replication and length. A chunk is whole groups, from before `start` if need be, or in one."""
-    first = start - start % group if paths > group else start
+    has_whole_groups = paths > group
+    first = start - start % group if has_whole_groups else start
     while first < stop:
-        count = min(paths, stop - first, paths if paths > group else group - first % group)
+        count = min(paths, stop - first)
+        if not has_whole_groups:
+            count = min(count, group - first % group)
         yield first, count
         first += count
 

@@ -8,10 +8,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from srsb_jax.design.drawing import Method
 from srsb_jax.engine.job import Job
-from srsb_jax.sampling.bits import word_count
-from srsb_jax.sampling.shapes import piece_size, search_shape
+from srsb_jax.samplers.tiling import Footprint
 
 _CPU_MEMORY = 3 * 2**29  # more makes a CPU no faster
 _UNKNOWN_MEMORY = 8 * 2**30
@@ -44,39 +42,14 @@ def _host_memory() -> int:
 def working_memory(job: Job) -> tuple[int, int]:
     """A generous count of a chunk's bytes: those that it needs anyway, and those for each path."""
     program = job.program
-    window = job.program.window
-    (units, _, variables, _) = job.program.sizes
-    state = sum(np.size(leaf) for leaf in jax.tree.leaves(program.mechanism.start(job.inputs.population)))
-    lags = window.outcomes + window.treatments + 2 * window.delay
-    fixed, searching = step_floats(units, variables, program.method)
-    each = (4 + 2 * lags + variables * (program.transform is not None)) * units + 2 * state + searching
-    if (slots := job.inputs.rule.slots) is not None:  # it neither works in pieces nor packs its random bits
-        group = program.method.group
-        planes = len(slots.shares) - 1
-        shape = search_shape(2, group, variables, units, group, program.method.accelerator)
-        lane = units * (shape.stretch * (3 + planes) + 3 * planes * shape.batch + shape.tile * variables)
-        fixed = fixed + shape.lanes * lane
-        each = each + (10 + 6 * variables) * units + program.method.accelerator * lane // group
-    each += sum(recorder.floats(program.sizes) for recorder in program.recorders)
+    kernel = program.kernel
+    units, _, variables, _ = program.sizes
+    population = sum(np.size(leaf) for leaf in jax.tree.leaves(program.mechanism.start(job.inputs.population)))
+    past = np.size(job.inputs.state.outcomes) + np.size(job.inputs.state.treatments)
+    transformed = 0 if kernel.transform is None else variables * units
+    recorded = sum(recorder.floats(program.sizes) for recorder in program.recorders)
+    # What the scan carries is there twice: before a period, and after it.
+    scanning = Footprint(0, 4 * units + 2 * (population + past) + transformed + recorded)
+    total = scanning + kernel.base.footprint(kernel.search, units, variables)
     size = jax.dtypes.canonicalize_dtype(float).itemsize
-    return size * fixed, size * each
-
-
-def step_floats(units: int, variables: int, method: Method) -> tuple[int, int]:
-    """The numbers that the step holds anyway, and those for each path."""
-    blocks = 1 + bool(method.block_capacity)
-    group = method.group
-    accelerator = method.accelerator
-    shape = search_shape(2 * blocks, group, variables, units, group, accelerator)
-    # One lane's packed candidates with the generator's own arrays, and a batch of them unpacked.
-    lane = shape.stretch * (6 * word_count(units) + 64) + 2 * shape.batch * min(units, shape.segment)
-    product = 2 * variables * (shape.batch + min(units, shape.segment))
-    arranging = (4 + 4 * variables + 4 * (blocks - 1)) * units
-    kept = (variables + blocks - 1 + (method.sampler == "swap") * variables) * (units + 2048 * (units > 2048)) + 64
-    if accelerator:
-        return 2**18 + blocks * lane, blocks * (-(-lane // group) + product) + arranging + kept
-    piece = piece_size(2**20, variables, units, accelerator)
-    pieces = piece < 2**20
-    return 2**16 + shape.lanes * (lane + shape.tile * product) + 2 * pieces * piece * arranging, kept + (
-        not pieces
-    ) * arranging
+    return size * total.fixed, size * total.per_path

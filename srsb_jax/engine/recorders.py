@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from jaxtyping import Array, Bool, Float
 
-from srsb_jax.design.drawing import Assignment, Balance
 from srsb_jax.estimators.recording import Period, Recorder, Sizes
+from srsb_jax.kernels.base import Balance
 
 
 @dataclass(frozen=True)
@@ -26,18 +26,28 @@ class Acceptance(Recorder):
 
 @dataclass(frozen=True)
 class Balances(Recorder):
-    """The balancing variables, and the balance that was reached on them."""
+    """The balance that was reached."""
 
-    def update(self, data: None, state: None, period: Period) -> tuple[None, tuple[Array, Balance]]:
-        return None, (period.variables.stacked(), period.balance)
+    def update(self, data: None, state: None, period: Period) -> tuple[None, Balance]:
+        return None, period.balance
+
+
+@dataclass(frozen=True)
+class BalancingVariables(Recorder):
+    """`(variables, units)` in each period."""
+
+    def update(self, data: None, state: None, period: Period) -> tuple[None, Array]:
+        return None, period.variables.stacked()
 
     def floats(self, sizes: Sizes) -> int:
-        return 2 * sizes.periods * (sizes.units * sizes.variables + 10)
+        return 2 * sizes.periods * sizes.units * sizes.variables
 
 
 @dataclass(frozen=True)
 class Assignments(Recorder):
-    def update(self, data: None, state: None, period: Period) -> tuple[None, Assignment]:
+    """Each unit's arm."""
+
+    def update(self, data: None, state: None, period: Period) -> tuple[None, Array]:
         return None, period.assignment
 
     def floats(self, sizes: Sizes) -> int:
@@ -45,7 +55,20 @@ class Assignments(Recorder):
 
 
 @dataclass(frozen=True)
+class SlotNumbers(Recorder):
+    """Each unit's slot, or `None` under plain halves."""
+
+    def update(self, data: None, state: None, period: Period) -> tuple[None, Array | None]:
+        return None, period.slots
+
+    def floats(self, sizes: Sizes) -> int:
+        return 2 * sizes.periods * sizes.units
+
+
+@dataclass(frozen=True)
 class Outcomes(Recorder):
+    """Each unit's outcome, standardized."""
+
     def update(self, data: None, state: None, period: Period) -> tuple[None, Float[Array, "paths units"]]:
         return None, period.outcomes
 

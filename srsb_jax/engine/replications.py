@@ -7,7 +7,7 @@ import numpy as np
 from srsb_jax import validate
 from srsb_jax.aliases import Seed
 from srsb_jax.engine.layout import Compute
-from srsb_jax.sampling.bits import derived_key, seed_key
+from srsb_jax.samplers.seeds import derived_key, seed_key
 
 
 class Replications(NamedTuple):

@@ -1,25 +1,23 @@
 """Run jobs' replications in chunks, in order, on every device."""
 
-import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
+from dataclasses import replace
 from functools import partial
 from itertools import islice
-from typing import TYPE_CHECKING, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from srsb_jax.aliases import Tree
-from srsb_jax.engine.compiling import Target, compiled_scan
+from srsb_jax.engine.compiling import compiled_scan, mesh_of
 from srsb_jax.engine.job import Job
 from srsb_jax.engine.layout import Layout, chunks_of, lay_out
+from srsb_jax.engine.progress import progress_bar
 from srsb_jax.engine.replications import Replications
 from srsb_jax.estimators.recording import Trace
-
-if TYPE_CHECKING:
-    from tqdm import tqdm
 
 T = TypeVar("T")
 
@@ -39,11 +37,12 @@ def run(requests: Sequence[Request], label: str = "") -> Iterator[tuple[int, Tra
     def calls() -> Iterator[Callable[[], tuple[int, int, Trace]]]:
         for index, (request, layout) in enumerate(zip(requests, layouts, strict=True)):
             job, replications, start = request
-            if start < replications.number:
-                execute = compiled_scan(job, layout.paths, layout.mesh, replications.key)
-                waiting = chunks_of(start, replications.number, layout.paths, job.program.method.group)
-                while chunks := list(islice(waiting, layout.mesh.size)):
-                    yield partial(_call, index, request, layout, execute, chunks)
+            if start >= replications.number:
+                continue
+            execute = compiled_scan(job, layout.paths, layout.mesh, replications.key)
+            waiting = chunks_of(start, replications.number, layout.paths, job.group)
+            while chunks := list(islice(waiting, layout.mesh.size)):
+                yield partial(_run_chunks, index, request, layout, execute, chunks)
 
     total = sum(each.replications.number for each in requests)
     done = sum(each.start for each in requests)
@@ -53,21 +52,23 @@ def run(requests: Sequence[Request], label: str = "") -> Iterator[tuple[int, Tra
             yield index, trace
 
 
-def _call(
+def _run_chunks(
     index: int, request: Request, layout: Layout, execute: Callable[[np.ndarray], Tree], chunks: list[tuple[int, int]]
 ) -> tuple[int, int, Trace]:
-    """A chunk on each device, without the paths and periods that are padding."""
-    records = _fetch(execute(np.array(chunks + [(0, 0)] * (layout.mesh.size - len(chunks)), np.int32)))
+    """A chunk on each device. Returns the `index`, the number of paths, and their trace without any padding."""
+    idle = [(0, 0)] * (layout.mesh.size - len(chunks))
+    records = _fetch(execute(np.array(chunks + idle, np.int32)))
     wanted = [np.arange(max(0, request.start - first), count) for first, count in chunks]
     rows = np.concatenate([device * layout.paths + each for device, each in enumerate(wanted)])
-    kept = slice(rows[0], rows[-1] + 1) if len(chunks) == 1 else rows
-    records = jax.tree.map(lambda part: part[kept, : len(request.job.levels)], records)
+    kept = slice(rows[0], rows[-1] + 1) if len(chunks) == 1 else rows  # a slice copies nothing
+    records = jax.tree.map(lambda part: part[kept, : request.job.periods], records)
     return index, len(rows), dict(zip(request.job.program.recorders, records, strict=True))
 
 
 def in_threads(calls: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
     """The results in order. One call more than there are threads keeps them busy while the caller works."""
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
+    in_flight = threads + (threads > 1)
     waiting = iter(calls)
     pending: deque[Future[T]] = deque()
 
@@ -78,9 +79,7 @@ def in_threads(calls: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
     pool = ThreadPoolExecutor(threads)
     try:
         while True:
-            pending.extend(
-                pool.submit(as_here, call) for call in islice(waiting, threads + (threads > 1) - len(pending))
-            )
+            pending.extend(pool.submit(as_here, call) for call in islice(waiting, in_flight - len(pending)))
             if not pending:
                 return
             yield pending.popleft().result()
@@ -94,22 +93,15 @@ def retrace(job: Job, assignments: np.ndarray) -> Trace:
         devices = jax.local_devices(backend="cpu")
     except RuntimeError:
         devices = jax.local_devices()
-    job = job._replace(inputs=job.inputs._replace(followed=assignments.T), brief=True)
+    job = replace(job.with_inputs(followed=assignments.T), fast_compile=True)
     with jax.enable_x64(True):
-        execute = compiled_scan(job, 1, Target.on(devices[0]).mesh, np.zeros(2, np.uint32))
-        return dict(zip(job.program.recorders, _fetch(execute(np.array([[0, 1]], np.int32))), strict=True))
-
-
-def progress_bar(show: bool | None, total: int, unit: str, label: str = "", done: int = 0) -> "tqdm":
-    """A text bar, which needs no notebook extension and is drawn in place in notebooks too."""
-    from tqdm import tqdm
-
-    attended = "ipykernel" in sys.modules or sys.stderr.isatty()
-    hidden = not (attended if show is None else show) or jax.process_index() > 0
-    return tqdm(None, label, total, initial=done, unit=unit, disable=hidden, delay=0 if show else 2, leave=False)
+        execute = compiled_scan(job, 1, mesh_of(devices[0]), np.zeros(2, np.uint32))
+        records = _fetch(execute(np.array([[0, 1]], np.int32)))
+    return dict(zip(job.program.recorders, records, strict=True))
 
 
 def _fetch(records: Tree) -> Tree:
+    """To the host, from all hosts."""
     if jax.tree.leaves(records)[0].is_fully_addressable:
         return jax.tree.map(np.asarray, records)
     from jax.experimental import multihost_utils

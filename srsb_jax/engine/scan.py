@@ -1,4 +1,4 @@
-"""The one loop: build the balancing variables from the past, draw an assignment, observe, record."""
+"""The one loop: the kernel assigns, the population responds, the kernel observes, and the recorders take notes."""
 
 from functools import partial
 from typing import NamedTuple
@@ -10,28 +10,35 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, Shaped, UInt32
 
 from srsb_jax.aliases import Tree
-from srsb_jax.design.drawing import Address, Balance, Drawn, Method
-from srsb_jax.design.lags import Transform, Window
-from srsb_jax.design.lens import Lens, Memory
-from srsb_jax.design.past import Variables, balancing_variables
-from srsb_jax.design.rule import Rule
-from srsb_jax.design.slotted import assignment_type
-from srsb_jax.design.step import block_members, measure, step
+from srsb_jax.arrays import Tensor
+from srsb_jax.design.blend import Blend
+from srsb_jax.engine.presentation import Presentation
 from srsb_jax.estimators.recording import Period, Recorder, Sizes
+from srsb_jax.kernels.addresses import Address
+from srsb_jax.kernels.base import Parameters
+from srsb_jax.kernels.batch import BatchKernel, Circumstances
+from srsb_jax.kernels.halves import block_members
+from srsb_jax.kernels.state import Revision, State
 from srsb_jax.populations.source import Mechanism
-from srsb_jax.sampling.arrays import Tensor
-from srsb_jax.sampling.orders import Orders
 
 
 class Program(NamedTuple):
     """All that shapes the compiled code. It holds no data, effect or threshold."""
 
     mechanism: Mechanism
+    kernel: BatchKernel
     sizes: Sizes
-    window: Window
-    transform: Transform | None
-    method: Method
-    recorders: tuple[Recorder, ...]
+    recorders: tuple[Recorder, ...] = ()
+
+    @property
+    def is_told_by_its_repr(self) -> bool:
+        """Whether it has no function or weights of the user's, so that its text says what it computes."""
+        return (
+            self.mechanism.is_table
+            and isinstance(self.kernel.transform, Blend | None)
+            and self.kernel.search.version is None
+            and not any(recorder.calls_users_code for recorder in self.recorders)
+        )
 
 
 class Schedule(NamedTuple):
@@ -40,23 +47,34 @@ class Schedule(NamedTuple):
 
 
 class Inputs(NamedTuple):
-    """The program's arguments."""
+    """The program's arguments.
 
-    population: Tree  # the mechanism's data
-    lens: Lens
-    rule: Rule
-    orders: Orders | None
-    recorded: tuple[Tree, ...]  # each recorder's data
-    periods: Int[Tensor, ""]  # those after this many are padding
-    counted: Bool[Tensor, "periods units"] | None = None  # the units in the estimate, if not all
-    followed: Shaped[Tensor, "periods units"] | None = None  # assignments to measure, in place of drawing
-    schedule: Schedule | None = None  # if not every period draws and runs
+    Attributes:
+        population: the mechanism's data.
+        state: where every path starts.
+        periods: those after this many are padding.
+        recorded: each recorder's data.
+        counted: the units in the estimate, if not all.
+        followed: assignments to measure, in place of drawing.
+        schedule: if not every period draws and runs.
+        revisions: if the design saw other values than the population has now.
+    """
+
+    population: Tree
+    presentation: Presentation
+    parameters: Parameters
+    state: State
+    periods: Int[Tensor, ""]
+    recorded: tuple[Tree, ...] = ()
+    counted: Bool[Tensor, "periods units"] | None = None
+    followed: Shaped[Tensor, "periods units"] | None = None
+    schedule: Schedule | None = None
+    revisions: Revision | None = None
 
 
 class _Carry(NamedTuple):
     population: Tree
-    memory: Memory
-    last: Drawn
+    state: State
     recorders: tuple[Tree, ...]
 
 
@@ -64,60 +82,61 @@ def run_paths(
     program: Program, paths: int, inputs: Inputs, key: UInt32[Array, " 2"], chunk: Int[Array, " 2"]
 ) -> tuple[Tree, ...]:
     """Each recorder's record of `paths` replications. `chunk` has the first one's number, and how many are wanted."""
-    mechanism = program.mechanism
-    lens = inputs.lens
-    rule = inputs.rule
-    schedule = inputs.schedule
+    replications = chunk[0].astype(jnp.uint32) + lax.iota(np.uint32, paths)
+    address = Address(key, replications, lax.iota(np.int32, paths) < chunk[1], jnp.asarray(inputs.state.period))
     recorders = list(zip(program.recorders, inputs.recorded, strict=True))
-    respond = jax.vmap(mechanism.respond, in_axes=(None, 0, 0, 0, None))
 
-    def draw(variables: Variables, last: Drawn, number: Array) -> Drawn:
-        if inputs.followed is not None:
-            given = jnp.asarray(inputs.followed)[number][None].astype(last.assignment.dtype)
-            return Drawn(given, last.slots, measure(rule, number, variables, last.assignment, given))
-        address = Address(key, inputs.orders, chunk[0], chunk[1] * (number < inputs.periods), number)
-        return step(program.method, rule, address, variables, last.blocks)
-
-    def applied(assignment: Array, number: Array) -> Array:
-        if schedule is None:
-            return assignment
-        return assignment * jnp.asarray(schedule.runs)[number]
-
-    def one_period(carry: _Carry, number: Array) -> tuple[_Carry, tuple[Tree, ...]]:
-        covariates = mechanism.covariates(inputs.population, number)
-        previous = carry.last.assignment
-        past = lens.see(program.window, carry.memory, covariates, number)
-        variables, invalid = balancing_variables(past, program.transform)
-
-        drawing = partial(draw, variables, carry.last, number)
-        if schedule is None:
-            drawn = drawing()
-        else:
-            drawn = lax.cond(schedule.draws[number], drawing, lambda: carry.last)
-        assignment, _, balance = drawn
-
-        arms = applied(previous, number - 1), applied(assignment, number)
-        population, residuals, shifts = respond(inputs.population, carry.population, *arms, number)
-        outcomes = residuals + shifts
-        memory = lens.remember(carry.memory, covariates, assignment, outcomes, number)
-
-        blocks = block_members(rule, previous)
-        counted = jax.tree.map(lambda table: table[number], inputs.counted)
-        period = Period(
-            number, covariates, variables, invalid, previous, blocks, assignment, balance, residuals, outcomes, counted
-        )
-        updates = [
-            each.update(data, state, period) for (each, data), state in zip(recorders, carry.recorders, strict=True)
-        ]
-        states, rows = zip(*updates, strict=True)
-        return _Carry(population, memory, drawn._replace(balance=carry.last.balance), states), rows
-
-    nobody = jnp.zeros((paths, program.sizes.units), assignment_type(rule.slots))
+    population = program.mechanism.start(inputs.population)
     start = _Carry(
-        jax.tree.map(lambda x: jnp.broadcast_to(x, (paths, *jnp.shape(x))), mechanism.start(inputs.population)),
-        lens.start(program.window, paths),
-        Drawn(nobody, None if rule.slots is None else nobody.astype(jnp.int32), Balance.undrawn(paths)),
-        tuple(each.start(data, paths, program.sizes) for each, data in recorders),
+        population=jax.tree.map(lambda part: jnp.broadcast_to(part, (paths, *jnp.shape(part))), population),
+        state=inputs.state.repeated(paths),
+        recorders=tuple(recorder.start(data, paths, program.sizes) for recorder, data in recorders),
     )
+    one_period = partial(_one_period, program, inputs, address)
     end, rows = lax.scan(one_period, start, lax.iota(np.int32, program.sizes.periods))
-    return tuple(each.finish(*parts) for each, *parts in zip(program.recorders, end.recorders, rows, strict=True))
+    records = zip(recorders, end.recorders, rows, strict=True)
+    return tuple(recorder.finish(data, state, its_rows) for (recorder, data), state, its_rows in records)
+
+
+def _one_period(
+    program: Program, inputs: Inputs, address: Address, carry: _Carry, number: Int[Array, ""]
+) -> tuple[_Carry, tuple[Tree, ...]]:
+    mechanism, kernel = program[:2]
+    schedule = inputs.schedule
+
+    def now(tables: Tree, periods_back: int = 0) -> Tree:
+        return jax.tree.map(lambda table: jnp.asarray(table)[number - periods_back], tables)
+
+    covariates = mechanism.covariates(inputs.population, number)
+    wanted = address.wanted & (number < inputs.periods)
+    address = address._replace(wanted=wanted, period=jnp.asarray(carry.state.period))
+    circumstances = Circumstances(now(schedule and schedule.draws), now(inputs.revisions), now(inputs.followed))
+    seen = inputs.presentation.covariates(covariates, number)
+    state, step = kernel.assign(inputs.parameters, address, carry.state, seen, circumstances)
+
+    previous = jnp.asarray(state.previous.assignment)
+    assignment = jnp.asarray(state.current.assignment)
+    applied = previous, assignment
+    if schedule is not None:
+        applied = previous * now(schedule.runs, 1), assignment * now(schedule.runs)
+    respond = jax.vmap(mechanism.respond, in_axes=(None, 0, 0, 0, None))
+    population, response = respond(inputs.population, carry.population, *applied, number)
+
+    period = Period(
+        number=number,
+        covariates=covariates,
+        variables=step.variables,
+        invalid=step.invalid,
+        balance=step.balance,
+        previous=previous,
+        assignment=assignment,
+        slots=state.current.slots,  # type: ignore[arg-type]
+        blocks=block_members(inputs.parameters.rule, previous),
+        residuals=response.residuals,
+        outcomes=response.outcomes,
+        counted=now(inputs.counted),
+    )
+    recorders = zip(program.recorders, inputs.recorded, carry.recorders, strict=True)
+    states, rows = zip(*(recorder.update(data, own, period) for recorder, data, own in recorders), strict=True)
+    state = kernel.observe(state, inputs.presentation.outcomes(response.outcomes, number))
+    return _Carry(population, state, states), rows

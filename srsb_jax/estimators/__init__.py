@@ -1,1 +1,1 @@
-"""What is estimated: estimands, the records that they rest on, and their variances."""
+"""What is estimated, the totals that an estimate rests on, and its variance."""

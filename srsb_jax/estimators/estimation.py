@@ -1,24 +1,27 @@
-"""The options of an analysis, which travel together."""
+"""The options of an analysis, which travel together until the design and the data are known."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from srsb_jax import validate
-from srsb_jax.design.slots import Strata
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError
-from srsb_jax.estimators.estimands import AllUnits, Estimand, StayGroups
-from srsb_jax.estimators.general import General, Ratio
+from srsb_jax.estimators.estimand import Estimand
+from srsb_jax.estimators.estimands import usual_estimand
+from srsb_jax.estimators.estimator import Data, Estimator, Method
 from srsb_jax.estimators.plugin import PluginVariances
 from srsb_jax.estimators.recording import Recorder, Sizes
 from srsb_jax.estimators.variance import Variance
 
 
 class Estimation(NamedTuple):
-    """What is estimated, and how its Wald interval is made."""
+    """What is estimated, and how its Wald interval is made. `estimand` is the user's own, if there is one."""
 
-    estimand: Estimand = AllUnits()
+    carryover: int = 0
+    method: Method = Method()
     variance: Variance = Variance()
     level: float = 0.95
+    estimand: Estimand | None = None
 
     @classmethod
     def checked(
@@ -29,57 +32,60 @@ class Estimation(NamedTuple):
         adjust: bool = False,
         level: float = 0.95,
         variance: str = "cosine",
+        estimand: Estimand | None = None,
         **prediction: Any,
     ) -> "Estimation":
         """From the arguments of `analyze`."""
-        kind = {0: AllUnits, 1: StayGroups}.get(validate.whole("carryover", carryover, most=1000), General)
+        carryover = validate.whole("carryover", carryover, most=1000)
+        if estimand is not None:
+            validate.instance("estimand", estimand, Estimand, "an instance of your subclass of srsb.Estimand")
+            if carryover not in (0, estimand.carryover):
+                raise InputError(f"The estimand has a carryover of {estimand.carryover}. Leave out carryover.")
+            carryover = validate.whole("The estimand's carryover", estimand.carryover, most=1000)
         validate.one_of("value of adjust", adjust, (False, True))
-        estimand = kind(int(carryover), validate.one_of("weights", weights, ("means", "fixed")), adjust)
-        return cls(estimand, Variance(kind=variance, **prediction), validate.probability("level", level))
+        method = Method(validate.one_of("weights", weights, ("means", "fixed")), adjust)
+        level = validate.probability("level", level)
+        return cls(carryover, method, Variance(kind=variance, **prediction), level, estimand)
 
-    def under(self, design: Design, strata: Strata | None, ratio: Ratio | None) -> "Estimation":
-        """With the estimand that fits this design and these data."""
-        own = self.estimand
-        if design.halves and design.hold == 1 and not (strata or ratio or isinstance(own, General)):
-            return self
-        if own.weights != "means" or self.variance.kind != "cosine":
+    def with_method(self, **changes: Any) -> "Estimation":
+        return self._replace(method=self.method._replace(**changes))
+
+    def estimand_under(self, design: Design) -> Estimand:
+        if self.estimand is None:
+            return usual_estimand(self.carryover, design.hold)
+        return replace(self.estimand, hold=design.hold)
+
+    def is_papers(self, design: Design, has_strata_or_ratio: bool) -> bool:
+        """Whether it is one of the paper's two estimands. Its weights and variances are refused for any other."""
+        if design.halves and not has_strata_or_ratio and self.estimand_under(design).chance:
+            return True
+        if self.method.weights != "means" or self.variance.kind != "cosine":
             raise InputError(
-                "The paper's fixed weights and variances are for two equal arms, redrawn in every period, without "
-                "strata, a ratio or a carryover above 1. Leave weights and variance at their defaults."
+                "The paper's fixed weights and variances are for its own estimands with two equal arms, redrawn in "
+                "every period, without strata, a ratio or a carryover above 1. Leave weights and variance at their "
+                "defaults."
             )
-        members = strata and strata.members
-        arms = len(design.arm_names)
-        return self._replace(
-            estimand=General(
-                own.carryover,
-                own.weights,
-                own.adjust,
-                design.hold,
-                arms,
-                members,
-                ratio,
-                fixed_effects=own.fixed_effects,
-                of_numerator=own.of_numerator,
-            )
-        )  # type: ignore[arg-type]
+        return False
+
+    def estimator(self, design: Design, data: Data) -> Estimator:
+        is_papers = self.is_papers(design, data.strata is not None or data.ratio is not None)
+        return Estimator(self.estimand_under(design), self.method, data, self.variance, self.level, is_papers)
 
     def variance_recorders(self, design: Design, sizes: Sizes) -> list[Recorder]:
-        """What the variance needs beyond the terms, after checking that it goes with this design."""
-        estimand, variance, _ = self
-        if variance.kind == "prediction" and variance.block_size <= estimand.carryover:
+        """What the variance needs beyond the period estimates, after checking that it goes with this design."""
+        if self.variance.kind == "prediction" and self.variance.block_size <= self.carryover:
             raise InputError("With carryover a block of 1 period is empty. Set block_size to 2 or more.")
-        if variance.kind != "plugin":
+        if self.variance.kind != "plugin":
             return []
+        smallest_arm = sizes.units // (4 if design.blocked else 2)
         obstacles = {
-            "carryover": estimand.carryover,
-            "regression adjustment": estimand.adjust,
-            "the swap sampler": design.sampler == "swap",
+            "carryover": self.carryover,
+            "regression adjustment": self.method.adjust,
+            f"the {design.search.name} sampler": not design.search.uniform,
             "another distance than Mahalanobis": design.distance != "mahalanobis",
-            "arms with too few units to fit the balancing variables": (
-                sizes.units // (4 if design.blocked else 2) < sizes.variables + 2
-            ),
+            "arms with too few units to fit the balancing variables": smallest_arm < sizes.variables + 2,
         }
-        for obstacle, present in obstacles.items():
-            if present:
+        for obstacle, is_present in obstacles.items():
+            if is_present:
                 raise InputError(f'The plug-in variance does not hold with {obstacle}. Use the default, "cosine".')
         return [PluginVariances()]

@@ -2,59 +2,67 @@
 
 import numpy as np
 
-from srsb_jax.estimators.estimands import average
-from srsb_jax.estimators.variance import Spread, Variance
+from srsb_jax.estimators.variance import StandardError, average, cosine_error
 
-_USUAL_TERMS = 28  # what the sequence is tuned for without a planned end
+_USUAL_LENGTH = 28  # period estimates that the sequence is tuned for without a planned end
 _WIDEST_AT_THE_END = 1.69
 
 
-def sequential_multiplier(freedom: np.ndarray, terms: int, planned: int | None, level: float) -> np.ndarray:
-    """Standard errors in half of the t confidence sequence of Lindon et al., tuned to a tenth of the planned terms.
+def sequential_multiplier(error: StandardError, count: int, planned: int | None, level: float) -> np.ndarray:
+    """Standard errors in half of the t confidence sequence of Lindon et al., after `count` period estimates.
+
+    With nu degrees of freedom, r = g / (g + count) and q = (r alpha**2) ** (1 / (nu + 1)), it is
+    sqrt(nu (1 - q) / (q - r)). The tuning g is a tenth of the `planned` count.
 
     The sequence keeps error in reserve for looks without end. With few degrees of freedom that reserve is large, and
     the one look at the planned end spends some of it.
     """
-    tuning = (planned or _USUAL_TERMS) / 10
-    r = tuning / (tuning + terms)
-    q = (r * (1 - level) ** 2) ** (1 / (freedom + 1))
-    multiplier = np.where(q > r, np.sqrt(freedom * (1 - q) / np.maximum(q - r, 1e-300)), np.inf)
-    cap = _WIDEST_AT_THE_END * Spread(np.ones_like(multiplier), freedom).half_width(level)
-    if terms == planned:
-        return np.minimum(multiplier, cap)
+    nu = error.degrees_of_freedom
+    tuning = (planned or _USUAL_LENGTH) / 10
+    r = tuning / (tuning + count)
+    q = (r * (1 - level) ** 2) ** (1 / (nu + 1))
+    multiplier = np.where(q > r, np.sqrt(nu * (1 - q) / np.maximum(q - r, 1e-300)), np.inf)
+    if count == planned:
+        return np.minimum(multiplier, _WIDEST_AT_THE_END * error.multiplier(level))
     return multiplier
 
 
-def sequential_half_width(terms: np.ndarray, dependent: bool, planned: int | None, level: float) -> np.ndarray:
-    """For each path of `terms[path, term]`."""
-    error, freedom = Variance()(terms, dependent, None)
-    multiplier = sequential_multiplier(freedom, terms.shape[1], planned, level)
-    return np.where(np.isfinite(multiplier + error), np.nan_to_num(multiplier, posinf=0) * error, np.inf)
+def sequential_half_width(estimates: np.ndarray, dependent: bool, planned: int | None, level: float) -> np.ndarray:
+    """For each path of `estimates[path, period]`; infinite while there are too few."""
+    error = cosine_error(estimates, dependent)
+    multiplier = sequential_multiplier(error, estimates.shape[1], planned, level)
+    is_bounded = np.isfinite(multiplier + error.value)
+    return np.where(is_bounded, np.nan_to_num(multiplier, posinf=0) * error.value, np.inf)
 
 
 def quotient_interval(above: np.ndarray, below: np.ndarray, dependent: bool, multiplier: float) -> tuple[float, float]:
-    """Fieller's interval for the mean of one series over that of another; unbounded if the second may be zero."""
-    a = float(average(above))
-    b = float(average(below))
-    if not b or not np.isfinite(a + b + multiplier):
+    """Fieller's interval for the mean of one series over that of another; unbounded if the second may be zero.
+
+    It holds the quotients q + x with x**2 <= multiplier**2 Var(residual - x below), where q is the estimate, and the
+    residual and `below` are in units of the mean of `below`.
+    """
+    numerator = float(average(above))
+    denominator = float(average(below))
+    if not denominator or not np.isfinite(numerator + denominator + multiplier):
         return -np.inf, np.inf
-    residual = (above - a / b * below) / b
-    below = below / b
-    own, plus, minus, other = np.square(
-        Variance()(np.stack([residual, residual + below, residual - below, below]), dependent, None).std_error
-    )
-    # The quotients a / b + x with x**2 <= multiplier**2 Var(residual - x below).
-    room = 1 - multiplier**2 * other
-    tilt = multiplier**2 * (plus - minus) / 4
-    if not room > 0:
+    quotient = numerator / denominator
+    residual = (above - quotient * below) / denominator
+    below = below / denominator
+    errors = cosine_error(np.stack([residual, residual + below, residual - below, below]), dependent)
+    of_residual, of_sum, of_difference, of_below = np.square(multiplier * errors.value)
+    covariance = (of_sum - of_difference) / 4
+
+    curvature = 1 - of_below
+    if not curvature > 0:
         return -np.inf, np.inf
-    reach = np.sqrt(tilt**2 + room * multiplier**2 * own)
-    return float(a / b + (-tilt - reach) / room), float(a / b + (reach - tilt) / room)
+    reach = np.sqrt(covariance**2 + curvature * of_residual)
+    return float(quotient + (-covariance - reach) / curvature), float(quotient + (reach - covariance) / curvature)
 
 
 def holm(p_values: np.ndarray) -> np.ndarray:
-    """Adjusted for their number, whatever their dependence."""
+    """Adjusted for their number, whatever their dependence: the k-th smallest of m is multiplied by m - k + 1."""
     order = np.argsort(p_values)
+    multiplied = p_values[order] * np.arange(len(order), 0, -1)
     adjusted = np.empty(len(p_values))
-    adjusted[order] = np.minimum(np.maximum.accumulate(p_values[order] * np.arange(len(order), 0, -1)), 1)
+    adjusted[order] = np.minimum(np.maximum.accumulate(multiplied), 1)
     return adjusted

@@ -4,27 +4,39 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from srsb_jax.aliases import Tree
-from srsb_jax.design.drawing import Assignment, Balance
-from srsb_jax.design.past import Variables
+from srsb_jax.design.variables import Variables
+from srsb_jax.kernels.base import Balance
 
 
 class Period(NamedTuple):
-    """What happened in one period, on every path. Outcomes and covariates are standardized."""
+    """What happened in one period, on every path. Outcomes and covariates are standardized.
+
+    Attributes:
+        number: from 0.
+        variables, balance: what was balanced, and how well.
+        invalid: the balancing function was not finite for some units.
+        previous, assignment: the arms of the period before and of this one.
+        slots: the equal parts that the arms are made of, if they are.
+        blocks: the previous controls and the previously treated; without blocking, all units and none.
+        residuals: the outcomes, less the level that each unit's arm has when it is kept for good.
+        counted: the units in the estimate, if not all.
+    """
 
     number: Int[Array, ""]
     covariates: Float[Array, "covariates units"]
     variables: Variables
-    invalid: Bool[Array, " paths"]  # the balancing function was not finite for some units
-    previous: Assignment
-    blocks: Bool[Array, "paths 2 units"]
-    assignment: Assignment
+    invalid: Bool[Array, " paths"]
     balance: Balance
-    residuals: Float[Array, "paths units"]  # the outcomes, less their cell's level
+    previous: Shaped[Array, "paths units"]
+    assignment: Shaped[Array, "paths units"]
+    slots: Int[Array, "paths units"] | None
+    blocks: Bool[Array, "paths 2 units"]
+    residuals: Float[Array, "paths units"]
     outcomes: Float[Array, "paths units"]
-    counted: Bool[Array, " units"] | None  # the units in the estimate, if not all
+    counted: Bool[Array, " units"] | None
 
 
 class Sizes(NamedTuple):
@@ -46,7 +58,7 @@ class Recorder:
         """The next state, and this period's row of arrays `(paths, ...)`."""
         raise NotImplementedError
 
-    def finish(self, state: Tree, rows: Tree) -> Tree:
+    def finish(self, data: Tree, state: Tree, rows: Tree) -> Tree:
         """The record, as arrays `(paths, periods, ...)`."""
         return jax.tree.map(lambda part: part.swapaxes(0, 1), rows)
 
@@ -54,5 +66,10 @@ class Recorder:
         """A generous count of the numbers that it holds for one path, for the memory budget."""
         return 16 * sizes.periods
 
+    @property
+    def calls_users_code(self) -> bool:
+        return False
 
+
+# Each recorder's record.
 Trace = dict[Recorder, Tree]

@@ -1,163 +1,170 @@
-"""What an analysis returns."""
+"""The analysis of an experiment."""
 
-from collections.abc import Hashable
-from dataclasses import dataclass, field
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from itertools import zip_longest
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from srsb_jax.aliases import Json, Seed
+from srsb_jax import validate
+from srsb_jax.aliases import Seed
 from srsb_jax.design.spec import Design
-from srsb_jax.inference import wording
-from srsb_jax.result import Named, Result, plain
-
-Interval = tuple[float, float]
-
-
-class Verdict(NamedTuple):
-    """What the headline rests on: the fixed interval, or else the one that allows for early looks or several arms."""
-
-    significant: bool
-    kind: str
-    interval: Interval
-    relative_interval: Interval
-
-    def to_dict(self) -> Json:
-        return plain(self._asdict())
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Stratum(Result):
-    """The effect within one stratum, with its Wald interval."""
-
-    name: str
-    units: int
-    estimate: float
-    std_error: float
-    interval: Interval
-    relative_effect: float
-
-    def summary(self) -> str:
-        return f"{self.name}: {wording.amounts(self.estimate, self.std_error, self.interval)[0]}"
+from srsb_jax.engine.layout import Compute
+from srsb_jax.errors import some, warn
+from srsb_jax.estimators.estimand import Estimand
+from srsb_jax.estimators.estimation import Estimation
+from srsb_jax.estimators.intervals import holm
+from srsb_jax.estimators.variance import Predictor
+from srsb_jax.inference.checks.caveats import caveats_of
+from srsb_jax.inference.checks.check import Evidence
+from srsb_jax.inference.effects import Question, effect_of
+from srsb_jax.inference.inversion import invert
+from srsb_jax.inference.observed import Observed, observe
+from srsb_jax.inference.randomization import Replayer, replay_paths
+from srsb_jax.inference.results import Analysis
+from srsb_jax.panel import Panel
+from srsb_jax.result import Named
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Analysis(Result):
-    """The estimated effect, for each unit and period or on a ratio, and its uncertainty.
+def analyze(
+    panel: Panel,
+    design: Design | str,
+    *,
+    carryover: int = 0,
+    level: float = 0.95,
+    method: str = "wald",
+    adjust: bool = False,
+    weights: str = "means",
+    variance: str = "cosine",
+    block_size: int = 8,
+    predictor: Predictor = "paper",
+    draws: int = 999,
+    seed: Seed = 0,
+    compute: Compute | None = None,
+    independent: bool = False,
+    horizon: int | None = None,
+    sequential: bool | None = None,
+    estimand: Estimand | None = None,
+) -> Analysis:
+    """Estimate the average effect, after checking that `design` could have produced the panel's assignments.
 
-    Attributes:
-        p_value: of no effect, two-sided.
-        interval_method: `"wald"` or `"randomization"`; it is Wald's unless one effect fixes every outcome.
-        control_mean: the mean outcome without treatment, to which `relative_effect` and `relative_interval` refer.
-        sequential_interval: valid however often one looks.
-        simultaneous_interval: holds for all arms together.
-        adjusted_p_value: for the number of arms; in `metrics`, for the number of arms and metrics.
-        verdict: whether the headline reports an effect, and the interval that it goes by.
-        caveats: the warnings that change how the verdict is to be read. They stand in the headline.
-        carryover_p_value: small if the effect outlasts `carryover`.
-        lag_estimates, lag_std_errors: a draw's effect on the outcome 0, 1, ... periods after it.
-        incremental_return, incremental_return_interval: for a ratio, the effect on its numerator over that on its
-            denominator, such as sales gained for each further unit of spend.
-        period_estimates: `(periods,)`; NaN for a period without one. A held draw's stands at its first period.
-        distances, thresholds, accepted: `(periods,)`, the balance reached, summed over blocks.
-        null_distribution: the replayed estimates of a randomization test, else `None`.
-        excluded_units: units of a live experiment that did not report in some period.
-        compliance: in a live experiment that was told, the share of unit-periods that ran as assigned.
-        arms: a result for each arm against control. The figures here are those of the first.
-        strata: the effect within each.
-        metrics: if there are several, a result for each, with the exact test of no effect.
+    Leading periods in which nobody is treated count as history.
+
+    Args:
+        panel: the outcomes and assignments, with any denominators, strata and further metrics.
+        design: the one that ran, or its name.
+        carryover: for how many periods after it a treatment still acts. With 1, the units that stayed in their arm
+            are compared. With more, a period's arms are compared on the sum of that and the next outcomes. A held
+            design leaves out that many periods after each switch.
+        level: of the intervals.
+        horizon: the planned number of periods. At any other, the verdict comes from the sequential interval.
+        sequential: take the verdict from the sequential interval, or do not, whatever the horizon.
+        method: `"wald"`, or `"randomization"` for the exact test and the interval that inverts it.
+        adjust: subtract predictions fitted on earlier periods. The estimate stays unbiased.
+        weights: `"means"` for group means, or `"fixed"` for the paper's 2 / N and 4 / N.
+        variance: `"cosine"`; the paper's `"prediction"`; or its `"plugin"`, without carryover.
+        block_size: periods in a block of the prediction-based variance.
+        predictor: its guess at a block's period estimates: `"paper"`, `"mean"`, `"last-block"`, `"zero"`,
+            or a function of the array of earlier period estimates.
+        estimand: an `Estimand` of your own, in place of the one that `carryover` chooses.
+        draws, seed, compute, independent: for the randomization test.
     """
+    question = question_of(
+        method=method,
+        draws=draws,
+        seed=seed,
+        compute=compute,
+        independent=independent,
+        horizon=horizon,
+        sequential=sequential,
+        carryover=carryover,
+        weights=weights,
+        adjust=adjust,
+        level=level,
+        variance=variance,
+        block_size=block_size,
+        predictor=predictor,
+        estimand=estimand,
+    )
+    result = analyze_metrics(panel, design, question)
+    warn(result.warnings)
+    return result
 
-    estimate: float
-    std_error: float
-    interval: Interval
-    p_value: float
-    p_value_mc_error: float | None
-    level: float
-    method: str
-    interval_method: str
-    variance: str
-    design: Design
-    carryover: int
-    weights: str
-    adjust: bool
-    seed: Seed
-    outcome: str
-    units: int
-    control_mean: float
-    period_labels: tuple[Hashable, ...]
-    period_estimates: np.ndarray
-    distances: np.ndarray
-    thresholds: np.ndarray
-    accepted: np.ndarray
-    null_distribution: np.ndarray | None
-    excluded_units: tuple[Hashable, ...]
-    warnings: tuple[str, ...]
-    name: str
-    arm: str
-    ratio: bool
-    horizon: int | None
-    relative_interval: Interval
-    sequential_interval: Interval
-    simultaneous_interval: Interval
-    adjusted_p_value: float
-    verdict: Verdict
-    carryover_p_value: float
-    lag_estimates: np.ndarray
-    lag_std_errors: np.ndarray
-    incremental_return: float | None
-    incremental_return_interval: Interval | None
-    strata: Named[Stratum]
-    caveats: tuple[str, ...] = ()
-    compliance: float | None = None
-    live: bool = False
-    arms: Named["Analysis"] = field(default_factory=Named)
-    metrics: Named["Analysis"] = field(default_factory=Named)
 
-    DERIVED = ("periods", "relative_effect", "fallback_rate", "significant", "total_effect")
+def question_of(
+    *,
+    method: str = "wald",
+    draws: int = 999,
+    seed: Seed = 0,
+    compute: Compute | None = None,
+    independent: bool = False,
+    horizon: int | None = None,
+    sequential: bool | None = None,
+    **estimation: Any,
+) -> Question:
+    """The options of `analyze`, checked and grouped."""
+    validate.one_of("method", method, ("wald", "randomization"))
+    validate.one_of("value of sequential", sequential, (None, False, True))
+    paths = replay_paths(draws, seed, independent, compute)
+    if horizon is None:
+        horizon = None
+    else:
+        horizon = validate.whole("horizon", horizon, 1, 10**7)
+    return Question(Estimation.checked(**estimation), method, paths, seed, horizon, sequential)
 
-    @property
-    def periods(self) -> int:
-        return len(self.period_labels)
 
-    @property
-    def fallback_rate(self) -> float:
-        return float(1 - self.accepted.mean())
+def analyze_metrics(panel: Panel, design: Design | str, question: Question, others: Sequence[Panel] = ()) -> Analysis:
+    """With the panel's own further metrics, and `others` of the same experiment. Each of those gets the exact test."""
+    main = observe(panel, design, question.estimation)
+    is_exact = question.method == "randomization"
+    result = _analysis(main, question, exact_test=is_exact, exact_interval=is_exact)
+    others = [*map(main.panel.with_metric, panel.metrics), *others]
+    if not others:
+        return result
 
-    @property
-    def relative_effect(self) -> float:
-        """As a share of the control mean, which must be positive."""
-        if self.control_mean > 0:
-            return self.estimate / self.control_mean
-        return np.nan
+    messages = list(result.warnings)
+    metrics = [result]
+    if main.unbalanced:
+        messages.append("The exact test must know what the design balanced, so the metrics have Wald p-values.")
+    elif not is_exact:
+        metrics = [_analysis(main, question, exact_test=True, exact_interval=False)]
+    for other in others:
+        observed = observe(other, design, question.estimation)
+        metric = _analysis(observed, question, exact_test=not observed.unbalanced, exact_interval=False)
+        metrics.append(metric)
+        messages += [f"For {some([metric.outcome])}: {each}" for each in metric.caveats if each not in result.caveats]
+    return replace(result, metrics=Named(_adjusted_together(metrics)), warnings=tuple(messages))
 
-    @property
-    def significant(self) -> bool:
-        return self.verdict.significant
 
-    @property
-    def total_effect(self) -> float:
-        """What treating every unit in every period would have added. A ratio has no total."""
-        if self.ratio:
-            return np.nan
-        return self.estimate * self.units * self.periods
+def _adjusted_together(metrics: Sequence[Analysis]) -> Iterator[Analysis]:
+    """With p-values that are adjusted for all arms of all metrics, and named after their outcome."""
+    adjusted = iter(holm(np.array([arm.p_value for metric in metrics for arm in metric.arms])).tolist())
+    for metric in metrics:
+        arms = Named(replace(arm, adjusted_p_value=next(adjusted)) for arm in metric.arms)
+        yield replace(metric, name=metric.outcome, adjusted_p_value=arms[0].adjusted_p_value, arms=arms)
 
-    def to_frame(self) -> pd.DataFrame:
-        """A row for each period."""
-        balance = {"distance": self.distances, "threshold": self.thresholds, "accepted": self.accepted}
-        return pd.DataFrame({"period": self.period_labels, "estimate": self.period_estimates, **balance})
 
-    def headline(self) -> str:
-        return wording.headline(self)
+def _analysis(observed: Observed, question: Question, *, exact_test: bool, exact_interval: bool) -> Analysis:
+    """Of one metric, for all its arms."""
+    replayer = Replayer(observed, question.replays)
+    tests = replayer.tests(0.0) if exact_test else []
+    interval = None
+    of_inversion: tuple[str, ...] = ()
+    if exact_interval and observed.estimator.is_fixed_by_one_effect and observed.imputable:
+        inverted = invert(replayer, {0.0: tests[0].p_value})
+        interval = inverted.interval
+        of_inversion = inverted.warnings
 
-    def table(self) -> list[dict[str, str]]:
-        return wording.effect_rows(self)
-
-    def more_tables(self) -> dict[str, list[dict[str, str]]]:
-        tables = {"By stratum": wording.stratum_rows(self), "All metrics": wording.metric_rows(self)}
-        return {title: rows for title, rows in tables.items() if rows}
-
-    def summary(self) -> str:
-        tables = (pd.DataFrame(rows).to_string(index=False) for rows in (self.table(), *self.more_tables().values()))
-        return "\n\n".join([*tables, self.headline()])
+    numbers = range(len(observed.design.arm_names) - 1)
+    arms = [effect_of(observed, question, arm, test, interval) for arm, test in zip_longest(numbers, tests)]
+    adjusted = holm(np.array([arm.p_value for arm in arms])).tolist()
+    arms = [replace(arm, adjusted_p_value=p_value) for arm, p_value in zip(arms, adjusted, strict=True)]
+    caveats = caveats_of(Evidence(observed, arms, exact_interval))
+    return replace(
+        arms[0],
+        arms=Named(arms),
+        carryover_p_value=min(arm.carryover_p_value for arm in arms),
+        caveats=caveats.headline,
+        warnings=caveats.warnings + of_inversion,
+    )

@@ -8,8 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srsb_jax.estimators.estimands import average
-from srsb_jax.estimators.variance import Spread, Variance
+from srsb_jax.estimators.variance import average, cosine_error
 from srsb_jax.inference.imputing import skipped_periods
 from srsb_jax.inference.observed import Observed
 
@@ -22,52 +21,53 @@ class ByLag(NamedTuple):
     """By the periods since a draw."""
 
     estimates: np.ndarray
-    spread: Spread
-    p_value: float  # NaN if there are too few draws to tell
+    std_errors: np.ndarray
+    p_value: float  # of no effect beyond the carryover; NaN if there are too few draws to tell
 
 
 def effect_by_lag(observed: Observed, arm: int) -> ByLag:
+    """`arm` counts from 0 for the first after control."""
+    first_quiet = observed.design.hold + observed.estimand.carryover
+    deviations = _deviations(observed) / observed.estimator.divisor
+    contrasts = _contrasts(observed, arm, deviations, min(first_quiet + _SHOWN, len(observed.panel.periods)))
+    estimates = average(contrasts)
+    error = cosine_error(contrasts, dependent=False)
+    # Differences at the level of rounding, as in data without noise, are no evidence.
+    floored = error._replace(value=np.maximum(error.value, 1e-9 * np.abs(deviations[1:]).max()))
+    tested = floored.p_value(estimates)[first_quiet : first_quiet + len(_SPENT)]
+    p_values = tested / _SPENT[: len(tested)]
+    p_value = min(1.0, float(np.nanmin(p_values))) if np.isfinite(p_values).any() else np.nan
+    return ByLag(estimates, error.value, p_value)
+
+
+def _contrasts(observed: Observed, arm: int, deviations: np.ndarray, lags: int) -> np.ndarray:
+    """`(lags, draws)`: each draw's arm against control, so many periods after it."""
     panel = observed.panel
-    hold = observed.design.hold
-    estimand = observed.estimation.estimand
     assert panel.assignments is not None
     periods = len(panel.periods)
-    skipped = skipped_periods(panel)
-    quiet = hold + estimand.carryover
-    starts = np.arange(0, periods, hold)
-    starts = starts[np.add.reduceat(skipped, starts) == 0]
-    series = _deviations(observed)
+    starts = np.arange(0, periods, observed.design.hold)
+    starts = starts[np.add.reduceat(skipped_periods(panel), starts) == 0]
     arms = panel.assignments.T
-    # The last outcome before the draw takes out much of the noise, and the draw cannot have changed it.
-    before = series[starts]
-    later = series[1:] / estimand.divisor
-    if panel.counted is None:
-        counted = np.ones(later.shape, bool)
-    else:
-        counted = panel.counted.T
-    terms = np.full((min(quiet + _SHOWN, periods), len(starts)), np.nan)
-    for lag, row in enumerate(terms):
-        kept = starts[starts + lag < periods]
-        outcomes = later[kept + lag]
-        earlier = before[: len(kept)]
-        outcomes = outcomes - earlier * (earlier * outcomes).sum() / (np.square(earlier).sum() or 1)
+    counted = np.ones(arms.shape, bool) if panel.counted is None else panel.counted.T
+    contrasts = np.full((lags, len(starts)), np.nan)
+    for lag, row in enumerate(contrasts):
+        draws = starts[starts + lag < periods]
+        outcomes = deviations[1 + draws + lag]
+        # The last outcome before the draw takes out much of the noise, and the draw cannot have changed it.
+        before = deviations[draws]
+        residuals = outcomes - before * (before * outcomes).sum() / (np.square(before).sum() or 1)
         control, treated = (
-            average(np.where((arms[kept] == each) & counted[kept + lag], outcomes, np.nan)) for each in (0, arm + 1)
+            average(np.where((arms[draws] == each) & counted[draws + lag], residuals, np.nan)) for each in (0, arm + 1)
         )
-        row[: len(kept)] = treated - control
-    estimates = average(terms)
-    spread = Variance()(terms, False, None)
-    # Differences at the level of rounding, as in data without noise, are no evidence.
-    tested = spread._replace(std_error=np.maximum(spread.std_error, 1e-9 * np.abs(later).max())).p_value(estimates)
-    p_values = tested[quiet : quiet + 2] / _SPENT[: len(tested[quiet : quiet + 2])]
-    return ByLag(estimates, spread, min(1.0, float(np.nanmin(p_values))) if np.isfinite(p_values).any() else np.nan)
+        row[: len(draws)] = treated - control
+    return contrasts
 
 
 def _deviations(observed: Observed) -> np.ndarray:
     """`(1 + periods, units)` from each period's and stratum's mean; for a ratio, of its residuals."""
     panel = observed.panel.as_totals()
     values = panel.series[:, -1 - len(panel.periods) :]
-    if panel.denominators is not None and not observed.estimation.estimand.of_numerator:
+    if panel.denominators is not None and not observed.estimator.method.of_numerator:
         if panel.denominator_history is None:
             earlier = np.zeros((len(values), 1))
         else:

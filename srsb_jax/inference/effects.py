@@ -1,22 +1,20 @@
-"""One arm against control: every interval and p-value of an analysis, from the terms."""
+"""One arm against control: every interval and p-value of an analysis, from the period estimates."""
 
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from srsb_jax.aliases import Seed
-from srsb_jax.design.slots import Strata
 from srsb_jax.engine.replications import Replications
-from srsb_jax.estimators.estimands import average
 from srsb_jax.estimators.estimation import Estimation
-from srsb_jax.estimators.general import General
 from srsb_jax.estimators.intervals import quotient_interval, sequential_multiplier
-from srsb_jax.estimators.variance import Spread, Variance
-from srsb_jax.inference.analysis import Analysis, Interval, Stratum, Verdict
+from srsb_jax.estimators.variance import StandardError, average, cosine_error
+from srsb_jax.figures import Interval
 from srsb_jax.inference.effect_by_lag import effect_by_lag
+from srsb_jax.inference.findings import Stratum, Verdict
 from srsb_jax.inference.observed import Observed
 from srsb_jax.inference.randomization import RandomizationTest
+from srsb_jax.inference.results import Analysis
 from srsb_jax.result import Named
 
 
@@ -25,7 +23,7 @@ class Question(NamedTuple):
 
     estimation: Estimation
     method: str
-    paths: Replications
+    replays: Replications
     seed: Seed
     horizon: int | None
     sequential: bool | None
@@ -36,149 +34,193 @@ class Question(NamedTuple):
         return self.sequential
 
 
+class _Intervals(NamedTuple):
+    """Makes an arm's intervals from the cosine variance. The arrays are `(draws,)`."""
+
+    estimates: np.ndarray
+    control: np.ndarray
+    dependent: bool
+    error: StandardError
+    planned: int | None  # period estimates at the horizon
+
+    def fixed(self, level: float) -> float:
+        """Standard errors in half of the interval of one look."""
+        return float(self.error.multiplier(level)[0])
+
+    def any_look(self, level: float) -> float:
+        return float(sequential_multiplier(self.error, len(self.estimates), self.planned, level)[0])
+
+    def absolute(self, multiplier: float) -> Interval:
+        half_width = multiplier * float(self.error.value[0]) if np.isfinite(multiplier) else np.inf
+        return _around(float(average(self.estimates)), half_width)
+
+    def relative(self, multiplier: float) -> Interval:
+        if not average(self.control) > 0:
+            return np.nan, np.nan
+        return quotient_interval(self.estimates, self.control, self.dependent, multiplier)
+
+
 def effect_of(
     observed: Observed, question: Question, arm: int, test: RandomizationTest | None, exact: Interval | None
 ) -> Analysis:
     """With a `test`, the p-value is that test's, and the interval is the `exact` one if there is one."""
-    panel = observed.panel
-    design = observed.design
-    (estimand, variance, level) = observed.estimation
-    terms = observed.series.terms[arm]
-    control = observed.series.control[arm]
+    level = observed.estimator.level
     estimate = observed.estimate(arm)
-    spread = observed.job.spread(terms, observed.trace)
-    cosine = Variance()(terms, estimand.dependent, None)
-    base = float(average(control)[0])
-    arms = len(design.arm_names) - 1
-    if question.horizon is None:
-        planned = None
-    else:
-        planned = len(estimand.places(question.horizon))
-    together = 1 - (1 - level) / arms  # Bonferroni's
+    error = observed.estimator.standard_error(observed.series.estimates[arm], observed.trace)
+    intervals = _intervals(observed, question, arm)
+    control_mean = float(average(intervals.control))
+    arms = len(observed.design.arm_names) - 1
 
-    def fixed(level: float) -> float:
-        return float(Spread(np.ones(1), cosine.freedom).half_width(level)[0])
-
-    def any_look(level: float) -> float:
-        return float(sequential_multiplier(cosine.freedom, terms.shape[1], planned, level)[0])
-
-    def both(multiplier: float) -> tuple[Interval, Interval]:
-        if np.isfinite(multiplier):
-            half = multiplier * float(cosine.std_error[0])
-        else:
-            half = np.inf
-        relative = quotient_interval(terms[0], control[0], estimand.dependent, multiplier)
-        return _around(estimate, half), relative if base > 0 else (np.nan, np.nan)
-
-    interval = exact or _around(estimate, spread.half_width(level)[0])
-    relative = both(fixed(level))[1]
-    if (exact or variance.kind != "cosine") and base > 0:
-        # An effect above the estimate means that the control group happened to be the higher one.
-        relative = tuple(
-            end / max(base - design.arm_shares[1] * (end - estimate), 1e-300) if np.isfinite(end) else end
-            for end in interval
-        )  # type: ignore[assignment]
-    if test:
-        p_value = test.p_value
-    else:
-        p_value = float(spread.p_value(np.array(estimate))[0])
-    verdict = Verdict(bool(p_value <= 1 - level), "fixed", interval, relative)
-    if question.is_sequential(len(panel.periods)):
-        ends = both(any_look(together))
-        verdict = Verdict(not ends[0][0] <= 0 <= ends[0][1], "sequential", *ends)
-    elif arms > 1:
-        verdict = Verdict(bool(p_value <= 1 - together), "simultaneous", *both(fixed(together)))
-
-    gained = observed.series.numerator
-    spent = observed.series.second
-    gain = None
-    gain_interval = None
-    if gained is not None and spent is not None and panel.counts is None:
-        gain_interval = quotient_interval(
-            gained[arm, 0],
-            spent[arm, 0],
-            estimand.dependent,
-            (any_look if verdict.kind == "sequential" else fixed)(level),
-        )
-        gain = float(average(gained[arm, 0]) / (average(spent[arm, 0]) or np.nan))
-    by_period = np.full(len(panel.periods), np.nan)
-    balance = observed.balance
+    interval = exact or _around(estimate, error.half_width(level)[0])
+    relative = intervals.relative(intervals.fixed(level))
+    if (exact or observed.estimator.variance.kind != "cosine") and control_mean > 0:
+        relative = _as_shares(interval, estimate, control_mean, observed.design.arm_shares[1])
+    p_value = test.p_value if test else float(error.p_value(np.array(estimate))[0])
+    is_sequential = question.is_sequential(len(observed.panel.periods))
+    verdict = _verdict(intervals, Verdict(False, "fixed", interval, relative), p_value, level, arms, is_sequential)
+    multiplier = intervals.any_look(level) if is_sequential else intervals.fixed(level)
     by_lag = effect_by_lag(observed, arm)
-    by_period[estimand.places(len(by_period))] = terms[0]
-    thresholds = np.where(np.isfinite(balance.threshold), balance.threshold, 0).sum(-1)
-    if panel.counted is None:
-        counted = np.ones((1, len(panel.units)), bool)
-    else:
-        counted = panel.counted.T
     return Analysis(
         estimate=estimate,
-        std_error=float(spread.std_error[0]),
+        std_error=float(error.value[0]),
         interval=interval,
         p_value=p_value,
         p_value_mc_error=test.p_value_mc_error if test else None,
-        level=level,
         method="randomization" if test else "wald",
         interval_method="randomization" if exact else "wald",
-        variance=variance.kind,
-        design=design,
-        carryover=estimand.carryover,
-        weights=estimand.weights,
-        adjust=estimand.adjust,
-        seed=question.seed,
-        outcome=panel.columns.outcome if estimand.of_numerator else panel.metric_name,
-        units=len(panel.units),
-        control_mean=base,
-        period_labels=panel.periods,
-        period_estimates=by_period,
-        distances=np.asarray(balance.distance).sum(-1),
-        thresholds=np.where(thresholds > 0, thresholds, np.inf),
-        accepted=np.asarray(balance.accepted.all(-1)),
+        control_mean=control_mean,
         null_distribution=test.null_distribution if test else None,
-        excluded_units=tuple(panel.units[unit] for unit in np.flatnonzero(~counted[counted.any(1)].all(0))),
-        warnings=(),
-        name=design.arm_names[arm + 1],
-        arm=design.arm_names[arm + 1],
-        ratio=gained is not None and not estimand.of_numerator,
-        horizon=question.horizon,
         relative_interval=relative,
-        sequential_interval=both(any_look(level))[0],
-        simultaneous_interval=interval if arms == 1 else both(fixed(together))[0],
+        sequential_interval=intervals.absolute(intervals.any_look(level)),
+        simultaneous_interval=interval if arms == 1 else intervals.absolute(intervals.fixed(_for_all(level, arms))),
         adjusted_p_value=p_value,
         verdict=verdict,
         carryover_p_value=float(np.minimum(1, arms * by_lag.p_value)),
         lag_estimates=by_lag.estimates,
-        lag_std_errors=by_lag.spread.std_error,
-        incremental_return=gain,
-        incremental_return_interval=gain_interval,
+        lag_std_errors=by_lag.std_errors,
         strata=_by_stratum(observed, arm),
+        **_incremental_return(observed, arm, multiplier),
+        **_by_period(observed, arm),
+        **_settings(observed, question, arm),
     )
 
 
-def _around(estimate: float, half: float) -> Interval:
-    half = np.inf if np.isnan(half) else float(half)
-    return estimate - half, estimate + half
+def _intervals(observed: Observed, question: Question, arm: int) -> _Intervals:
+    estimand = observed.estimand
+    estimates = observed.series.estimates[arm]
+    planned = None if question.horizon is None else len(estimand.places(question.horizon))
+    error = cosine_error(estimates, estimand.dependent)
+    return _Intervals(estimates[0], observed.series.control[arm, 0], estimand.dependent, error, planned)
+
+
+def _for_all(level: float, arms: int) -> float:
+    """Bonferroni's level for each of several intervals."""
+    return 1 - (1 - level) / arms
+
+
+def _verdict(
+    intervals: _Intervals, fixed: Verdict, p_value: float, level: float, arms: int, is_sequential: bool
+) -> Verdict:
+    level = _for_all(level, arms)
+    if is_sequential:
+        multiplier = intervals.any_look(level)
+        lower, upper = intervals.absolute(multiplier)
+        return Verdict(not lower <= 0 <= upper, "sequential", (lower, upper), intervals.relative(multiplier))
+    significant = bool(p_value <= 1 - level)
+    if arms == 1:
+        return fixed._replace(significant=significant)
+    multiplier = intervals.fixed(level)
+    return Verdict(significant, "simultaneous", intervals.absolute(multiplier), intervals.relative(multiplier))
+
+
+def _as_shares(interval: Interval, estimate: float, control_mean: float, treated_share: float) -> Interval:
+    """An effect above the estimate means that the control group happened to be the higher one."""
+
+    def share(effect: float) -> float:
+        if not np.isfinite(effect):
+            return effect
+        return effect / max(control_mean - treated_share * (effect - estimate), 1e-300)
+
+    return share(interval[0]), share(interval[1])
+
+
+def _around(estimate: float, half_width: float) -> Interval:
+    half_width = np.inf if np.isnan(half_width) else float(half_width)
+    return estimate - half_width, estimate + half_width
+
+
+def _incremental_return(observed: Observed, arm: int, multiplier: float) -> dict[str, Any]:
+    """The effect on a ratio's numerator over that on its denominator."""
+    series = observed.series
+    if series.numerator is None or series.second is None or observed.panel.counts is not None:
+        return {"incremental_return": None, "incremental_return_interval": None}
+    gained = series.numerator[arm, 0]
+    spent = series.second[arm, 0]
+    return {
+        "incremental_return": float(average(gained) / (average(spent) or np.nan)),
+        "incremental_return_interval": quotient_interval(gained, spent, observed.estimand.dependent, multiplier),
+    }
+
+
+def _by_period(observed: Observed, arm: int) -> dict[str, Any]:
+    balance = observed.balance
+    estimates = np.full(len(observed.panel.periods), np.nan)
+    estimates[observed.estimand.places(len(estimates))] = observed.series.estimates[arm, 0]
+    thresholds = np.where(np.isfinite(balance.threshold), balance.threshold, 0).sum(-1)
+    return {
+        "period_labels": observed.panel.periods,
+        "period_estimates": estimates,
+        "distances": np.asarray(balance.distance).sum(-1),
+        "thresholds": np.where(thresholds > 0, thresholds, np.inf),
+        "accepted": np.asarray(balance.accepted.all(-1)),
+    }
+
+
+def _settings(observed: Observed, question: Question, arm: int) -> dict[str, Any]:
+    """What was analyzed, and how."""
+    panel = observed.panel
+    estimator = observed.estimator
+    excluded = np.zeros(len(panel.units), bool)
+    if panel.counted is not None:
+        excluded = np.asarray(~panel.counted[:, panel.counted.any(0)].all(1))
+    return {
+        "level": estimator.level,
+        "variance": estimator.variance.kind,
+        "design": observed.design,
+        "estimand": estimator.estimand.name,
+        "is_launch_effect": estimator.estimand.is_launch_effect,
+        "carryover": estimator.estimand.carryover,
+        "weights": estimator.method.weights,
+        "adjust": estimator.method.adjust,
+        "seed": question.seed,
+        "horizon": question.horizon,
+        "outcome": panel.columns.outcome if estimator.method.of_numerator else panel.metric_name,
+        "ratio": observed.series.numerator is not None and not estimator.method.of_numerator,
+        "units": len(panel.units),
+        "excluded_units": tuple(panel.units[unit] for unit in np.flatnonzero(excluded)),
+        "name": observed.design.arm_names[arm + 1],
+        "arm": observed.design.arm_names[arm + 1],
+        "warnings": (),
+    }
 
 
 def _by_stratum(observed: Observed, arm: int) -> Named[Stratum]:
-    strata = Strata.of(observed.panel.strata)
-    job = observed.job
-    (estimand, _, level) = observed.estimation
-    if strata is None or not isinstance(estimand, General):
+    strata = observed.estimator.data.strata
+    if strata is None:
         return Named()
 
     def within(code: int) -> Stratum:
-        series = replace(estimand, only=code).series(observed.trace[job.contrasts], job.scale, job.levels)
-        spread = Variance()(series.terms[arm], estimand.dependent, None)
-        estimate, base = (float(average(part[arm])[0]) for part in (series.terms, series.control))
-        interval = _around(estimate, spread.half_width(level)[0])
-        share = estimate / base if base > 0 else np.nan
+        series = observed.job.series(observed.trace, stratum=code)
+        error = cosine_error(series.estimates[arm], observed.estimand.dependent)
+        estimate = float(average(series.estimates[arm, 0]))
+        control_mean = float(average(series.control[arm, 0]))
         return Stratum(
-            str(strata.names[code]),
-            int((strata.codes == code).sum()),
-            estimate,
-            float(spread.std_error[0]),
-            interval,
-            share,
+            name=str(strata.names[code]),
+            units=int((strata.codes == code).sum()),
+            estimate=estimate,
+            std_error=float(error.value[0]),
+            interval=_around(estimate, error.half_width(observed.estimator.level)[0]),
+            relative_effect=estimate / control_mean if control_mean > 0 else np.nan,
         )
 
     return Named(map(within, range(len(strata.names))))

@@ -2,22 +2,23 @@
 
 import numpy as np
 
-from srsb_jax.design.lens import Revisions
-from srsb_jax.design.past import View, fill_unreported, last_rows, reported_mean, standardize
-from srsb_jax.design.slots import Strata
 from srsb_jax.design.spec import Design
-from srsb_jax.engine.job import Job, prepare
+from srsb_jax.design.standardizing import fill_unreported, reported_mean, standardize
+from srsb_jax.design.strata import Strata
+from srsb_jax.design.variables import View
+from srsb_jax.engine.job import EstimatingJob, prepare
 from srsb_jax.engine.scan import Schedule
-from srsb_jax.estimators.estimands import Estimand
+from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimation import Estimation
-from srsb_jax.estimators.general import Ratio
-from srsb_jax.panel import Panel, known_history, reference_ratio
+from srsb_jax.kernels.state import Revision, Timeline
+from srsb_jax.panel import Panel, known_history
 from srsb_jax.populations.source import Scales, cells_of, table_source
+from srsb_jax.ratios import Ratio, reference_ratio
 
 
 def imputed_job(
     panel: Panel, design: Design, estimation: Estimation, effects: np.ndarray, independent: bool = False
-) -> Job:
+) -> EstimatingJob:
     """`effects`, by cell, are the same for every unit and period. The design sees what it saw at the time."""
     assert panel.assignments is not None
     totals = panel.as_totals()
@@ -28,14 +29,16 @@ def imputed_job(
     if totals.denominators is not None:
         reference = reference_ratio(totals.history, totals.denominator_history)
         source = source._replace(ratio=Ratio(reference, totals.denominators[..., None]))
+
     job = prepare(source, known_history(seen.history, len(panel.units)), design, estimation, independent)
-    counted = counted_cells(panel, job.estimation.estimand)
-    inputs = job.inputs._replace(counted=None if counted.all() else counted.T)
+    counted = counted_cells(panel, job.estimator.estimand)
+    if not counted.all():
+        job = job.counting(counted)
     if not runs.all():
-        inputs = inputs._replace(schedule=Schedule(drawn_periods(panel, design), runs))
+        job = job.with_inputs(schedule=Schedule(drawn_periods(panel, design), runs))
     if panel.vintages is not None or panel.balanced is not None:
-        inputs = inputs._replace(lens=inputs.lens._replace(revisions=_revisions(seen, design, job, source.scales)))
-    return job._replace(inputs=inputs)
+        job = job.with_inputs(revisions=_revisions(seen, design, job, source.scales))
+    return job
 
 
 def skipped_periods(panel: Panel) -> np.ndarray:
@@ -54,45 +57,41 @@ def drawn_periods(panel: Panel, design: Design) -> np.ndarray:
 def counted_cells(panel: Panel, estimand: Estimand) -> np.ndarray:
     """`(units, periods)`: the outcomes that count in the estimate."""
     counted = np.broadcast_to(~estimand.spoiled(skipped_periods(panel)), panel.outcomes.shape)
-    if panel.counted is None:
-        return counted
-    return counted & panel.counted
+    return counted if panel.counted is None else counted & panel.counted
 
 
-def _revisions(panel: Panel, design: Design, job: Job, scales: Scales) -> Revisions:
-    window = job.program.window
-    lens = job.inputs.lens
-    periods = range(len(panel.periods))
-    history = known_history(panel.history, len(panel.units))
+def _revisions(panel: Panel, design: Design, job: EstimatingJob, scales: Scales) -> Revision:
+    """For every period: how what the design saw differs from what the panel's outcomes and covariates give now."""
+    window = job.program.kernel.window
+    presentation = job.inputs.presentation
+    periods = len(panel.periods)
+    covariates = panel.covariates_by_period
 
-    def lags(series: np.ndarray) -> np.ndarray:
-        stops = (max(0, history.shape[1] + period - window.delay) for period in periods)
-        return np.stack([last_rows(series.T[:stop], window.outcomes) for stop in stops])
+    def visible(series: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each period's window of `series[unit, period]`, and of the covariates."""
+        timeline = Timeline.of_arrays(series.shape[1] - periods, series.T, covariates)
+        pasts = [timeline.state_at(window, period).visible(window) for period in range(periods)]
+        return np.stack([past.outcomes[0] for past in pasts]), np.stack([past.covariates for past in pasts])
 
     def latest(vintages: np.ndarray, count: int) -> np.ndarray:
         """A window of all lags is shorter before the planned end."""
         return vintages[:, vintages.shape[1] - count :]
 
-    if panel.covariates is None:
-        covariates = np.zeros((*panel.outcomes.shape, 0))
-    else:
-        covariates = panel.covariates
-    now = np.stack([last_rows(covariates.transpose(1, 2, 0)[: t + 1], window.covariates) for t in periods])
-    if panel.vintages is None:
-        then = now
-    else:
-        then = latest(panel.vintages.covariates, window.covariates)
-    changes = _centred(then - now) * lens.covariate_gains / scales.covariates
-    if panel.vintages is None:
-        seen = lags(panel.balanced)
-    else:
-        seen = latest(panel.vintages.outcomes, window.outcomes)  # type: ignore[arg-type]
+    outcomes_now, covariates_now = visible(panel.series if panel.balanced is None else panel.balanced)
+    outcomes_then, covariates_then = outcomes_now, covariates_now
+    if panel.vintages is not None:
+        outcomes_then = latest(panel.vintages.outcomes, window.outcomes)
+        covariates_then = latest(panel.vintages.covariates, window.covariates)
+    of_covariates = _centred(covariates_then - covariates_now) * presentation.covariate_gains / scales.covariates
     if panel.balanced is None:
-        revised = _centred(seen - lags(np.hstack([history, panel.outcomes])))
-        return Revisions(revised * lens.gain / scales.outcome, changes, np.ones(()))
+        of_outcomes = _centred(outcomes_then - outcomes_now) * presentation.gain / scales.outcome
+        return Revision(of_outcomes, of_covariates, kept=np.ones(periods))
+
     view = View.of(design)
-    (standard, means, scale) = standardize(fill_unreported(seen), (0, 1, 2))
-    return Revisions((standard * scale if view.scale else standard) + means * view.level, changes, np.zeros(()))
+    deviations, means, scale = standardize(fill_unreported(outcomes_then), (0, 1, 2))
+    if view.scale:
+        deviations = deviations * scale
+    return Revision(deviations + means * view.level, of_covariates, kept=np.zeros(periods))
 
 
 def _centred(values: np.ndarray) -> np.ndarray:

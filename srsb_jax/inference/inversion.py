@@ -17,10 +17,13 @@ from srsb_jax.design.spec import Design
 from srsb_jax.engine.layout import Compute
 from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimation import Estimation
+from srsb_jax.figures import digits_for, figure
+from srsb_jax.inference.checks.caveats import caveats_of
+from srsb_jax.inference.checks.check import Evidence
 from srsb_jax.inference.observed import observe
 from srsb_jax.inference.randomization import Replay, Replayer, replay_paths
 from srsb_jax.panel import Panel
-from srsb_jax.result import Result, digits_for, figure
+from srsb_jax.result import Result
 
 _CORRECTIONS = 3
 _MOST_PROBES = 12
@@ -58,59 +61,81 @@ class RandomizationInterval(Result):
         return f"Estimate {estimate}, {100 * self.level:g}% randomization interval {lower} to {upper}"
 
 
-def invert(replayer: Replayer, known: dict[float, float], extra: Sequence[float] = ()) -> RandomizationInterval:
-    """Nine replays as a rule. `known` has p-values of effects already tested, which the interval will agree with."""
-    estimate = replayer.observed.estimate()
-    draws = replayer.paths.number
-    tested = dict(known)
-    level = replayer.observed.estimation.level
-    needed = math.floor((1 - level) * (draws + 1) + 1e-9)  # paths as extreme as the observed one, to not reject
-    critical = (needed + 0.5) / (draws + 1)
+class _Search:
+    """Replays nulls, and keeps the p-value of each.
 
-    def replay_at(effect: float) -> Replay:
-        replay = replayer(np.array([0.0, effect]))[0]
-        tested[effect] = replay.p_value(estimate)
+    Attributes:
+        needed: how many paths must be as extreme as the observed one, for a null not to be rejected.
+        critical: a p-value below this rejects.
+    """
+
+    def __init__(self, replayer: Replayer, known: dict[float, float]) -> None:
+        draws = replayer.paths.number
+        self.replayer = replayer
+        self.estimate = replayer.observed.estimate()
+        self.p_values = dict(known)
+        self.needed = math.floor((1 - replayer.observed.estimator.level) * (draws + 1) + 1e-9)
+        self.critical = (self.needed + 0.5) / (draws + 1)
+        self.first = self.replay_at(self.estimate)
+
+    def replay_at(self, effect: float) -> Replay:
+        replay = self.replayer(np.array([0.0, effect]))[0]
+        self.p_values[effect] = replay.p_value(self.estimate)
         return replay
 
-    def search(side: int, reach: float) -> float:
-        """How far from the estimate the accepted effects go on this side."""
-        if not replayer.observed.design.lags.outcomes or math.isinf(reach):
+    def reach(self, side: int) -> float:
+        """How far from the estimate the accepted effects go, below it for -1 and above it for 1."""
+        reach = _reach(self.first, self.estimate, side, self.needed)
+        if not self.replayer.observed.design.lags.outcomes or math.isinf(reach):
             return reach  # without outcomes to balance, the paths are the same under every null
-        reaches = []
+        corrected = []
         for _ in range(_CORRECTIONS):
-            reach = _reach(replay_at(estimate + side * reach), estimate, side, needed)
-            reaches.append(reach)
+            reach = _reach(self.replay_at(self.estimate + side * reach), self.estimate, side, self.needed)
             if math.isinf(reach):
                 return reach
-        reach = float(np.mean(reaches))
+            corrected.append(reach)
+        reach = float(np.mean(corrected))
         for doublings in range(1, _MOST_PROBES + 1):
-            probe = estimate + side * max(reach, 10 * first.tolerance) * 2**doublings
-            if replay_at(probe).p_value(estimate) < critical:
+            probe = self.estimate + side * max(reach, 10 * self.first.tolerance) * 2**doublings
+            if self.replay_at(probe).p_value(self.estimate) < self.critical:
                 return reach
         return math.inf
 
-    first = replay_at(estimate)
-    for effect in extra:
-        replay_at(effect)
-    reaches = {side: search(side, _reach(first, estimate, side, needed)) for side in (-1, 1)}
-    effects, p_values = np.array(sorted(tested.items())).T
-    lower, upper = (_bracketed(estimate, side, reach, effects, p_values > critical) for side, reach in reaches.items())
 
-    clearly_rejected = p_values < critical - 3 * math.sqrt(critical * (1 - critical) / draws)
+def invert(replayer: Replayer, known: dict[float, float], extra: Sequence[float] = ()) -> RandomizationInterval:
+    """Nine replays as a rule. `known` has p-values of effects already tested, which the interval will agree with."""
+    search = _Search(replayer, known)
+    for effect in extra:
+        search.replay_at(effect)
+    reaches = {side: search.reach(side) for side in (-1, 1)}
+    effects, p_values = np.array(sorted(search.p_values.items())).T
+    accepted = p_values > search.critical
+    lower, upper = (_bracketed(search.estimate, side, reach, effects, accepted) for side, reach in reaches.items())
+
+    mc_error = math.sqrt(search.critical * (1 - search.critical) / replayer.paths.number)
+    clearly_rejected = p_values < search.critical - 3 * mc_error
     has_holes = bool((clearly_rejected & (lower < effects) & (effects < upper)).any())
-    messages = []
-    if not needed:
-        messages.append(f"{draws} draws cannot reject at this level. Use at least {math.ceil(1 / (1 - level))} draws.")
-    elif _tied(first).sum() >= needed:
-        messages.append(
-            f"The design has too few possible paths to reach the {100 * level:g}% level: {_tied(first).mean():.1%} of "
-            "replays repeat the observed path or its mirror image. Lower the level, or add units or periods."
-        )
+    messages = _too_few_paths(search)
     if math.isinf(upper - lower):
         messages.append("The confidence set is unbounded: effects of any size are compatible with the data.")
     if has_holes:
         messages.append("The confidence set has holes: some effects inside the interval are rejected.")
-    return RandomizationInterval(estimate, (lower, upper), level, has_holes, effects, p_values, tuple(messages))
+    level = replayer.observed.estimator.level
+    return RandomizationInterval(search.estimate, (lower, upper), level, has_holes, effects, p_values, tuple(messages))
+
+
+def _too_few_paths(search: _Search) -> list[str]:
+    level = search.replayer.observed.estimator.level
+    if not search.needed:
+        draws = search.replayer.paths.number
+        return [f"{draws} draws cannot reject at this level. Use at least {math.ceil(1 / (1 - level))} draws."]
+    tied = _tied(search.first)
+    if tied.sum() < search.needed:
+        return []
+    return [
+        f"The design has too few possible paths to reach the {100 * level:g}% level: {tied.mean():.1%} of "
+        "replays repeat the observed path or its mirror image. Lower the level, or add units or periods."
+    ]
 
 
 def _tied(replay: Replay) -> np.ndarray:
@@ -164,10 +189,10 @@ def randomization_interval(
     paths = replay_paths(draws, seed, independent, compute)
     extra = validate.array("effects", effects, ("effects",))
     observed = observe(panel, design, Estimation.checked(weights=weights, adjust=adjust, level=level))
-    if not observed.estimation.estimand.one_effect:
+    if not observed.estimator.is_fixed_by_one_effect:
         raise InputError(
             "With several arms or a ratio, one effect does not fix every outcome. Use analyze's Wald interval."
         )
     result = invert(Replayer(observed, paths), {}, extra.tolist())
-    warn([*observed.warnings, *result.warnings])
+    warn([*caveats_of(Evidence(observed)).warnings, *result.warnings])
     return result

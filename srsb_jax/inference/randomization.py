@@ -1,6 +1,6 @@
 """The randomization test (Algorithm 2): replay the design on the population that the null implies."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,21 +9,23 @@ import pandas as pd
 
 from srsb_jax import validate
 from srsb_jax.aliases import Seed
-from srsb_jax.design.spec import Design
-from srsb_jax.engine.job import Job
+from srsb_jax.design.spec import Design, checked_design
+from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.engine.layout import Compute
 from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.runner import Request, run
 from srsb_jax.errors import InputError, warn
-from srsb_jax.estimators.arm_totals import ArmTotals
-from srsb_jax.estimators.contrasts import FixedTotals, Totals
-from srsb_jax.estimators.estimands import Series, average
+from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimation import Estimation
-from srsb_jax.estimators.recording import Trace
+from srsb_jax.estimators.variance import Variance, average
+from srsb_jax.figures import figure
+from srsb_jax.inference.checks.balance import BALANCE_REMEDY
+from srsb_jax.inference.checks.caveats import caveats_of
+from srsb_jax.inference.checks.check import Evidence
 from srsb_jax.inference.imputing import imputed_job
-from srsb_jax.inference.observed import BALANCE_REMEDY, Observed, observe
+from srsb_jax.inference.observed import Observed, observe
 from srsb_jax.panel import Panel
-from srsb_jax.result import Result, figure
+from srsb_jax.result import Result
 
 # Replays have a stream of their own. Otherwise one of them would repeat an experiment drawn from the same seed.
 _REPLAY_STREAM = 1
@@ -67,6 +69,7 @@ class Replay(NamedTuple):
     tolerance: float  # differences below this are ties
 
     def p_value(self, estimate: float, alternative: str = "two-sided", centred: bool = True) -> float:
+        """(1 + paths that are as extreme as `estimate`) / (1 + paths)."""
         centre = self.effect if centred else 0.0
         extremity = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative]
         extreme = extremity(self.estimates - centre) >= extremity(estimate - centre) - self.tolerance
@@ -80,71 +83,66 @@ class Replayer(NamedTuple):
     paths: Replications
 
     def __call__(self, effects: np.ndarray) -> list[Replay]:
-        """For each arm against control."""
-        panel = self.observed.panel
-        design = self.observed.design
-        estimand = self.observed.estimation.estimand
-        assert panel.assignments is not None
-        if self.observed.unbalanced:
-            raise InputError(
-                f"{self.observed.unbalanced} The randomization test must replay the design on what it balanced. "
-                f"{BALANCE_REMEDY} Or use the Wald method, which does not need it."
-            )
-        if effects.any() and not self.observed.imputable:
-            raise InputError(
-                "The design balanced another metric, and a null about this one does not say what it would have seen. "
-                "Test effect=0, and use the Wald interval."
-            )
-        job = imputed_job(panel, design, Estimation(estimand), effects, self.paths.independent)
-        job, slopes_of = _with_slopes(job, panel.assignments.T.astype(float))
+        """For each arm against control, under the null that adds `effects` by cell."""
+        job = self._job(effects)
+        estimator = job.estimator
         estimates = []
         slopes = []
         for _, trace in run([Request(job, self.paths)], "replays"):
             series = job.series(trace)
-            estimates.append(average(series.terms))
-            slopes.append(average(slopes_of(series, trace)))
-        rounding = (1e-4 if estimand.adjust else 2e-6) * job.scale + 1e-15 * np.abs(job.levels).max()
+            estimates.append(average(series.estimates))
+            if estimator.is_fixed_by_one_effect and series.second is not None:
+                slopes.append(average(series.second[0]))
         # A path without any estimate gets the null's own value: any fixed rule keeps the test exact.
         by_arm = np.nan_to_num(np.hstack(estimates), nan=effects[-1])
-        slope = np.nan_to_num(np.hstack(slopes), nan=1.0)
-        return [Replay(float(effects[-1]), each, slope[0], rounding / estimand.divisor) for each in by_arm]
+        slope = np.nan_to_num(np.hstack(slopes), nan=1.0) if slopes else np.ones(self.paths.number)
+
+        in_float32 = (1e-4 if estimator.method.adjust else 2e-6) * estimator.data.scale
+        in_float64 = 1e-15 * np.abs(estimator.data.levels).max()
+        tolerance = (in_float32 + in_float64) / estimator.divisor
+        return [Replay(float(effects[-1]), each, slope, tolerance) for each in by_arm]
+
+    def _job(self, effects: np.ndarray) -> EstimatingJob:
+        observed = self.observed
+        if observed.unbalanced:
+            raise InputError(
+                f"{observed.unbalanced} The randomization test must replay the design on what it balanced. "
+                f"{BALANCE_REMEDY} Or use the Wald method, which does not need it."
+            )
+        if effects.any() and not observed.imputable:
+            raise InputError(
+                "The design balanced another metric, and a null about this one does not say what it would have seen. "
+                "Test effect=0, and use the Wald interval."
+            )
+        estimation = observed.estimation._replace(variance=Variance())
+        job = imputed_job(observed.panel, observed.design, estimation, effects, self.paths.independent)
+        if not job.estimator.is_fixed_by_one_effect:
+            return job
+        # A null effect adds to the units that a path treats, and comes off those that were treated.
+        treated = np.asarray(observed.panel.assignments, float).T
+        return job.with_second_series(np.stack([-treated, 1 - treated], axis=1))
 
     def tests(
         self, effect: float | Sequence[float], alternative: str = "two-sided", centred: bool = True
     ) -> list[RandomizationTest]:
+        """For each arm against control."""
+        warnings = caveats_of(Evidence(self.observed)).warnings
         results = []
-        for arm, replay in enumerate(self(self.observed.estimation.estimand.null(effect))):
-            p_value = replay.p_value(self.observed.estimate(arm), alternative, centred)
+        for arm, replay in enumerate(self(self.observed.estimator.sharp_null(effect))):
+            estimate = self.observed.estimate(arm)
+            p_value = replay.p_value(estimate, alternative, centred)
             test = RandomizationTest(
                 p_value=p_value,
                 p_value_mc_error=float(np.sqrt(p_value * (1 - p_value) / self.paths.number)),
-                estimate=self.observed.estimate(arm),
-                effect=replay.effect if np.ndim(effect) == 0 else tuple(np.asarray(effect, float).tolist()),  # type: ignore[arg-type]
+                estimate=estimate,
+                effect=replay.effect if np.ndim(effect) == 0 else tuple(np.asarray(effect, float).tolist()),
                 alternative=alternative,
                 centred=centred,
                 null_distribution=replay.estimates,
-                warnings=tuple(self.observed.warnings),
+                warnings=warnings,
             )
             results.append(test)
         return results
-
-
-def _with_slopes(job: Job, treated: np.ndarray) -> tuple[Job, Callable[[Series, Trace], np.ndarray]]:
-    """A null effect adds to the units that a path treats, and comes off those that were `treated[period, unit]`."""
-    estimand = job.estimation.estimand
-    if not estimand.one_effect:
-        return job, lambda series, _: np.ones_like(series.terms)
-    if isinstance(job.contrasts, ArmTotals):
-        tables, *others = job.inputs.recorded
-        inputs = job.inputs._replace(recorded=(tables._replace(second=treated[:, None]), *others))
-        return job._replace(inputs=inputs), lambda series, _: 1 - np.asarray(series.second)
-    overlap = FixedTotals(2)
-
-    def slopes(_: Series, trace: Trace) -> np.ndarray:
-        counts = trace[job.contrasts].counts
-        return estimand.series(Totals(counts * [0, 1] - trace[overlap].sums, counts), 1.0, 0 * job.levels).terms
-
-    return job.recording(overlap, treated), slopes
 
 
 def replay_paths(draws: int, seed: Seed, independent: bool, compute: Compute | None) -> Replications:
@@ -166,6 +164,7 @@ def randomization_test(
     adjust: bool = False,
     compute: Compute | None = None,
     independent: bool = False,
+    estimand: Estimand | None = None,
 ) -> RandomizationTest:
     """Test exactly that every unit's effect in every period is `effect`.
 
@@ -178,13 +177,15 @@ def randomization_test(
         alternative: `"two-sided"`, `"greater"` or `"less"`.
         centred: measure extremity from the null effect. `False` is the paper's printed rule, which measures from 0.
         carryover: by default 1 if three effects are given, and otherwise 0.
-        weights, adjust: as in `analyze`.
+        weights, adjust, estimand: as in `analyze`.
         independent: as in `simulate`.
     """
     validate.one_of("alternative", alternative, ("two-sided", "greater", "less"))
-    three = validate.array("effect", effect, (), (3,)).ndim
-    estimation = Estimation.checked(three if carryover is None else carryover, weights=weights, adjust=adjust)
-    estimation.estimand.null(effect)
+    has_three_effects = validate.array("effect", effect, (), (3,)).ndim == 1
+    if carryover is None:
+        carryover = int(has_three_effects and estimand is None)
+    estimation = Estimation.checked(carryover, weights=weights, adjust=adjust, estimand=estimand)
+    estimation.estimand_under(checked_design(design)).sharp_null(effect)  # refused before any work is done
     paths = replay_paths(draws, seed, independent, compute)
     result = Replayer(observe(panel, design, estimation), paths).tests(effect, alternative, centred)[0]
     warn(result.warnings)

@@ -1,32 +1,15 @@
 """An analysis in words and tables."""
 
 import math
-from typing import TYPE_CHECKING
 
 from srsb_jax.errors import counted, printable, some
-from srsb_jax.result import digits_for, figure
-
-if TYPE_CHECKING:
-    from srsb_jax.inference.analysis import Analysis, Interval
+from srsb_jax.figures import Interval, amounts, figure, percentages
+from srsb_jax.inference.findings import Findings
 
 Rows = list[dict[str, str]]
 
 
-def amounts(estimate: float, error: float, interval: "Interval") -> list[str]:
-    """The estimate and the two ends, finely enough to see the error."""
-    return [figure(value, digits_for(estimate, error)) for value in (estimate, *interval)]
-
-
-def percentages(estimate: float, interval: "Interval") -> list[str]:
-    width = 100 * (interval[1] - interval[0])
-    if 0 < width < math.inf:
-        decimals = min(6, max(1, 1 - math.floor(math.log10(width))))
-    else:
-        decimals = 1
-    return [f"{value:,.{decimals}%}" if math.isfinite(value) else "n/a" for value in (estimate, *interval)]
-
-
-def headline(result: "Analysis") -> str:
+def headline(result: Findings) -> str:
     arms = list(result.arms) if len(result.arms) > 1 else [result]
     first = result.period_labels[0]
     last = result.period_labels[-1]
@@ -54,7 +37,7 @@ def headline(result: "Analysis") -> str:
     return " ".join(sentences)
 
 
-def _finding(result: "Analysis") -> str:
+def _finding(result: Findings) -> str:
     (significant, kind, interval, relative) = result.verdict
     outcome = printable(result.outcome)
     plain = len(result.design.arm_names) == 2 and isinstance(result.design.arms, int)
@@ -86,11 +69,11 @@ def _finding(result: "Analysis") -> str:
     return f"{finding} That rules out a rise of more than {upper} and a fall of more than {lower.lstrip('-')}."
 
 
-def _span(result: "Analysis", interval: "Interval") -> str:
+def _span(result: Findings, interval: Interval) -> str:
     return " to ".join(amounts(result.estimate, result.std_error, interval)[1:])
 
 
-def _row(result: "Analysis") -> dict[str, str]:
+def _row(result: Findings) -> dict[str, str]:
     if result.p_value_mc_error is None:
         error = ""
     else:
@@ -104,7 +87,7 @@ def _row(result: "Analysis") -> dict[str, str]:
     }
 
 
-def effect_rows(result: "Analysis") -> Rows:
+def effect_rows(result: Findings) -> Rows:
     rows = []
     for each in result.arms or [result]:
         row = _row(each)
@@ -117,7 +100,7 @@ def effect_rows(result: "Analysis") -> Rows:
     return rows
 
 
-def stratum_rows(result: "Analysis") -> Rows:
+def stratum_rows(result: Findings) -> Rows:
     rows = []
     for each in result.arms or [result]:
         for stratum in each.strata:
@@ -129,7 +112,7 @@ def stratum_rows(result: "Analysis") -> Rows:
     return rows
 
 
-def metric_rows(result: "Analysis") -> Rows:
+def metric_rows(result: Findings) -> Rows:
     return [
         {
             "metric": metric.name,

@@ -5,8 +5,8 @@ from dataclasses import replace
 
 from srsb_jax.aliases import Json
 from srsb_jax.errors import warn
-from srsb_jax.inference.analysis import Analysis
-from srsb_jax.inference.analyze import analyze_metrics, question_of
+from srsb_jax.inference.analysis import analyze_metrics, question_of
+from srsb_jax.inference.results import Analysis
 from srsb_jax.live import progress
 from srsb_jax.live.gaps import coverage
 from srsb_jax.live.panels import to_panel

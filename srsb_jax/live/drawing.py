@@ -1,77 +1,58 @@
-"""One live period on the engine's own step."""
+"""One live period, on the kernel that simulations run."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import jax
 import numpy as np
 
 from srsb_jax.aliases import Json
-from srsb_jax.design.drawing import Balance, Drawn
-from srsb_jax.design.past import Visible, fill_unreported
-from srsb_jax.design.slots import Strata
-from srsb_jax.engine.single import assign_one
+from srsb_jax.arrays import Tensor
+from srsb_jax.design.standardizing import fill_unreported
+from srsb_jax.design.strata import Strata
+from srsb_jax.engine.one_period import Moment, assign_one
 from srsb_jax.live.store.events import EVER
 from srsb_jax.live.store.record import Record
-from srsb_jax.live.vintages import inputs
+from srsb_jax.live.vintages import state_of
 from srsb_jax.result import plain
-from srsb_jax.sampling.arrays import Tensor
-from srsb_jax.sampling.bits import seed_key
+from srsb_jax.samplers.seeds import seed_key
 
-_ROUNDINGS = 24
-
-
-def past_of(record: Record, period: int, before: int) -> tuple[Visible, np.ndarray]:
-    """What `period` sees, as known before a log entry, and the previous assignment."""
-
-    def treatment(period: int) -> np.ndarray:
-        if period >= 0:
-            return record.assignment(period).treatment
-        return np.zeros(len(record.settings.units), np.int8)
-
-    window = record.window
-    units = len(record.settings.units)
-    outcomes, covariates = inputs(record, period, before)
-    stop = period - window.delay
-    treatments = np.array([treatment(lag) for lag in range(stop - window.treatments, stop)], float).reshape(
-        1, -1, units
-    )
-    known = np.clip(len(record.settings.history) + stop, 0, window.outcomes)
-    past = Visible(outcomes[None], treatments, covariates, np.int32(period), np.int32(known))  # type: ignore[arg-type]
-    return past, treatment(period - 1)
+_ROUNDINGS = np.geomspace(1e-7, 3e-6, 24)  # as shares of the values' spread
 
 
-def _drawer(record: Record, period: int, previous: np.ndarray) -> Callable[[Visible], Drawn]:
+def moment_of(record: Record, period: int, before: int) -> Moment:
+    """What `period` sees, as known before a log entry."""
+    previous = slots = np.zeros(len(record.settings.units), np.int8)
     if period:
-        blocks = record.assignment(period - 1).slots
-    else:
-        blocks = previous
+        previous = record.assignment(period - 1).treatment
+        slots = record.assignment(period - 1).slots
     strata = Strata.of(record.settings.strata)
-    key = seed_key(record.settings.seed)
-    return lambda past: assign_one(record.design, strata, past, blocks, key)
+    return Moment(record.design, strata, record.window, state_of(record, period, before), previous, slots)
 
 
 def draw_period(record: Record, period: int) -> tuple[np.ndarray, Json]:
-    past, previous = past_of(record, period, EVER)
-    treatment, slots, balance = _drawer(record, period, previous)(past)
-    about = {name: plain(getattr(balance, name)) for name in Balance._fields} | {"filled": True}
-    about |= {} if slots is None else {"slots": "".join(np.base_repr(slot, 36) for slot in slots.tolist())}
+    """The arms, and what is stored about their balance."""
+    treatment, slots, balance = assign_one(moment_of(record, period, EVER), seed_key(record.settings.seed))
+    about = {name: plain(values) for name, values in balance._asdict().items()} | {"filled": True}
+    if slots is not None:
+        about["slots"] = "".join(np.base_repr(slot, 36) for slot in slots.tolist())
     return np.asarray(treatment, np.int8), about
 
 
-def possible_draws(record: Record, period: int, before: int) -> Iterator[np.ndarray]:
+def possible_draws(moment: Moment, seed: int) -> Iterator[np.ndarray]:
     """What the seed draws here, and then what it may have drawn with other rounding, which decides a close call."""
-    past, previous = past_of(record, period, before)
-    draw = _drawer(record, period, previous)
-    yield np.asarray(draw(past).assignment)
+    key = seed_key(seed)
+    yield assign_one(moment, key)[0]
     random = np.random.default_rng(0)
-    precise = jax.dtypes.canonicalize_dtype(float) == np.float64
+    is_double = jax.dtypes.canonicalize_dtype(float) == np.float64
 
     def rounded(values: Tensor, size: float) -> np.ndarray:
         values = fill_unreported(np.asarray(values))
         return values + size * values.std(-1, keepdims=True) * random.normal(size=values.shape)
 
-    for size in (0, *np.geomspace(1e-7, 3e-6, _ROUNDINGS)):
-        near = past._replace(outcomes=rounded(past.outcomes, size), covariates=rounded(past.covariates, size))  # type: ignore[arg-type]
-        with jax.enable_x64(bool(size) or not precise):
-            treatment = np.asarray(draw(near).assignment)
+    for size in (0, *_ROUNDINGS):
+        fields = ("outcomes", "covariates", "current_covariates")
+        near = moment.state._replace(**{name: rounded(getattr(moment.state, name), size) for name in fields})  # type: ignore[arg-type]
+        # The values as they are go through the other precision, and the nearby ones through float64.
+        with jax.enable_x64(bool(size) or not is_double):
+            treatment = assign_one(moment._replace(state=near), key)[0]
         yield treatment

@@ -18,7 +18,7 @@ from srsb_jax.panel import Panel
 if TYPE_CHECKING:
     import pandas as pd
 
-    from srsb_jax.inference.analysis import Analysis
+    from srsb_jax.inference.results import Analysis
 
 
 class Experiment:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from srsb_jax.design.past import fill_unreported
+from srsb_jax.design.standardizing import fill_unreported
 from srsb_jax.live.gaps import coverage
 from srsb_jax.live.panels import without_gaps
 from srsb_jax.live.store.record import APPLIED, Record

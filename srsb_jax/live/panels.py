@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from srsb_jax.design.past import fill_unreported
+from srsb_jax.design.standardizing import fill_unreported
 from srsb_jax.errors import InputError, some
 from srsb_jax.live.gaps import carried_forward, coverage, reported
 from srsb_jax.live.store.record import Record
-from srsb_jax.live.vintages import inputs
+from srsb_jax.live.vintages import state_of
 from srsb_jax.panel import Columns, Panel, Vintages
 
 
@@ -24,7 +24,9 @@ def to_panel(record: Record, metric: str | None) -> Panel:
     count = int(np.flatnonzero(usable)[-1]) + 1
 
     stored = [record.assignment(period) for period in range(count)]
-    known_outcomes, known_covariates = zip(*(inputs(record, each.period, each.entry) for each in stored), strict=True)
+    pasts = [state_of(record, each.period, each.entry).visible(record.window) for each in stored]
+    known_outcomes = [past.outcomes[0] for past in pasts]
+    known_covariates = [past.covariates for past in pasts]
     covariates = [fill_unreported(record.values(covariate, 0, count)).T for covariate in settings.covariates]
     accepted = np.array([each.totals()["accepted"] for each in stored])
     skipped = np.isin(range(count), list(record.events.skipped))

@@ -10,8 +10,8 @@ import numpy as np
 
 from srsb_jax import validate
 from srsb_jax.aliases import Json, Seed, Source
-from srsb_jax.design.slots import Strata
 from srsb_jax.design.spec import Design
+from srsb_jax.design.strata import Strata
 from srsb_jax.engine.job import prepare
 from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimation import Estimation
@@ -19,13 +19,14 @@ from srsb_jax.files import check_writable
 from srsb_jax.live.calendar import clock_caution, continued
 from srsb_jax.live.store import database
 from srsb_jax.live.store.record import Record, Settings, check_names
-from srsb_jax.panel import Panel, reference_ratio
+from srsb_jax.panel import Panel
 from srsb_jax.populations.source import table_source
+from srsb_jax.ratios import reference_ratio
 from srsb_jax.reading.options import MOST_PERIODS, ReadOptions
 from srsb_jax.reading.panels import read_panel
 from srsb_jax.reading.values.periods import period_keys, read_labels
 from srsb_jax.reading.values.units import unit_name
-from srsb_jax.sampling.bits import seed_key
+from srsb_jax.samplers.seeds import seed_key
 from srsb_jax.version import VERSION
 
 # The reading options that describe the user's exports in general, and so hold for `observe` too.
@@ -104,8 +105,8 @@ def start(path: Path, history: Source, terms: Terms, reading: Json) -> None:
         covariates=covariates,
         metrics=metrics,
         design=design.to_dict(),
-        carryover=estimation.estimand.carryover,
-        adjust=bool(estimation.estimand.adjust),
+        carryover=estimation.carryover,
+        adjust=bool(estimation.method.adjust),
         seed=high << 32 | low,
         reading=lasting,
         version=VERSION,

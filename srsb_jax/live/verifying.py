@@ -6,14 +6,13 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from srsb_jax.design.arms import slots_by_arm
-from srsb_jax.design.drawing import Balance
-from srsb_jax.design.past import Visible
-from srsb_jax.design.slots import Strata, is_judged_by_slots
-from srsb_jax.engine.single import measure_one, measure_slots
+from srsb_jax.design.slot_distances import is_judged_by_slots, slot_distances
+from srsb_jax.engine.one_period import Moment, measure_one
 from srsb_jax.errors import InputError
-from srsb_jax.inference.audit import exceeds
-from srsb_jax.inference.group_sizes import split_fault
-from srsb_jax.live.drawing import past_of, possible_draws
+from srsb_jax.inference.checks.balance import exceeds
+from srsb_jax.inference.checks.group_sizes import split_fault
+from srsb_jax.kernels.base import Balance
+from srsb_jax.live.drawing import moment_of, possible_draws
 from srsb_jax.live.results import Verification
 from srsb_jax.live.store.record import Record, Stored, digest
 from srsb_jax.version import SAMPLER_VERSION
@@ -59,8 +58,9 @@ def edits(record: Record) -> Iterator[str]:
 
 
 def _faults(record: Record, stored: Stored) -> Iterator[str]:
-    past, previous = past_of(record, stored.period, stored.entry)
-    strata = Strata.of(record.settings.strata)
+    moment = moment_of(record, stored.period, stored.entry)
+    previous = moment.previous
+    strata = moment.strata
     hold = record.design.hold
     if stored.period % hold or stored.balance.get("held"):
         if not np.array_equal(previous, stored.treatment) or not (
@@ -70,10 +70,10 @@ def _faults(record: Record, stored: Stored) -> Iterator[str]:
         return
     if fault := split_fault(record.design, previous if stored.period else None, stored.treatment, strata):
         yield fault
-    balance = measure_one(record.design, strata, past, previous, stored.treatment)
+    variables, balance = measure_one(moment, stored.treatment)
     distance = np.array(stored.balance["distance"])
     if is_judged_by_slots(record.design, strata):
-        breaks_rule = _breaks_rule_by_slots(record, stored, past, balance)
+        breaks_rule = _breaks_rule_by_slots(moment, stored, variables, balance)
     else:
         breaks_rule = bool((exceeds(balance.distance, balance.threshold) & stored.balance["accepted"]).any())
     if breaks_rule:
@@ -83,22 +83,20 @@ def _faults(record: Record, stored: Stored) -> Iterator[str]:
     ):
         yield "the stored balance does not follow from the stored inputs"
     if stored.sampler == SAMPLER_VERSION and not any(
-        np.array_equal(drawn, stored.treatment) for drawn in possible_draws(record, stored.period, stored.entry)
+        np.array_equal(drawn, stored.treatment) for drawn in possible_draws(moment, record.settings.seed)
     ):
         yield "the assignment is not the one that the seed draws"
 
 
-def _breaks_rule_by_slots(record: Record, stored: Stored, past: Visible, balance: Balance) -> bool:
+def _breaks_rule_by_slots(moment: Moment, stored: Stored, variables: np.ndarray, balance: Balance) -> bool:
     """Whether the stored slots are not the arms' parts, or one that is stored as accepted is above its threshold."""
-    design = record.design
+    design = moment.design
     slots = stored.slots
     arms_of_slots = np.unique(np.stack([slots, stored.treatment]), axis=1)[1]
     if not np.array_equal(np.bincount(arms_of_slots), slots_by_arm(design.arm_shares)):
         return True
-    blocks = np.zeros_like(slots)
-    if design.blocked and stored.period:
-        blocks = record.assignment(stored.period - 1).slots
-    distances = measure_slots(design, Strata.of(record.settings.strata), past, int(balance.rank[0]), blocks, slots)
+    blocks = moment.slots if design.blocked else np.zeros_like(slots)
+    distances = slot_distances(variables, int(balance.rank[0]), moment.strata, blocks, slots)
     return all(stored.balance["accepted"]) and bool(exceeds(distances, balance.threshold[0] / len(distances)).any())
 
 

@@ -1,40 +1,49 @@
-"""What a period's draw balances."""
+"""A live experiment's past, as it was known when a period was assigned."""
 
 import numpy as np
 
+from srsb_jax.kernels.state import State, Timeline
 from srsb_jax.live.gaps import LOOK_BACK, carried_forward, reported
 from srsb_jax.live.store.events import EVER
 from srsb_jax.live.store.record import Record
 
 
-def inputs(record: Record, period: int, before: int = EVER) -> tuple[np.ndarray, np.ndarray]:
-    """The outcomes `(lags, units)` and covariates `(lags, p, units)`, as known before a log entry.
-
-    NaN is a value that is not balanced; periods before the record began are zero.
-    """
+def state_of(record: Record, period: int, before: int = EVER) -> State:
+    """The kernel's state in `period`, from what was stored before a log entry. NaN is a value that is not balanced."""
     settings = record.settings
-    window = record.window
+    units = len(settings.units)
     # Draws of format 1 filled nothing.
     fills = period >= record.assigned or "filled" in record.assignment(period).balance
     retired = [unit for unit, first in record.events.retired(before).items() if first <= period]
 
-    def lags(name: str, stop: int, count: int, earliest: int) -> np.ndarray:
-        start = min(stop, max(earliest, stop - count - LOOK_BACK * fills))
+    def column(name: str, start: int, stop: int, earliest: int) -> np.ndarray:
+        first = max(earliest, start - LOOK_BACK) if fills else start
         if name in settings.covariates:
-            grid = record.values(name, start, stop, before)
+            values = record.values(name, first, stop, before)
         else:
-            grid = reported(record, name, start, stop, before)
+            values = reported(record, name, first, stop, before)
         if name == settings.outcome and settings.means:
-            grid *= record.values(str(settings.denominator), start, stop, before)
-        grid = np.vstack([np.zeros((count, grid.shape[1])), carried_forward(grid) if fills else grid])[len(grid) :]
-        grid[:, retired] = np.nan
-        return grid
+            values *= record.values(str(settings.denominator), first, stop, before)
+        if fills:
+            values = carried_forward(values)
+        values[:, retired] = np.nan
+        return values[start - first :]
 
-    span = period - window.delay, window.outcomes, -len(settings.history)
-    outcomes = lags(settings.outcome, *span)
-    if settings.denominator:
-        outcomes -= settings.reference * lags(settings.denominator, *span)
-    covariates = np.zeros((window.covariates, len(settings.covariates), len(settings.units)))
-    for place, name in enumerate(settings.covariates):
-        covariates[:, place] = lags(name, period + 1, window.covariates, 0)
-    return outcomes, covariates
+    def outcomes(start: int, stop: int) -> np.ndarray:
+        """For a ratio, the residuals."""
+        span = start, stop, -len(settings.history)
+        values = column(settings.outcome, *span)
+        if settings.denominator:
+            values -= settings.reference * column(settings.denominator, *span)
+        return values
+
+    def covariates(start: int, stop: int) -> np.ndarray:
+        values = np.zeros((stop - start, len(settings.covariates), units))
+        for place, name in enumerate(settings.covariates):
+            values[:, place] = column(name, start, stop, 0)
+        return values
+
+    def treatments(start: int, stop: int) -> np.ndarray:
+        return np.array([record.assignment(each).treatment for each in range(start, stop)], float).reshape(-1, units)
+
+    return Timeline(len(settings.history), outcomes, covariates, treatments).state_at(record.window, period)

@@ -15,13 +15,16 @@ from scipy import special
 
 from srsb_jax.design.lags import Lags
 from srsb_jax.design.learning import learn_score
-from srsb_jax.design.past import Past, last_rows
+from srsb_jax.design.past import as_they_are
 from srsb_jax.design.score import LearnedScore
-from srsb_jax.design.slots import Strata, slots_of
+from srsb_jax.design.slots import slots_of
 from srsb_jax.design.spec import Design
+from srsb_jax.design.strata import Strata
 from srsb_jax.errors import InputError
+from srsb_jax.kernels.state import Timeline
 from srsb_jax.labels import season_of
 from srsb_jax.panel import Panel
+from srsb_jax.simulation.cautions import hold_out_of_step
 
 _ACCEPTANCES = (0.3, 0.1, 0.01, 0.001)
 _LEAST_ACCEPTED = 30  # splits, so that the design keeps enough paths
@@ -36,12 +39,20 @@ class Choice(NamedTuple):
     judged_from: int
 
 
+class _Fit(NamedTuple):
+    """The sums of squares that some balancing variables leave and explain, and how many they are."""
+
+    left: float
+    explained: float
+    variables: int
+
+
 def choose(panel: Panel, base: Design, carryover: int, shortest: int) -> Choice:
     """Complete randomization, and the best balance with and without blocks for each hold that is worth trying."""
     history = panel.as_history()
     split = len(panel.periods) // 2
     seasons = _seasons(history)
-    hold = next(hold for hold in range(carryover + 1, 10**6) if math.gcd(hold, seasons[0] if seasons else 1) == 1)
+    hold = hold_out_of_step(carryover, seasons[0] if seasons else 1)
     if base.hold == 1 and carryover and 3 * hold <= shortest:
         holds = {base.hold, hold}
     else:
@@ -92,45 +103,30 @@ def _candidates(history: Panel, seasons: list[int], fit_until: int) -> Iterator[
             yield learn_score(history.window(0, fit_until), lags=lags, steps=0)
 
 
-def _sums_of_squares(
-    history: Panel, balance: Lags | LearnedScore, first: int, ahead: range
-) -> tuple[float, float, int]:
-    """Of the outcomes `ahead` of a draw: what the variables leave, what they explain, and how many they are."""
+def _sums_of_squares(history: Panel, balance: Lags | LearnedScore, first: int, ahead: range) -> _Fit:
+    """How well the variables predict the sum of the outcomes `ahead` of a draw, from period `first` on."""
     outcomes = history.outcomes[:_MOST_UNITS]
     lags = Design(balance=balance).lags
-    if history.covariates is None:
-        covariates = np.zeros((*outcomes.shape, 0))
-    else:
-        covariates = history.covariates[:_MOST_UNITS]
+    window = lags.window(len(history.periods), 0)
+    timeline = Timeline.of_arrays(0, outcomes.T, history.covariates_by_period[..., :_MOST_UNITS])
     strata = Strata.of(history.strata and history.strata[:_MOST_UNITS])
-    if strata is None:
-        groups = np.ones((len(outcomes), 1))
-    else:
-        groups = strata.members
+    members = np.ones((len(outcomes), 1)) if strata is None else strata.members
+
     stop = outcomes.shape[1] - ahead[-1]
-    left = 0.0
-    explained = 0.0
-    count = 1
+    fit = _Fit(0.0, 0.0, 1)
     for period in range(max(1, min(first, stop - 1), stop - _MOST_JUDGED), stop):
-        recent = last_rows(outcomes.T[:period], int(lags.outcomes)).T
-        current = covariates[:, period : period + int(lags.covariates)]
-        past = Past(recent, recent[:, :0], current, period, min(period, recent.shape[1]))  # type: ignore[arg-type]
-        if lags.transform is None:
-            own = np.hstack([recent, current.reshape(len(recent), -1)])
-        else:
-            own = lags.transform(past)
-        columns = np.column_stack([own, outcomes[:, period + ahead[0] : period + ahead[-1] + 1].sum(1)])
-        columns -= groups @ (groups.T @ columns / groups.sum(0)[:, None])
+        past = timeline.state_at(window, period).visible(window).of_path(0)
+        target = outcomes[:, period + ahead[0] : period + ahead[-1] + 1].sum(1)
+        columns = np.column_stack([(lags.transform or as_they_are)(past), target])
+        columns -= members @ (members.T @ columns / members.sum(0)[:, None])
         variables = columns[:, :-1] / np.maximum(np.abs(columns[:, :-1]).max(0), 1e-300)
-        target = columns[:, -1]
-        fitted = variables @ np.linalg.lstsq(variables, target)[0]
-        count = variables.shape[1]
-        left = left + np.square(target - fitted).sum()
-        explained = explained + np.square(fitted).sum()
-    return left, explained, count
+        fitted = variables @ np.linalg.lstsq(variables, columns[:, -1])[0]
+        left = np.square(columns[:, -1] - fitted).sum()
+        fit = _Fit(fit.left + left, fit.explained + np.square(fitted).sum(), variables.shape[1])
+    return fit
 
 
-def _best(base: Design, parts: dict[Lags | LearnedScore, tuple[float, float, int]], panel: Panel) -> Design | None:
+def _best(base: Design, parts: dict[Lags | LearnedScore, _Fit], panel: Panel) -> Design | None:
     units = len(panel.units)
     try:
         base.check_units(units)

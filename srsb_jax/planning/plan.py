@@ -14,11 +14,12 @@ from srsb_jax.design.arms import Arms
 from srsb_jax.design.score import LearnedScore
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.layout import Compute
+from srsb_jax.engine.progress import progress_bar
 from srsb_jax.engine.replications import Replications
-from srsb_jax.engine.runner import progress_bar
 from srsb_jax.errors import InputError, some, warn
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.variance import ENOUGH_PERIODS
+from srsb_jax.figures import figure, share_of
 from srsb_jax.labels import season_of
 from srsb_jax.panel import Panel
 from srsb_jax.planning.choosing import choose, refitted
@@ -26,10 +27,10 @@ from srsb_jax.planning.power import Case, Question, power_curve
 from srsb_jax.planning.windows import usable, windows, without_idle_ends
 from srsb_jax.populations.carryover import arrivals_of
 from srsb_jax.populations.population import read_effect
-from srsb_jax.result import Result, figure, frame, share_of
+from srsb_jax.result import Result, frame
 from srsb_jax.simulation import cautions
 from srsb_jax.simulation.compare import Designs, named_designs
-from srsb_jax.simulation.shared_programs import Carrier
+from srsb_jax.simulation.shared_programs import SharedProgram
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -231,12 +232,12 @@ def plan(
         sources[count] = kept, origin
         messages += skipped
     work = _REPLAYS * len(panel.units) * sum(durations) * len(named) * replications
-    carrier = Carrier.of(list(named.values()), durations[-1], work)
+    shared = SharedProgram.of(list(named.values()), durations[-1], work)
     replays = []
     rows: list[Row] = []
     with progress_bar(paths.compute.progress, len(durations) * len(named), "design") as bar:
         for count, name in itertools.product(durations, named):
-            figures, tried = Case(sources[count][0], named[name], question, carrier).assess()
+            figures, tried = Case(sources[count][0], named[name], question, shared).assess()
             rows.append({"design": name, "periods": count, "source": sources[count][1], **figures})
             replays.append(tried)
             bar.update()
@@ -265,8 +266,9 @@ def plan(
         warnings=(),
         outcome_mean=question.population(panel, 0.0).untreated_mean,
     )
-    messages += _cautions(panel, result) + cautions.cycle_caution(
-        result.design, estimation.estimand, season_of(panel.periods)
+    messages += _cautions(panel, result)
+    messages += filter(
+        None, [cautions.cycle_caution(estimation.estimand_under(result.design), season_of(panel.periods))]
     )
     warn(messages)
     return replace(result, warnings=tuple(messages))
@@ -280,7 +282,8 @@ def _cautions(panel: Panel, result: Plan) -> list[str]:
     """About the data, and about the recommendation."""
     rows = result.rows
     chosen = result.recommended
-    messages = cautions.fallback_caution(result.design, chosen["fallback_rate"], chosen["design"])
+    fallback = cautions.fallback_caution(result.design, chosen["fallback_rate"], chosen["design"])
+    messages = [fallback] if fallback else []
     if len(panel.periods) < _FEW_PERIODS:
         messages.append(
             f"With only {len(panel.periods)} periods of history, this power is optimistic: so few hold less than the "

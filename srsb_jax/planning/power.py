@@ -11,7 +11,7 @@ from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.panel import Panel
 from srsb_jax.populations.carryover import Decay
 from srsb_jax.populations.population import Population
-from srsb_jax.simulation.shared_programs import Carrier
+from srsb_jax.simulation.shared_programs import SharedProgram
 from srsb_jax.simulation.simulate import mc_error, simulate_all
 from srsb_jax.simulation.trial import Trial
 
@@ -50,9 +50,7 @@ class Question(NamedTuple):
 
     def population(self, window: Panel, effect: float) -> Population:
         size = f"{100 * effect}%" if self.relative else effect
-        return Population.from_panel(
-            window, effect=size, carryover=self.estimation.estimand.carryover, decay=self.decay
-        )
+        return Population.from_panel(window, effect=size, carryover=self.estimation.carryover, decay=self.decay)
 
 
 class Case(NamedTuple):
@@ -61,7 +59,7 @@ class Case(NamedTuple):
     windows: list[Panel]
     design: Design
     question: Question
-    carrier: Carrier | None
+    shared: SharedProgram | None
 
     def replay(self, effect: float) -> Replays:
         """Every effect meets the same random numbers, so that the power curve is smooth."""
@@ -77,7 +75,7 @@ class Case(NamedTuple):
             )
             for index, window in enumerate(self.windows)
         ]
-        runs = simulate_all(trials, self.carrier)
+        runs = simulate_all(trials, self.shared)
         gains = [
             _mean(window, trial.population.unsettled) if relative else 1.0
             for window, trial in zip(self.windows, trials, strict=True)

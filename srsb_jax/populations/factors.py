@@ -9,7 +9,7 @@ from srsb_jax import validate
 from srsb_jax.aliases import Seed
 from srsb_jax.errors import InputError
 from srsb_jax.panel import Panel
-from srsb_jax.sampling.bits import generator
+from srsb_jax.samplers.seeds import generator
 
 _BURN_IN = 200
 _LARGEST_ROOT = 0.99

@@ -7,7 +7,7 @@ import numpy as np
 from srsb_jax import validate
 from srsb_jax.aliases import Seed
 from srsb_jax.panel import Columns, Panel
-from srsb_jax.sampling.bits import generator
+from srsb_jax.samplers.seeds import generator
 
 
 def marketplace(units: int = 80, periods: int = 57, *, seed: Seed = 0) -> Panel:

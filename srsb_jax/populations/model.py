@@ -11,9 +11,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from srsb_jax.aliases import Tree
+from srsb_jax.arrays import Tensor
 from srsb_jax.errors import InputError
-from srsb_jax.populations.source import Scales, Source, standard_covariates
-from srsb_jax.sampling.arrays import Tensor
+from srsb_jax.populations.source import Response, Scales, Source, standard_covariates
 from srsb_jax.tracing import Traced, pinned
 
 Step = Callable[[Tree, Array, Array, Tree], tuple[Tree, Array]]
@@ -37,6 +37,10 @@ class Model(NamedTuple):
     make_covariates: Covariates | None
     units: int
     arms: int = 2
+
+    @property
+    def is_table(self) -> bool:
+        return False
 
     def pinned(self, data: ModelData) -> "Model":
         """With the user's functions as they are now."""
@@ -79,9 +83,10 @@ class Model(NamedTuple):
 
     def respond(
         self, data: ModelData, state: Tree, previous: Array, assignment: Array, period: Array
-    ) -> tuple[Tree, Array, Array]:
+    ) -> tuple[Tree, Response]:
         state, outcomes = self.raw_outcomes(data, state, assignment, period)
-        return state, (outcomes - data.levels[period]) / data.scale, jnp.zeros(1, outcomes.dtype)
+        standardized = (outcomes - data.levels[period]) / data.scale
+        return state, Response(standardized, standardized)
 
 
 def model_source(

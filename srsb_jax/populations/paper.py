@@ -11,7 +11,7 @@ from srsb_jax.errors import InputError
 from srsb_jax.panel import Panel
 from srsb_jax.populations.factors import FactorModel
 from srsb_jax.populations.population import Population
-from srsb_jax.sampling.bits import derived_key, generator
+from srsb_jax.samplers.seeds import derived_key, generator
 
 _CARRYOVER_EFFECTS = np.array([[0, 1], [0.5, 3.5]])
 _EFFECT_STREAM = 10

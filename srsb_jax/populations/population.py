@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 from srsb_jax import validate
 from srsb_jax.aliases import Tree
 from srsb_jax.design.arms import MOST_ARMS
-from srsb_jax.design.slots import Strata
+from srsb_jax.design.strata import Strata
 from srsb_jax.errors import InputError, warn
-from srsb_jax.estimators.general import Ratio
 from srsb_jax.panel import (
     Panel,
     check_size,
@@ -21,12 +20,12 @@ from srsb_jax.panel import (
     checked_history,
     checked_strata,
     known_history,
-    reference_ratio,
 )
 from srsb_jax.populations.carryover import Decay, Lasting, arrivals_of
 from srsb_jax.populations.carryover import step as lasting_step
 from srsb_jax.populations.model import Covariates, Model, Step, follow, model_source
 from srsb_jax.populations.source import Source, look_up, table_source
+from srsb_jax.ratios import Ratio, reference_ratio
 
 Effect = float | str
 

@@ -6,19 +6,33 @@ from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Shaped
 
 from srsb_jax.aliases import Tree
-from srsb_jax.design.past import standardize
-from srsb_jax.design.slots import Strata
-from srsb_jax.estimators.contrasts import by_arm
-from srsb_jax.estimators.general import Ratio
-from srsb_jax.sampling.arrays import Tensor
+from srsb_jax.arrays import Tensor, by_arm
+from srsb_jax.design.standardizing import standardize
+from srsb_jax.design.strata import Strata
+from srsb_jax.ratios import Ratio
 from srsb_jax.tracing import Traced
+
+
+class Response(NamedTuple):
+    """A period's standardized outcomes, and the same less the level that each unit's arm has when kept for good."""
+
+    outcomes: Float[Array, " units"]
+    residuals: Float[Array, " units"]
 
 
 class Mechanism(Protocol):
     """Hashable and free of data, so that populations of the same shape share a compiled program."""
+
+    @property
+    def arms(self) -> int:
+        """How many it tells apart."""
+
+    @property
+    def is_table(self) -> bool:
+        """Whether it only looks outcomes up."""
 
     @property
     def traced(self) -> Sequence[Traced]:
@@ -31,13 +45,18 @@ class Mechanism(Protocol):
         """Standardized covariates."""
 
     def respond(
-        self, data: Tree, state: Tree, previous: Bool[Array, " units"], assignment: Bool[Array, " units"], period: Array
-    ) -> tuple[Tree, Float[Array, " units"], Float[Array, " #units"]]:
-        """The next state, and standardized outcomes in two parts: within their cell, and the cell's own shift."""
+        self,
+        data: Tree,
+        state: Tree,
+        previous: Shaped[Array, " units"],
+        assignment: Shaped[Array, " units"],
+        period: Array,
+    ) -> tuple[Tree, Response]:
+        """The next state, and one path's outcomes."""
 
 
 class Scales(NamedTuple):
-    """What standardizing took out, in float64."""
+    """What standardizing took out, in float64. A *cell* is the current arm, or arms * previous + current."""
 
     outcome: float
     levels: np.ndarray  # (periods, cells)
@@ -46,59 +65,79 @@ class Scales(NamedTuple):
 
 
 class Source(NamedTuple):
+    """A mechanism with its data."""
+
     mechanism: Mechanism
     data: Tree
     scales: Scales
     strata: Strata | None = None
     ratio: Ratio | None = None
 
+    @property
+    def steady_levels(self) -> np.ndarray:
+        """`(periods, arms or 1)`: the levels of units that stay in their arm."""
+        return self.scales.levels[:, steady_cells(self.scales.levels.shape[1], self.mechanism.arms)]
+
 
 class TableData(NamedTuple):
+    """An outcome is its residual within the cell, plus the cell's shift from the first cell."""
+
     residuals: Float[Tensor, "periods cells units"]  # one cell where all cells share their residuals
     shifts: Float[Tensor, "periods cells"]
     covariates: Float[Tensor, "periods covariates units"]
 
 
 @dataclass(frozen=True)
-class Table:
-    """Outcomes looked up by cell: the current arm, or the previous and the current one."""
+class OutcomeTable:
+    """A `Mechanism` that looks outcomes up by cell."""
 
     arms: int = 2
+
+    is_table = True
     traced = ()
 
     def start(self, data: TableData) -> tuple[()]:
         return ()
 
     def covariates(self, data: TableData, period: Array) -> Array:
-        return data.covariates[period]
+        return jnp.asarray(data.covariates)[period]
 
     def respond(
         self, data: TableData, state: Tree, previous: Array, assignment: Array, period: Array
-    ) -> tuple[Tree, Array, Array]:
-        def pick(cells: Array) -> Array:
-            if len(cells) > self.arms:
-                return by_arm([pick(row) for row in jnp.split(cells, self.arms)], previous)  # type: ignore[arg-type]
-            return by_arm(cells, assignment)
+    ) -> tuple[Tree, Response]:
+        def of_own_cell(cells: Array) -> Array:
+            if len(cells) <= self.arms:
+                return by_arm(cells, assignment)
+            return by_arm([by_arm(row, assignment) for row in jnp.split(cells, self.arms)], previous)
 
-        return state, pick(data.residuals[period]), pick(data.shifts[period])
+        shifts = jnp.asarray(data.shifts)[period]
+        residuals = of_own_cell(jnp.asarray(data.residuals)[period])
+        outcomes = residuals + of_own_cell(shifts)
+        if len(shifts) > self.arms:  # for a unit that stayed in its arm, this adds exactly zero
+            residuals += of_own_cell(shifts) - by_arm(shifts[steady_cells(len(shifts), self.arms)], assignment)
+        return state, Response(outcomes, residuals)
+
+
+def steady_cells(cells: int, arms: int) -> slice:
+    """Those of units that stay in their arm."""
+    return slice(None, None, arms + 1 if cells > arms else 1)
 
 
 def look_up(table: np.ndarray, assignments: np.ndarray) -> np.ndarray:
     """The exact outcomes of `assignments[..., unit, period]` in a table of potential outcomes."""
-    cells = table.reshape(*table.shape[:2], -1)
-    units = np.arange(len(table))[:, None]
-    periods = np.arange(table.shape[1])
-    return cells[units, periods, cells_of(assignments, cells.shape[-1], table.shape[2])]
+    units, periods, arms = table.shape[:3]
+    cells = table.reshape(units, periods, -1)
+    return cells[np.arange(units)[:, None], np.arange(periods), cells_of(assignments, cells.shape[-1], arms)]
 
 
 def cells_of(assignments: np.ndarray, cells: int, arms: int = 2) -> np.ndarray:
     """Each `assignments[..., period]` as an index into the cells. The last arm also stands for all later ones."""
     assignments = np.minimum(assignments, arms - 1)
+    if cells <= arms:
+        return assignments
     previous = np.zeros_like(assignments)
     previous[..., 1:] = assignments[..., :-1]
-    if cells > arms:
-        return assignments + arms * previous
-    return assignments
+    return assignments + arms * previous
 
 
 def standard_covariates(
@@ -106,11 +145,9 @@ def standard_covariates(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """`(units, periods, p)` as standardized `(periods, p, units)`, with the scales and levels taken out."""
     if covariates is None:
-        values = np.zeros((periods, 0, units))
-    else:
-        values = np.ascontiguousarray(covariates.transpose(1, 2, 0))
-    standard, levels, scale = standardize(values, (0, 2))
-    return standard, scale[0], levels
+        covariates = np.zeros((units, periods, 0))
+    deviations, levels, scale = standardize(np.ascontiguousarray(covariates.transpose(1, 2, 0)), (0, 2))
+    return deviations, scale[0], levels
 
 
 def table_source(
@@ -120,6 +157,6 @@ def table_source(
     units, periods, _ = outcomes.shape
     residuals, means, scale = standardize(np.ascontiguousarray(outcomes.transpose(1, 2, 0)), (0, 1, 2))
     levels = means[..., 0] + effects
-    standard, *covariate_scales = standard_covariates(covariates, units, periods)
-    data = TableData(residuals, (levels - levels[:, :1]) / scale.item(), standard)
-    return Source(Table(arms), data, Scales(scale.item(), levels, *covariate_scales))
+    standardized, *covariate_scales = standard_covariates(covariates, units, periods)
+    data = TableData(residuals, (levels - levels[:, :1]) / scale.item(), standardized)
+    return Source(OutcomeTable(arms), data, Scales(scale.item(), levels, *covariate_scales))

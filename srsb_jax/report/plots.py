@@ -9,13 +9,14 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
 from srsb_jax.errors import InputError
-from srsb_jax.inference.analysis import Analysis
+from srsb_jax.figures import figure, share_of
 from srsb_jax.inference.inversion import RandomizationInterval
 from srsb_jax.inference.randomization import RandomizationTest
+from srsb_jax.inference.results import Analysis
 from srsb_jax.live.results import Status
 from srsb_jax.planning.plan import Plan
 from srsb_jax.report.style import BLUE, GREY, RED, Drawing, Picture, bars, literal, log_ticks, look, picture, tick_label
-from srsb_jax.result import Result, figure, share_of
+from srsb_jax.result import Result
 from srsb_jax.simulation.compare import Comparison
 from srsb_jax.simulation.draw import Drawn
 from srsb_jax.simulation.simulate import Simulation

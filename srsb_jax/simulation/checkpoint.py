@@ -17,7 +17,7 @@ import numpy as np
 from srsb_jax.aliases import Tree
 from srsb_jax.errors import InputError
 from srsb_jax.files import check_writable, write_whole
-from srsb_jax.simulation.trial import Columns
+from srsb_jax.simulation.trial import Results
 from srsb_jax.version import POOL_VERSION
 
 FORMAT = 2
@@ -56,7 +56,7 @@ class Checkpoint:
         if jax.process_index() == 0:
             check_writable(self.path)
 
-    def load(self, keep_paths: bool) -> tuple[Columns, Origin] | None:
+    def load(self, keep_paths: bool) -> tuple[Results, Origin] | None:
         if not (content := self._content()):
             return None
         try:
@@ -78,7 +78,7 @@ class Checkpoint:
             raise self.refusal("is not a checkpoint, or is damaged")
         return columns, origin
 
-    def save(self, columns: Columns, origin: Origin, *, finished: bool) -> None:
+    def save(self, columns: Results, origin: Origin, *, finished: bool) -> None:
         """Write at most once a second, and never for more than a twentieth of the time."""
         began = time.monotonic()
         if jax.process_index() > 0 or (began < self._due and not finished):
@@ -106,7 +106,7 @@ class Checkpoint:
         return np.asarray(shared, np.uint8).tobytes()[:size]
 
 
-def _arrays(content: bytes) -> Columns:
+def _arrays(content: bytes) -> Results:
     """Each member is read to its end, where its checksum is tested. `np.load` stops where the header tells it to."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         members = {name.removesuffix(".npy"): io.BytesIO(archive.read(name)) for name in archive.namelist()}

@@ -10,10 +10,11 @@ from srsb_jax import validate
 from srsb_jax.aliases import Json, Seed
 from srsb_jax.design.spec import NAMES, Design, checked_design
 from srsb_jax.errors import InputError, warn
-from srsb_jax.estimators.estimation import Estimation
+from srsb_jax.estimators.variance import Variance
+from srsb_jax.figures import figure, share_of
 from srsb_jax.populations.population import Population
-from srsb_jax.result import Result, figure, frame, share_of
-from srsb_jax.simulation.shared_programs import Carrier
+from srsb_jax.result import Result, frame
+from srsb_jax.simulation.shared_programs import SharedProgram
 from srsb_jax.simulation.simulate import Simulation, summarize_all, trial_of
 
 if TYPE_CHECKING:
@@ -95,26 +96,25 @@ class Comparison(Result):
 
     def headline(self) -> str:
         best = self.runs[self.best]
-        if best is self.baseline or not best.rmse:
-            gain = ""
-        else:
-            gain = f". That is {self._gain(best):.1f} times less than under complete randomization"
-        if gain and self.rival is not self.baseline and self.rival.rmse > best.rmse:
-            gain += f" and {self.rival.rmse / best.rmse:.1f} times less than with regression adjustment added to that"
-        elif self.rival.rmse < best.rmse:
-            gain += f". Complete randomization with regression adjustment reaches {figure(self.rival.rmse)}"
-        share = f", or {share_of(best.rmse, self.outcome_mean)} of the outcome" * (self.outcome_mean > 0)
+        text = f"The most precise design is {self.best}, with a typical error (RMSE) of {figure(best.rmse)}"
+        if self.outcome_mean > 0:
+            text += f", or {share_of(best.rmse, self.outcome_mean)} of the outcome"
+        if best is not self.baseline and best.rmse:
+            text += f". That is {self._gain(best):.1f} times less than under complete randomization"
+            if self.rival is not self.baseline and self.rival.rmse > best.rmse:
+                text += (
+                    f" and {self.rival.rmse / best.rmse:.1f} times less than with regression adjustment added to that"
+                )
+        if self.rival.rmse < best.rmse:
+            text += f". Complete randomization with regression adjustment reaches {figure(self.rival.rmse)}"
         close = [
             name
             for name, run in self.runs.items()
             if run is not best and run.rmse - best.rmse <= 2 * np.hypot(run.rmse_mc_error, best.rmse_mc_error)
         ]
         if close:
-            tie = f" Within Monte Carlo error of it: {', '.join(close)}."
-        else:
-            tie = ""
-        error = f"a typical error (RMSE) of {figure(best.rmse)}{share}"
-        return f"The most precise design is {self.best}, with {error}{gain}.{tie}"
+            text += f". Within Monte Carlo error of it: {', '.join(close)}"
+        return f"{text}."
 
     def table(self) -> list[dict[str, str]]:
         """The figures as people read them."""
@@ -170,35 +170,48 @@ def compare(population: Population, designs: Designs = NAMES, *, seed: Seed = 0,
     if options.pop("checkpoint", None):
         raise InputError("A checkpoint holds one design's run. Call simulate for each design, with a file for each.")
     validate.instance("population", population, Population, "Population.from_table or Population.from_panel")
-    if isinstance(designs, Mapping):
-        given = designs.values()
-    else:
-        given = (designs := [designs] if isinstance(designs, str | Design) else list(designs))
+    named = _with_equal_arms(designs, population)
+    plain = next((each for each in named.values() if each.name == "complete"), None)
+    complete = trial_of(population, plain or next(iter(named.values())).unbalanced(), seed=seed, **options)
+    trials = [complete._replace(design=design, label=name) for name, design in named.items()]
+    if plain is None:
+        trials.append(complete)
+
+    work = len(trials) * population.units * population.periods * complete.replications.number
+    shared = SharedProgram.of([trial.design for trial in trials], population.periods, work)
+    jobs = [shared.job(trial) if shared else trial.job() for trial in trials]
+    estimation = complete.estimation
+    if not estimation.method.adjust:
+        adjusted = estimation.with_method(adjust=True, fixed_effects=True)._replace(variance=Variance())
+        trials.append(complete._replace(estimation=adjusted, keep_paths=False))
+        jobs.append(replace(trials[-1].job(), fast_compile=shared is not None))
+    runs = summarize_all(trials, jobs)
+
+    by_name = dict(zip(named, runs, strict=False))
+    baseline = next(run for run in runs if run.name == "complete")
+    warn(dict.fromkeys(message for run in (*by_name.values(), baseline) for message in run.warnings))
+    return Comparison(
+        units=population.units,
+        periods=population.periods,
+        seed=seed,
+        carryover=estimation.carryover,
+        adjust=estimation.method.adjust,
+        runs=by_name,
+        baseline=baseline,
+        rival=baseline if estimation.method.adjust else runs[-1],
+        outcome_mean=population.untreated_mean,
+    )
+
+
+def _with_equal_arms(designs: Designs, population: Population) -> dict[str, Design]:
+    """By name. Those that are only named get the arms of the first `Design`, or else the population's."""
+    if not isinstance(designs, Mapping):
+        designs = [designs] if isinstance(designs, str | Design) else list(designs)
+    given = designs.values() if isinstance(designs, Mapping) else designs
     first = next((each for each in given if isinstance(each, Design)), Design(arms=len(population.arm_effects) + 1))
     named = named_designs(designs, replace(first, hold=1))
     if len({len(design.arm_names) for design in named.values()}) > 1:
         raise InputError(
             "The designs have different numbers of arms. Give each the same, with Design.named(name, arms=...)."
         )
-    plain = next((each for each in named.values() if each.name == "complete"), next(iter(named.values())).unbalanced())
-    complete = trial_of(population, plain, seed=seed, **options)
-    trials = [complete._replace(design=design, label=name) for name, design in named.items()] + [complete] * (
-        plain not in named.values()
-    )
-    work = len(trials) * population.units * population.periods * complete.replications.number
-    carrier = Carrier.of([trial.design for trial in trials], population.periods, work)
-    jobs = [carrier.job(trial) if carrier else trial.job() for trial in trials]
-    (estimand, _, level) = complete.estimation
-    if not estimand.adjust:
-        adjusted = Estimation(replace(estimand, adjust=True, fixed_effects=True), level=level)
-        trials.append(complete._replace(estimation=adjusted, keep_paths=False))
-        jobs.append(trials[-1].job()._replace(brief=carrier is not None))
-    runs = summarize_all(trials, jobs)
-    by_name = dict(zip(named, runs, strict=False))
-    baseline = next(run for run in runs if run.name == "complete")
-    warn(dict.fromkeys(message for run in (*by_name.values(), baseline) for message in run.warnings))
-    rival = baseline if estimand.adjust else runs[-1]
-    size = (population.units, population.periods)
-    return Comparison(
-        *size, seed, estimand.carryover, estimand.adjust, by_name, baseline, rival, population.untreated_mean
-    )
+    return named

@@ -9,13 +9,14 @@ from numpy.typing import ArrayLike
 
 from srsb_jax import validate
 from srsb_jax.aliases import Seed
-from srsb_jax.design.slots import Strata
 from srsb_jax.design.spec import Design, checked_design
+from srsb_jax.design.strata import Strata
+from srsb_jax.engine.one_period import draw_many
 from srsb_jax.engine.replications import Replications
-from srsb_jax.engine.single import draw_many
-from srsb_jax.errors import InputError, warn
+from srsb_jax.errors import InputError, counted, warn
+from srsb_jax.figures import figure
 from srsb_jax.panel import checked_strata
-from srsb_jax.result import Result, figure, frame
+from srsb_jax.result import Result, frame
 from srsb_jax.simulation.cautions import fallback_caution
 
 if TYPE_CHECKING:
@@ -47,7 +48,7 @@ class Drawn(Result):
     def summary(self) -> str:
         size, units = np.atleast_2d(self.assignment).shape
         return (
-            f"{size:,} assignment{'s' * (size > 1)} of {units:,} units: "
+            f"{counted(size, 'assignment')} of {units:,} units: "
             f"mean distance {figure(float(np.mean(self.distance)))}, {np.mean(self.accepted):.0%} accepted, "
             f"{np.mean(self.draws):,.0f} candidates each"
         )
@@ -85,11 +86,12 @@ def draw(
     count = 1 if size is None else validate.whole("size", size, 1)
     if count * units > 2**33:
         raise InputError(f"{count:,} assignments of {units:,} units do not fit in memory. Lower size.")
-    values = values.T if values.ndim == 2 else values[None]
-    draws = Replications.checked(count, seed, independent, None)
-    groups = Strata.of(checked_strata(strata, units))
-    assignment, _, balance = draw_many(design, values, before, draws, groups)
+    replications = Replications.checked(count, seed, independent, None)
+    by_variable = values.reshape(units, -1).T
+    assignments, balance = draw_many(
+        design, by_variable, before, replications, Strata.of(checked_strata(strata, units))
+    )
     accepted = balance.accepted.all(-1)
-    warn(fallback_caution(design, 1 - float(accepted.mean())))
-    parts = assignment.astype(np.int8), balance.distance.sum(-1, dtype=np.float64), accepted, balance.draws.sum(-1)
+    warn(filter(None, [fallback_caution(design, 1 - float(accepted.mean()))]))
+    parts = assignments.astype(np.int8), balance.distance.sum(-1, dtype=np.float64), accepted, balance.draws.sum(-1)
     return Drawn(*(part[0] if size is None else part for part in parts))  # type: ignore[arg-type]

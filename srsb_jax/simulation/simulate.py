@@ -10,19 +10,20 @@ import numpy as np
 from srsb_jax import validate
 from srsb_jax.aliases import Json, Seed
 from srsb_jax.design.spec import Design, checked_design
-from srsb_jax.engine.job import Job
+from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.engine.layout import Compute
 from srsb_jax.engine.replications import Replications
 from srsb_jax.errors import InputError, warn
-from srsb_jax.estimators.estimands import TwoGroups
+from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimation import Estimation
-from srsb_jax.estimators.variance import Predictor, Spread
+from srsb_jax.estimators.variance import Predictor, StandardError
+from srsb_jax.figures import figure
 from srsb_jax.populations.population import Population
-from srsb_jax.result import Named, Result, figure, frame, plain
+from srsb_jax.result import Named, Result, frame, plain
 from srsb_jax.simulation import cautions
 from srsb_jax.simulation.resuming import resume
-from srsb_jax.simulation.shared_programs import Carrier
-from srsb_jax.simulation.trial import Columns, Trial, collect, column_name
+from srsb_jax.simulation.shared_programs import SharedProgram
+from srsb_jax.simulation.trial import Results, Trial, collect, result_name
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -99,7 +100,7 @@ class Simulation(Result):
     @property
     def half_widths(self) -> np.ndarray:
         """Of each replication's Wald interval; infinite where a single period leaves no way to tell."""
-        widths = Spread(self.std_errors, self.degrees_of_freedom).half_width(self.level)
+        widths = StandardError(self.std_errors, self.degrees_of_freedom).half_width(self.level)
         return np.where(np.isnan(widths), np.inf, widths)
 
     @property
@@ -163,6 +164,7 @@ def simulate(
     compute: Compute | None = None,
     independent: bool = False,
     sequential: bool = False,
+    estimand: Estimand | None = None,
 ) -> Simulation:
     """Run the experiment many times on one population.
 
@@ -173,17 +175,29 @@ def simulate(
         keep_paths: also return every assignment and outcome.
         carryover: as in `analyze`; by default the population's own.
         sequential: also look at the sequential interval after every period.
-        weights, adjust, level, variance, block_size, predictor: as in `analyze`.
+        weights, adjust, level, variance, block_size, predictor, estimand: as in `analyze`.
         checkpoint: a file that keeps finished replications. The same call resumes from it.
         compute: memory, chunks, devices and the progress bar.
         independent: give each replication candidates of its own, which is slower. By default a group of them shares
             each period's candidates. Each has the exact law either way, and those of a group are nearly independent.
     """
-    analysis: dict[str, Any] = {"weights": weights, "adjust": adjust, "level": level, "variance": variance}
-    analysis |= {"block_size": block_size, "predictor": predictor}
-    paths: dict[str, Any] = {"replications": replications, "seed": seed, "independent": independent, "compute": compute}
     trial = trial_of(
-        population, design, keep_paths=keep_paths, sequential=sequential, carryover=carryover, **paths, **analysis
+        population,
+        design,
+        replications=replications,
+        seed=seed,
+        independent=independent,
+        compute=compute,
+        keep_paths=keep_paths,
+        sequential=sequential,
+        carryover=carryover,
+        weights=weights,
+        adjust=adjust,
+        level=level,
+        variance=variance,
+        block_size=block_size,
+        predictor=predictor,
+        estimand=estimand,
     )
     return run_trial(trial, checkpoint)
 
@@ -214,71 +228,79 @@ def trial_of(
 ) -> Trial:
     """The options of `simulate`, checked and grouped."""
     validate.instance("population", population, Population, "Population.from_table or Population.from_panel")
-    estimation = Estimation.checked(population.carryover if carryover is None else carryover, **analysis)
+    if carryover is None:
+        carryover = 0 if analysis.get("estimand") else population.carryover
+    estimation = Estimation.checked(carryover, **analysis)
     paths = Replications.checked(validate.whole("replications", replications, 1, 10**9), seed, independent, compute)
     return Trial(population, checked_design(design), estimation, paths, keep_paths, bool(sequential))
 
 
-def simulate_all(trials: Sequence[Trial], carrier: Carrier | None = None) -> list[Simulation]:
+def simulate_all(trials: Sequence[Trial], shared: SharedProgram | None = None) -> list[Simulation]:
     """Side by side. Their warnings are left to the caller to raise."""
-    return summarize_all(trials, [carrier.job(trial) if carrier else trial.job() for trial in trials])
+    return summarize_all(trials, [shared.job(trial) if shared else trial.job() for trial in trials])
 
 
-def summarize_all(trials: Sequence[Trial], jobs: Sequence[Job]) -> list[Simulation]:
+def summarize_all(trials: Sequence[Trial], jobs: Sequence[EstimatingJob]) -> list[Simulation]:
     return [_summarize(*parts, []) for parts in zip(trials, jobs, collect(trials, jobs), strict=True)]
 
 
-def _summarize(trial: Trial, job: Job, columns: Columns, messages: list[str]) -> Simulation:
-    design = trial.design
-    (estimand, _, level) = job.estimation
+def _summarize(trial: Trial, job: EstimatingJob, results: Results, messages: list[str]) -> Simulation:
     truths = trial.truths(job)
-    if empty := max(int(np.isnan(columns[column_name("estimates", arm)]).sum()) for arm in range(len(truths))):
-        if not estimand.stays:
-            raise InputError(
-                f"In {empty:,} replications an arm's denominators are all zero. Use more units or periods."
-            )
-        remedies = ["a blocked design"] * (not design.blocked) + ["more units or periods"]
-        remedies += ['weights="fixed"'] * isinstance(estimand, TwoGroups)
-        raise InputError(
-            f"{trial.label or design.name}: in {empty:,} replications no unit ever stayed in its arm, so there is "
-            f"nothing to compare. Use {', or '.join(remedies)}."
-        )
-    messages = [
-        *messages,
-        *trial.population.cautions(),
-        *cautions.fallback_caution(design, columns["fallback"].mean(), trial.label),
-        *cautions.empty_group_caution(design, columns["empty"].mean(), trial.label),
-        *cautions.precision_caution(design, job),
-        *cautions.cycle_caution(design, estimand, None),
+    _check_estimates(trial, job, [results[result_name("estimates", arm)] for arm in range(len(truths))])
+    arms = Named(_of_arm(trial, results, arm, float(truth)) for arm, truth in enumerate(truths))
+    design = trial.design
+    coverage = min(each.coverage for each in arms)
+    found = [
+        cautions.fallback_caution(design, results["fallback"].mean(), trial.label),
+        cautions.empty_group_caution(design, results["empty"].mean(), trial.label),
+        cautions.precision_caution(design, job),
+        cautions.cycle_caution(job.estimator.estimand, None),
     ]
-    if design.rerandomizes and not columns["balanced"].any():
-        messages.append(
-            f"{trial.label or design.name} had nothing to balance in any period. Give it history, lags or covariates."
+    if design.rerandomizes and not results["balanced"].any():
+        found.append(f"{trial.name} had nothing to balance in any period. Give it history, lags or covariates.")
+    found.append(cautions.coverage_caution(design, coverage, arms[0].replications, arms[0].level, trial.label))
+    warnings = (*messages, *trial.population.cautions(), *filter(None, found))
+    return replace(arms[0], warnings=warnings, arm=None, arms=arms)
+
+
+def _check_estimates(trial: Trial, job: EstimatingJob, by_arm: list[np.ndarray]) -> None:
+    """Every replication needs one."""
+    undefined = max(int(np.isnan(estimates).sum()) for estimates in by_arm)
+    if not undefined:
+        return
+    emptiness = job.estimator.estimand.emptiness
+    if emptiness is None:
+        raise InputError(
+            f"In {undefined:,} replications an arm's denominators are all zero. Use more units or periods."
         )
-
-    def of_arm(arm: int) -> Simulation:
-        def column(name: str) -> np.ndarray:
-            return columns[column_name(name, arm)]
-
-        return Simulation(
-            design=design,
-            truth=float(truths[arm]),
-            level=level,
-            estimates=column("estimates"),
-            std_errors=column("std_errors"),
-            degrees_of_freedom=column("freedom"),
-            fallback_rate=float(columns["fallback"].mean()),
-            fallback_rate_mc_error=mc_error(columns["fallback"]),
-            warnings=(),
-            assignments=columns.get("assignments"),
-            outcomes=columns.get("outcomes"),
-            sequential_error_rate=float(column("ever_missed").mean()) if trial.sequential else None,
-            sequential_length=2 * float(column("sequential_half_widths").mean()) if trial.sequential else None,
-            arm=design.arm_names[arm + 1],
-        )
-
-    arms = Named(map(of_arm, range(len(truths))))
-    messages += cautions.coverage_caution(
-        design, min(each.coverage for each in arms), arms[0].replications, level, trial.label
+    remedies = ["more units or periods"]
+    if not trial.design.blocked:
+        remedies.insert(0, "a blocked design")
+    if job.estimator.is_papers:
+        remedies.append('weights="fixed"')
+    raise InputError(
+        f"{trial.name}: in {undefined:,} replications {emptiness}, so there is nothing to compare. "
+        f"Use {', or '.join(remedies)}."
     )
-    return replace(arms[0], warnings=tuple(messages), arm=None, arms=arms)
+
+
+def _of_arm(trial: Trial, results: Results, arm: int, truth: float) -> Simulation:
+    def own(name: str) -> np.ndarray:
+        return results[result_name(name, arm)]
+
+    return Simulation(
+        design=trial.design,
+        truth=truth,
+        level=trial.estimation.level,
+        estimates=own("estimates"),
+        std_errors=own("std_errors"),
+        degrees_of_freedom=own("freedom"),
+        fallback_rate=float(results["fallback"].mean()),
+        fallback_rate_mc_error=mc_error(results["fallback"]),
+        warnings=(),
+        assignments=results.get("assignments"),
+        outcomes=results.get("outcomes"),
+        sequential_error_rate=float(own("ever_missed").mean()) if trial.sequential else None,
+        sequential_length=2 * float(own("sequential_half_widths").mean()) if trial.sequential else None,
+        arm=trial.design.arm_names[arm + 1],
+    )

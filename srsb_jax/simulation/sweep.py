@@ -9,10 +9,10 @@ import pandas as pd
 from srsb_jax.aliases import Seed
 from srsb_jax.design.spec import NAMES
 from srsb_jax.engine.layout import Compute
-from srsb_jax.engine.runner import progress_bar
+from srsb_jax.engine.progress import progress_bar
 from srsb_jax.errors import InputError
 from srsb_jax.populations.population import Population
-from srsb_jax.sampling.bits import derived_key
+from srsb_jax.samplers.seeds import derived_key
 from srsb_jax.simulation.compare import Designs, named_designs
 from srsb_jax.simulation.simulate import Simulation, run_trial, trial_of
 

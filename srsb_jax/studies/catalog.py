@@ -11,7 +11,7 @@ from srsb_jax import populations
 from srsb_jax.design.lags import Lags
 from srsb_jax.design.spec import NAMES, Design
 from srsb_jax.populations.population import Population
-from srsb_jax.sampling.bits import generator
+from srsb_jax.samplers.seeds import generator
 from srsb_jax.simulation.simulate import simulate
 from srsb_jax.studies.study import Chart, Setup, Study
 

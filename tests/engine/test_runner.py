@@ -93,9 +93,7 @@ def test_chunks_stay_within_the_memory_budget(units, design):
     assert layout == lay_out(job, 10**7, srsb.Compute(memory=budget))
     with pytest.raises(srsb.InputError, match="Raise the budget"):
         lay_out(job, 10, srsb.Compute(memory=1000))
-    arguments = job.inputs, np.zeros(2, np.uint32), np.zeros((1, 2), np.int32)
-    static, target = (job.program, layout.paths, layout.mesh), compiling.Target(layout.mesh)
-    used = compiling.compiled(compiling.scan_on_mesh, static, arguments, target).memory_analysis()
+    used = compiling.compile_job(job, layout.paths, layout.mesh).memory_analysis()
     assert used.temp_size_in_bytes * layout.threads < budget
 
 

@@ -1,4 +1,5 @@
 import re
+from unittest import mock
 
 import jax
 import numpy as np
@@ -48,10 +49,10 @@ def test_the_variance_is_the_paper_s_at_large_n(acceptance):
 )
 def test_the_engine_lowers_for_accelerators(platform, units, design, adjust):
     population = srsb.populations.autoregressive_carryover(units, 4)
-    job = trial_of(population, design, adjust=adjust).job()
-    program = job.program._replace(method=job.program.method._replace(accelerator=True))
+    with mock.patch("jax.default_backend", return_value="gpu"):
+        job = trial_of(population, design, adjust=adjust).job()
     function = jax.jit(
-        lambda: run_paths(program, 64, jax.device_put(job.inputs), np.zeros(2, np.uint32), jax.numpy.int32([0, 64]))
+        lambda: run_paths(job.program, 64, jax.device_put(job.inputs), np.zeros(2, np.uint32), jax.numpy.int32([0, 64]))
     )
     text = jax.export.export(function, platforms=[platform])().mlir_module()
     assert "stablehlo.while" in text

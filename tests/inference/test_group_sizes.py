@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import srsb_jax as srsb
-from srsb_jax.inference.group_sizes import split_fault
+from srsb_jax.inference.checks.group_sizes import split_fault
 from tests import reference
 from tests.helpers import ROOT, experiments, invoke
 

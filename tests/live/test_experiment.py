@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 
 import srsb_jax as srsb
+from srsb_jax.samplers.seeds import derived_key
 from tests.helpers import long_table
 from tests.live.driving import COSTS, FUTURE, HISTORY, MARKET, PERIODS, advance, engine_run, outcomes, report, start
 
@@ -119,7 +120,7 @@ def test_the_estimate_uses_revisions_and_the_replay_what_was_known(path):
 
     # Under no effect the replayed paths are those of the unrevised data; only period 1's outcomes differ.
     table = np.repeat(panel.outcomes[..., None], 2, axis=2)
-    key = srsb.sampling.bits.derived_key(0, 1)
+    key = derived_key(0, 1)
     paths = srsb.simulate(
         srsb.Population.from_table(table, history=panel.history),
         "blocked-srsb",

@@ -1,0 +1,27 @@
+"""What compiled programs take, and two small operations that several layers use on it."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+# NumPy's arrays on the host, and JAX's inside a program.
+Tensor: TypeAlias = np.ndarray | jax.Array
+
+
+def push(queue: Tensor, value: Tensor, axis: int = 0) -> Tensor:
+    """Drop the oldest entry along `axis` and append `value`. Two NumPy arrays give a NumPy array."""
+    xp = np if isinstance(queue, np.ndarray) and isinstance(value, np.ndarray) else jnp
+    joined = xp.concatenate([queue, xp.expand_dims(value, axis).astype(queue.dtype)], axis=axis)
+    return joined[(slice(None),) * axis + (slice(1, None),)]
+
+
+def by_arm(values: jax.Array | Sequence[jax.Array], assignment: jax.Array) -> jax.Array:
+    """Each unit's entry of `values[arm, ...]` for its own arm. The last entry also stands for all later arms."""
+    chosen = values[0]
+    for arm in range(1, len(values)):
+        is_reached = assignment if assignment.dtype == bool else assignment >= arm
+        chosen = jnp.where(is_reached, values[arm], chosen)
+    return chosen

@@ -1,0 +1,92 @@
+"""The balancing variables, the paper's H, from the past of many paths at once."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from srsb_jax.arrays import Tensor
+from srsb_jax.design.blend import Blend
+from srsb_jax.design.lags import Transform
+from srsb_jax.design.past import Past
+from srsb_jax.design.score import LearnedScore
+from srsb_jax.design.spec import Design
+from srsb_jax.errors import InputError
+from srsb_jax.samplers.bits.indexing import Cut, take, take_in_rows
+
+
+class Pasts(NamedTuple):
+    """A `Past` for each path, with the units on the last axis, where XLA vectorizes."""
+
+    outcomes: Float[Tensor, "paths lags units"]
+    treatments: Float[Tensor, "paths treatment_lags units"]
+    covariates: Float[Tensor, "covariate_lags covariates units"]
+    period: Int[Tensor, ""]
+    known: Int[Tensor, ""]
+
+    def of_path(self, path: int | Array) -> Past:
+        parts = self.outcomes[path].T, self.treatments[path].T, self.covariates.transpose(2, 0, 1)
+        return Past(*parts, self.period, self.known)  # type: ignore[arg-type]
+
+
+class Variables(NamedTuple):
+    """Balancing variables: each path's own, and then those that all paths have in common."""
+
+    own: Float[Array, "paths own units"]
+    common: Float[Array, "common units"]
+
+    @property
+    def number(self) -> int:
+        return self.own.shape[1] + len(self.common)
+
+    def stacked(self) -> Float[Array, "paths variables units"]:
+        common = jnp.broadcast_to(self.common, (len(self.own), *self.common.shape))
+        return jnp.concatenate([self.own, common], axis=1)
+
+    def arranged(self, cut: Cut, units: Int[Array, "blocks paths n"]) -> Float[Array, "blocks paths variables n"]:
+        """Some paths' values for these units. The common ones are gathered from their one copy, in the cache."""
+        units = lax.optimization_barrier(units)
+        common = [lax.optimization_barrier(take(row, units))[:, :, None] for row in self.common]
+        return jnp.concatenate([take_in_rows(cut(self.own), units[:, :, None]), *common], axis=2)
+
+
+class View(NamedTuple):
+    """Whether a design needs the data's own level and scale. Taking out the rest keeps float32 exact enough."""
+
+    level: bool
+    scale: bool
+
+    @classmethod
+    def of(cls, design: Design) -> "View":
+        is_users_function = not isinstance(design.lags.transform, LearnedScore | Blend | None)
+        return cls(level=is_users_function, scale=is_users_function or design.distance != "mahalanobis")
+
+
+def balancing_variables(pasts: Pasts, transform: Transform | None) -> tuple[Variables, Bool[Array, " paths"]]:
+    """What `transform` gives; without one, the outcomes, treatments, then covariates, each oldest first.
+
+    Returns:
+        The variables, and for which paths a variable was finite for some units and not for others.
+    """
+    paths, _, units = pasts.outcomes.shape
+    if transform is None:
+        own = jnp.concatenate([pasts.outcomes, pasts.treatments], axis=1)
+        return Variables(own, jnp.reshape(pasts.covariates, (-1, units))), jnp.zeros(paths, bool)
+
+    def of_one_path(outcomes: Array, treatments: Array) -> Array:
+        past = pasts._replace(outcomes=outcomes[None], treatments=treatments[None]).of_path(0)
+        values = jnp.asarray(transform(past), outcomes.dtype)
+        if values.ndim not in (1, 2) or len(values) != units:
+            raise InputError(
+                f"The balancing function returned shape {values.shape}. Return ({units},) or ({units}, d)."
+            )
+        return values.reshape(units, -1).T
+
+    with jax.default_matmul_precision("highest"):
+        variables = jax.vmap(of_one_path)(jnp.asarray(pasts.outcomes), jnp.asarray(pasts.treatments))
+    finite = jnp.isfinite(variables)
+    # A variable that is undefined for every unit, like the log of a lag that does not exist yet, is just absent.
+    invalid = (finite.any(-1) & ~finite.all(-1)).any(-1)
+    return Variables(jnp.where(finite, variables, 0), variables[0, :0]), invalid

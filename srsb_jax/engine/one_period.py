@@ -1,0 +1,130 @@
+"""Jobs of a single period: for `draw`, for the checks of a stated design, and for a live experiment."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from srsb_jax.design.lags import Transform, Window
+from srsb_jax.design.spec import Design
+from srsb_jax.design.standardizing import fill_unreported, standardize
+from srsb_jax.design.strata import Strata
+from srsb_jax.design.variables import View
+from srsb_jax.engine.job import Job
+from srsb_jax.engine.layout import Compute
+from srsb_jax.engine.presentation import Presentation
+from srsb_jax.engine.recorders import Assignments, Balances, BalancingVariables, SlotNumbers
+from srsb_jax.engine.replications import Replications
+from srsb_jax.engine.runner import Request, retrace, run
+from srsb_jax.engine.scan import Inputs, Program
+from srsb_jax.estimators.recording import Sizes, Trace
+from srsb_jax.kernels.base import Balance
+from srsb_jax.kernels.building import Built, Setting, build, build_for_one_draw
+from srsb_jax.kernels.state import State, Timeline
+from srsb_jax.populations.source import OutcomeTable, TableData
+
+
+class Moment(NamedTuple):
+    """A live experiment when a period is assigned.
+
+    Attributes:
+        state: in the data's own units, with NaN where a value is not reported. Its splits are not read.
+        previous, slots: `(units,)`, the arms and the slots of the period before.
+    """
+
+    design: Design
+    strata: Strata | None
+    window: Window
+    state: State
+    previous: np.ndarray
+    slots: np.ndarray
+
+
+def draw_many(
+    design: Design,
+    variables: np.ndarray,
+    previous: np.ndarray | None,
+    replications: Replications,
+    strata: Strata | None = None,
+) -> tuple[np.ndarray, Balance]:
+    """Assignments `(draws, units)` for `variables[variable, unit]`, within the blocks of `previous` if given."""
+    units = variables.shape[1]
+    values = _in_view(variables if design.rerandomizes else variables[:0], 1, design.distance != "mahalanobis")
+    window = Window(outcomes=0, treatments=0, covariates=1, delay=0)
+    independent = replications.independent or replications.number == 1
+    built = build_for_one_draw(design, Setting(units, len(values), window, strata, independent, previous), None)
+
+    # The variables stand in as the covariates of a first period, or of a second if there are blocks.
+    timeline = Timeline.of_arrays(0, np.zeros((1, units)), np.stack([values] * 2))
+    blocks = np.zeros(units) if previous is None else previous
+    state = timeline.state_at(window, int(previous is not None), built.kernel.base.split_of(blocks, blocks))
+    trace = _run(_job(built, state).recording(Assignments()), replications)
+    return trace[Assignments()], trace[Balances()]
+
+
+def assign_one(moment: Moment, key: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, Balance]:
+    """The arms, the slots and the balance of a group of one, like a simulation's replication 0."""
+    blocks = moment.slots if moment.state.period else None
+    built = build_for_one_draw(moment.design, _setting(moment)._replace(blocks=blocks), _transform(moment))
+    job = _job(built, _presented(moment, built)).recording(Assignments()).recording(SlotNumbers())
+    trace = _run(job, Replications.checked(1, key, True, None))
+    return jax.tree.map(lambda part: part[0], (trace[Assignments()], trace[SlotNumbers()], trace[Balances()]))
+
+
+def measure_one(moment: Moment, given: np.ndarray) -> tuple[np.ndarray, Balance]:
+    """The balancing variables `(variables, units)`, and the balance of the `given` arms on them."""
+    built = build(moment.design, _setting(moment), _transform(moment))
+    trace = retrace(_job(built, _presented(moment, built)).recording(BalancingVariables()), given[:, None])
+    return jax.tree.map(lambda part: part[0, 0], (trace[BalancingVariables()], trace[Balances()]))
+
+
+def _setting(moment: Moment) -> Setting:
+    covariates, units = moment.state.current_covariates.shape
+    return Setting(units, covariates, moment.window, moment.strata, independent=True)
+
+
+def _transform(moment: Moment) -> Transform | None:
+    return moment.design.lags.transform
+
+
+def _presented(moment: Moment, built: Built) -> State:
+    """The state as the design needs to see it. What it may not see yet is zero."""
+    keeps_scale = View.of(moment.design).scale
+    past = moment.state.visible(moment.window)
+    outcomes = np.zeros(moment.state.outcomes.shape)
+    outcomes[:, : moment.window.outcomes] = _in_view(np.asarray(past.outcomes), (0, 1, 2), keeps_scale)
+    visible = _in_view(np.asarray(past.covariates), (0, 2), keeps_scale)
+    covariates = np.concatenate([np.zeros((1, *visible.shape[1:])), visible])
+    previous = built.kernel.base.split_of(moment.previous, moment.slots)
+    return moment.state._replace(
+        outcomes=outcomes,
+        covariates=covariates[:-1],
+        current_covariates=covariates[-1],
+        previous=previous,
+        current=previous,
+    )
+
+
+def _in_view(values: np.ndarray, axis: int | tuple[int, ...], keeps_scale: bool) -> np.ndarray:
+    deviations, _, scale = standardize(fill_unreported(values), axis)
+    return deviations * scale if keeps_scale else deviations
+
+
+def _job(built: Built, state: State) -> Job:
+    """The scan for one period, on a population that has the state's covariates and no outcomes."""
+    covariates, units = state.current_covariates.shape
+    population = TableData(np.zeros((1, 1, units)), np.zeros((1, 1)), state.current_covariates[None])
+    as_it_is = Presentation(np.ones(()), np.zeros(1), np.ones((covariates, 1)), np.zeros((1, covariates, 1)))
+    program = Program(OutcomeTable(), built.kernel, Sizes(units, 1, built.variables, covariates))
+    inputs = Inputs(population, as_it_is, built.parameters, state, np.asarray(1, np.int32))
+    return Job(program=program, inputs=inputs).recording(Balances())
+
+
+def _run(job: Job, replications: Replications) -> Trace:
+    """On this host's first device, so that no other host need take part. The records lose their axis of periods."""
+    here = replications._replace(compute=Compute(devices=jax.local_devices()[:1], progress=False))
+    job = replace(job, fast_compile=replications.number == 1)
+    chunks = [list(trace.values()) for _, trace in run([Request(job, here)])]
+    records = jax.tree.map(lambda *parts: np.concatenate([part[:, 0] for part in parts]), *chunks)
+    return dict(zip(job.program.recorders, records, strict=True))

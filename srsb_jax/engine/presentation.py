@@ -1,0 +1,34 @@
+"""From the engine's standardized values to those that a design needs to see."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Array, Float
+
+from srsb_jax.arrays import Tensor
+from srsb_jax.design.variables import View
+from srsb_jax.populations.source import Scales
+
+
+class Presentation(NamedTuple):
+    """A gain and an offset put back as much of the scale and the level as the design's `View` asks for."""
+
+    gain: Float[Tensor, ""]
+    offsets: Float[Tensor, " periods"]
+    covariate_gains: Float[Tensor, "covariates 1"]
+    covariate_offsets: Float[Tensor, "periods covariates 1"]
+
+    @classmethod
+    def of(cls, scales: Scales, view: View) -> "Presentation":
+        return cls(
+            gain=np.asarray(scales.outcome if view.scale else 1.0),
+            offsets=scales.levels[:, 0] * view.level,
+            covariate_gains=scales.covariates if view.scale else np.ones_like(scales.covariates),
+            covariate_offsets=scales.covariate_levels * view.level,
+        )
+
+    def outcomes(self, standardized: Array, period: Array) -> Array:
+        return standardized * self.gain + self.offsets[period]
+
+    def covariates(self, standardized: Array, period: Array) -> Array:
+        return standardized * self.covariate_gains + self.covariate_offsets[period]

@@ -1,0 +1,171 @@
+"""The shape of an estimand: which units are compared, what the comparison estimates, and its sharp nulls."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import ClassVar, NamedTuple, Protocol
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from srsb_jax import validate
+from srsb_jax.arrays import Tensor
+from srsb_jax.errors import InputError, counted
+
+
+class Exposure(NamedTuple):
+    """What each unit counts as in one comparison.
+
+    Attributes:
+        arm: `(units,)`, 0 for control.
+        compared: `(units,)`, false for a unit that is in neither group. By default all are compared.
+    """
+
+    arm: Tensor
+    compared: Tensor | bool = True
+
+
+class KnownEffects(Protocol):
+    """What an estimand reads of a `Population`."""
+
+    @property
+    def arm_effects(self) -> np.ndarray: ...
+
+    @property
+    def outcomes(self) -> np.ndarray | None: ...
+
+    @property
+    def unsettled(self) -> int: ...
+
+
+@dataclass(frozen=True)
+class Estimand:
+    """What an experiment estimates. Subclass it as a frozen dataclass, and pass one as `estimand=`.
+
+    Each draw gives a *period estimate* for every arm after control: the mean outcome of the units that are exposed to
+    that arm, less that of the units exposed to control. The estimate is the mean of the period estimates. Strata,
+    ratios, regression adjustment, the intervals and the exact test all work on top of that.
+
+    A subclass defines `exposures` and `true_effects`, and sets `memory` if it reads earlier draws.
+
+    Attributes:
+        carryover: for how many periods after it a treatment still acts.
+        hold: the design's, which sets it. The first `carryover % hold` periods after a draw are not measured.
+        name: what results call it.
+        is_launch_effect: whether it is the effect of treating every unit for good.
+        emptiness: why a group may have no units, for messages. `None` if that cannot happen.
+    """
+
+    carryover: int = 0
+    hold: int = field(default=1, kw_only=True)
+
+    name: ClassVar[str] = "custom"
+    is_launch_effect: ClassVar[bool] = False
+    emptiness: ClassVar[str | None] = "a group to be compared was always empty"
+
+    @property
+    def exposed_to_own_arm(self) -> bool:
+        """Whether it has one exposure, to the arm of the current draw. Large effects then bypass float32's sums."""
+        return False
+
+    @property
+    def memory(self) -> int:
+        """How many earlier draws `exposures` reads."""
+        return 0
+
+    @property
+    def lags(self) -> int:
+        """With how many later draws' periods a draw is credited. `exposures` gives one for each, after the first."""
+        return 0
+
+    @property
+    def chance(self) -> float | None:
+        """A unit's chance to be in one given group of two halves, if the paper's fixed weights apply."""
+        return None
+
+    @property
+    def is_fixed_by_one_effect(self) -> bool:
+        """Whether one constant effect fixes every outcome, and is the estimand. Its test can then be inverted."""
+        return False
+
+    def exposures(self, arms: Sequence[Tensor]) -> Sequence[Exposure]:
+        """Each unit's group in one period, in JAX.
+
+        Args:
+            arms: `1 + memory` arrays `(units,)` of integers: the current draw, then the earlier ones, latest first.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define exposures.")
+
+    def true_effects(self, population: KnownEffects) -> np.ndarray:
+        """`(arms - 1, periods)`: what each period's estimate is meant to hit in this `population`."""
+        raise InputError(f"{type(self).__name__} does not define true_effects, which a simulation needs. Add it.")
+
+    def sharp_null(self, effect: ArrayLike) -> np.ndarray:
+        """The null that the user states as `effect`, as what it adds to the outcome in each cell.
+
+        The cells are the current arm, or 2 * previous + current. No effect at all is sharp for every estimand.
+        """
+        if validate.array("effect", effect, (), (3,)).any():
+            raise InputError(f"For the estimand {self.name!r}, that effect does not fix every outcome. Test effect=0.")
+        return np.zeros(2)
+
+    def __call__(self, arms: Sequence[Tensor]) -> list[Exposure]:
+        """The `exposures` to these `arms`, checked."""
+        exposures = self.exposures(arms)
+        if len(exposures) != 1 + self.lags or not all(isinstance(each, Exposure) for each in exposures):
+            raise InputError(f"{type(self).__name__}.exposures must return a list of {1 + self.lags} Exposure.")
+        return list(exposures)
+
+    @property
+    def lead(self) -> int:
+        """How many first draws give no estimate, because an exposure needs those before them."""
+        return self.memory - self.lags
+
+    @property
+    def dependent(self) -> bool:
+        """Whether neighbouring period estimates are correlated."""
+        return self.memory > 0
+
+    def measured(self, periods: int) -> np.ndarray:
+        """`(periods,)`: whose outcomes enter a period estimate."""
+        time = np.arange(periods)
+        return (time >= self.lead * self.hold) & (time % self.hold >= self.carryover % self.hold)
+
+    def places(self, periods: int) -> np.ndarray:
+        """The first period of each draw that has a period estimate, among that many `periods`."""
+        draws = np.unique(np.flatnonzero(self.measured(periods)) // self.hold)
+        return self.hold * draws[: max(0, len(draws) - self.lags)]
+
+    def spoiled(self, skipped: np.ndarray) -> np.ndarray:
+        """The periods that cannot be measured, because they or one that they depend on were `skipped`."""
+        if self.lags:  # the estimates that reach into a draw which did not run in full are lost with it
+            draws = np.arange(len(skipped)) // self.hold
+            return np.isin(draws, draws[skipped])
+        reach = max(self.carryover, self.memory * self.hold)
+        return np.convolve(skipped, np.ones(1 + reach))[: len(skipped)] > 0
+
+    def compared(self, assignments: np.ndarray) -> np.ndarray:
+        """Which of `assignments[unit, period]` are in a group of a period that is measured."""
+        periods = assignments.shape[1]
+        result = np.zeros(assignments.shape, bool)
+        for period in np.flatnonzero(self.measured(periods)).tolist():
+            arms = [assignments[:, max(0, period - back * self.hold)] for back in range(1 + self.memory)]
+            result[:, period] = self(arms)[0].compared
+        return result
+
+    def truth(self, population: KnownEffects, periods: int | None = None) -> np.ndarray:
+        """`(arms - 1,)`: the mean of the `true_effects` of the `population`, over all or the first `periods`."""
+        first = max(population.unsettled, self.lead * self.hold)
+        stop = None if periods is None else max(periods, first + 1)
+        return np.atleast_2d(self.true_effects(population))[:, first:stop].mean(1)
+
+    def check_periods(self, periods: int) -> None:
+        """Refuse too few `periods`."""
+        if len(self.places(periods)):
+            return
+        if self.memory == self.hold == 1:
+            raise InputError("With carryover the first period gives no estimate. Give at least 2 periods.")
+        least = self.memory * self.hold + self.carryover % self.hold + 1
+        raise InputError(
+            f"With a carryover of {self.carryover}, {counted(periods, 'period')} give no estimate. Give at least "
+            f"{least}, and several times as many for an interval."
+        )

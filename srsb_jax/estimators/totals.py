@@ -1,0 +1,130 @@
+"""The device's part of every estimate: sums and counts by exposure, arm and stratum."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from srsb_jax.arrays import Tensor, by_arm, push
+from srsb_jax.estimators.adjustment import Fit, Prior, adjust, start_fit
+from srsb_jax.estimators.estimand import Exposure
+from srsb_jax.estimators.recording import Period, Recorder, Sizes
+from srsb_jax.tracing import is_ours
+
+
+class Totals(NamedTuple):
+    """One period's, or with a further axis `periods` after `paths` the whole record.
+
+    Attributes:
+        sums: of the outcomes less any prediction, and then of the second series if there is one.
+        counts: of the units in each group.
+        predicted: with adjustment, the mean prediction, which turns a mean of residuals into a level again.
+    """
+
+    sums: Float[Tensor, "paths series exposures arms strata"]
+    counts: Int[Tensor, "paths exposures arms strata"]
+    predicted: Float[Tensor, "paths strata"] | None
+
+
+class Tables(NamedTuple):
+    """The recorder's data."""
+
+    strata: Float[Tensor, "units strata"] | None
+    second: Float[Tensor, "periods arms units"] | None  # another series to add up, such as a ratio's denominator
+    prior: Prior | None
+
+
+class _Memory(NamedTuple):
+    earlier: Int[Tensor, "memory paths units"]  # the draws before the current one, oldest first
+    fit: Fit | None
+
+
+@dataclass(frozen=True)
+class GroupTotals(Recorder):
+    """Records `Totals`.
+
+    Attributes:
+        exposures, memory, lags, hold: the estimand's.
+        of_residuals: sum the outcomes less their arm's level, which the host adds back.
+        arms, strata: how many there are.
+        age: how old the regression's inputs are; 0 without one.
+        is_papers: the paper's estimands fit the regression within each pair of a previous and a current arm, and
+            their level is the control group's own mean. With more arms or strata such cells would be too small.
+    """
+
+    exposures: Callable[[Sequence[Array]], list[Exposure]]
+    memory: int
+    lags: int
+    hold: int
+    of_residuals: bool
+    arms: int
+    strata: int
+    age: int
+    is_papers: bool
+
+    def start(self, data: Tables, paths: int, sizes: Sizes) -> _Memory:
+        fit = None if data.prior is None else start_fit(data.prior, paths, sizes)
+        return _Memory(jnp.zeros((self.memory, paths, sizes.units), jnp.int8), fit)
+
+    def update(self, data: Tables, state: _Memory, period: Period) -> tuple[_Memory, Totals]:
+        earlier, fit = state
+        if self.memory:
+            earlier = jnp.where(period.number % self.hold == 0, push(earlier, period.previous), earlier)
+        present = jnp.ones(period.outcomes.shape[1], bool) if period.counted is None else period.counted
+        draws = [each.astype(jnp.int32) for each in (period.assignment, *earlier[::-1])]
+        groups = jax.vmap(self._groups, (0, None))(draws, present)
+
+        outcomes = period.residuals if self.of_residuals else period.outcomes
+        predicted = None
+        if data.prior is not None and fit is not None:
+            fit, residuals = adjust(fit, data.prior, period, outcomes, self._cells(period, present))
+            reference = groups[0][0] if self.is_papers else jnp.broadcast_to(present, outcomes.shape)
+            size = jnp.maximum(_by_stratum(data, reference), 1)
+            predicted = _by_stratum(data, jnp.where(reference, outcomes - residuals, 0)) / size
+            outcomes = residuals
+        series = [outcomes]
+        if data.second is not None:
+            series.append(by_arm(jnp.asarray(data.second)[period.number], period.assignment))
+
+        def by_group(total: Callable[[Array], Array]) -> Array:
+            return jnp.stack([jnp.stack([total(group) for group in exposure], 1) for exposure in groups], 1)
+
+        def sums_of(values: Array) -> Array:
+            return by_group(lambda group: _by_stratum(data, jnp.where(group, values, 0)))
+
+        sums = jnp.stack([sums_of(values) for values in series], 1)
+        return _Memory(earlier, fit), Totals(sums, by_group(lambda group: _by_stratum(data, group)), predicted)
+
+    def _groups(self, draws: list[Int[Array, " units"]], present: Bool[Array, " units"]) -> list[list[Array]]:
+        """One path's masks, by exposure and arm."""
+        return [
+            [(arm == own_arm) & jnp.asarray(compared, bool) & present for arm in range(self.arms)]
+            for own_arm, compared in self.exposures(draws)
+        ]
+
+    def _cells(self, period: Period, present: Bool[Array, " units"]) -> list[Bool[Array, "paths units"]]:
+        """The units that the regression takes to have the same effect."""
+        cells = [(period.assignment == arm) & present for arm in range(self.arms)]
+        if self.is_papers and self.memory:
+            return [(period.previous == arm) & cell for arm in range(self.arms) for cell in cells]
+        return cells
+
+    def floats(self, sizes: Sizes) -> int:
+        groups = self.arms * (1 + self.lags)
+        masks = 3 * groups if self.strata > 1 else self.memory
+        regression = 8 * (1 + self.age) * (1 + sizes.covariates) if self.age else 0
+        return 16 * sizes.periods * groups * self.strata + (masks + regression) * sizes.units
+
+    @property
+    def calls_users_code(self) -> bool:
+        return not is_ours(self.exposures)
+
+
+def _by_stratum(data: Tables, values: Array) -> Array:
+    """`(paths, strata)` sums of `values[path, unit]`. Those of flags are counts."""
+    if data.strata is None:
+        return values.sum(-1, keepdims=True, dtype=jnp.int32 if values.dtype == bool else None)
+    return jnp.matmul(values.astype(data.strata.dtype), data.strata, precision="highest")

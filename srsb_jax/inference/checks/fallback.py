@@ -1,0 +1,15 @@
+"""Did the draws meet their threshold? If not, does the draw limit explain that?"""
+
+from srsb_jax.inference.checks.balance import BALANCE_REMEDY
+from srsb_jax.inference.checks.check import Caveat, Evidence
+from srsb_jax.simulation.cautions import fallback_caution
+
+
+def check(evidence: Evidence) -> Caveat | None:
+    observed = evidence.observed
+    if observed.unbalanced:
+        return Caveat(
+            f"{observed.unbalanced} The Wald result holds all the same if the arms were drawn at random. "
+            f"{BALANCE_REMEDY}"
+        )
+    return Caveat(fallback_caution(observed.design, 1 - float(observed.balance.accepted.all(-1).mean())))

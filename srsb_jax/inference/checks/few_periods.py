@@ -1,0 +1,33 @@
+"""Has the Wald interval enough draws to rest on?"""
+
+from srsb_jax.estimators.variance import ENOUGH_PERIODS
+from srsb_jax.inference.checks.check import Caveat, Evidence
+from srsb_jax.simulation.cautions import EXACT_TEST
+
+
+def check(evidence: Evidence) -> Caveat | None:
+    if not evidence.has_wald_interval:
+        return None
+    if evidence.exact_interval_wanted:
+        return Caveat(f"{_case(evidence)} the p-value is exact, but the interval is Wald's, which needs many periods.")
+    draws = len(evidence.observed.job.draws)
+    if draws >= ENOUGH_PERIODS:
+        return None
+    hold = evidence.observed.design.hold
+    what = "periods" if hold == 1 else f"holds of {hold} periods"
+    return Caveat(
+        f"A Wald interval relies on many {what}, not {draws}: its coverage "
+        f"is established from {ENOUGH_PERIODS}. The exact test holds at any length: use {EXACT_TEST}."
+    )
+
+
+def _case(evidence: Evidence) -> str:
+    """Why the test cannot be inverted."""
+    estimator = evidence.observed.estimator
+    if estimator.estimand.carryover:
+        return "With carryover"
+    if estimator.is_fixed_by_one_effect:
+        return "For a metric that the design did not balance"
+    if estimator.estimand.is_fixed_by_one_effect:
+        return "With several arms or a ratio"
+    return "For this estimand"

@@ -1,0 +1,126 @@
+"""The numbers that an analysis finds. `results` adds their wording."""
+
+from collections.abc import Hashable
+from dataclasses import dataclass, field
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from srsb_jax.aliases import Json, Seed
+from srsb_jax.design.spec import Design
+from srsb_jax.figures import Interval, amounts
+from srsb_jax.result import Named, Result, plain
+
+
+class Verdict(NamedTuple):
+    """What the headline rests on: the fixed interval, or else the one that allows for early looks or several arms."""
+
+    significant: bool
+    kind: str
+    interval: Interval
+    relative_interval: Interval
+
+    def to_dict(self) -> Json:
+        return plain(self._asdict())
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Stratum(Result):
+    """The effect within one stratum, with its Wald interval."""
+
+    name: str
+    units: int
+    estimate: float
+    std_error: float
+    interval: Interval
+    relative_effect: float
+
+    def summary(self) -> str:
+        return f"{self.name}: {amounts(self.estimate, self.std_error, self.interval)[0]}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Findings(Result):
+    """The fields of an `Analysis`, which describes them."""
+
+    estimate: float
+    std_error: float
+    interval: Interval
+    p_value: float
+    p_value_mc_error: float | None
+    level: float
+    method: str
+    interval_method: str
+    variance: str
+    design: Design
+    carryover: int
+    weights: str
+    adjust: bool
+    seed: Seed
+    outcome: str
+    units: int
+    control_mean: float
+    period_labels: tuple[Hashable, ...]
+    period_estimates: np.ndarray
+    distances: np.ndarray
+    thresholds: np.ndarray
+    accepted: np.ndarray
+    null_distribution: np.ndarray | None
+    excluded_units: tuple[Hashable, ...]
+    warnings: tuple[str, ...]
+    name: str
+    arm: str
+    ratio: bool
+    horizon: int | None
+    relative_interval: Interval
+    sequential_interval: Interval
+    simultaneous_interval: Interval
+    adjusted_p_value: float
+    verdict: Verdict
+    carryover_p_value: float
+    lag_estimates: np.ndarray
+    lag_std_errors: np.ndarray
+    incremental_return: float | None
+    incremental_return_interval: Interval | None
+    strata: Named[Stratum]
+    estimand: str = "all units"
+    is_launch_effect: bool = True
+    caveats: tuple[str, ...] = ()
+    compliance: float | None = None
+    live: bool = False
+    arms: Named[Self] = field(default_factory=Named)
+    metrics: Named[Self] = field(default_factory=Named)
+
+    DERIVED = ("periods", "relative_effect", "fallback_rate", "significant", "total_effect")
+
+    @property
+    def periods(self) -> int:
+        return len(self.period_labels)
+
+    @property
+    def fallback_rate(self) -> float:
+        return float(1 - self.accepted.mean())
+
+    @property
+    def relative_effect(self) -> float:
+        """As a share of the control mean, which must be positive."""
+        if self.control_mean > 0:
+            return self.estimate / self.control_mean
+        return np.nan
+
+    @property
+    def significant(self) -> bool:
+        return self.verdict.significant
+
+    @property
+    def total_effect(self) -> float:
+        """What treating every unit in every period would have added. A ratio has no total."""
+        if self.ratio or not self.is_launch_effect:
+            return np.nan
+        return self.estimate * self.units * self.periods
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each period."""
+        balance = {"distance": self.distances, "threshold": self.thresholds, "accepted": self.accepted}
+        return pd.DataFrame({"period": self.period_labels, "estimate": self.period_estimates, **balance})

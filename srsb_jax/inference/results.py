@@ -1,0 +1,51 @@
+"""What an analysis returns."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from srsb_jax.inference import wording
+from srsb_jax.inference.findings import Findings
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Analysis(Findings):
+    """The estimated effect, for each unit and period or on a ratio, and its uncertainty.
+
+    Attributes:
+        p_value: of no effect, two-sided.
+        interval_method: `"wald"` or `"randomization"`; it is Wald's unless one effect fixes every outcome.
+        control_mean: the mean outcome without treatment, to which `relative_effect` and `relative_interval` refer.
+        sequential_interval: valid however often one looks.
+        simultaneous_interval: holds for all arms together.
+        adjusted_p_value: for the number of arms; in `metrics`, for the number of arms and metrics.
+        verdict: whether the headline reports an effect, and the interval that it goes by.
+        caveats: the warnings that change how the verdict is to be read. They stand in the headline.
+        carryover_p_value: small if the effect outlasts `carryover`.
+        lag_estimates, lag_std_errors: a draw's effect on the outcome 0, 1, ... periods after it.
+        incremental_return, incremental_return_interval: for a ratio, the effect on its numerator over that on its
+            denominator, such as sales gained for each further unit of spend.
+        period_estimates: `(periods,)`; NaN for a period without one. A held draw's stands at its first period.
+        distances, thresholds, accepted: `(periods,)`, the balance reached, summed over blocks.
+        null_distribution: the replayed estimates of a randomization test, else `None`.
+        excluded_units: units of a live experiment that did not report in some period.
+        compliance: in a live experiment that was told, the share of unit-periods that ran as assigned.
+        estimand: its name. Unless it `is_launch_effect`, there is no `total_effect`.
+        arms: a result for each arm against control. The figures here are those of the first.
+        strata: the effect within each.
+        metrics: if there are several, a result for each, with the exact test of no effect.
+    """
+
+    def headline(self) -> str:
+        return wording.headline(self)
+
+    def table(self) -> list[dict[str, str]]:
+        return wording.effect_rows(self)
+
+    def more_tables(self) -> dict[str, list[dict[str, str]]]:
+        tables = {"By stratum": wording.stratum_rows(self), "All metrics": wording.metric_rows(self)}
+        return {title: rows for title, rows in tables.items() if rows}
+
+    def summary(self) -> str:
+        tables = (pd.DataFrame(rows).to_string(index=False) for rows in (self.table(), *self.more_tables().values()))
+        return "\n\n".join([*tables, self.headline()])

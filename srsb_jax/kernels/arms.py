@@ -1,0 +1,234 @@
+"""The base design for several arms, unequal shares and strata. `design/slots.py` explains its slots and stages."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from srsb_jax.arrays import Tensor
+from srsb_jax.design.slots import Slots, Stages
+from srsb_jax.design.variables import Variables
+from srsb_jax.design.whitening import NEGLIGIBLE, whiten
+from srsb_jax.kernels.addresses import Address, Randomness
+from srsb_jax.kernels.arrangement import in_own_order
+from srsb_jax.kernels.base import Balance, Parameters, Search
+from srsb_jax.kernels.state import Split
+from srsb_jax.samplers.bits.indexing import put, row_starts, take, take_in_rows
+from srsb_jax.samplers.bits.threefry import uniform_index
+from srsb_jax.samplers.sampler import SearchSize
+from srsb_jax.samplers.tiling import Footprint, rejection_tiling
+
+_SEARCHES = 32  # a period has at most this many stages
+
+
+class _Reached(NamedTuple):
+    """What a stage's search reports, or all stages together."""
+
+    threshold: Float[Array, " paths"]
+    accepted: Bool[Array, " paths"]
+    rank: Int[Array, " paths"]
+    draws: Int[Array, " paths"]
+
+
+class _Drawing(NamedTuple):
+    """What all stages of a draw share."""
+
+    search: Search
+    parameters: Parameters
+    design: Slots
+    address: Address
+    variables: Variables
+    rank: Int[Array, " paths"] | None  # if the variables are whitened already
+    order: Int[Array, "paths units"]  # each path's own
+
+
+@dataclass(frozen=True)
+class SlottedArms:
+    """A `Base`: the units are split into equal slots, which are then given to the `arms` at random."""
+
+    arms: int
+
+    @property
+    def _assignment_type(self) -> type:
+        return bool if self.arms == 2 else np.int8
+
+    def split_of(self, assignment: np.ndarray, slots: np.ndarray) -> Split:
+        return Split(assignment[None].astype(self._assignment_type), slots[None].astype(np.int32))
+
+    def draw(
+        self, search: Search, parameters: Parameters, address: Address, variables: Variables, previous: Split
+    ) -> tuple[Split, Balance]:
+        design = parameters.slots
+        assert design is not None
+        blocks = jnp.asarray(previous.blocks)
+        units = blocks.shape[1]
+        random = address.randomness(search.workload.group, 0, _SEARCHES)
+        order = in_own_order(parameters.orders, units, random.picks, random.leads).units[0]
+        rank = None
+        if design.one_at_a_time:  # all stages measure on one scale
+            basis, rank = _basis(variables.stacked(), design.members, jnp.ones(units, bool))
+            variables = Variables(basis, variables.common[:0])
+
+        drawing = _Drawing(search, parameters, design, address, variables, rank, order)
+        ways = [
+            partial(_draw_slots, drawing, stages, within)
+            for stages, within in ((design.blocked, blocks), (design.whole, None))
+            if stages is not None
+        ]
+        slots, reached = ways[0]() if len(ways) == 1 else lax.cond(address.period > 0, *ways)
+        arms = take_in_rows(_arms_of_slots(design, random), slots)
+        # Nothing in a simulation reads the distance, so there it is not computed.
+        distance = self.measure(parameters, address.period, variables, blocks, arms).distance[:, 0]
+        balance = Balance.of_blocks(*(part[None] for part in (distance, *reached)))
+        return Split(arms.astype(self._assignment_type), slots), balance
+
+    def measure(
+        self, parameters: Parameters, period: Array, variables: Variables, previous: Array, assignment: Array
+    ) -> Balance:
+        """Slots that are split off one at a time leave the arms at most the sum of their distances."""
+        rule, design, _ = parameters
+        assert design is not None
+        blocks = jnp.ones((1, *assignment.shape), bool)
+        if design.blocked and not design.one_at_a_time:
+            blocks = (previous * (period > 0))[None] == np.arange(self.arms)[:, None, None]
+        distances, ranks = jax.vmap(partial(_distance_in_block, design, variables, assignment))(blocks)
+        distance = distances.sum(0)
+        threshold = _total(rule.in_force(period, jnp.asarray(rule.thresholds)[ranks]))
+        if design.one_at_a_time:
+            threshold *= design.number - 1
+        parts = distance, threshold, distance < threshold, ranks.max(0), jnp.zeros_like(ranks[0])
+        return Balance.of_blocks(*(part[None] for part in parts))
+
+    def footprint(self, search: Search, units: int, variables: int) -> Footprint:
+        """It neither works in pieces nor packs its random bits."""
+        workload = search.workload
+        planes = self.arms - 1
+        tiling = rejection_tiling(2, workload.group, variables, units, workload)
+        lane = units * (tiling.stretch * (3 + planes) + 3 * planes * tiling.batch + tiling.tile * variables)
+        per_path = (16 + 11 * variables) * units
+        if workload.accelerator:
+            per_path += lane // workload.group
+        searching = search.sampler.footprint(SearchSize(units, variables, 1), workload)
+        return searching + Footprint(tiling.lanes * lane, per_path)
+
+
+def _draw_slots(drawing: _Drawing, stages: Stages, blocks: Array | None) -> tuple[Int[Array, "paths units"], _Reached]:
+    """Run the stages in turn. A unit is in the last slot until a stage gives it another."""
+    design = drawing.design
+    order = drawing.order
+    strata = design.members.shape[1]
+    capacity = stages.pool.units
+    cells = jnp.broadcast_to(design.codes, order.shape)
+    if blocks is not None:
+        cells += strata * blocks.astype(jnp.int32)
+    is_one_cell = blocks is None and strata == 1
+    by_cell = order if design.one_at_a_time or is_one_cell else _sorted_by(cells, order)
+
+    def one_stage(slots: Array, numbered: tuple[Array, Stages]) -> tuple[Array, _Reached]:
+        number, stage = numbered
+        line = by_cell
+        if design.one_at_a_time:  # the units that have a slot go to the back
+            line = _sorted_by(jnp.where(slots == design.number - 1, cells, stage.cells.shape[1]), order)
+        if len(stages.start) > 1:
+            line = lax.dynamic_slice_in_dim(jnp.pad(line, ((0, 0), (0, capacity))), stage.start, capacity, 1)
+        return _run_stage(drawing, stage, number, line, slots)
+
+    start = jnp.full(order.shape, design.number - 1, jnp.int32)
+    slots, each = lax.scan(one_stage, start, (lax.iota(np.int32, len(stages.start)), stages))
+    draws = each.draws.sum(0, dtype=jnp.int32)
+    return slots, _Reached(_total(each.threshold), each.accepted.all(0), each.rank.max(0), draws)
+
+
+def _run_stage(
+    drawing: _Drawing, stage: Stages, number: Array, line: Int[Array, "paths places"], slots: Int[Array, "paths units"]
+) -> tuple[Int[Array, "paths units"], _Reached]:
+    """Split the units that stand in `line`, and write their groups into `slots`."""
+    paths, units = slots.shape
+    rule = drawing.parameters.rule
+    address = drawing.address
+    members = jnp.asarray(stage.pool.left) > 0
+    values = drawing.variables.arranged(lambda whole: whole, line[None])[0]
+    if drawing.rank is None:
+        loadings, rank = _basis(values, stage.cells, members)
+    else:
+        loadings = _within(values, stage.cells, members)
+        rank = drawing.rank
+
+    threshold = rule.in_force(address.period, jnp.asarray(rule.thresholds)[rank])
+    wanted = (address.wanted & members[0]).astype(jnp.int32)
+    keys = address.randomness(drawing.search.workload.group, number, _SEARCHES).pool_keys
+    found = drawing.search.solve(stage.pool, keys[None], loadings[None], wanted[None], threshold[None], rule)
+
+    chosen = take(jnp.asarray(stage.slots), stage.pool.groups(found.words[0]))
+    places = lax.optimization_barrier(jnp.where(members, line + row_starts(paths, units), slots.size).ravel())
+    slots = put(slots.ravel(), places, chosen.ravel()).reshape(paths, units)
+    return slots, _Reached(threshold, found.accepted[0], rank, found.draws[0])
+
+
+def _sorted_by(keys: Int[Array, "paths units"], order: Int[Array, "paths units"]) -> Int[Array, "paths units"]:
+    """The units by their key, and within a key in their `order`. Sorting one array is far faster than sorting two."""
+    units = order.shape[1]
+    places = lax.sort(take_in_rows(keys, order) * units + lax.iota(np.int32, units), is_stable=False) % units
+    return take_in_rows(order, places)
+
+
+def _arms_of_slots(design: Slots, random: Randomness) -> Int[Array, "paths slots"]:
+    choices = len(design.arms)
+    choice = uniform_index(random.coins, choices)
+    choice = jnp.where(choice < choices, choice, random.spare % choices).astype(jnp.int32)
+    return take(jnp.asarray(design.arms), choice)
+
+
+def _distance_in_block(
+    design: Slots, variables: Variables, assignment: Array, members: Bool[Array, "paths units"]
+) -> tuple[Float[Array, " paths"], Int[Array, " paths"]]:
+    """The sum over arms of n |mean - overall mean|**2 in whitened variables, and their rank.
+
+    An arm's mean weighs the strata by their size.
+    """
+    strata = jnp.asarray(design.members)
+    basis, rank = _basis(variables.stacked(), strata, members[:, None])
+    in_arm = (assignment[:, None] == np.arange(len(design.shares))[:, None]) & members[:, None]
+    in_arm = in_arm.astype(basis.dtype)  # (paths, arms, units)
+    counts = jnp.matmul(in_arm, strata, precision="highest")  # (paths, arms, strata)
+    stratum_sizes = counts.sum(1, keepdims=True)
+    arm_sizes = counts.sum(-1, keepdims=True)
+    size = jnp.maximum(counts.sum((1, 2), keepdims=True), 1)
+
+    weights = in_arm * jnp.matmul(stratum_sizes / size / jnp.maximum(counts, 1), strata.T, precision="highest")
+    means = jnp.einsum("pvu,pau->pav", basis, weights, precision="highest")
+    overall_mean = (arm_sizes * means).sum(1, keepdims=True) / size
+    between_arms = (arm_sizes * jnp.square(means - overall_mean)).sum((1, 2))
+    degrees_of_freedom = size.ravel() - (stratum_sizes > 0).sum((1, 2)) + 1
+    return between_arms * degrees_of_freedom, rank
+
+
+def _total(thresholds: Float[Array, "stages paths"]) -> Float[Array, " paths"]:
+    """The sum of those that are finite; infinite if none is."""
+    finite = jnp.isfinite(thresholds)
+    return jnp.where(finite.any(0), jnp.where(finite, thresholds, 0).sum(0), jnp.inf)
+
+
+def _within(values: Float[Array, "paths variables units"], cells: Tensor, members: Bool[Array, "... units"]) -> Array:
+    """Deviations from the mean of the members in the same one of `cells[unit, cell]`."""
+    values = jnp.where(members, values, 0)
+    sums = jnp.matmul(values, cells, precision="highest")
+    counts = jnp.matmul(members.astype(values.dtype), cells, precision="highest")
+    means = jnp.matmul(sums / jnp.maximum(counts, 1), cells.T, precision="highest")
+    return jnp.where(members, values - means, 0)
+
+
+def _basis(values: Float[Array, "paths variables units"], cells: Tensor, members: Array) -> tuple[Array, Array]:
+    """As `whiten`, of the deviations within `cells[unit, cell]`. `members` is `(units,)` or `(paths, 1, units)`."""
+    if cells.shape[1] > 1:
+        centred = _within(_within(values, cells, members), cells, members)
+        # What rounding leaves of a variable that is constant in each cell must not be magnified.
+        floor = NEGLIGIBLE**2 * jnp.square(jnp.where(members, values, 0)).sum(-1)
+        varies = jnp.square(centred).sum(-1) > floor
+        values = jnp.where(varies[..., None], centred, 0)
+    return whiten(values, members if members.ndim == 1 else members[:, 0])

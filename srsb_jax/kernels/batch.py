@@ -1,0 +1,90 @@
+"""The kernel, for a batch of replications. Simulations, randomization tests and live periods all run it."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from srsb_jax.arrays import Tensor
+from srsb_jax.design.lags import Transform, Window
+from srsb_jax.design.variables import Variables, balancing_variables
+from srsb_jax.kernels.addresses import Address
+from srsb_jax.kernels.base import Balance, Base, Parameters, Search
+from srsb_jax.kernels.state import Revision, Split, State, Timeline
+
+
+class Step(NamedTuple):
+    """How a period's assignment came about."""
+
+    variables: Variables
+    invalid: Bool[Array, " paths"]  # the balancing function was not finite for some units
+    balance: Balance
+
+
+class Circumstances(NamedTuple):
+    """What sets a period apart from the usual one.
+
+    Attributes:
+        draws: false if it keeps the last assignment.
+        revision: how what was known at the time differs from the state.
+        given: its assignment, which is then measured and not drawn.
+    """
+
+    draws: Bool[Array, ""] | None = None
+    revision: Revision | None = None
+    given: Array | None = None
+
+
+@dataclass(frozen=True)
+class BatchKernel:
+    """All that shapes the compiled kernel. Its arrays are the `Parameters`."""
+
+    window: Window
+    transform: Transform | None
+    base: Base
+    search: Search
+
+    def init(self, history: Float[Tensor, "periods units"], covariates: int) -> State:
+        """One path before period 0. `State.repeated` makes a batch of it."""
+        known, units = history.shape
+        nobody = np.zeros(units)
+        timeline = Timeline.of_arrays(known, history, np.zeros((1, covariates, units)))
+        return timeline.state_at(self.window, 0, self.base.split_of(nobody, nobody))
+
+    def assign(
+        self,
+        parameters: Parameters,
+        address: Address,
+        state: State,
+        covariates: Float[Array, "covariates units"],
+        circumstances: Circumstances,
+    ) -> tuple[State, Step]:
+        """Build the balancing variables from the past, and draw the period's split into `state.current`."""
+        state = state._replace(current_covariates=covariates)
+        previous = state.previous
+        variables, invalid = balancing_variables(state.visible(self.window, circumstances.revision), self.transform)
+
+        def draw() -> tuple[Split, Balance]:
+            if circumstances.given is None:
+                return self.draw(parameters, address, variables, previous)
+            given = circumstances.given[None].astype(previous.assignment.dtype)
+            balance = self.base.measure(parameters, address.period, variables, jnp.asarray(previous.assignment), given)
+            return Split(given, previous.slots), balance
+
+        def keep() -> tuple[Split, Balance]:
+            return previous, Balance.undrawn(len(invalid))
+
+        split, balance = draw() if circumstances.draws is None else lax.cond(circumstances.draws, draw, keep)
+        return state._replace(current=split), Step(variables, invalid, balance)
+
+    def draw(
+        self, parameters: Parameters, address: Address, variables: Variables, previous: Split
+    ) -> tuple[Split, Balance]:
+        return self.base.draw(self.search, parameters, address, variables, previous)
+
+    def observe(self, state: State, outcomes: Float[Array, "paths units"]) -> State:
+        """End the period with its outcomes."""
+        return state.after(outcomes)

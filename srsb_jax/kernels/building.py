@@ -1,0 +1,144 @@
+"""From a `Design` to its kernel and that kernel's arrays."""
+
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from srsb_jax.aliases import Tree
+from srsb_jax.design.lags import Transform, Window
+from srsb_jax.design.rule import Rule
+from srsb_jax.design.slots import Slots, slots_of
+from srsb_jax.design.spec import Design
+from srsb_jax.design.strata import Strata
+from srsb_jax.design.variables import Pasts, balancing_variables
+from srsb_jax.kernels.arms import SlottedArms
+from srsb_jax.kernels.arrangement import block_capacity
+from srsb_jax.kernels.base import Base, Parameters, Search
+from srsb_jax.kernels.batch import BatchKernel
+from srsb_jax.kernels.halves import TwoHalves
+from srsb_jax.samplers.candidates.halves import Halves
+from srsb_jax.samplers.candidates.orders import group_for, group_size, orders
+from srsb_jax.samplers.problems import Problems
+from srsb_jax.samplers.sampler import Sampler
+from srsb_jax.samplers.tiling import Workload
+from srsb_jax.tracing import Traced, is_ours, pinned
+
+
+class Setting(NamedTuple):
+    """What a kernel depends on, beside the design.
+
+    Attributes:
+        units, covariates: how many there are.
+        window: the part of the past that the design sees.
+        strata: if there are any.
+        independent: whether each path has candidates of its own.
+        blocks: `(units,)`, if the kernel is for a single draw within these known blocks.
+    """
+
+    units: int
+    covariates: int
+    window: Window
+    strata: Strata | None = None
+    independent: bool = False
+    blocks: np.ndarray | None = None
+
+
+class Built(NamedTuple):
+    kernel: BatchKernel
+    parameters: Parameters
+    variables: int  # how many it balances
+
+
+def build(design: Design, setting: Setting, transform: Transform | None) -> Built:
+    """Check that the design fits the setting, and lay out its kernel without compiling anything."""
+    variables = count_variables(transform, setting)
+    slots = slots_of(design, setting.units, setting.strata, setting.blocks)
+    base, group = _base(design, setting, slots)
+    workload = _workload(design, group, setting.independent)
+    search = Search(design.search, workload, _version(design.search, setting.units, variables, workload))
+    parameters = Parameters(Rule.of(design, variables), slots, orders(setting.units) if workload.group > 1 else None)
+    return Built(BatchKernel(setting.window, transform, base, search), parameters, variables)
+
+
+def build_for_one_draw(design: Design, setting: Setting, transform: Transform | None) -> Built:
+    """For a single period. Without known blocks it is a first one, and the code for blocks is left out."""
+    if setting.blocks is None:
+        design = replace(design, blocked=False)
+    return build(design, setting, transform)
+
+
+def search_of(design: Design, units: int, independent: bool = False) -> Search:
+    """That of a design of plain halves. Designs that have the same draw the same candidates."""
+    group = _base(design, Setting(units, 0, design.lags.window(1, 0)), None)[1]
+    return Search(design.search, _workload(design, group, independent))
+
+
+def _workload(design: Design, group: int, independent: bool) -> Workload:
+    if independent or not design.search.shares_pools:
+        group = 1
+    return Workload(group, accelerator=jax.default_backend() != "cpu")
+
+
+def _base(design: Design, setting: Setting, slots: Slots | None) -> tuple[Base, int]:
+    """The base design, and how many paths may share its pools."""
+    units = setting.units
+    if slots is not None:
+        return SlottedArms(len(design.arm_names)), group_for(slots.splits())
+    if not design.blocked:
+        return TwoHalves(), group_size(units)
+    if setting.blocks is None:
+        return TwoHalves(block_capacity(units)), group_size(units // 2)
+    sizes = np.bincount(setting.blocks.astype(bool))  # known blocks may have any size
+    smallest = int(sizes[sizes > 0].min())
+    return TwoHalves(int(sizes.max()), may_be_whole=False), group_size(min(smallest, units // 2))
+
+
+def pinned_transform(transform: Transform | None, setting: Setting) -> Transform | None:
+    """The balancing function as it is now."""
+    if transform is None or is_ours(transform):
+        return transform
+    past = jax.eval_shape(lambda pasts: pasts.of_path(0), _shapes_of_past(*setting[:3]))
+    return pinned(transform, (past,), "balancing function")
+
+
+def count_variables(transform: Transform | None, setting: Setting) -> int:
+    units, covariates, window = setting[:3]
+    if transform is None:
+        return window.outcomes + window.treatments + window.covariates * covariates
+    if is_ours(transform) or isinstance(transform, Traced):
+        return _count_variables(transform, units, covariates, window)
+    return _count_variables.__wrapped__(transform, units, covariates, window)  # it may have changed since last time
+
+
+@lru_cache(maxsize=64)
+def _count_variables(transform: Transform, units: int, covariates: int, window: Window) -> int:
+    shapes = _shapes_of_past(units, covariates, window)
+    return jax.eval_shape(lambda pasts: balancing_variables(pasts, transform), shapes)[0].number
+
+
+def _shapes_of_past(units: int, covariates: int, window: Window) -> Pasts:
+    shapes = (1, window.outcomes, units), (1, window.treatments, units), (window.covariates, covariates, units)
+    outcomes, treatments, covariate_lags = (_shape(float, *each) for each in shapes)
+    return Pasts(outcomes, treatments, covariate_lags, period=_shape(np.int32), known=_shape(np.int32))
+
+
+def _shape(kind: type, *shape: int) -> Tree:
+    return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(kind))
+
+
+def _version(sampler: Sampler, units: int, variables: int, workload: Workload) -> str | None:
+    """A hash of what a user's sampler computes for one problem."""
+    if is_ours(sampler):
+        return None
+    units = min(units, workload.segment)
+    problems = Problems(
+        _shape(np.uint32, 1, 2), _shape(float, 1, 1, variables, units), _shape(np.int32, 1, 1), _shape(float, 1, 1)
+    )
+
+    def search(problems: Problems, max_draws: jax.Array) -> Tree:
+        return sampler.search(Halves(units), problems, max_draws, workload)
+
+    return Traced(search, (problems, _shape(np.int32)), "sampler").digest

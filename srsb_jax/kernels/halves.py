@@ -1,0 +1,143 @@
+"""The paper's base design: two halves of all units (Algorithm 1), or of each arm of the last draw (Algorithm 3)."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from srsb_jax.design.rule import Criterion, Rule, criterion
+from srsb_jax.design.variables import Variables
+from srsb_jax.kernels.addresses import Address
+from srsb_jax.kernels.arrangement import Arrangement, in_blocks, in_own_order
+from srsb_jax.kernels.base import Balance, Parameters, Search
+from srsb_jax.kernels.state import Split
+from srsb_jax.samplers.bits.indexing import Cut, in_pieces, take_in_rows
+from srsb_jax.samplers.bits.packing import flip_arms, unpack
+from srsb_jax.samplers.candidates.halves import Halves
+from srsb_jax.samplers.sampler import SearchSize
+from srsb_jax.samplers.tiling import Footprint
+
+_ALL_PATHS = 2**20
+
+
+@dataclass(frozen=True)
+class TwoHalves:
+    """A `Base`. A fair coin says which half is treated.
+
+    That makes every sampler symmetric between the arms, and gives an odd block's extra unit to either of them.
+
+    Attributes:
+        block_capacity: the most units that a block can hold; 0 if there are never blocks.
+        may_be_whole: if not, there are always blocks, and the code for a draw without them is left out.
+    """
+
+    block_capacity: int = 0
+    may_be_whole: bool = True
+
+    def split_of(self, assignment: np.ndarray, slots: np.ndarray) -> Split:
+        return Split(assignment[None].astype(bool), None)
+
+    def draw(
+        self, search: Search, parameters: Parameters, address: Address, variables: Variables, previous: Split
+    ) -> tuple[Split, Balance]:
+        draw = partial(_draw, search, parameters, address, variables, jnp.asarray(previous.assignment))
+        if not (self.block_capacity and self.may_be_whole):
+            return draw(self.block_capacity)
+        has_blocks = parameters.rule.blocked & (address.period > 0)
+        return lax.cond(has_blocks, partial(draw, self.block_capacity), partial(draw, 0))
+
+    def measure(
+        self, parameters: Parameters, period: Array, variables: Variables, previous: Array, assignment: Array
+    ) -> Balance:
+        members = block_members(parameters.rule, previous).swapaxes(0, 1)
+        test = criterion(parameters.rule, period, jnp.stack([variables.stacked()] * 2), members)
+        distance = _distance(test.loadings, assignment)
+        return _balance(test, distance, distance < test.thresholds, jnp.zeros_like(test.rank))
+
+    def footprint(self, search: Search, units: int, variables: int) -> Footprint:
+        blocks = 2 if self.block_capacity else 1
+        searching = search.sampler.footprint(SearchSize(units, variables, blocks), search.workload)
+        padded_units = units + 2048 * (units > 2048)
+        kept = Footprint(0, (variables + blocks - 1) * padded_units + 64)
+        arranging = 4 * (variables + blocks) * units
+        piece = _piece_size(_ALL_PATHS, variables, units, search.workload.accelerator)
+        if piece == _ALL_PATHS:
+            return searching + kept + Footprint(0, arranging)
+        return searching + kept + Footprint(2 * piece * arranging, 0)
+
+
+def block_members(rule: Rule, previous: Array) -> Bool[Array, "paths 2 units"]:
+    """The previous controls and the previously treated; without blocking, all units and none."""
+    is_second = previous.astype(bool) & rule.blocked
+    return jnp.stack([~is_second, is_second], axis=1)
+
+
+def _draw(
+    search: Search,
+    parameters: Parameters,
+    address: Address,
+    variables: Variables,
+    previous: Bool[Array, "paths units"],
+    capacity: int,
+) -> tuple[Split, Balance]:
+    """In two blocks of this `capacity`, or with 0 as a whole."""
+    paths, units = previous.shape
+    blocks = 2 if capacity else 1
+    pool = Halves(capacity or units)
+    random = address.randomness(search.workload.group, lax.iota(np.int32, blocks), searches=2)
+    piece = _piece_size(paths, variables.number, units, search.workload.accelerator)
+
+    def arrange(cut: Cut) -> Arrangement:
+        ordered = in_own_order(parameters.orders, units, cut(random.picks[0]), cut(random.leads))
+        return in_blocks(ordered, cut(previous), capacity) if capacity else ordered
+
+    def pose(cut: Cut) -> tuple[Criterion, Array, Array | None]:
+        arranged = arrange(cut)
+        members = lax.iota(np.int32, pool.units) < arranged.sizes[..., None]
+        test = criterion(parameters.rule, address.period, variables.arranged(cut, arranged.units), members)
+        test = test._replace(loadings=_in_segments(test.loadings, search.workload.segment))
+        # The places of a whole are cheaper to work out again than to keep.
+        kept_places = arranged.places[None] if capacity else None
+        return test, jnp.broadcast_to(arranged.sizes, test.rank.shape), kept_places
+
+    test, sizes, kept_places = in_pieces(pose, paths, piece)
+    sizes = jnp.where(address.wanted, sizes, 0)
+    found = search.solve(pool, random.pool_keys, test.loadings, sizes, test.thresholds, parameters.rule)
+    treated = flip_arms(found.words, random.coins).swapaxes(0, 1).reshape(paths, -1)
+
+    def in_natural_order(cut: Cut) -> Array:
+        places = arrange(cut).places if kept_places is None else cut(kept_places[0])
+        return take_in_rows(unpack(cut(treated)), places)[None]
+
+    assignment = in_pieces(in_natural_order, paths, piece)[0]
+    distance = _distance(test.loadings[..., : pool.units], unpack(found.words, pool.units))
+    return Split(assignment, None), _balance(test, distance, found.accepted, found.draws)
+
+
+def _piece_size(paths: int, variables: int, units: int, accelerator: bool) -> int:
+    """How many paths' variables are ordered and whitened at once."""
+    size = units * max(1, variables)
+    if accelerator or size <= 2**12:
+        return paths
+    return max(2, 2**16 // size)
+
+
+def _in_segments(loadings: Float[Array, "*problems units"], segment: int) -> Float[Array, "*problems padded"]:
+    """Padded to whole segments, if there is more than one."""
+    units = loadings.shape[-1]
+    if units <= segment:
+        return loadings
+    return jnp.pad(loadings, [(0, 0)] * (loadings.ndim - 1) + [(0, -units % segment)])
+
+
+def _distance(
+    loadings: Float[Array, "blocks paths variables units"], half: Bool[Array, "*#blocks paths units"]
+) -> Float[Array, "blocks paths"]:
+    return jnp.square(jnp.where(half[..., None, :], loadings, 0).sum(-1)).sum(-1)
+
+
+def _balance(test: Criterion, distance: Array, accepted: Array, draws: Array) -> Balance:
+    return Balance.of_blocks(distance * test.unit, test.thresholds * test.unit, accepted, test.rank, draws)

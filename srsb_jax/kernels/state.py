@@ -1,0 +1,155 @@
+"""The past that the kernel carries from period to period, and the part of it that a design may see.
+
+This is the only place that knows which periods a `Window` covers.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, Int, Shaped
+
+from srsb_jax.arrays import Tensor, push
+from srsb_jax.design.lags import Window
+from srsb_jax.design.standardizing import fill_unreported
+from srsb_jax.design.variables import Pasts
+
+# Gives the rows `(stop - start, ..., units)` of the periods from `start` up to `stop`; the history's are negative.
+Rows = Callable[[int, int], Tensor]
+
+
+class Split(NamedTuple):
+    """A draw's result.
+
+    Attributes:
+        assignment: true or false for two arms, and the arm's number for more.
+        slots: the equal parts that the arms are made of; `None` for plain halves.
+    """
+
+    assignment: Shaped[Tensor, "paths units"]
+    slots: Int[Tensor, "paths units"] | None
+
+    @property
+    def blocks(self) -> Tensor:
+        """What the next draw of a blocked design blocks on."""
+        return self.assignment if self.slots is None else self.slots
+
+
+class Revision(NamedTuple):
+    """What to add to the visible values to get those that were known at the time. NaN where none was."""
+
+    outcomes: Float[Tensor, "*periods lags units"]
+    covariates: Float[Tensor, "*periods covariate_lags covariates units"]
+    kept: Float[Tensor, "*periods"]  # 0 if the design saw another metric, whose values then replace the outcomes
+
+
+class State(NamedTuple):
+    """An experiment so far. The queues have the oldest period first, and zeros from before the record began.
+
+    Attributes:
+        period: the one that is being assigned, from 0. `observe` ends it.
+        history: how many periods of outcomes there are before period 0.
+        outcomes, treatments: queues of the earlier periods. The last `delay` of them have not been reported yet.
+        covariates: a queue of the earlier periods.
+        current_covariates: those of this period.
+        previous, current: the splits of the period before and of this one.
+    """
+
+    period: Int[Tensor, ""]
+    history: Int[Tensor, ""]
+    outcomes: Float[Tensor, "paths lags units"]
+    treatments: Float[Tensor, "paths treatment_lags units"]
+    covariates: Float[Tensor, "covariate_lags covariates units"]
+    current_covariates: Float[Tensor, "covariates units"]
+    previous: Split
+    current: Split
+
+    def visible(self, window: Window, revision: Revision | None = None) -> Pasts:
+        """What the draw of this period may see."""
+        outcomes = self.outcomes[:, : window.outcomes]
+        covariates = push(self.covariates, self.current_covariates)
+        if revision is not None:
+            outcomes = fill_unreported(jnp.asarray(outcomes * revision.kept + revision.outcomes))
+            covariates = fill_unreported(jnp.asarray(covariates + revision.covariates))
+        known = (self.history + self.period - window.delay).clip(0, window.outcomes)
+        return Pasts(outcomes, self.treatments[:, : window.treatments], covariates, self.period, known)
+
+    def after(self, outcomes: Float[Tensor, "paths units"]) -> "State":
+        """At the start of the next period."""
+        return self._replace(
+            period=self.period + 1,
+            outcomes=push(self.outcomes, outcomes, axis=1),
+            treatments=push(self.treatments, self.current.assignment, axis=1),
+            covariates=push(self.covariates, self.current_covariates),
+            previous=self.current,
+        )
+
+    def repeated(self, paths: int) -> "State":
+        """For this many paths with the same past."""
+
+        def repeat(values: Tensor) -> Tensor:
+            return jnp.broadcast_to(values, (paths, *values.shape[1:]))
+
+        slots = self.previous.slots
+        split = Split(repeat(self.previous.assignment), None if slots is None else repeat(slots))
+        return self._replace(
+            outcomes=repeat(self.outcomes), treatments=repeat(self.treatments), previous=split, current=split
+        )
+
+
+class Timeline(NamedTuple):
+    """Where the past of one path is looked up.
+
+    Attributes:
+        history: how many periods of outcomes there are before period 0.
+        outcomes: rows `(periods, units)`.
+        covariates: rows `(periods, covariates, units)`, from period 0 on.
+        treatments: rows `(periods, units)`, from period 0 on.
+    """
+
+    history: int
+    outcomes: Rows
+    covariates: Rows
+    treatments: Rows
+
+    @classmethod
+    def of_arrays(cls, history: int, outcomes: Tensor, covariates: Tensor) -> "Timeline":
+        """Without any treatment. `outcomes[period, unit]` has the history first; `covariates` starts at period 0."""
+        return cls(
+            history,
+            outcomes=lambda start, stop: outcomes[history + start : history + stop],
+            covariates=lambda start, stop: covariates[start:stop],
+            treatments=lambda start, stop: np.zeros((stop - start, outcomes.shape[1])),
+        )
+
+    def state_at(self, window: Window, period: int, previous: Split | None = None) -> State:
+        """The state of one path in `period`, with that period's covariates. NumPy's rows give NumPy's arrays.
+
+        Args:
+            previous: the split of the period before. Without one, nobody was treated.
+        """
+
+        def queue(rows: Rows, length: int, stop: int, earliest: int) -> Tensor:
+            known = rows(max(stop - length, earliest), stop)
+            zeros = np.zeros((length - len(known), *known.shape[1:]), known.dtype)
+            return known.__array_namespace__().concat([zeros, known])
+
+        outcomes = queue(self.outcomes, _queue_length(window.outcomes, window.delay), period, -self.history)
+        treatments = queue(self.treatments, _queue_length(window.treatments, window.delay), period, 0)
+        covariates = queue(self.covariates, window.covariates + 1, period + 1, 0)
+        previous = previous or Split(np.zeros((1, outcomes.shape[1]), bool), None)
+        return State(
+            period=np.asarray(period, np.int32),
+            history=np.asarray(self.history, np.int32),
+            outcomes=outcomes[None],
+            treatments=treatments[None],
+            covariates=covariates[:-1],
+            current_covariates=covariates[-1],
+            previous=previous,
+            current=previous,
+        )
+
+
+def _queue_length(lags: int, delay: int) -> int:
+    return lags + delay if lags else 0

@@ -1,0 +1,1 @@
+"""Bit tricks and flat indexing, shaped by how XLA compiles them. Nothing here knows of experiments."""

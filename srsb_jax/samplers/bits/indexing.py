@@ -1,0 +1,98 @@
+"""Gathers and compaction by flat indices. Given an index for each axis, XLA first writes out all their pairs."""
+
+import math
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Int, Shaped
+
+from srsb_jax.samplers.bits.packing import BITS, pack
+
+Result = TypeVar("Result")
+Cut = Callable[[Array], Array]
+PAST_ANY_END = 2**31 - 1
+
+
+def take(values: Shaped[Array, "n *rest"], index: Int[Array, "*shape"]) -> Shaped[Array, "..."]:
+    """`values[index]`. An index past the end gives the last entry."""
+    return values.at[index].get(mode="clip", wrap_negative_indices=False)
+
+
+def put(values: Shaped[Array, "n *rest"], index: Int[Array, "*shape"], new: Array) -> Shaped[Array, "n *rest"]:
+    """`values[index] = new`. An index past the end is ignored."""
+    return values.at[index].set(new, mode="drop", wrap_negative_indices=False)
+
+
+def window_of(values: Array, start: Array, size: int, axis: int = 0) -> Array:
+    """`size` entries from `start` on. A window that would overhang moves back to fit."""
+    return lax.dynamic_slice_in_dim(values, start, size, axis, allow_negative_indices=False)
+
+
+def row_starts(rows: int, width: int) -> Int[Array, "rows 1"]:
+    """The flat index of each row's first entry."""
+    return width * lax.iota(np.int32, rows)[:, None]
+
+
+def take_in_rows(values: Shaped[Array, "*rows width"], index: Int[Array, "... n"]) -> Shaped[Array, "... n"]:
+    """`take_along_axis` on the last axis."""
+    *rows, width = values.shape
+    flat = index + row_starts(math.prod(rows), width).reshape(*rows, 1)
+    if not flat.size:
+        return jnp.zeros(flat.shape, values.dtype)
+    # Fused with its neighbours, a gather would divide for every element.
+    values, flat = lax.optimization_barrier((values, flat))
+    return lax.optimization_barrier(take(values.ravel(), flat))
+
+
+def running_count(flags: Bool[Array, "rows width"]) -> Int[Array, "rows width"]:
+    """`flags.cumsum(1)`, by popcounts of 32 flags at a time, which is several times as fast."""
+    rows, width = flags.shape
+    words = pack(flags)
+    totals = lax.population_count(words)
+    in_earlier_words = lax.cumsum(totals, 1) - totals
+    in_own_word = lax.population_count(words[..., None] << 31 - BITS)
+    counts = in_earlier_words[..., None] + in_own_word
+    return counts.astype(jnp.int32).reshape(rows, -1)[:, :width]
+
+
+def flagged_first(
+    flags: Bool[Array, "rows width"], labels: Int[Array, "rows width"], size: int
+) -> Int[Array, "rows size"]:
+    """The labels of each row's first `size` flagged places, and then `PAST_ANY_END`."""
+    rows = len(flags)
+    count = running_count(flags)
+    target = jnp.where(flags & (count <= size), row_starts(rows, size) + count - 1, rows * size)
+    empty = jnp.full(rows * size, PAST_ANY_END, jnp.int32)
+    return put(empty, target, labels).reshape(rows, size)
+
+
+def in_pieces(function: Callable[[Cut], Result], paths: int, piece: int) -> Result:
+    """Run `function` on `piece` paths at a time, so that what it makes on the way stays in the cache.
+
+    Args:
+        function: is given a function that cuts the piece from an array `(paths, ...)`, and returns a pytree of arrays
+            `(blocks, piece, ...)`.
+
+    Returns:
+        The same pytree, of arrays `(blocks, paths, ...)`.
+    """
+    if paths < 2 * piece:
+        return function(lambda values: values)
+    count = -(-paths // piece)
+    piece = -(-paths // count)
+
+    @jax.jit  # traced once, for its shapes and for the loop
+    def run(start: Array) -> Result:
+        return function(lambda values: window_of(values, start, piece))
+
+    def fill(index: Array, results: Result) -> Result:
+        start = index * piece  # windows move back to fit, so the last piece may do some paths again
+        return jax.tree.map(lambda old, new: lax.dynamic_update_slice_in_dim(old, new, start, 1), results, run(start))
+
+    shapes = run.eval_shape(np.int32(0))
+    empty = jax.tree.map(lambda part: lax.empty((part.shape[0], paths, *part.shape[2:]), part.dtype), shapes)
+    return lax.fori_loop(np.int32(0), np.int32(count), fill, empty)

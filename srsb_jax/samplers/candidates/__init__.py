@@ -1,0 +1,1 @@
+"""Uniform candidates of the base designs: halves, and groups of given sizes."""

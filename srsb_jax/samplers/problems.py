@@ -1,0 +1,56 @@
+"""What a sampler takes and gives, and how a candidate is scored."""
+
+from functools import reduce
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from srsb_jax.samplers.bits.packing import BITS
+from srsb_jax.samplers.candidates.pool import Pool
+
+
+class Problems(NamedTuple):
+    """Sets of units to split: one for each path and block. Those in a row share their candidates.
+
+    Attributes:
+        keys: of each row's pool.
+        loadings: a half's distance is the squared norm of their sum over its units. A problem's units come first on
+            the last axis, and the loadings are zero after them.
+        sizes: how many units each has. A problem of size 0 is padding, and costs nothing.
+        thresholds: a candidate with a lower distance is acceptable.
+    """
+
+    keys: UInt32[Array, "rows 2"]
+    loadings: Float[Array, "rows width variables units"]
+    sizes: Int[Array, "rows width"]
+    thresholds: Float[Array, "rows width"]
+
+
+class Splits(NamedTuple):
+    """Each problem's candidate, whether it is below the threshold, and how many were tried."""
+
+    words: UInt32[Array, "rows width words"]
+    accepted: Bool[Array, "rows width"]
+    draws: Int[Array, "rows width"]
+
+
+def tie_margin(distance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """Distances this close are equal but for rounding, and the earlier candidate wins, as in exact arithmetic."""
+    return 4e-6 * (distance + jnp.sqrt(distance)) + 1e-12
+
+
+def imbalances(
+    pool: Pool, loadings: Float[Array, "lanes tile variables units"], candidates: UInt32[Array, "lanes words batch"]
+) -> Float[Array, "lanes tile*variables planes*batch"]:
+    """The product of each lane's loadings with its candidates' contrasts."""
+    lanes, _, batch = candidates.shape
+    units = loadings.shape[-1]
+    bits = (candidates[:, :, None] >> BITS[:, None] & 1).astype(jnp.int32).reshape(lanes, -1, batch)
+    contrasts = pool.contrasts(bits.astype(loadings.dtype), units)
+    return jnp.matmul(loadings.reshape(lanes, -1, units), contrasts, precision="highest")
+
+
+def squared_norms(sums: Float[Array, "lanes tile terms batch"]) -> Float[Array, "lanes tile batch"]:
+    # A reduction over this short axis would not be vectorized.
+    return reduce(jnp.add, map(jnp.square, jnp.unstack(sums, axis=2)))

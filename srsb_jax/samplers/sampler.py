@@ -1,0 +1,80 @@
+"""The shape of a sampler. Importing it does not load JAX, because a `Design` holds one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
+
+if TYPE_CHECKING:
+    from jaxtyping import Array, Float, Int
+
+    from srsb_jax.samplers.candidates.pool import Pool
+    from srsb_jax.samplers.problems import Problems, Splits
+
+from srsb_jax.samplers.tiling import Footprint, Workload
+
+_MISSES_AT_THE_LIMIT = 20  # a rejection search then fails with a chance of exp(-20)
+
+
+class SearchSize(NamedTuple):
+    """What a search's memory depends on."""
+
+    units: int
+    variables: int
+    blocks: int
+
+
+@dataclass(frozen=True)
+class Sampler:
+    """A search for a balanced split. Subclass it as a frozen dataclass, and pass one as `Design(sampler=...)`.
+
+    A sampler that picks one of several uniform candidates only defines `choose`. One that moves between splits, or
+    that solves many problems at once, defines `search`. The arms are given to the parts of the split at random
+    afterwards, so every unit keeps its arm's share as its chance under any sampler.
+
+    Attributes:
+        name: what results call it.
+        uniform: whether it has the paper's law: uniform over the acceptable splits, or the best at the draw limit.
+        shares_pools: whether several replications may be given the same candidates, each in its own order of units.
+        needs_halves: whether it works only on two equal arms without strata.
+        wording: completes "The split is ... until it is among the best 1%".
+    """
+
+    name: ClassVar[str] = "custom"
+    uniform: ClassVar[bool] = False
+    shares_pools: ClassVar[bool] = False
+    needs_halves: ClassVar[bool] = False
+    wording: ClassVar[str] = "redrawn"
+
+    def draw_limit(self, acceptance: float) -> float:
+        """The design's `max_draws` if it sets none."""
+        return _MISSES_AT_THE_LIMIT / acceptance
+
+    def choose(
+        self,
+        distance_of: Callable[[Int[Array, ""]], Float[Array, ""]],
+        threshold: Float[Array, ""],
+        max_draws: Int[Array, ""],
+    ) -> tuple[Int[Array, ""], Int[Array, ""]]:
+        """Choose among the independent, uniform candidates 0, 1, ..., `max_draws` - 1, in JAX.
+
+        Args:
+            distance_of: gives a candidate's imbalance, from its number.
+            threshold: a split with a lower distance counts as accepted.
+            max_draws: the draw limit.
+
+        Returns:
+            The chosen candidate's number, and how many were tried.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define choose or search.")
+
+    def search(self, pool: Pool, problems: Problems, max_draws: Int[Array, ""], workload: Workload) -> Splits:
+        """Solve all the `problems` with candidates from `pool`. `workload` says how to cut up the work."""
+        from srsb_jax.samplers.one_by_one import search
+
+        return search(self.choose, pool, problems, max_draws)
+
+    def footprint(self, size: SearchSize, workload: Workload) -> Footprint:
+        """A generous count of the numbers that a search of this `size` holds under this `workload`."""
+        return Footprint(0, 64 * size.units)

@@ -1,1 +1,0 @@
-"""One assignment for many paths: a pool of candidates from `vmap`, scored by one matrix product."""
