@@ -12,6 +12,6 @@ Seed: TypeAlias = Union[int, np.integer, np.ndarray, "jax.Array"]
 # Arrays in containers of the owner's choosing.
 Tree: TypeAlias = Any
 # A path, an open file, a frame of any library that offers an Arrow stream, or a `Panel`.
-Source: TypeAlias = object
+TableSource: TypeAlias = object
 # What `json.dumps` takes, by name.
 Json: TypeAlias = dict[str, Any]

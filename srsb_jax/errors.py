@@ -45,4 +45,5 @@ def some(values: Iterable[object], most: int = 5) -> str:
 
 def counted(count: SupportsInt, noun: str) -> str:
     """Like "1 gap" or "1,200 gaps"."""
-    return f"{int(count):,} {noun}{'s' * (int(count) != 1)}"
+    ending = "" if int(count) == 1 else "s"
+    return f"{int(count):,} {noun}{ending}"

@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -121,21 +122,11 @@ class Panel:
         history = None if history is None else checked_history(history, n)
         k = known_history(history, n).shape[1]
 
-        def whole(name: str, value: ArrayLike) -> np.ndarray:
-            values = validate.array(name, value, *dict.fromkeys([(n, t), (n, k + t)]))
-            return validate.array(name, np.pad(values, ((0, 0), (k + t - values.shape[1], 0))), (n, k + t))
-
+        whole = partial(_with_history, shape=(n, t), history=k)
         if denominators is not None:
             if counts is not None:
                 raise InputError("A mean of events is a ratio already. Give either counts or denominators.")
-            earlier, later = np.hsplit(whole("denominators", denominators), [k])
-            denominators = checked_denominators(later, (n, t))
-            if denominator_history is not None:
-                earlier = checked_history(denominator_history, n)
-            if k:
-                denominator_history = validate.array("denominator_history", earlier, (n, k))
-            else:
-                denominator_history = None
+            denominators, denominator_history = _split(whole("denominators", denominators), denominator_history, k)
         if counted is None and vintages is not None:
             counted = vintages.counted.T
         vars(self).update(
@@ -276,8 +267,8 @@ class Panel:
 
         The frame's `attrs` say which column is which, and how many periods are history. A file does not keep them.
         """
-        (unit, period, outcome, covariates, denominator) = self.columns
-        (units, length) = self.series.shape
+        unit, period, outcome, covariates, denominator = self.columns
+        units, length = self.series.shape
         earlier = length - len(self.periods)
         if self.covariates is None:
             count = 0
@@ -326,6 +317,26 @@ class Panel:
         return f"Panel({', '.join([f'{len(self.units):,} units', counted(len(self.periods), 'period'), *extras])})"
 
 
+def _with_history(name: str, value: ArrayLike, shape: tuple[int, int], history: int) -> np.ndarray:
+    """`(units, history + periods)`. A history that the array lacks is zero."""
+    units, periods = shape
+    values = validate.array(name, value, *dict.fromkeys([shape, (units, history + periods)]))
+    padded = np.pad(values, ((0, 0), (history + periods - values.shape[1], 0)))
+    padded.flags.writeable = False
+    return padded
+
+
+def _split(series: np.ndarray, given: ArrayLike | None, history: int) -> tuple[np.ndarray, np.ndarray | None]:
+    """The denominators of the periods, and those of the history: the `given` ones, or else the series' first."""
+    earlier, later = np.hsplit(series, [history])
+    later = checked_denominators(later, later.shape)
+    if given is not None:
+        earlier = checked_history(given, len(series))
+    if not history:
+        return later, None
+    return later, validate.array("denominator_history", earlier, (len(series), history))
+
+
 def check_size(units: int, periods: int) -> None:
     if units < 2 or periods < 1:
         raise InputError(
@@ -358,10 +369,8 @@ def checked_denominators(value: ArrayLike, *shapes: tuple[int, ...]) -> np.ndarr
 def checked_strata(labels: Sequence[Hashable] | None, units: int) -> tuple[Hashable, ...] | None:
     if labels is None:
         return None
-    if np.ndim(labels) == 1:
-        result = tuple(np.asarray(labels, object).tolist())
-    else:
-        result = ()  # type: ignore[arg-type]
+    values = np.asarray(labels, object)
+    result = tuple(values.tolist()) if values.ndim == 1 else ()
     if len(result) != units or any(str(label) in ("None", "nan", "<NA>", "") for label in result):
         raise InputError(f"strata must have a label for each of the {units} units, in their order. Give such a list.")
     return result

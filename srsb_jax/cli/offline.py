@@ -3,7 +3,7 @@
 import shlex
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -17,6 +17,9 @@ from srsb_jax.design.describing import describe
 from srsb_jax.design.spec import NAMES
 from srsb_jax.errors import InputError, counted, warn
 from srsb_jax.panel import Panel
+
+if TYPE_CHECKING:
+    from srsb_jax.planning.results import Plan
 
 _ALL_DESIGNS = ",".join(NAMES)
 
@@ -61,10 +64,7 @@ def simulate(
     effect = effect or ("0" if file else "2%")
     panel, skipped = without_idle_ends(panel)
     warn(skipped)
-    if len(chosen[0].arm_names) > 2:
-        effects = effect.split(",")
-    else:
-        effects = effect
+    effects = effect.split(",") if len(chosen[0].arm_names) > 2 else [effect]
     population = srsb.Population.from_panel(panel.window(warmup), effect=effects, carryover=carryover or 0, decay=decay)
     if learned_score:
         chosen = balancing.designs(designs, panel.window(0, max(1, warmup)), drawing.seed)
@@ -129,21 +129,25 @@ def plan(
         warmup=warmup,
         **vars(drawing),
     )
-    row = result.recommended
-    columns = panel.columns
     if file:
-        named = replace(reading, unit=columns.unit, period=columns.period, outcome=columns.outcome)
-    else:
-        named = reading
-    words = ["--history", str(file or "HISTORY.csv"), "--periods", str(row["periods"]), "--design", result.design.name]
-    words += ["--carryover", str(result.carryover), *["--adjust"] * adjust, *named.flags()]
-    words += (Balancing.of(result.design) if automatic else balancing).flags()
-    words += ["--learned-score", "--score-steps", "0"] * isinstance(result.design.balance, srsb.LearnedScore)
-    command = f"srsb start experiment.srsb {shlex.join(words)}"
+        reading = replace(reading, unit=panel.columns.unit, period=panel.columns.period, outcome=panel.columns.outcome)
+    command = _start_command(result, file, reading, Balancing.of(result.design) if automatic else balancing)
     extras.write(result, panel.notes, command=command)
     show(result, outputs.as_json, start_command=command)
     if not outputs.as_json:
         say(f"\n{describe(result.design)}\n\nTo start it:\n{command}")
+
+
+def _start_command(result: "Plan", file: Path | None, reading: Reading, balancing: Balancing) -> str:
+    """The one that starts the recommended experiment."""
+    words = ["--history", str(file or "HISTORY.csv"), "--periods", str(result.recommended["periods"])]
+    words += ["--design", result.design.name, "--carryover", str(result.carryover)]
+    if result.adjust:
+        words.append("--adjust")
+    words += [*reading.flags(), *balancing.flags()]
+    if isinstance(result.design.balance, srsb.LearnedScore):
+        words += ["--learned-score", "--score-steps", "0"]
+    return f"srsb start experiment.srsb {shlex.join(words)}"
 
 
 def analyze(
@@ -188,8 +192,8 @@ def analyze(
 ) -> None:
     """Estimate the effect, with its interval and p-value."""
     extras = Extras(outputs, source)
-    notes = ()
-    settings = {"method": method, "weights": weights, "variance": variance, "block_size": block_size}
+    notes: tuple[str, ...] = ()
+    settings: Json = {"method": method, "weights": weights, "variance": variance, "block_size": block_size}
     settings |= {"predictor": predictor, "level": level, "draws": draws, **vars(drawing)}
     planned = {"carryover": carryover, "adjust": adjust, "horizon": horizon, "sequential": sequential}
     settings |= {name: value for name, value in planned.items() if value is not None}
@@ -216,7 +220,7 @@ def analyze(
             names = {"arms": chosen[0].arms}
         panel = read_panel(source, columns | reading.given() | names | {"metrics": metrics or ()})
         result = srsb.analyze(panel.window(warmup or 0), chosen[0], **settings)
-        notes = panel.notes  # type: ignore
+        notes = panel.notes
     show(result, outputs.as_json)
     extras.write(result, notes)
 

@@ -3,7 +3,7 @@
 import functools
 import inspect
 from collections.abc import Callable
-from dataclasses import dataclass, fields, is_dataclass, replace
+from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import Annotated, Any, cast
 
@@ -44,7 +44,10 @@ Table = Annotated[Path | None, typer.Argument(help="A table of outcomes; without
 
 
 class Group:
+    """Options that a command receives as one object. Each field of a subclass is a flag."""
+
     def given(self) -> dict[str, Any]:
+        """Those that are not left at their default of nothing."""
         return {
             name: value
             for name, value in vars(self).items()
@@ -137,39 +140,36 @@ class Balancing(Group):
             lags = design.balance
         else:
             lags = design.lags
-        balancing = cls(
-            design.acceptance,
-            lags=str(lags.outcomes),
-            covariate_lags=None if lags.covariates else 0,
-            season=lags.season or None,
-            average=lags.average and not lags.season,
-        )
-        return replace(
-            balancing if design.rerandomizes else cls(),
-            hold=design.hold if design.hold > 1 else None,
-            arms=None
-            if design.arms == 2
-            else str(design.arms)
-            if isinstance(design.arms, int)
-            else ",".join(design.arms),
-            shares=",".join(f"{share:.4g}" for share in design.shares) if design.shares else None,
-        )
+        balancing = cls()
+        if design.rerandomizes:
+            balancing = cls(
+                design.acceptance,
+                lags=str(lags.outcomes),
+                covariate_lags=None if lags.covariates else 0,
+                season=lags.season or None,
+                average=lags.average and not lags.season,
+            )
+        if design.hold > 1:
+            balancing.hold = design.hold
+        if design.arms != 2:
+            balancing.arms = str(design.arms) if isinstance(design.arms, int) else ",".join(design.arms)
+        if design.shares:
+            balancing.shares = ",".join(f"{share:.4g}" for share in design.shares)
+        return balancing
 
     def base(self) -> dict[str, Any]:
         """The options that complete randomization has too."""
-        if self.arms and self.arms.strip().isdecimal():
-            arms = int(self.arms)
-        else:
-            arms = self.arms and self.arms.split(",")
-        try:
-            shares = self.shares and [float(part.replace("%", "e-2")) for part in self.shares.split(",")]
-        except ValueError:
-            raise InputError(f"--shares {self.shares!r} cannot be read. Write it like 0.8,0.2.") from None
-        return {
-            name: value
-            for name, value in (("hold", self.hold), ("arms", arms), ("shares", shares))
-            if value is not None
-        }
+        options: dict[str, Any] = {}
+        if self.hold is not None:
+            options["hold"] = self.hold
+        if self.arms is not None:
+            options["arms"] = int(self.arms) if self.arms.strip().isdecimal() else self.arms.split(",")
+        if self.shares is not None:
+            try:
+                options["shares"] = [float(part.replace("%", "e-2")) for part in self.shares.split(",")]
+            except ValueError:
+                raise InputError(f"--shares {self.shares!r} cannot be read. Write it like 0.8,0.2.") from None
+        return options
 
     def designs(self, names: str, learn_from: Panel | None = None, seed: int = 0, steps: int = 300) -> list[Design]:
         """With a panel to `learn_from`, the designs balance a score fitted to it."""

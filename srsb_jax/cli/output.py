@@ -13,7 +13,7 @@ from srsb_jax.result import Result, plain
 
 if TYPE_CHECKING:
     from srsb_jax.inference.results import Analysis
-    from srsb_jax.planning.plan import Plan
+    from srsb_jax.planning.results import Plan
     from srsb_jax.simulation.compare import Comparison
 
 PLOT_KINDS = (".png", ".svg", ".pdf")

@@ -60,5 +60,5 @@ def reproduce(
         )
         return
     print_table(claims.assign(holds=claims.holds.map({True: "yes", False: "NO"})).to_dict("records"))
-    caveat = " in this quick, noisy run" * quick
+    caveat = " in this quick, noisy run" if quick else ""
     say(f"{claims.holds.sum()} of {len(claims)} claims hold{caveat}. Figures and tables are in {out}.")

@@ -96,7 +96,9 @@ def _rows(history: Panel, window: Lags, periods: np.ndarray, random: np.random.G
 
 
 def _loss(weights: Weights, rows: Rows) -> Tensor:
-    return ((predict(weights, rows[0]) - rows[1]) ** 2).mean()
+    """The mean squared error."""
+    inputs, targets = rows
+    return ((predict(weights, inputs) - targets) ** 2).mean()
 
 
 @jax.jit

@@ -28,6 +28,7 @@ def weighted_chi2_quantile(weights: Float[Array, "*batch terms"], level: Float[A
         return (weights / (1 + pull)).sum(-1), root + correction
 
     def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        """The score falls with the position."""
         low, high = bounds
         middle = (low + high) / 2
         above = evaluate(middle)[1] > target

@@ -107,9 +107,7 @@ def question_of(
     validate.one_of("method", method, ("wald", "randomization"))
     validate.one_of("value of sequential", sequential, (None, False, True))
     paths = replay_paths(draws, seed, independent, compute)
-    if horizon is None:
-        horizon = None
-    else:
+    if horizon is not None:
         horizon = validate.whole("horizon", horizon, 1, 10**7)
     return Question(Estimation.checked(**estimation), method, paths, seed, horizon, sequential)
 

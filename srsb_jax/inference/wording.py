@@ -38,7 +38,7 @@ def headline(result: Findings) -> str:
 
 
 def _finding(result: Findings) -> str:
-    (significant, kind, interval, relative) = result.verdict
+    significant, kind, interval, relative = result.verdict
     outcome = printable(result.outcome)
     plain = len(result.design.arm_names) == 2 and isinstance(result.design.arms, int)
     if plain:
@@ -52,11 +52,11 @@ def _finding(result: Findings) -> str:
             found = "There are too few data to say how much treatment changed"
         return f"{found} {outcome}: the {100 * result.level:g}% interval has no bounds yet."
     if math.isfinite(sum(relative) + result.relative_effect):
-        (size, lower, upper) = percentages(result.relative_effect, relative)
+        size, lower, upper = percentages(result.relative_effect, relative)
         unit = ""
     else:
-        (size, lower, upper) = amounts(result.estimate, result.std_error, interval)
-        unit = " per unit and period" * (not result.ratio)
+        size, lower, upper = amounts(result.estimate, result.std_error, interval)
+        unit = "" if result.ratio else " per unit and period"
     name = f"{100 * result.level:g}% {'' if kind == 'fixed' else f'{kind} '}interval"
     if significant and result.estimate < 0:
         lower, upper = (end[1:] if end.startswith("-") else f"-{end}" for end in (upper, lower))
@@ -120,7 +120,7 @@ def metric_rows(result: Findings) -> Rows:
             "estimate": _row(each)["estimate"],
             "relative": _row(each)["relative"],
             f"{100 * result.level:g}% interval": _span(each, each.interval),
-            "p-value": figure(each.p_value, 2) + " (Wald)" * (each.method == "wald"),
+            "p-value": figure(each.p_value, 2) + (" (Wald)" if each.method == "wald" else ""),
             "adjusted p-value": figure(each.adjusted_p_value, 2),
         }
         for metric in result.metrics

@@ -29,10 +29,10 @@ def analyze(record: Record, metric: str | None, metrics: Sequence[str] | None, o
     planned: Json = {"carryover": settings.carryover, "adjust": settings.adjust}
     planned |= {"horizon": progress.horizon(record), "sequential": early or informed}
 
-    notes = [
-        f"This analysis comes before the planned end: {count} of {len(settings.periods)} periods have outcomes."
-    ] * early
-    notes += [*progress.changes(record), *panel.notes, *(note for other in others for note in other.notes)]
+    notes = [*progress.changes(record), *panel.notes, *(note for other in others for note in other.notes)]
+    if early:
+        total = len(settings.periods)
+        notes.insert(0, f"This analysis comes before the planned end: {count} of {total} periods have outcomes.")
     edited = [f"{edit} Run `srsb verify`." for edit in edits(record)]
     caveats = edited + progress.compliance_notes(share)
     caveats += [
@@ -40,6 +40,9 @@ def analyze(record: Record, metric: str | None, metrics: Sequence[str] | None, o
         for name, value in planned.items()
         if options.get(name, value) != value
     ]
+    if options.get("estimand") is not None:  # which has a carryover of its own
+        del planned["carryover"]
+        caveats.append("This departs from the plan, which has the usual estimand.")
     question = question_of(**planned | options)
 
     def work() -> Analysis:

@@ -87,9 +87,8 @@ def _upcoming(past: list[Any], options: ReadOptions) -> Iterator[Any]:
 
 def _on_the_grid(last: datetime.datetime, options: ReadOptions) -> Iterator[Any]:
     """The periods after `last` that the reader will put events into."""
-    if last.tzinfo is None:
-        offset = None
-    else:
+    offset = None
+    if last.tzinfo is not None:
         offset = np.array([last.utcoffset()], "timedelta64[us]")
     stamp = Stamps(np.array([last.replace(tzinfo=None)], "datetime64[us]"), offset)
     grid = place(stamp, options, str(last), []).grid
@@ -151,7 +150,9 @@ def places_named(label: Hashable, keys: list[str], options: ReadOptions) -> set[
     """Among the periods with these keys, by the plain reading or else by any other."""
     places: set[int] = set()
     for readings in ([options], other_readings(options)):
-        for each in readings if not places else ():
+        if places:
+            break
+        for each in readings:
             with suppress(InputError):
                 own = _keys(read_labels([label], each.date_order, each.period_format)[0], options)
                 places |= {keys.index(key) for key in own if key in keys}

@@ -7,7 +7,7 @@ from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from srsb_jax.aliases import Seed, Source
+from srsb_jax.aliases import Seed, TableSource
 from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.errors import InputError, warn
 from srsb_jax.live import next_period, progress, steering
@@ -33,7 +33,7 @@ class Experiment:
     def start(
         cls,
         path: str | Path,
-        history: Source,
+        history: TableSource,
         *,
         periods: int,
         design: Design | str = "blocked-srsb",
@@ -73,7 +73,7 @@ class Experiment:
         with Record.open(self.path, write=True) as record:
             settings = record.settings
             if period is None:
-                index = record.assigned - (not next_period.moves_on(record))
+                index = record.assigned if next_period.moves_on(record) else record.assigned - 1
             else:
                 index = next_period.find(record, period)
             if index in record.events.skipped:
@@ -81,7 +81,8 @@ class Experiment:
                     f"Period {settings.periods[index]} was skipped, so nobody is treated in it. "
                     f"{next_period.next_step(record)}"
                 )
-            if new := index == record.assigned:
+            new = index == record.assigned
+            if new:
                 if not without_missing and (missing := next_period.missing_inputs(record, index)):
                     raise InputError(
                         f"Period {settings.periods[index]} cannot be assigned yet. "
@@ -103,7 +104,7 @@ class Experiment:
 
     def observe(
         self,
-        source: Source,
+        source: TableSource,
         *,
         revise: bool = False,
         metrics: Sequence[str] = (),

@@ -60,7 +60,7 @@ def to_table(record: Record) -> pd.DataFrame:
 
 def _with(table: pd.DataFrame, columns: dict[str, Any]) -> pd.DataFrame:
     """A name that one of the user's columns has gets an underscore."""
-    return table.assign(**{name + "_" * (name in table): cells for name, cells in columns.items()})
+    return table.assign(**{f"{name}_" if name in table else name: cells for name, cells in columns.items()})
 
 
 def _earlier_values(record: Record) -> pd.Series:

@@ -4,6 +4,7 @@ Leaving a large unit out of one period undoes that period's balance. So a short 
 value and the other units' growth since. That does not depend on the unit's arm, and holds none of its effect.
 """
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -41,7 +42,8 @@ def carried_forward(values: np.ndarray) -> np.ndarray:
         now = filled[period]
         gaps = np.isnan(values[period])
         both = ~gaps & ~np.isnan(last)
-        silence = (silence + (2 * gaps.sum() <= len(gaps))) * gaps
+        most_reported = 2 * gaps.sum() <= len(gaps)
+        silence = np.where(gaps, silence + most_reported, 0)
         if not both.any():
             guess = last
         elif min(np.nanmin(last), np.nanmin(now)) >= 0 and last[both].any():
@@ -61,64 +63,82 @@ class Coverage(NamedTuple):
 
 
 def coverage(record: Record, name: str) -> Coverage:
-    settings = record.settings
-    events = record.events
+    """Which periods and cells of this column count in the estimate."""
     assigned = record.assigned
-    units = np.array(settings.units)
-    labels = np.array(settings.periods[:assigned], str)
-    known = ~np.isnan(reported(record, name, 0, assigned))
-    out = np.zeros((assigned, len(units)), bool)
-    balanced_without = out.copy()
-    notes = []
-    for event in events.of("retire"):
-        unit = event.about["unit"]
-        period = event.about["period"]
-        out[period:, unit] = True
-        balanced_without[max(period, event.about["assigned"]) :, unit] = True
-        first = settings.label(min(period, len(settings.periods) - 1))
-        notes.append(
-            f"The unit {some([units[unit]])} is retired, and left out from {first} on. This assumes "
-            "that treatment did not cause it."
-        )
-    known = known & ~out
-    skipped = np.isin(np.arange(assigned), list(events.skipped))
+    retired, balanced_without = _retired_cells(record)
+    known = ~np.isnan(reported(record, name, 0, assigned)) & ~retired
+    skipped = np.isin(np.arange(assigned), list(record.events.skipped))
     # A period's estimate from a handful of units would drown the others.
-    usable = (2 * known.sum(1) >= (~out).sum(1)) & ~skipped
+    usable = (2 * known.sum(1) >= (~retired).sum(1)) & ~skipped
     silent = ~known & usable[:, None] & ~balanced_without
-    lengths = np.zeros(silent.shape, int)
-    lengths[usable] = _run(silent[usable]) + _run(silent[usable][::-1])[::-1] - 1
-    earlier = np.vstack([reported(record, name, -min(LOOK_BACK, len(settings.history)), 0), np.where(known, 0, np.nan)])
-    fillable = ~np.isnan(carried_forward(earlier)[len(earlier) - assigned :])
-    filled = silent & fillable & (lengths <= _LONGEST_SILENCE) & (silent.mean(1, keepdims=True) <= _MOST_SILENT)
 
-    if skipped.any():
-        after = " So is what lies within the carryover after them." * bool(settings.carryover)
-        notes.append(f"The skipped periods {some(labels[skipped])} are left out.{after}")
-    if unfinished := sorted(events.open_periods() - events.skipped):
-        notes.append(
-            f"The periods {some(labels[unfinished])} are still open, and left out until their last part arrives."
-        )
-    lost = ~usable & ~skipped & ~np.isin(np.arange(assigned), unfinished)
-    if (
-        lost := lost
-        & (np.arange(assigned) < max(assigned - 1 - record.window.delay, np.flatnonzero(usable).max(initial=0)))
-    ).any():
-        notes.append(f"Left out the periods {some(labels[lost])}, for which fewer than half of the units reported.")
-    if filled.any():
-        cells = some(f"{units[unit]} in {labels[period]}" for period, unit in np.argwhere(filled))
-        notes.append(
-            f"Filled {counted(filled.sum(), 'value')} of {some([name])} from the unit's last one and the others' "
-            f"growth: {cells}. Such a value holds none of the effect."
-        )
-    if (left := silent & ~filled & ~out).any():
-        notes.append(
-            f"The units {some(units[left.any(0)])} did not report in {counted(left.sum(), 'unit-period')}, which are "
-            "left out. This assumes that treatment did not cause the silence. If one has closed for good, retire it."
-        )
+    lengths = np.zeros(silent.shape, int)
+    lengths[usable] = _silent_so_far(silent[usable]) + _silent_so_far(silent[usable][::-1])[::-1] - 1
+    history = reported(record, name, -min(LOOK_BACK, len(record.settings.history)), 0)
+    has_last_value = ~np.isnan(carried_forward(np.vstack([history, np.where(known, 0, np.nan)]))[len(history) :])
+    is_rare = silent.mean(1, keepdims=True) <= _MOST_SILENT
+    filled = silent & has_last_value & (lengths <= _LONGEST_SILENCE) & is_rare
+
+    notes = [
+        *_retirement_notes(record),
+        *_period_notes(record, usable, skipped),
+        *_silence_notes(record, name, filled, left_out=silent & ~filled & ~retired),
+    ]
     return Coverage(usable, (known | filled) & usable[:, None], notes)
 
 
-def _run(silent: np.ndarray) -> np.ndarray:
+def _retired_cells(record: Record) -> tuple[np.ndarray, np.ndarray]:
+    """`(periods, units)`: the cells of retired units, and those among them that no draw balanced."""
+    retired = np.zeros((record.assigned, len(record.settings.units)), bool)
+    balanced_without = retired.copy()
+    for _, _, about in record.events.of("retire"):
+        retired[about["period"] :, about["unit"]] = True
+        balanced_without[max(about["period"], about["assigned"]) :, about["unit"]] = True
+    return retired, balanced_without
+
+
+def _retirement_notes(record: Record) -> Iterator[str]:
+    settings = record.settings
+    for _, _, about in record.events.of("retire"):
+        first = settings.label(min(about["period"], len(settings.periods) - 1))
+        yield (
+            f"The unit {some([settings.units[about['unit']]])} is retired, and left out from {first} on. This assumes "
+            "that treatment did not cause it."
+        )
+
+
+def _period_notes(record: Record, usable: np.ndarray, skipped: np.ndarray) -> Iterator[str]:
+    periods = np.arange(record.assigned)
+    labels = np.array(record.settings.periods[: record.assigned], str)
+    if skipped.any():
+        after = " So is what lies within the carryover after them." if record.settings.carryover else ""
+        yield f"The skipped periods {some(labels[skipped])} are left out.{after}"
+    unfinished = sorted(record.events.open_periods() - record.events.skipped)
+    if unfinished:
+        yield f"The periods {some(labels[unfinished])} are still open, and left out until their last part arrives."
+    is_overdue = periods < max(record.assigned - 1 - record.window.delay, np.flatnonzero(usable).max(initial=0))
+    lost = ~usable & ~skipped & ~np.isin(periods, unfinished) & is_overdue
+    if lost.any():
+        yield f"Left out the periods {some(labels[lost])}, for which fewer than half of the units reported."
+
+
+def _silence_notes(record: Record, name: str, filled: np.ndarray, left_out: np.ndarray) -> Iterator[str]:
+    units = np.array(record.settings.units)
+    if filled.any():
+        cells = some(f"{units[unit]} in {record.settings.periods[period]}" for period, unit in np.argwhere(filled))
+        yield (
+            f"Filled {counted(filled.sum(), 'value')} of {some([name])} from the unit's last one and the others' "
+            f"growth: {cells}. Such a value holds none of the effect."
+        )
+    if left_out.any():
+        yield (
+            f"The units {some(units[left_out.any(0)])} did not report in {counted(left_out.sum(), 'unit-period')}, "
+            "which are left out. This assumes that treatment did not cause the silence. If one has closed for good, "
+            "retire it."
+        )
+
+
+def _silent_so_far(silent: np.ndarray) -> np.ndarray:
     """For how many periods each unit has been silent."""
     totals = silent.cumsum(0)
     return totals - np.maximum.accumulate(np.where(silent, 0, totals), axis=0)

@@ -32,7 +32,7 @@ def find(record: Record, label: Hashable, in_order: bool = True) -> int:
         places = places_named(label, settings.keys[len(settings.history) :], ReadOptions.of(settings.reading))
         index = places.pop() if len(places) == 1 else -1
     if index < 0:
-        ended = "The experiment was stopped. " * record.events.stopped
+        ended = "The experiment was stopped. " if record.events.stopped else ""
         raise InputError(
             f"{ended}There is no period {label!r}. Give one from {settings.periods[0]} to {settings.periods[-1]}, or "
             "extend the experiment."
@@ -52,7 +52,7 @@ def missing_inputs(record: Record, period: int) -> list[str]:
     hold = record.design.hold
     if period % hold:
         return []
-    new = hold if period else 10**9
+    new = hold if period else 10**9  # periods that the last draw did not see
     stop = period - window.delay
     phrases = unreported(record, range(max(stop - min(new, window.outcomes), -len(settings.history)), stop))
     for name in settings.covariates:

@@ -37,6 +37,7 @@ def status(record: Record) -> Status:
 
 
 def compliance(record: Record) -> float | None:
+    """The share of unit-periods that ran as assigned, among those for which a file has said what ran."""
     applied = record.values(APPLIED, 0, record.assigned)
     applied[list(record.events.skipped)] = np.nan
     if not (known := ~np.isnan(applied)).any():
@@ -55,12 +56,15 @@ def compliance_notes(share: float | None) -> list[str]:
 
 
 def changes(record: Record) -> list[str]:
-    return [
-        f"The experiment was stopped after {counted(about['periods'], 'period')}."
-        if kind == "stop"
-        else f"The experiment was extended by {counted(len(about['labels']), 'period')} beyond {about['periods']}."
-        for _, kind, about in record.events.changes
-    ]
+    """A sentence for each change of the experiment's length."""
+    sentences = []
+    for _, kind, about in record.events.changes:
+        if kind == "stop":
+            sentences.append(f"The experiment was stopped after {counted(about['periods'], 'period')}.")
+        else:
+            added = counted(len(about["labels"]), "period")
+            sentences.append(f"The experiment was extended by {added} beyond {about['periods']}.")
+    return sentences
 
 
 def horizon(record: Record) -> int:

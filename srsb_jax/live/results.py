@@ -74,7 +74,8 @@ class Receipt(Result):
     def summary(self) -> str:
         stored = f"Stored {counted(self.added, 'new value')} and {counted(self.revised, 'revision')}"
         had = f"{self.unchanged:,} {'was' if self.unchanged == 1 else 'were'} already there"
-        return f"{stored}; {had}. {f'Still missing: {listed(self.missing)}. ' * bool(self.missing)}{self.next_step}"
+        missing = f"Still missing: {listed(self.missing)}. " if self.missing else ""
+        return f"{stored}; {had}. {missing}{self.next_step}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -107,14 +108,8 @@ class Status(Result):
                 "period": row["period"],
                 "distance": figure(row["distance"], 2),
                 "threshold": figure(row["threshold"], 2) if np.isfinite(row["threshold"]) else "none",
-                "draw": "skipped"
-                if row["skipped"]
-                else "held"
-                if row["held"]
-                else "accepted"
-                if row["accepted"]
-                else "fallback",
-                "reported": f"{row['reported']:,} of {self.units:,}{', open' * row['open']}",
+                "draw": _kind_of_draw(row),
+                "reported": f"{row['reported']:,} of {self.units:,}{', open' if row['open'] else ''}",
             }
             for row in self.balance
         ]
@@ -150,3 +145,10 @@ class Verification(Result):
             f"The record is intact. The acceptance rule holds in {counted(self.periods, 'period')}, "
             f"and drawing {self.redrawn} again gave the same result."
         )
+
+
+def _kind_of_draw(row: Json) -> str:
+    for kind in ("skipped", "held", "accepted"):
+        if row[kind]:
+            return kind
+    return "fallback"

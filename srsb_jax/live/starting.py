@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from srsb_jax import validate
-from srsb_jax.aliases import Json, Seed, Source
+from srsb_jax.aliases import Json, Seed, TableSource
 from srsb_jax.design.spec import Design
 from srsb_jax.design.strata import Strata
 from srsb_jax.engine.job import prepare
@@ -48,45 +48,74 @@ class Terms(NamedTuple):
     metrics: Sequence[str]
 
 
-def start(path: Path, history: Source, terms: Terms, reading: Json) -> None:
-    periods, begin, design, estimation, seed, metrics = terms
+def start(path: Path, history: TableSource, terms: Terms, reading: Json) -> None:
+    """Check all that could stop the experiment later, and then write its file."""
     database.check_new(path)
     check_writable(path)
-    periods = validate.whole("periods", periods, 1, MOST_PERIODS)
-    Design.from_dict(design.to_dict())
-    high, low = seed_key(secrets.randbits(63) if seed is None else seed).tolist()
-    if isinstance(history, Panel):
-        panel = history
-    else:
-        panel = read_panel(history, **reading)
+    periods = validate.whole("periods", terms.periods, 1, MOST_PERIODS)
+    Design.from_dict(terms.design.to_dict())
+    high, low = seed_key(secrets.randbits(63) if terms.seed is None else terms.seed).tolist()
+    panel = history if isinstance(history, Panel) else read_panel(history, **reading)
     if panel.assignments is not None and panel.assignments.any():
         raise InputError("The history has treated periods. Start from periods without an experiment.")
-    units = [unit_name(unit) for unit in panel.units]
-    if panel.covariates is None:
-        count = 0
-    else:
-        count = panel.covariates.shape[-1]
-    covariates = list(panel.columns.covariates) or [f"covariate_{place + 1}" for place in range(count)]
+    names = _names(panel, terms.metrics)
+
+    # Laying out a first period finds now whatever would stop `assign` later.
+    blank = table_source(np.zeros((2, periods, 1)), np.zeros((2, periods, len(names["covariates"]))), np.zeros(2))
+    blank = blank._replace(strata=Strata.of(panel.strata))
+    prepare(blank, panel.outcomes, terms.design, terms.estimation, independent=True)
+
+    totals = panel.without_history().as_totals()
+    settings = Settings(
+        **names,
+        **_calendar(panel, periods, terms.begin, reading),
+        design=terms.design.to_dict(),
+        carryover=terms.estimation.carryover,
+        adjust=bool(terms.estimation.method.adjust),
+        seed=high << 32 | low,
+        version=VERSION,
+        strata=None if panel.strata is None else [str(label) for label in panel.strata],
+        means=panel.counts is not None,
+        reference=reference_ratio(totals.outcomes, totals.denominators),
+        event_times=list(panel.event_times),
+    )
+    columns = {settings.outcome: panel.outcomes}
+    if settings.denominator:
+        columns[settings.denominator] = np.asarray(totals.denominators)
+    observations = (
+        (name, period - len(settings.history), unit, value)
+        for name, values in columns.items()
+        for unit, series in enumerate(values.tolist())
+        for period, value in enumerate(series)
+    )
+    with database.create(path) as connection:
+        Record(path, connection).add_settings(settings, observations)
+
+
+def _names(panel: Panel, metrics: Sequence[str]) -> Json:
+    """The settings that name the units and the columns."""
+    unit, period, outcome, covariates, denominator = panel.columns
+    unnamed = [f"covariate_{place + 1}" for place in range(panel.covariates_by_period.shape[1])]
     metrics = [metrics] if isinstance(metrics, str) else list(metrics)
     metrics += [name for name in panel.metrics if name not in metrics]
-    totals = panel.without_history().as_totals()
-    denominator = None
-    if totals.denominators is not None:
-        denominator = panel.columns.denominator or ("denominator" if panel.counts is None else "event_count")
-    check_names(
-        [
-            *panel.columns[:3],
-            *covariates,
-            *(name for name in metrics if name != denominator),
-            *filter(None, [denominator]),
-        ]
-    )
+    if panel.counts is not None:
+        denominator = denominator or "event_count"
+    elif panel.denominators is not None:
+        denominator = denominator or "denominator"
+    else:
+        denominator = None
+    further = [name for name in metrics if name != denominator]
+    check_names([unit, period, outcome, *(covariates or unnamed), *further, *filter(None, [denominator])])
+
+    units = [unit_name(each) for each in panel.units]
     if len(set(units)) < len(units) or "" in units:
         raise InputError("Some unit names are empty, or equal once written as text. Give each unit a name of its own.")
-    # Laying out a first period finds now whatever would stop `assign` later.
-    blank = table_source(np.zeros((2, periods, 1)), np.zeros((2, periods, count)), np.zeros(2))
-    prepare(blank._replace(strata=Strata.of(panel.strata)), panel.outcomes, design, estimation, independent=True)
+    columns = {"unit": unit, "period": period, "outcome": outcome, "denominator": denominator}
+    return columns | {"units": units, "covariates": list(covariates or unnamed), "metrics": metrics}
 
+
+def _calendar(panel: Panel, periods: int, begin: Hashable, reading: Json) -> Json:
+    """The settings that name the periods, and say how later files are read."""
     past = read_labels(panel.periods, None, "number" if _numbered(panel) else None)
     options = ReadOptions.of({name: value for name, value in reading.items() if value is not None})
     future = continued(past, periods, begin, options)
@@ -94,37 +123,12 @@ def start(path: Path, history: Source, terms: Terms, reading: Json) -> None:
     lasting = {name: getattr(options, name) for name in _LASTING_OPTIONS if reading.get(name) is not None}
     if options.period_length and options.keeps_wall_clock:
         lasting["wall_clock"] = True
-    settings = Settings(
-        units=units,
-        periods=[str(label) for label in future],
-        keys=[period_keys(label)[0] for label in (*past, *future)],
-        history=[str(label) for label in past],
-        unit=panel.columns.unit,
-        period=panel.columns.period,
-        outcome=panel.columns.outcome,
-        covariates=covariates,
-        metrics=metrics,
-        design=design.to_dict(),
-        carryover=estimation.carryover,
-        adjust=bool(estimation.method.adjust),
-        seed=high << 32 | low,
-        reading=lasting,
-        version=VERSION,
-        strata=None if panel.strata is None else [str(label) for label in panel.strata],
-        denominator=denominator,
-        means=panel.counts is not None,
-        reference=reference_ratio(totals.outcomes, totals.denominators),
-        event_times=list(panel.event_times),
-    )
-    columns = {settings.outcome: panel.outcomes, **({denominator: totals.denominators} if denominator else {})}
-    rows = (
-        (name, period - len(past), unit, value)
-        for name, values in columns.items()
-        for unit, series in enumerate(np.asarray(values).tolist())
-        for period, value in enumerate(series)
-    )
-    with database.create(path) as connection:
-        Record(path, connection).add_settings(settings, rows)
+    return {
+        "history": [str(label) for label in past],
+        "periods": [str(label) for label in future],
+        "keys": [period_keys(label)[0] for label in (*past, *future)],
+        "reading": lasting,
+    }
 
 
 def _numbered(panel: Panel) -> bool:

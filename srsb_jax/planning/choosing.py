@@ -67,7 +67,8 @@ def choose(panel: Panel, base: Design, carryover: int, shortest: int) -> Choice:
         parts = {balance: _sums_of_squares(history, balance, split, ahead) for balance in balances}
         for blocked in (False, True):
             if design := _best(replace(base, hold=hold, blocked=blocked), parts, panel):
-                designs[design.name + f", held {hold}" * (hold != base.hold)] = design
+                name = design.name if hold == base.hold else f"{design.name}, held {hold}"
+                designs[name] = design
     return Choice(designs, split)
 
 

@@ -1,5 +1,6 @@
 """Power and the minimum detectable effect of one design at one duration."""
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -38,7 +39,7 @@ class Replays(NamedTuple):
         return max(0.0, float(np.quantile(sizes, np.clip(power, 0, 1), method="inverted_cdf")))
 
 
-class Question(NamedTuple):
+class Goal(NamedTuple):
     """What is asked of every design and duration."""
 
     effect: float
@@ -58,17 +59,17 @@ class Case(NamedTuple):
 
     windows: list[Panel]
     design: Design
-    question: Question
+    goal: Goal
     shared: SharedProgram | None
 
     def replay(self, effect: float) -> Replays:
         """Every effect meets the same random numbers, so that the power curve is smooth."""
-        _, relative, _, estimation, replications, _ = self.question
-        count = -(-replications.number // len(self.windows))
+        _, relative, _, estimation, replications, _ = self.goal
+        count = math.ceil(replications.number / len(self.windows))
         paths = replications._replace(number=count, compute=replace(replications.compute, progress=False))
         trials = [
             Trial(
-                self.question.population(window, effect),
+                self.goal.population(window, effect),
                 self.design,
                 estimation,
                 paths.on_stream(_FIRST_STREAM + index),
@@ -90,8 +91,8 @@ class Case(NamedTuple):
 
     def assess(self) -> tuple[dict[str, float], dict[float, Replays]]:
         """The plan's figures, and the replays at each effect that was tried."""
-        effect = self.question.effect
-        power = self.question.power
+        effect = self.goal.effect
+        power = self.goal.power
         tried = {size: self.replay(size) for size in {0.0, effect}}
         null = tried[0.0]
         at_effect = tried[effect]

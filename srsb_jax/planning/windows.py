@@ -69,9 +69,8 @@ def windows(panel: Panel, periods: int, warmup: int) -> tuple[list[Panel], str]:
     if totals.denominators is not None:  # the model is of the ratio's residual
         below = totals.denominators[:, back_and_forth(available, total)]
         expected = below * totals.outcomes.sum() / totals.denominators.sum()
-    if panel.covariates is None:
-        covariates = None
-    else:
+    covariates = None
+    if panel.covariates is not None:
         covariates = panel.covariates[:, back_and_forth(available, total)]
     # The windows are the same under every seed, like those of the history.
     samples = [

@@ -40,7 +40,13 @@ def arrivals_of(decay: Decay | None, carryover: int) -> tuple[np.ndarray, float,
 def step(
     state: tuple[Array, Array], assignment: Array, period: Array, data: Lasting
 ) -> tuple[tuple[Array, Array], Array]:
-    """The state has what is yet to arrive, by lag, and what is there."""
-    pending = state[0] + data.arrivals[:, None] * jnp.asarray(data.doses)[assignment.astype(jnp.int32)]
-    present = pending[0] + data.decay * state[1]
-    return (jnp.pad(pending[1:], ((0, 1), (0, 0))), present), data.untreated[period] + data.sizes[period] * present
+    """The state has what is yet to arrive, `(lags, units)`, and what is present, `(units,)`.
+
+    present = what arrives now + decay * what was present, and outcome = untreated + size * present.
+    """
+    pending, present = state
+    doses = jnp.asarray(data.doses)[assignment.astype(jnp.int32)]
+    pending = pending + data.arrivals[:, None] * doses
+    present = pending[0] + data.decay * present
+    later = jnp.pad(pending[1:], ((0, 1), (0, 0)))
+    return (later, present), data.untreated[period] + data.sizes[period] * present

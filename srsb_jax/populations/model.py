@@ -33,6 +33,8 @@ class ModelData(NamedTuple):
 
 
 class Model(NamedTuple):
+    """A `Mechanism` that calls the user's functions. The `raw_` methods give their values as they are."""
+
     step: Step
     make_covariates: Covariates | None
     units: int
@@ -127,6 +129,8 @@ def _follow(model: Model, data: ModelData, assignments: Array) -> Array:
 
 @partial(jax.jit, static_argnums=(0, 1))
 def _survey(model: Model, periods: int, data: ModelData) -> tuple[Array, ...]:
+    """By period: each arm's effect when kept for good, and the mean and deviation of control and of the covariates."""
+
     def one_period(states: list[Tree], period: Array) -> tuple[list[Tree], tuple[Array, ...]]:
         ends = [model.raw_outcomes(data, each, jnp.full(model.units, arm), period) for arm, each in enumerate(states)]
         control = ends[0][1]

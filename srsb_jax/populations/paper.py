@@ -93,10 +93,8 @@ def factor(
         seed: an int or a JAX key.
     """
     before, base = _factor_baseline(panel, rank, history, seed)
-    if validate.one_of("carryover", carryover, (0, 1)):
-        shares = [[0, 1], [0, 2]]
-    else:
-        shares = [0, 1]
+    has_carryover = validate.one_of("carryover", carryover, (0, 1))
+    shares = [[0, 1], [0, 2]] if has_carryover else [0, 1]
     return Population.from_table(np.add.outer(base, validate.number("tau", tau) * np.array(shares)), history=before)
 
 

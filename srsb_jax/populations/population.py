@@ -23,11 +23,10 @@ from srsb_jax.panel import (
 )
 from srsb_jax.populations.carryover import Decay, Lasting, arrivals_of
 from srsb_jax.populations.carryover import step as lasting_step
+from srsb_jax.populations.effects import Effect, read_doses, read_effect
 from srsb_jax.populations.model import Covariates, Model, Step, follow, model_source
-from srsb_jax.populations.source import Source, look_up, table_source
+from srsb_jax.populations.source import Source, look_up, steady_cells, table_source
 from srsb_jax.ratios import Ratio, reference_ratio
-
-Effect = float | str
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -144,44 +143,46 @@ class Population:
                 then that on total outcome over total denominator.
             denominator_history: `(units, k)`. With it, a design balances the ratio's residual.
         """
+        arms = 2
         if np.ndim(outcomes) > 2 and 2 <= np.shape(outcomes)[2] <= MOST_ARMS:
             arms = np.shape(outcomes)[2]
-        else:
-            arms = 2
         table = validate.array("outcomes", outcomes, ("units", "periods", arms), ("units", "periods", arms, arms))
-        (units, periods) = table.shape[:2]
+        units, periods = table.shape[:2]
         carryover = table.ndim - 3
         check_size(units, periods)
-        if covariates is None:
-            covariates = None
-        else:
-            covariates = checked_covariates(covariates, units, periods)
-        if history is None:
-            history = None
-        else:
-            history = checked_history(history, units)
-        cells = table.reshape(units, periods, -1)
+        known = None if covariates is None else checked_covariates(covariates, units, periods)
+        earlier = None if history is None else checked_history(history, units)
         labels = checked_strata(strata, units)
-        always = cells[..., :: arms + 1] if carryover else cells
-        effects = (always[..., 1:] - always[..., :1]).mean(0).T
+
+        cells = table.reshape(units, periods, -1)
+        steady = cells[..., steady_cells(cells.shape[2], arms)]
+        effects = (steady[..., 1:] - steady[..., :1]).mean(0).T
         ratio = None
-        earlier = None
+        earlier_denominators = None
         if denominators is not None:
-            below = checked_denominators(denominators, (units, periods), (units, periods, arms)).reshape(
-                units, periods, -1
-            )
+            below = checked_denominators(denominators, (units, periods), (units, periods, arms))
+            below = below.reshape(units, periods, -1)
             _check_ratio(below)
             if denominator_history is not None:
-                earlier = validate.array(
-                    "denominator_history", denominator_history, known_history(history, units).shape
-                )
-            ratio = Ratio(reference_ratio(history, earlier), below)
-            ratios = always.mean(0) / below[:, carryover:].mean((0, 1))
+                shape = known_history(earlier, units).shape
+                earlier_denominators = validate.array("denominator_history", denominator_history, shape)
+            ratio = Ratio(reference_ratio(earlier, earlier_denominators), below)
+            ratios = steady.mean(0) / below[:, carryover:].mean((0, 1))
             effects = (ratios[:, 1:] - ratios[:, :1]).T
             cells = cells - ratio.reference * np.tile(below, cells.shape[2] // below.shape[2])
-        source = table_source(cells, covariates, arms=arms)._replace(strata=Strata.of(labels), ratio=ratio)
-        own = labels, None if ratio is None else ratio.denominators, earlier
-        return cls(units, periods, carryover, effects, table, covariates, history, source, carryover, *own)
+        return cls(
+            units=units,
+            periods=periods,
+            carryover=carryover,
+            arm_effects=effects,
+            outcomes=table,
+            covariates=known,
+            history=earlier,
+            source=table_source(cells, known, arms=arms)._replace(strata=Strata.of(labels), ratio=ratio),
+            strata=labels,
+            denominators=None if ratio is None else ratio.denominators,
+            denominator_history=earlier_denominators,
+        )
 
     @classmethod
     def from_panel(
@@ -205,46 +206,49 @@ class Population:
             volume: a percentage by which treatment raises both parts of a ratio, such as more orders of equal value.
         """
         panel = validate.instance("panel", panel, Panel, "Panel(...) or read_panel(...)").as_totals()
-        amounts, kinds = zip(*map(read_effect, effect if np.ndim(effect) else [effect]), strict=True)  # type: ignore[arg-type]
-        if len({kind for amount, kind in zip(amounts, kinds, strict=True) if amount}) > 1 or len(amounts) >= MOST_ARMS:
-            raise InputError(
-                f"Give at most {MOST_ARMS - 1} effects, either all as percentages or all in the outcome's units."
-            )
-        relative = any(kind and amount for amount, kind in zip(amounts, kinds, strict=True))
+        doses, is_relative = read_doses(effect)
+        growth, is_percentage = read_effect(volume)
         below = panel.denominators
-        doses = np.r_[0.0, amounts]
-        (growth, percentage) = read_effect(volume)
+        sizes = np.ones_like(panel.outcomes)  # what a dose of 1 adds to each outcome
         if below is not None:
             _check_ratio(below)
-        if relative:
+            sizes = below
+        if is_relative:
             sizes = panel.outcomes
-        else:
-            sizes = np.ones_like(panel.outcomes) if below is None else below
-        lasting = decay is not None or validate.whole("carryover", carryover, most=1000) > 1
-        if growth and (not percentage or growth <= -1 or below is None or lasting):
+        is_lasting = decay is not None or validate.whole("carryover", carryover, most=1000) > 1
+        if growth and (not is_percentage or growth <= -1 or below is None or is_lasting):
             raise InputError(
                 'volume is a percentage such as "30%", for a ratio whose effect lasts at most one more period.'
             )
-        if lasting:
+        if is_lasting:
             return cls._lasting(panel, sizes, doses, *arrivals_of(decay, carryover))
-        more = 1 + growth * (np.arange(len(doses)) > 0)
-        if carryover:
+
+        volumes = 1 + growth * (np.arange(len(doses)) > 0)
+        if carryover:  # half of the effect comes from the previous arm
             doses = (doses[:, None] + doses) / 2
-        table = (np.multiply.outer(panel.outcomes, np.ones_like(doses)) + np.multiply.outer(sizes, doses)) * more
+        table = (np.multiply.outer(panel.outcomes, np.ones_like(doses)) + np.multiply.outer(sizes, doses)) * volumes
         if below is not None and growth:
-            below = np.multiply.outer(below, more)
-        ratio: dict[str, Any] = {"denominators": below, "denominator_history": panel.denominator_history}
-        return cls.from_table(table, panel.covariates, panel.history, strata=panel.strata, **ratio)
+            below = np.multiply.outer(below, volumes)
+        return cls.from_table(
+            table,
+            panel.covariates,
+            panel.history,
+            strata=panel.strata,
+            denominators=below,
+            denominator_history=panel.denominator_history,
+        )
 
     @classmethod
     def _lasting(
         cls, panel: Panel, sizes: np.ndarray, doses: np.ndarray, arrivals: np.ndarray, decay: float, lasts: int
     ) -> "Population":
-        (units, periods) = sizes.shape
+        """As a model, because no table can hold an effect that `lasts` for several periods."""
+        units, periods = sizes.shape
+        arms = len(doses)
         untreated = panel.as_balanced().outcomes
         below = panel.denominators
         offsets = untreated.mean(0)
-        doses = np.pad(doses, (0, MOST_ARMS - (arms := len(doses))), "edge")
+        doses = np.pad(doses, (0, MOST_ARMS - arms), "edge")
         model = cls.from_model(
             lasting_step,
             units=units,
@@ -255,9 +259,8 @@ class Population:
             history=panel.history,
             strata=panel.strata,
         )
-        if below is None:
-            ratio = None
-        else:
+        ratio = None
+        if below is not None:
             ratio = Ratio(reference_ratio(panel.history, panel.denominator_history), below[..., None])
         scales = model.source.scales._replace(levels=model.source.scales.levels + offsets[:, None])
         total = arrivals.sum() / (1 - decay) / (1 if below is None else below.mean())
@@ -308,9 +311,7 @@ class Population:
         validate.instance("step", step, Callable, "a function (state, assignment, period, data)")  # type: ignore[arg-type]
         carryover = validate.whole("carryover", carryover, most=1000)
         labels = checked_strata(strata, units)
-        if history is None:
-            history = None
-        else:
+        if history is not None:
             history = checked_history(history, units)
         function = covariates if callable(covariates) else None
         if callable(covariates) or covariates is None:
@@ -364,9 +365,8 @@ class Population:
         """All that an experiment with these `assignments` would show, ready for `analyze`."""
         outcomes = self.observe(assignments)
         arms = np.asarray(assignments, np.int8)
-        if self.denominators is None:
-            below = None
-        else:
+        below = None
+        if self.denominators is not None:
             below = look_up(self.denominators, arms)
         ratio: dict[str, Any] = {"denominators": below, "denominator_history": self.denominator_history}
         return Panel(outcomes, arms, self.covariates, self.history, strata=self.strata, **ratio)
@@ -397,15 +397,3 @@ def given_arrays(population: Population) -> Tree:
     strata = population.source.strata and population.source.strata.codes
     newer = strata, population.denominators, population.denominator_history, population.offsets
     return outcomes, population.covariates, population.history, newer
-
-
-def read_effect(effect: float | str) -> tuple[float, bool]:
-    """The size of an effect like 0.5 or "2%", and whether it is relative."""
-    if not isinstance(effect, str):
-        return validate.number("effect", effect), False
-    text = effect.strip()
-    try:
-        size = float(text.removesuffix("%"))
-    except ValueError:
-        raise InputError(f"The effect {effect!r} cannot be read. Write it like 0.5 or 2%.") from None
-    return validate.number("effect", size) / (100 if text.endswith("%") else 1), text.endswith("%")

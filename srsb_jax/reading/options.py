@@ -4,7 +4,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 
 from srsb_jax import validate
-from srsb_jax.aliases import Json, Source
+from srsb_jax.aliases import Json, TableSource
 from srsb_jax.errors import InputError, counted, some
 
 MOST_UNITS = 5_000_000
@@ -24,7 +24,7 @@ class ReadOptions:
     outcome: str | None = None
     treatment: str | None = None
     treated: str | None = None
-    assignments: Source = None
+    assignments: TableSource = None
     covariates: Sequence[str] = ()
     balanced: str | None = None
     denominator: str | None = None

@@ -130,10 +130,9 @@ def from_arrow(column: Column) -> Column:
             chunks = column.chunks
         else:
             chunks = [column]
-        return pa.chunked_array(
-            [from_arrow(chunk.dictionary).take(chunk.indices) for chunk in chunks] or [[""][:0]],
-            None if chunks else pa.string(),
-        )
+        if not chunks:
+            return pa.chunked_array([], pa.string())
+        return pa.chunked_array([from_arrow(chunk.dictionary).take(chunk.indices) for chunk in chunks])
     if types.is_null(kind) or types.is_string_view(kind):
         return column.cast(pa.large_string())
     if types.is_float16(kind):

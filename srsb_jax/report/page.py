@@ -10,7 +10,7 @@ from srsb_jax.design.describing import describe
 from srsb_jax.errors import InputError
 from srsb_jax.files import write_whole
 from srsb_jax.inference.results import Analysis
-from srsb_jax.planning.plan import Plan
+from srsb_jax.planning.results import Plan
 from srsb_jax.report.plots import drawings
 from srsb_jax.report.style import picture
 from srsb_jax.simulation.compare import RIVAL, Comparison
@@ -58,20 +58,12 @@ def write_report(
         raise InputError(
             f"There is no page for a {type(result).__name__}. Give the result of compare, plan or analyze."
         )
-    title, names = _PAGES[type(result)]
-    shown = {name: getattr(result, name) for name in (*names, "level", "carryover", "adjust", "seed")}
-    if isinstance(result, Comparison):
-        shown["replications"] = result.baseline.replications
-    elif isinstance(result, Plan):
-        shown |= {"effect": result.size(result.effect), "target_power": f"{result.target_power:.0%}"}
-    elif result.live or result.method == "wald":  # it would pass for the experiment's own seed, which is secret
-        del shown["seed"]
     tables = {"In numbers": result.table(), **result.more_tables()}
     settings = dict(settings or {})
     headline = result.headline()
     environment = jinja2.Environment(loader=jinja2.PackageLoader("srsb_jax.report", ""), autoescape=True)
     page = environment.get_template("page.html").render(
-        title=title,
+        title=_PAGES[type(result)][0],
         headline=headline,
         command=settings.pop("command", None),
         notes=[note for note in dict.fromkeys([*result.warnings, *notes]) if note not in headline],
@@ -84,16 +76,28 @@ def write_report(
         ],
         settings={
             **settings,
-            **{name.replace("_", " "): value for name, value in shown.items()},
+            **{name.replace("_", " "): value for name, value in _settings(result).items()},
             "version": f"srsb-jax {VERSION}",
         },
     )
     write_whole(Path(path), page.encode())
 
 
+def _settings(result: Comparison | Plan | Analysis) -> dict[str, object]:
+    names = (*_PAGES[type(result)][1], "level", "carryover", "adjust", "seed")
+    shown = {name: getattr(result, name) for name in names}
+    if isinstance(result, Comparison):
+        shown["replications"] = result.baseline.replications
+    elif isinstance(result, Plan):
+        shown |= {"effect": result.size(result.effect), "target_power": f"{result.target_power:.0%}"}
+    elif result.live or result.method == "wald":  # it would pass for the experiment's own seed, which is secret
+        del shown["seed"]
+    return shown
+
+
 def _designs(result: Comparison | Plan | Analysis) -> dict[str, str]:
     if isinstance(result, Analysis):
-        strata = f" Each of the {len(result.strata)} strata is split by itself." * bool(result.strata)
+        strata = f" Each of the {len(result.strata)} strata is split by itself." if result.strata else ""
         return {result.design.name: describe(result.design) + strata}
     if isinstance(result, Plan):
         return {name: describe(design) for name, design in result.designs.items()}

@@ -1,6 +1,6 @@
 """Plots of results."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from functools import partial
 
 import numpy as np
@@ -14,12 +14,16 @@ from srsb_jax.inference.inversion import RandomizationInterval
 from srsb_jax.inference.randomization import RandomizationTest
 from srsb_jax.inference.results import Analysis
 from srsb_jax.live.results import Status
-from srsb_jax.planning.plan import Plan
+from srsb_jax.planning.results import Plan
 from srsb_jax.report.style import BLUE, GREY, RED, Drawing, Picture, bars, literal, log_ticks, look, picture, tick_label
 from srsb_jax.result import Result
 from srsb_jax.simulation.compare import Comparison
 from srsb_jax.simulation.draw import Drawn
 from srsb_jax.simulation.simulate import Simulation
+
+_SPREAD = "How the estimate varies from one replay to the next. Narrower is better."
+_NULL = "Estimates that chance alone would give. The further out the observed one lies, the stronger the evidence."
+_BALANCE = "How alike the arms were made in each period. Points under the line met the design's standard."
 
 
 def plot(result: Result) -> Picture:
@@ -28,68 +32,62 @@ def plot(result: Result) -> Picture:
 
 def drawings(result: Result) -> list[tuple[str, Drawing]]:
     """A result's panels, each with a sentence on how to read it."""
-    spread = "How the estimate varies from one replay to the next. Narrower is better."
-    null = "Estimates that chance alone would give. The further out the observed one lies, the stronger the evidence."
-    balance = "How alike the arms were made in each period. Points under the line met the design's standard."
     match result:
         case Comparison():
             return [
                 ("The typical error of each design's estimate. Shorter is better.", partial(_errors, result)),
-                (spread, partial(_estimates, result.shown)),
+                (_SPREAD, partial(_estimates, result.shown)),
             ]
         case Simulation():
-            return [(spread, partial(_estimates, {result.name: result}))]
+            return [(_SPREAD, partial(_estimates, {result.name: result}))]
         case Plan():
             caption = "The chance of detecting an effect of each size. A curve further left is a more sensitive design."
-            curves = [
-                (caption, partial(_power, result, count))
-                for count in dict.fromkeys(row["periods"] for row in result.rows)
-            ]
+            durations = dict.fromkeys(row["periods"] for row in result.rows)
+            curves = [(caption, partial(_power, result, count)) for count in durations]
             return [*curves, ("One very large unit makes every design less precise.", partial(_largest, result))]
         case Analysis():
-            panels = [
-                ("Each period's own estimate, with the overall effect and its interval.", partial(_periods, result))
-            ]
-            if len(result.arms) > 1 or result.strata or result.metrics:
-                panels.append(
-                    ("Each effect with its own interval, as a share of its control.", partial(_forest, result))
-                )
-            if np.isfinite(result.lag_std_errors).any():
-                caption = (
-                    "What a draw does to later periods. In the shaded part, the analysis assumes that it does nothing."
-                )
-                panels.append((caption, partial(_lags, result)))
-            if result.design.rerandomizes:
-                panels.append((balance, partial(_balance, result.to_frame())))
-            if result.null_distribution is not None:
-                panels.append((null, partial(_null, result)))
-            return panels  # type: ignore[return-value]
+            return list(_of_analysis(result))
         case RandomizationTest():
-            return [(null, partial(_null, result))]
+            return [(_NULL, partial(_null, result))]
         case RandomizationInterval():
             return [("Effects above the line are compatible with the data.", partial(_p_values, result))]
         case Drawn():
             return [("The imbalance of the drawn assignments.", partial(_distances, result))]
         case Status() if result.balance:
-            return [(balance, partial(_balance, result.to_frame()))]
+            return [(_BALANCE, partial(_balance, result.to_frame()))]
     raise InputError(f"This {type(result).__name__} has nothing to plot. Print it, or use to_frame().")
+
+
+def _of_analysis(result: Analysis) -> Iterator[tuple[str, Drawing]]:
+    yield "Each period's own estimate, with the overall effect and its interval.", partial(_periods, result)
+    if len(result.arms) > 1 or result.strata or result.metrics:
+        yield "Each effect with its own interval, as a share of its control.", partial(_forest, result)
+    if np.isfinite(result.lag_std_errors).any():
+        caption = "What a draw does to later periods. In the shaded part, the analysis assumes that it does nothing."
+        yield caption, partial(_lags, result)
+    if result.design.rerandomizes:
+        yield _BALANCE, partial(_balance, result.to_frame())
+    if result.null_distribution is not None:
+        yield _NULL, partial(_null, result)
 
 
 def _errors(result: Comparison, axes: Axes) -> None:
     runs = result.shown
+    labels = [figure(run.rmse) for run in runs.values()]
+    label = "RMSE"
+    if result.outcome_mean > 0:
+        labels = [f"{figure(run.rmse)} ({share_of(run.rmse, result.outcome_mean)})" for run in runs.values()]
+        label += " (share of the outcome)"
     bars(
         axes,
         list(runs),
         [run.rmse for run in runs.values()],
-        [
-            figure(run.rmse) + f" ({share_of(run.rmse, result.outcome_mean)})" * (result.outcome_mean > 0)
-            for run in runs.values()
-        ],
+        labels,
         xerr=np.nan_to_num([2 * run.rmse_mc_error for run in runs.values()]),
         color=[look(name, place)["color"] for place, name in enumerate(runs)],
     )
     axes.margins(x=0.55)
-    axes.set(title="Error by design", xlabel="RMSE" + " (share of the outcome)" * (result.outcome_mean > 0))
+    axes.set(title="Error by design", xlabel=label)
 
 
 def _estimates(runs: Mapping[str, Simulation], axes: Axes) -> None:
@@ -114,7 +112,7 @@ def _power(plan: Plan, periods: int, axes: Axes) -> None:
     axes.axhline(plan.target_power, color=GREY, linestyle=":")
     if plan.effect:
         axes.axvline(abs(plan.effect), color=RED, linestyle="--", linewidth=1, label=" your effect")
-    modelled = " (factor model)" * (rows[0][0]["source"] != "history")
+    modelled = "" if rows[0][0]["source"] == "history" else " (factor model)"
     axes.set(
         title=f"Power over {periods} periods{modelled}",
         xlabel=f"effect on {literal(plan.outcome)}",
@@ -139,10 +137,10 @@ def _periods(result: Analysis, axes: Axes) -> None:
     if np.isfinite(result.interval).all():
         axes.axhspan(*result.interval, color=BLUE, alpha=0.18, linewidth=0, label=f"{100 * result.level:g}% interval")
     axes.axhline(0, color="black", linewidth=0.8)
-    axes.set(
-        title="Effect by period" + f", arm {literal(result.arm)}" * (len(result.arms) > 1),
-        ylabel=f"effect on {literal(result.outcome)}",
-    )
+    title = "Effect by period"
+    if len(result.arms) > 1:
+        title += f", arm {literal(result.arm)}"
+    axes.set(title=title, ylabel=f"effect on {literal(result.outcome)}")
     _label_periods(axes, result.period_labels)
 
 
@@ -162,9 +160,9 @@ def _lags(result: Analysis, axes: Axes) -> None:
     )
     axes.axhline(0, color="black", linewidth=0.8)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    title = "Effect by lag" + f", carryover p = {figure(result.carryover_p_value, 2)}" * bool(
-        np.isfinite(result.carryover_p_value)
-    )
+    title = "Effect by lag"
+    if np.isfinite(result.carryover_p_value):
+        title += f", carryover p = {figure(result.carryover_p_value, 2)}"
     axes.set(title=title, xlabel="periods since the draw", ylabel="effect, ± 2 standard errors")
     if len(arms) > 1:
         axes.legend(title="arm")
@@ -174,7 +172,9 @@ def _forest(result: Analysis, axes: Axes) -> None:
     rows = []
     for metric in result.metrics or [result]:
         for arm in metric.arms or [metric]:
-            name = [metric.outcome] * bool(result.metrics) + [f"arm {arm.name}"] * (len(metric.arms) > 1)
+            name = [metric.outcome] if result.metrics else []
+            if len(metric.arms) > 1:
+                name.append(f"arm {arm.name}")
             rows.append((", ".join(name) or "overall", arm.relative_effect, *arm.relative_interval))
             for stratum in arm.strata[:12] if metric.outcome == result.outcome else ():
                 low, high = np.multiply(stratum.relative_effect / (stratum.estimate or np.nan), stratum.interval)

@@ -70,6 +70,7 @@ class Picture(Figure):
 
 
 def picture(drawings: Sequence[Drawing], title: str = "", share_y: bool = False) -> Picture:
+    """A figure with a panel for each drawing, at most three in a row."""
     columns = min(3, len(drawings)) if len(drawings) != 4 else 2
     rows = -(-len(drawings) // columns)
     with matplotlib.rc_context(_settings()):
@@ -123,10 +124,11 @@ def look(name: str, place: int) -> Look:
 def log_ticks(axis: Axis, label: Callable[[float], str] = "{:g}".format) -> None:
     """Plain numbers on a logarithmic axis, more of them when it spans little."""
     low, high = axis.get_view_interval()
+    steps: Sequence[float] = (1, 1.5, 2, 3, 4, 6, 8)
     if high > 1000 * low:
         steps = (1,)
-    else:
-        steps = (1, 2, 5) if high > 6 * low else (1, 1.5, 2, 3, 4, 6, 8)
+    elif high > 6 * low:
+        steps = (1, 2, 5)
     axis.set_major_locator(LogLocator(subs=steps))
     axis.set_major_formatter(FuncFormatter(lambda value, _: label(value)))
     axis.set_minor_formatter(NullFormatter())

@@ -79,9 +79,8 @@ def draw(
     values = validate.array("variables", variables, ("units", "d"), ("units",))
     units = len(values)
     design.check_units(units)
-    if previous is None:
-        before = None
-    else:
+    before = None
+    if previous is not None:
         before = validate.arms("previous", previous, (units,), len(design.arm_names))
     count = 1 if size is None else validate.whole("size", size, 1)
     if count * units > 2**33:

@@ -12,18 +12,18 @@ import pandas as pd
 
 from srsb_jax.studies.study import matching
 
-Verdict = tuple[bool, str]
-Claim = tuple[str, str, Callable[[pd.DataFrame], Verdict]]  # the study, the claim and its test
+Judgement = tuple[bool, str]
+Claim = tuple[str, str, Callable[[pd.DataFrame], Judgement]]  # the study, the claim and its test
 _ERRORS = 3
 
 
-def slope(table: pd.DataFrame, against: str) -> Verdict:
+def slope(table: pd.DataFrame, against: str) -> Judgement:
     rows = matching(table, against=against)
     slopes = [np.polyfit(np.log(part[against]), np.log(part.rmse), 1)[0] for _, part in rows.groupby("design")]
     return all(abs(value + 0.5) <= 0.1 for value in slopes), f"slopes from {min(slopes):.2f} to {max(slopes):.2f}"
 
 
-def beats(table: pd.DataFrame, design: str, other: str, y: str = "rmse", **where: object) -> Verdict:
+def beats(table: pd.DataFrame, design: str, other: str, y: str = "rmse", **where: object) -> Judgement:
     """Lower on average by more than chance, and nowhere higher by more than chance."""
     ours, theirs = (matching(table, design=name, **where).reset_index() for name in (design, other))
     ratios = (ours[y] / theirs[y]).to_numpy()
@@ -34,12 +34,12 @@ def beats(table: pd.DataFrame, design: str, other: str, y: str = "rmse", **where
     return bool(holds), f"ratio {ratios.min():.2f} to {ratios.max():.2f}; {lower}"
 
 
-def no_better(table: pd.DataFrame, design: str, other: str, **where: object) -> Verdict:
+def no_better(table: pd.DataFrame, design: str, other: str, **where: object) -> Judgement:
     better, evidence = beats(table, design, other, "rmse", **where)
     return not better, evidence
 
 
-def rises(table: pd.DataFrame, x: str, y: str, expected: bool = True, **where: object) -> Verdict:
+def rises(table: pd.DataFrame, x: str, y: str, expected: bool = True, **where: object) -> Judgement:
     """Whether the straight line through the points climbs by more than the noise of a single RMSE."""
     rows = matching(table, **where)
     first, last = np.polyval(np.polyfit(rows[x], rows[y], 1), [rows[x].min(), rows[x].max()])
@@ -55,31 +55,31 @@ def rises(table: pd.DataFrame, x: str, y: str, expected: bool = True, **where: o
     return bool(holds), f"from {rows[y].iloc[0]:.3g} to {rows[y].iloc[-1]:.3g}"
 
 
-def slower_growth(table: pd.DataFrame) -> Verdict:
+def slower_growth(table: pd.DataFrame) -> Judgement:
     rows = (matching(table, carryover=1, design=name) for name in ("blocked-srsb", "srsb"))
     blocked, plain = (np.polyfit(part.tau, part.rmse, 1)[0] for part in rows)
     return bool(blocked < plain), f"RMSE per unit of tau: {blocked:.3f} against {plain:.3f}"
 
 
-def unbiased(table: pd.DataFrame) -> Verdict:
+def unbiased(table: pd.DataFrame) -> Judgement:
     rows = matching(table, rho=0)
     largest = (rows.bias / rows.bias_mc_error).abs().max()
     return bool(largest < _ERRORS), f"bias at most {largest:.1f} Monte Carlo errors"
 
 
-def covers(table: pd.DataFrame) -> Verdict:
+def covers(table: pd.DataFrame) -> Judgement:
     worst = table.loc[table.coverage.idxmin()]
     holds = worst.coverage >= 0.95 - _ERRORS * np.sqrt(0.95 * 0.05 / worst.replications)
     return bool(holds), f"lowest {worst.coverage:.3f}, for {worst.design} at tau = {worst.tau:g}"
 
 
-def length(table: pd.DataFrame) -> Verdict:
+def length(table: pd.DataFrame) -> Judgement:
     rows = matching(table, design="blocked-srsb")
     value = np.interp(0.5, rows.tau, rows.interval_length)
     return bool(abs(value - 0.6) < 0.06), f"{value:.3f} under blocked SRSB"
 
 
-def balanced_paths(table: pd.DataFrame) -> Verdict:
+def balanced_paths(table: pd.DataFrame) -> Judgement:
     means = table[table.period <= 0].pivot_table("outcome", ["design", "draw", "period"], "group")
     gaps = (means.treated - means.control).abs().groupby("design").mean()
     return bool(gaps["srsb"] < gaps["complete"]), f"mean gap {gaps['srsb']:.2f} against {gaps['complete']:.2f}"

@@ -5,10 +5,11 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from srsb_jax.aliases import Json, Source
+from srsb_jax.aliases import Json, TableSource
 from srsb_jax.errors import InputError, some
 from srsb_jax.live.calendar import other_readings, stored_options
 from srsb_jax.live.ingest.storing import File, Row
@@ -20,7 +21,7 @@ from srsb_jax.reading.shapes.calendars import within
 from srsb_jax.reading.shapes.columns import find
 from srsb_jax.reading.shapes.margins import MARGIN
 from srsb_jax.reading.shapes.records import Records, read_records
-from srsb_jax.reading.table import plain_name
+from srsb_jax.reading.table import Table, plain_name
 from srsb_jax.reading.values.periods import Label, period_keys
 from srsb_jax.reading.values.twins import in_pairs, near_twins
 from srsb_jax.reading.values.units import check_one_spelling, folded, places_of
@@ -29,7 +30,23 @@ from srsb_jax.spreadsheets import unescaped
 _UNKNOWN = np.iinfo(np.int32).max
 
 
-def read(record: Record, source: Source, metrics: Sequence[str], options: Json) -> tuple[Records, ReadOptions]:
+class _Layout(NamedTuple):
+    """Where a file has the experiment's columns.
+
+    Attributes:
+        stored_as: the experiment's own name for each of the file's columns of values.
+        covariates: the file's names for them.
+        applied: its treatment column, if it has one.
+    """
+
+    table: Table
+    stored_as: dict[str, str]
+    covariates: list[str]
+    applied: str | None
+    notes: list[str]
+
+
+def read(record: Record, source: TableSource, metrics: Sequence[str], options: Json) -> tuple[Records, ReadOptions]:
     """The file's records, under the experiment's own column names, and the options that they were read by."""
     settings = record.settings
     check_names([settings.unit, settings.period, settings.outcome, *settings.covariates, *metrics])
@@ -41,60 +58,79 @@ def read(record: Record, source: Source, metrics: Sequence[str], options: Json) 
         )
     names = {"unit": settings.unit, "period": settings.period, "outcome": settings.outcome}
     reading = stored_options(names | {"arms": record.design.arm_names} | settings.reading | given)
-    if reading.covariates and len(reading.covariates) != len(settings.covariates):
-        raise InputError(
-            f"The experiment's covariates are {some(settings.covariates) or 'none'}. Name one column for each."
-        )
-    columns = [str(reading.outcome), *(reading.covariates or settings.covariates), *metrics]
-    stored_as = dict(zip(columns, [settings.outcome, *settings.covariates, *metrics], strict=True))
+    layout = _layout(settings, source, reading, metrics, inherited=settings.reading.keys() - given.keys())
 
-    notes: list[str] = []
-    covariates = columns[1 : 1 + len(settings.covariates)]
-    if settings.denominator and not settings.means:
-        stored_as[reading.denominator or settings.denominator] = settings.denominator
-    try:
-        table = load(source, reading, notes)
-    except InputError:
-        if not (inherited := (settings.reading.keys() - given.keys()) & {"sheet", "encoding"}):
-            raise
-        table = load(source, replace(reading, **dict.fromkeys(inherited)), notes)  # type: ignore[arg-type]
-    if reading.treatment and find(table.names, reading.treatment) is None:
-        raise InputError(f"There is no column {reading.treatment!r}. The columns are {some(table.names, 20)}.")
-    usual = [name for name in table.names if plain_name(name) in TREATMENT_NAMES and name not in stored_as]
-    has_values = any(find(table.names, name) is not None for name in stored_as) or reading.aggregate == "count"
-    applied = reading.treatment or (usual[0] if len(usual) == 1 and has_values else None)
-    # Spellings are matched to the experiment's own names. Events of one unit must be added up before that.
-    merged = bool(reading.period_length) and len(set(map(folded, settings.units))) == len(settings.units)
-
-    def attempt(options: ReadOptions) -> Records:
-        options = replace(options, covariates=covariates, exact_names=not merged, denominator=None, strata=None)
-        origin = settings.periods[0] if options.period_length else None
-        try:
-            records = read_records(
-                table, replace(options, treatment=applied), [*stored_as, *filter(None, [applied])], origin
-            )
-        except InputError as error:
-            if not applied or reading.treatment:
-                raise
-            records = read_records(table, options, list(stored_as), origin)
-            records.notes.append(f"The column {applied!r} was not stored. {error}")
-        values = {stored_as.get(name, APPLIED): values for name, values in records.values.items()}
-        events = {stored_as[name]: counts for name, counts in records.events.items() if name in stored_as}
-        return within(records._replace(values=values, events=events, notes=notes + records.notes), options)
-
-    def fits(records: Records) -> bool:
+    def are_due(records: Records) -> bool:
         return bool(-len(settings.history) <= _periods(settings, records).max() <= record.assigned)
 
     with suppress(InputError):
-        if fits(records := attempt(reading)):
+        records = _records(settings, layout, reading)
+        if are_due(records):
             return records, reading
     # The calendar settles how the periods are written if only one reading names periods that are due.
     fitting = {}
     for other in other_readings(reading):
         with suppress(InputError):
-            if fits(records := attempt(other)) and (places := _periods(settings, records)).min() >= 0:
+            records = _records(settings, layout, other)
+            places = _periods(settings, records)
+            if are_due(records) and places.min() >= 0:
                 fitting[tuple(places[records.period_index])] = records
-    return (fitting.popitem()[1] if len(fitting) == 1 else attempt(reading)), reading
+    if len(fitting) == 1:
+        return fitting.popitem()[1], reading
+    return _records(settings, layout, reading), reading
+
+
+def _layout(
+    settings: Settings, source: TableSource, reading: ReadOptions, metrics: Sequence[str], inherited: set[str]
+) -> _Layout:
+    """`inherited` names the options that come from the start, and not with this file."""
+    if reading.covariates and len(reading.covariates) != len(settings.covariates):
+        raise InputError(
+            f"The experiment's covariates are {some(settings.covariates) or 'none'}. Name one column for each."
+        )
+    covariates = list(reading.covariates or settings.covariates)
+    columns = [str(reading.outcome), *covariates, *metrics]
+    stored_as = dict(zip(columns, [settings.outcome, *settings.covariates, *metrics], strict=True))
+    if settings.denominator and not settings.means:
+        stored_as[reading.denominator or settings.denominator] = settings.denominator
+
+    notes: list[str] = []
+    try:
+        table = load(source, reading, notes)
+    except InputError:
+        doubtful: Json = dict.fromkeys(inherited & {"sheet", "encoding"})
+        if not doubtful:
+            raise
+        table = load(source, replace(reading, **doubtful), notes)
+
+    applied = reading.treatment
+    if applied and find(table.names, applied) is None:
+        raise InputError(f"There is no column {applied!r}. The columns are {some(table.names, 20)}.")
+    usual = [name for name in table.names if plain_name(name) in TREATMENT_NAMES and name not in stored_as]
+    has_values = any(find(table.names, name) is not None for name in stored_as) or reading.aggregate == "count"
+    if not applied and len(usual) == 1 and has_values:
+        applied = usual[0]
+    return _Layout(table, stored_as, covariates, applied, notes)
+
+
+def _records(settings: Settings, layout: _Layout, reading: ReadOptions) -> Records:
+    """A treatment column that was only guessed is left out if it cannot be read."""
+    table, stored_as, covariates, applied, notes = layout
+    # Spellings are matched to the experiment's own names. Events of one unit must be added up before that.
+    merged = bool(reading.period_length) and len(set(map(folded, settings.units))) == len(settings.units)
+    options = replace(reading, covariates=covariates, exact_names=not merged, denominator=None, strata=None)
+    origin = settings.periods[0] if options.period_length else None
+    try:
+        columns = [*stored_as, *filter(None, [applied])]
+        records = read_records(table, replace(options, treatment=applied), columns, origin)
+    except InputError as error:
+        if not applied or reading.treatment:
+            raise
+        records = read_records(table, options, list(stored_as), origin)
+        records.notes.append(f"The column {applied!r} was not stored. {error}")
+    values = {stored_as.get(name, APPLIED): values for name, values in records.values.items()}
+    events = {stored_as[name]: counts for name, counts in records.events.items() if name in stored_as}
+    return within(records._replace(values=values, events=events, notes=notes + records.notes), options)
 
 
 def as_file(record: Record, records: Records, reading: ReadOptions, given: Json, ignore_unknown: bool) -> File:

@@ -1,5 +1,6 @@
 """Store what is new in a file: all of it, or nothing."""
 
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -26,66 +27,99 @@ class File(NamedTuple):
     notes: list[str]
 
 
+@dataclass
+class _Changes:
+    """What a file would change, gathered before anything is written.
+
+    Attributes:
+        changed, unchanged: how many values differ from the stored ones, and how many do not.
+        conflicts: a phrase for each changed value that takes the place of a stored one.
+        remedy: for the first of those.
+    """
+
+    observations: list[Observation] = field(default_factory=list)
+    events: list[Json] = field(default_factory=list)
+    changed: int = 0
+    unchanged: int = 0
+    conflicts: list[str] = field(default_factory=list)
+    remedy: str = ""
+
+
 def store(record: Record, file: File, told: Delivery) -> Receipt:
-    settings = record.settings
-    notes = file.notes
-    rows: list[Observation] = []
-    events: list[Json] = []
-    stored = 0
-    unchanged = 0
-    revised = 0
-    conflicts = []
-    remedy = ""
+    """Refuses a file that conflicts with stored values, unless it is `told` to revise them."""
+    changes = _Changes()
     for period, row in sorted(file.rows.items()):
         old = {name: record.values(name, period, period + 1)[0] for name in row}
-        amounts = {name: values for name, values in row.items() if name not in (APPLIED, *settings.covariates)}
-        action, is_open, event, advice = Arrival("store", False, None, REVISE)
-        if amounts:
-            action, is_open, event, advice = arrival(record, period, amounts, file.spans.get(period), told)
-            events += [event] if event else []
-        if action == "add":
-            row |= _added(record, period, amounts, old)
-        if action in ("add", "repeat") and period in file.spans:  # a covariate is that of the events that came first
-            row |= {
-                name: np.where(np.isnan(old[name]), row[name], old[name]) for name in settings.covariates if name in row
-            }
-        if action == "repeat":
-            row |= {name: np.where(np.isnan(values), np.nan, old[name]) for name, values in amounts.items()}
-            notes += [
-                f"This part of {settings.label(period)} was already stored, and is not added again. If it is a "
-                f"new one with equal values, give --part-name."
-            ] * (is_open or bool(told.part or told.final))
-        if not is_open:
-            row |= _with_zeros(record, period, row, old, file, told)
-        notes += _contradictions(record, period, row[APPLIED]) if APPLIED in row else []
-        for name, new in row.items():
-            # Sums of the same events in another order differ in their last digits.
-            same = np.isclose(new, old[name], rtol=1e-13, atol=0)
-            changed = np.flatnonzero(~np.isnan(new) & ~same).tolist()
-            rows += [(name, period, unit, float(new[unit])) for unit in changed]
-            if name == APPLIED:  # no estimate rests on it: the latest stands, and the receipt does not count it
-                continue
-            stored = stored + len(changed)
-            unchanged = unchanged + int(same.sum())
-            for unit in changed:
-                if not np.isnan(old[name][unit]) and (action in ("store", "repeat") or name not in amounts):
-                    revised += 1
-                    remedy = remedy or (advice if name in amounts else REVISE)
-                    where = f"{some([name])} of {some([settings.units[unit]])} in {settings.label(period)}"
-                    conflicts += [f"{where} is stored as {old[name][unit]} but given as {new[unit]}"] * (revised <= 3)
+        arrived = _merge(record, period, row, old, file, told)
+        _compare(record, period, row, old, arrived, changes)
+    revised = len(changes.conflicts)
     if revised and not told.revise:
         raise InputError(
-            f"The file conflicts with {counted(revised, 'stored value')}: {'; '.join(conflicts)}. Nothing was stored. "
-            f"{remedy}"
+            f"The file conflicts with {counted(revised, 'stored value')}: {'; '.join(changes.conflicts[:3])}. "
+            f"Nothing was stored. {changes.remedy}"
         )
-    if not stored and not unchanged:
+    if not changes.changed and not changes.unchanged:
         raise InputError("The file has no values for this experiment's units and periods. Check the export.")
-    if rows:
-        record.add_observations(rows)
-    for event in events:
+
+    if changes.observations:
+        record.add_observations(changes.observations)
+    for event in changes.events:
         record.add_event("part", event)
     missing = next_period.unreported(record, [period for period in file.rows if 0 <= period < record.assigned])
-    return Receipt(stored - revised, revised, unchanged, tuple(notes), tuple(missing), next_period.next_step(record))
+    next_step = next_period.next_step(record)
+    return Receipt(changes.changed - revised, revised, changes.unchanged, tuple(file.notes), tuple(missing), next_step)
+
+
+def _adds_up(record: Record, name: str) -> bool:
+    return name not in (APPLIED, *record.settings.covariates)
+
+
+def _merge(record: Record, period: int, row: Row, old: Row, file: File, told: Delivery) -> Arrival:
+    """Turn the file's `row`, in place, into what the period is to hold."""
+    settings = record.settings
+    amounts = {name: values for name, values in row.items() if _adds_up(record, name)}
+    arrived = Arrival("store", False, None, REVISE)
+    if amounts:
+        arrived = arrival(record, period, amounts, file.spans.get(period), told)
+    if arrived.action == "add":
+        row |= _added(record, period, amounts, old)
+    if arrived.action in ("add", "repeat") and period in file.spans:
+        for name in row.keys() & settings.covariates:  # a covariate is that of the events that came first
+            row[name] = np.where(np.isnan(old[name]), row[name], old[name])
+    if arrived.action == "repeat":
+        row |= {name: np.where(np.isnan(values), np.nan, old[name]) for name, values in amounts.items()}
+        if arrived.is_open or told.in_parts:
+            file.notes.append(
+                f"This part of {settings.label(period)} was already stored, and is not added again. If it is a "
+                "new one with equal values, give --part-name."
+            )
+    if not arrived.is_open:
+        row |= _with_zeros(record, period, row, old, file, told)
+    if APPLIED in row:
+        file.notes.extend(_contradictions(record, period, row[APPLIED]))
+    return arrived
+
+
+def _compare(record: Record, period: int, row: Row, old: Row, arrived: Arrival, changes: _Changes) -> None:
+    """Add what the period's `row` changes to `changes`."""
+    settings = record.settings
+    if arrived.event:
+        changes.events.append(arrived.event)
+    for name, new in row.items():
+        # Sums of the same events in another order differ in their last digits.
+        same = np.isclose(new, old[name], rtol=1e-13, atol=0)
+        changed = ~np.isnan(new) & ~same
+        changes.observations += [(name, period, unit, float(new[unit])) for unit in np.flatnonzero(changed).tolist()]
+        if name == APPLIED:  # no estimate rests on it: the latest stands, and the receipt does not count it
+            continue
+        changes.changed += int(changed.sum())
+        changes.unchanged += int(same.sum())
+        if _adds_up(record, name) and arrived.action in ("add", "replace"):
+            continue
+        for unit in np.flatnonzero(changed & ~np.isnan(old[name])):
+            where = f"{some([name])} of {some([settings.units[unit]])} in {settings.label(period)}"
+            changes.conflicts.append(f"{where} is stored as {old[name][unit]} but given as {new[unit]}")
+            changes.remedy = changes.remedy or (arrived.advice if _adds_up(record, name) else REVISE)
 
 
 def _added(record: Record, period: int, amounts: Row, old: Row) -> Row:

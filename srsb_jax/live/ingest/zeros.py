@@ -30,10 +30,9 @@ def zeros_among(record: Record, period: int, absent: np.ndarray, asked: bool, re
         elif not required:
             return np.zeros_like(absent)
     season = season_of(settings.history) or 1
-    if len(past) >= 3 * season and season > 7:
+    alike = past
+    if len(past) >= 3 * season and season > 7:  # the same hour of earlier days
         alike = past[len(past) % season :: season]
-    else:
-        alike = past
     if not len(past) or np.isnan(alike).all():
         return absent
     sizes = np.nansum(np.abs(past), axis=0)

@@ -18,6 +18,8 @@ class Event(NamedTuple):
 
 
 class Events:
+    """All of them, oldest first. `before` is a log entry, and gives the state of things at that time."""
+
     def __init__(self, events: Iterable[Event]) -> None:
         self.all = list(events)
         self.parts: dict[int, list[Event]] = defaultdict(list)

@@ -112,6 +112,8 @@ def digest(previous: str, kind: str, time: str, rows: Iterable[Sequence[object]]
 
 
 class Record:
+    """An experiment's file, during one transaction. Periods count from 0, and those of the history are negative."""
+
     def __init__(self, path: Path, connection: sqlite3.Connection) -> None:
         self.path = path
         self.query = connection.execute
@@ -125,6 +127,7 @@ class Record:
 
     @cached_property
     def planned(self) -> Settings:
+        """As they were at the start."""
         try:
             return Settings(**json.loads(self.query("SELECT json FROM settings").fetchone()[0]))
         except (TypeError, ValueError):
@@ -234,6 +237,7 @@ class Record:
             vars(self).pop(name, None)
 
     def _log(self, kind: str, rows: Sequence[Sequence[object]]) -> int:
+        """Add an entry whose digest covers the `rows` and all earlier entries. Returns its number."""
         database.migrate(self._connection)
         entry, previous = self.query("SELECT entry, digest FROM log ORDER BY entry DESC LIMIT 1").fetchone() or (0, "")
         time = datetime.datetime.now(datetime.UTC).isoformat(timespec="seconds")

@@ -23,14 +23,11 @@ _GARBLED = re.compile(r"[À-ÿ]{4}|[A-Za-z][‚ƒ„†‡ˆ‰‹›˜¡¢¤¥�
 
 
 def to_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
+    """By a byte order mark, the stated `encoding`, or a guess, in that order."""
     marked = next((name for mark, name in _MARKS if content[:4].startswith(mark)), None)
-    if (
-        marked in (None, "utf-8-sig")
-        and not encoding
-        and b"\0" not in content[:4096]
-        and (mended := _as_utf8(content, notes))
-    ):
-        return mended[3:] if marked else mended
+    may_be_utf8 = marked in (None, "utf-8-sig") and not encoding and b"\0" not in content[:4096]
+    if may_be_utf8 and (mended := _as_utf8(content, notes)):
+        return mended[len(codecs.BOM_UTF8) :] if marked else mended
     encoding = marked or encoding or _detect(content, notes)
     try:
         return str(content, encoding).encode()

@@ -21,10 +21,8 @@ def from_pandas(frame: pd.DataFrame) -> Table:
     if isinstance(frame.columns, pd.MultiIndex):
         raise InputError("The DataFrame has several levels of column names. Select or flatten them to one.")
     index = frame.index
-    if any(index.names) or not pd.api.types.is_integer_dtype(index):
-        levels = range(index.nlevels)
-    else:
-        levels = ()
+    only_counts = not any(index.names) and pd.api.types.is_integer_dtype(index)
+    levels = range(0 if only_counts else index.nlevels)
     # A saved index has no header, and one that repeats a column adds nothing.
     parts = [(index.names[at], index.get_level_values(at)) for at in levels if index.names[at] not in frame.columns]
     parts += list(frame.items())

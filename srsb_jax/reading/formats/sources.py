@@ -11,7 +11,7 @@ from typing import IO, cast
 
 import pandas as pd
 
-from srsb_jax.aliases import Source
+from srsb_jax.aliases import TableSource
 from srsb_jax.errors import InputError
 from srsb_jax.reading.formats.compression import check_bytes, unpacked
 from srsb_jax.reading.formats.decoding import to_utf8
@@ -25,7 +25,7 @@ from srsb_jax.reading.table import Table
 _MAPPED_BYTES = 2**24
 
 
-def load(source: Source, options: ReadOptions, notes: list[str]) -> Table:
+def load(source: TableSource, options: ReadOptions, notes: list[str]) -> Table:
     if isinstance(source, Table):
         return source
     if isinstance(source, pd.DataFrame):

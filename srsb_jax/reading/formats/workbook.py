@@ -23,19 +23,73 @@ class _Sheet(NamedTuple):
     padded: dict[tuple[int, int], int]  # how many digits a whole number is shown with, where a format says
 
 
+class _Cells(NamedTuple):
+    """One sheet, by the number of a row and the place in it. Without formulas, `written` is the same as `stored`."""
+
+    stored: _Sheet
+    written: _Sheet
+
+    def value(self, number: int, place: int) -> object:
+        return _cell(self.stored, number, place)
+
+    def shown(self, number: int, place: int) -> str:
+        return label_text(self.value(number, place)).zfill(self.stored.padded.get((number, place), 0))
+
+    def is_formula(self, number: int, place: int) -> bool:
+        return self.written is not self.stored and _cell(self.written, number, place) != self.value(number, place)
+
+    def check(self, numbers: Sequence[int], place: int) -> None:
+        """Programs that write formulas store nothing as their value, or 0 in every one."""
+        results = [self.value(number, place) for number in numbers if self.is_formula(number, place)]
+        if None in results or (len(results) == len(numbers) > 1 and set(results) == {0}):
+            raise InputError(
+                f"Column {place + 1} of the sheet has {counted(len(results), 'formula')} whose values were not all "
+                "calculated and stored. Open the workbook in a spreadsheet program and save it, or export it as CSV."
+            )
+
+
+def _cell(sheet: _Sheet, number: int, place: int) -> object:
+    row = sheet.rows.get(number, [])
+    return row[place] if place < len(row) else None
+
+
 def read_workbook(content: bytes, sheet: str | None, wanted: Sequence[str], notes: list[str]) -> Table:
+    """`wanted` names columns, by which the header is found."""
+    cells = _the_table(content, sheet)
+    numbers = sorted(cells.written.rows)
+    places = range(max(map(len, cells.written.rows.values())))
+
+    def visible(number: int, place: int) -> str:
+        return cells.shown(number, place) or ("=" if cells.is_formula(number, place) else "")
+
+    header = header_row([[visible(number, place) for place in places] for number in numbers[:200]], wanted, notes)
+    for place in places:
+        cells.check([numbers[header]], place)
+    body = numbers[header + 1 :]
+
+    @cache
+    def column(place: int) -> Column:
+        cells.check(body, place)
+        return from_cells([cells.value(number, place) for number in body])
+
+    def labels(place: int) -> Column:
+        cells.check(body, place)
+        return pa.array([cells.shown(number, place) for number in body], pa.string())
+
+    return Table([cells.shown(numbers[header], place).strip() for place in places], column, labels)
+
+
+def _the_table(content: bytes, sheet: str | None) -> _Cells:
+    """The chosen `sheet`, or else the only one that has a table."""
     try:
         content, has_formulas = _essentials(content)
-        titles, sheets = _sheets(content, sheet, values=True)
-        if has_formulas:
-            written = _sheets(content, sheet, values=False)[1]
-        else:
-            written = sheets
+        titles, stored = _sheets(content, sheet, values=True)
+        written = _sheets(content, sheet, values=False)[1] if has_formulas else stored
     except Exception:  # openpyxl raises whatever its parts do
         raise InputError(
             "The file is a zip archive but no readable .xlsx workbook. Unpack it, or save it again."
         ) from None
-    if sheet is not None and not sheets:
+    if sheet is not None and not stored:
         raise InputError(f"There is no sheet {sheet!r}. Choose one with --sheet: {some(titles, 20)}.")
     # A sheet with a single column is a cover or a note.
     tables = [
@@ -43,49 +97,7 @@ def read_workbook(content: bytes, sheet: str | None, wanted: Sequence[str], note
     ]
     if len(tables) != 1:
         raise InputError(f"Found {len(tables)} tables in the workbook. Choose one with --sheet: {some(titles, 20)}.")
-    (rows, padded) = sheets[tables[0]]
-    formulas = written[tables[0]].rows
-    numbers = sorted(formulas)
-    width = max(map(len, formulas.values()))
-
-    def cell(table: dict[int, list[object]], number: int, place: int) -> object:
-        if place < len(row := table.get(number, [])):
-            return row[place]
-        return None
-
-    def shown(number: int, place: int) -> str:
-        return label_text(cell(rows, number, place)).zfill(padded.get((number, place), 0))
-
-    def is_formula(number: int, place: int) -> bool:
-        return cell(formulas, number, place) != cell(rows, number, place)
-
-    def check(below: Sequence[int], place: int) -> None:
-        """Programs that write formulas store nothing as their value, or 0 in every one."""
-        results = [cell(rows, number, place) for number in below if has_formulas and is_formula(number, place)]
-        if None in results or (len(results) == len(below) > 1 and set(results) == {0}):
-            raise InputError(
-                f"Column {place + 1} of the sheet has {counted(len(results), 'formula')} whose values were not all "
-                "calculated and stored. Open the workbook in a spreadsheet program and save it, or export it as CSV."
-            )
-
-    @cache
-    def column(place: int) -> Column:
-        check(body, place)
-        return from_cells([cell(rows, number, place) for number in body])
-
-    def labels(place: int) -> Column:
-        check(body, place)
-        return pa.array([shown(number, place) for number in body], pa.string())
-
-    texts = [[shown(number, place) for place in range(width)] for number in numbers[:200]]
-    visible = [
-        [text or "=" * is_formula(n, at) for at, text in enumerate(row)] for n, row in zip(numbers, texts, strict=False)
-    ]
-    header = header_row(visible, wanted, notes)
-    for place in range(width):
-        check([numbers[header]], place)
-    body = numbers[header + 1 :]
-    return Table([name.strip() for name in texts[header]], column, labels)
+    return _Cells(stored[tables[0]], written[tables[0]])
 
 
 def _essentials(content: bytes) -> tuple[bytes, bool]:
@@ -131,5 +143,5 @@ def _value(value: object, kind: str) -> object:
             return nearest
         return value
     if value is None and kind == "str":
-        return ""
-    return value  # a formula may give empty text
+        return ""  # a formula may give empty text
+    return value

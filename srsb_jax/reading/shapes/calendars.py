@@ -103,7 +103,9 @@ def _check_absent(absent: list[Label], present: int, records: Records, options: 
     if options.missing == "zero" and fillable:
         records.notes.append(description)
         return
-    remedies = ["--missing zero if nothing happened in them"] * (fillable and options.aggregate != "mean")
+    remedies = []
+    if fillable and options.aggregate != "mean":
+        remedies.append("--missing zero if nothing happened in them")
     remedies.append("--skip-absent-periods to treat the others as consecutive")
     if isinstance(absent[0], datetime.date) and not options.period_length:
         remedies.append("--period-length if the rows are single events")

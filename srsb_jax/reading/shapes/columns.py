@@ -73,9 +73,8 @@ class _Columns:
         self.options = options
         self.notes = notes
         others = options.treatment, *options.covariates, options.balanced, options.denominator, options.strata
-        self.others = [
-            name for name in (*others, *(name for name in options.metrics if name not in others[-2:-1])) if name
-        ]
+        metrics = [name for name in options.metrics if name != options.denominator]
+        self.others = [name for name in (*others, *metrics) if name]
         several = options.period and find(self.names, options.period) is None
         if several:
             self.periods = str(options.period).split(",")
@@ -149,7 +148,8 @@ class _Columns:
         if self.has("period") or (self.options.outcome and self.has("outcome")):
             return None
         wide = [place for place in self.free if looks_like_period(self.names[place])]
-        if len(wide) <= (not optional):
+        least = 1 if optional else 2  # a live experiment's file may hold a single period
+        if len(wide) < least:
             return None
         unit = self.resolve("unit", [at for at, name in enumerate(self.names) if at not in wide and (name or not at)])
         ignored = [self.names[place] for place in self.free if place not in (*wide, unit)]
@@ -169,7 +169,8 @@ class _Columns:
             raise InputError(
                 f"Cannot tell which column is the {role}. Give --{role}; the columns are {some(self.names, 20)}."
             )
-        self.notes.append(f"Took {' and '.join(map(repr, names))} as the {role} column{'s' * (len(names) > 1)}.")
+        noun = "columns" if len(names) > 1 else "column"
+        self.notes.append(f"Took {' and '.join(map(repr, names))} as the {role} {noun}.")
         self.free = [place for place in self.free if place not in places]
         return places
 

@@ -23,52 +23,62 @@ def without_gaps(records: Records, grids: Grids, kept: np.ndarray, options: Read
         names = [name for name, dropped in zip(records.units, incomplete, strict=True) if dropped]
         records.notes.append(f"Dropped {counted(len(names), 'unit')} with gaps: {some(names)}.")
         return kept & ~incomplete
-    if options.treatment in empty and (unknown := empty[options.treatment]).any():
-        if options.period_length:
-            remedy = (
-                "A cell without events says nothing of its treatment: give a table of unit, period and "
-                "treatment as --assignments."
-            )
-        else:
-            remedy = "Add those rows, with 0 for periods before the experiment; or give the treatment as --assignments."
-        raise InputError(
-            f"The treatment is missing for {counted(unknown.sum(), 'unit-period')}, such as "
-            f"{_examples(records, unknown)}, and cannot be filled in. {remedy}"
-        )
+    if options.treatment in empty and empty[options.treatment].any():
+        raise _no_treatment(records, empty[options.treatment], options)
     if options.aggregate == "mean":
         return kept
-    if options.denominator and options.missing == "error":
-        above = empty[records.names[2]]
-        below = empty[options.denominator]
-        # A cell with neither part adds nothing to either total.
-        idle = above & (below | (grids[options.denominator] == 0))
-        goes_dark = sells_without_spend(grids[records.names[2]], grids[options.denominator])
-        if not (gaps & ~idle).any() and not options.covariates and not goes_dark:
-            for grid in grids.values():
-                np.nan_to_num(grid, copy=False)
-            records.notes.append(f"{counted(gaps.sum(), 'empty unit-period')} add nothing to the ratio.")
-            return kept
     if options.missing == "drop-units":
         raise InputError(
             "Fewer than 2 units have no gaps. Use --missing zero, or a span that more units cover (--since, --until)."
         )
-    if options.missing == "error":
-        # Where the outcome is missing too, the whole row is.
-        alone = [name for name, cells in empty.items() if (cells & ~empty[records.names[2]]).any()]
-        where = f" Values are missing in {some(alone)}." if alone else ""
+    if options.missing == "zero":
+        note = f"Filled {counted(gaps.sum(), 'gap')} with zero."
+    elif _add_nothing_to_ratio(records, grids, empty, options):
+        note = f"{counted(gaps.sum(), 'empty unit-period')} add nothing to the ratio."
+    else:
         # An analysis needs all of the design's units.
-        drop = ", or --missing drop-units" * bool(
-            droppable and not (options.treatment or options.assignments is not None)
-        )
-        raise InputError(
-            f"The table has {counted(gaps.sum(), 'gap')} (a unit-period without a row or value) in "
-            f"{counted(incomplete.sum(), 'unit')}, such as {_examples(records, gaps)}.{where} "
-            f"Use --missing zero if nothing happened there{drop}."
-        )
+        raise _has_gaps(records, empty, droppable and not options.treatment and options.assignments is None)
     for grid in grids.values():
         np.nan_to_num(grid, copy=False)
-    records.notes.append(f"Filled {counted(gaps.sum(), 'gap')} with zero.")
+    records.notes.append(note)
     return kept
+
+
+def _add_nothing_to_ratio(records: Records, grids: Grids, empty: Grids, options: ReadOptions) -> bool:
+    """Whether every gap is a cell with neither part of a ratio."""
+    if not options.denominator or options.covariates:
+        return False
+    outcome = records.names[2]
+    idle = empty[outcome] & (empty[options.denominator] | (grids[options.denominator] == 0))
+    if any((cells & ~idle).any() for cells in empty.values()):
+        return False
+    return not sells_without_spend(grids[outcome], grids[options.denominator])
+
+
+def _no_treatment(records: Records, unknown: np.ndarray, options: ReadOptions) -> InputError:
+    remedy = "Add those rows, with 0 for periods before the experiment; or give the treatment as --assignments."
+    if options.period_length:
+        remedy = (
+            "A cell without events says nothing of its treatment: give a table of unit, period and "
+            "treatment as --assignments."
+        )
+    return InputError(
+        f"The treatment is missing for {counted(unknown.sum(), 'unit-period')}, such as "
+        f"{_examples(records, unknown)}, and cannot be filled in. {remedy}"
+    )
+
+
+def _has_gaps(records: Records, empty: Grids, may_drop_units: bool) -> InputError:
+    gaps = np.logical_or.reduce(list(empty.values()))
+    # Where the outcome is missing too, the whole row is.
+    alone = [name for name, cells in empty.items() if (cells & ~empty[records.names[2]]).any()]
+    where = f" Values are missing in {some(alone)}." if alone else ""
+    drop = ", or --missing drop-units" if may_drop_units else ""
+    return InputError(
+        f"The table has {counted(gaps.sum(), 'gap')} (a unit-period without a row or value) in "
+        f"{counted(gaps.any(1).sum(), 'unit')}, such as {_examples(records, gaps)}.{where} "
+        f"Use --missing zero if nothing happened there{drop}."
+    )
 
 
 def sells_without_spend(outcomes: np.ndarray, denominators: np.ndarray) -> bool:

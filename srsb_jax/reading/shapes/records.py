@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from srsb_jax.aliases import Source
+from srsb_jax.aliases import TableSource
 from srsb_jax.errors import InputError, counted, some
 from srsb_jax.reading.formats.sources import load
 from srsb_jax.reading.options import ReadOptions, check_size
-from srsb_jax.reading.shapes.columns import assign_roles
+from srsb_jax.reading.shapes.columns import Roles, assign_roles
 from srsb_jax.reading.shapes.events import Binned, Span, bin_events
 from srsb_jax.reading.shapes.rows import data_rows
+from srsb_jax.reading.table import Column, Table
 from srsb_jax.reading.values.date_codes import decoded
 from srsb_jax.reading.values.dates import Stamps, read_stamps
 from srsb_jax.reading.values.numbers import read_numbers, read_treatment
@@ -23,6 +24,8 @@ from srsb_jax.reading.values.units import merge_spellings, read_strata, read_uni
 
 
 class Records(NamedTuple):
+    """The indices and the values have an entry for each record."""
+
     units: list[str]
     periods: list[Label]
     unit_index: np.ndarray
@@ -61,7 +64,7 @@ class Entries(NamedTuple):
 
 
 def read_records(
-    source: Source, options: ReadOptions, optional: Sequence[str] = (), first_period: str | None = None
+    source: TableSource, options: ReadOptions, optional: Sequence[str] = (), first_period: str | None = None
 ) -> Records:
     """With `optional` names, those are the values. `first_period` is a label that events are grouped from."""
     return by_period(read_entries(source, options, optional), options, first_period)
@@ -75,65 +78,65 @@ def by_period(entries: Entries, options: ReadOptions, first_period: str | None =
     return _aggregate(records, bin_events(stamps, options, len(records.units), first_period, records.notes), options)
 
 
-def read_entries(source: Source, options: ReadOptions, optional: Sequence[str] = ()) -> Entries:
+def read_entries(source: TableSource, options: ReadOptions, optional: Sequence[str] = ()) -> Entries:
+    """A table's rows, with their units, periods and values read."""
     notes: list[str] = []
     table = load(source, options, notes)
     roles = assign_roles(table, options, optional, notes)
-    names = (
-        (options.unit if roles.unit is None else table.names[roles.unit]) or "unit",
-        (",".join(table.names[place] for place in roles.period) if roles.period else options.period) or "period",
-    )
+    names = _column_names(table, roles, options)
     unit, period, columns = data_rows(table, roles, notes)
-    treatment = {
-        name: read_treatment(name, columns.pop(name), options.treated, options.arms)
-        for name in [options.treatment]
-        if name
-    }
-    if options.strata:
-        labels = columns.pop(options.strata, None)
-    else:
-        labels = None
-    rows = len(period if unit is None else unit)
-    headers = pa.array(list(columns), pa.string())  # type: ignore[arg-type]
+    treatment = {}
+    if name := options.treatment:
+        treatment[name] = read_treatment(name, columns.pop(name), options.treated, options.arms)
+    labels = columns.pop(options.strata or "", None)
+    headers = pa.array(list(columns), pa.string())
+
     with ThreadPoolExecutor(1) as pool:  # an event log's timestamps take as long as all its other columns
         named = pool.submit(read_units, headers if unit is None else unit)
         numbers = pool.submit(read_numbers, columns, options.decimal, table.delimiter, notes)
-        period = decoded(
-            headers if period is None else period, names[1], options.period_format, notes, options.date_order
-        )
+        period = headers if period is None else period
+        period = decoded(period, names[1], options.period_format, notes, options.date_order)
         if roles.wide:
-            check_size(*(rows, len(headers))[:: -1 if unit is None else 1])
-            across, down = np.divmod(np.arange(rows * len(headers)), rows)
-            period = period.take(down if unit is None else across)
-        if options.period_length:
-            stamps = read_stamps(period, options.date_order, notes)
-        else:
-            stamps = None
-        (units, unit_index) = named.result()
+            of_unit, of_period = _wide_cells(headers if unit is None else unit, period, units_across=unit is None)
+            period = period.take(of_period)
+        stamps = read_stamps(period, options.date_order, notes) if options.period_length else None
+        units, unit_index = named.result()
         values = numbers.result() | treatment
     if roles.wide:
-        unit_index = unit_index[across if unit is None else down]
+        unit_index = unit_index[of_unit]
         values = {roles.outcome: np.concatenate([*values.values()])}
-    if stamps:
-        periods = []
-        period_index = None
-    else:
+
+    periods: list[Label] = []
+    period_index = None
+    if not stamps:
         periods, period_index = read_periods(period, options.date_order, len(units), notes)
     if not options.exact_names:
         units, unit_index = merge_spellings(units, unit_index, period_index, notes)
-    if labels is None:
-        strata = None
-    else:
-        strata = read_strata(str(options.strata), labels, units, unit_index)
-    records = Records(units, periods, unit_index, unit_index, values, (*names, roles.outcome), notes, strata=strata)
-    if stamps:
+    strata = None if labels is None else read_strata(str(options.strata), labels, units, unit_index)
+    records = Records(units, periods, unit_index, unit_index, values, names, notes, strata=strata)
+    if period_index is None:
         return Entries(records, stamps)
-    assert period_index is not None
     records = records._replace(period_index=period_index)
     _refuse_duplicates(records)
     if options.period_format != "number":
         check_no_turn(periods, period_index)
     return Entries(records, None)
+
+
+def _column_names(table: Table, roles: Roles, options: ReadOptions) -> tuple[str, str, str]:
+    """Of the unit, the period and the outcome. A wide table has no column for one of the first two."""
+    unit = options.unit if roles.unit is None else table.names[roles.unit]
+    period = ",".join(table.names[place] for place in roles.period) if roles.period else options.period
+    return unit or "unit", period or "period", roles.outcome
+
+
+def _wide_cells(units: Column, periods: Column, units_across: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Each cell's unit and period, column after column."""
+    check_size(len(units), len(periods))
+    cells = np.arange(len(units) * len(periods))
+    if units_across:
+        return cells // len(periods), cells % len(periods)
+    return cells % len(units), cells // len(units)
 
 
 def _refuse_duplicates(records: Records) -> None:
@@ -187,17 +190,14 @@ def _aggregate(events: Records, binned: Binned, options: ReadOptions) -> Records
     unit_index, period_index = np.divmod(filled, len(binned.periods))
     records = events._replace(periods=binned.periods, unit_index=unit_index, period_index=period_index, values=values)
     records = records._replace(spans=binned.spans, event_times=binned.times)
-    if (
-        options.treatment
-        and (
-            mixed := _varies(cells, events.values[options.treatment][binned.kept], values[options.treatment], filled)
-        ).any()
-    ):
-        raise InputError(
-            f"The treatment changes within a period, such as for {records.cell(int(mixed.argmax()))!r}. "
-            "Check --period-length and --timezone, say when the periods begin with --period-start, or drop the start "
-            "of each period with --washover."
-        )
+    if options.treatment:
+        mixed = _varies(cells, events.values[options.treatment][binned.kept], values[options.treatment], filled)
+        if mixed.any():
+            raise InputError(
+                f"The treatment changes within a period, such as for {records.cell(int(mixed.argmax()))!r}. Check "
+                "--period-length and --timezone, say when the periods begin with --period-start, or drop the start "
+                "of each period with --washover."
+            )
     if options.aggregate == "mean":
         return records._replace(events=given)
     return records
@@ -207,7 +207,6 @@ def _varies(cells: np.ndarray, arms: np.ndarray, means: np.ndarray, filled: np.n
     """Which of the `filled` cells have events of different arms."""
     if not (arms > 1).any():
         return means % 1 > 0
-    return (
-        np.bincount(cells, arms != means[np.searchsorted(filled, cells)], filled[-1] + 1)[filled]
-        > np.bincount(cells, np.isnan(arms))[filled]
-    )
+    unlike_the_mean = np.bincount(cells, arms != means[np.searchsorted(filled, cells)], filled[-1] + 1)
+    blank = np.bincount(cells, np.isnan(arms))
+    return unlike_the_mean[filled] > blank[filled]

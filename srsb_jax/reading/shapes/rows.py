@@ -42,6 +42,18 @@ def data_rows(table: Table, roles: Roles, notes: list[str]) -> Rows:
             if all(pool.map(_all_between, (unit, period), "!0", "~:")):
                 return rows
 
+    drop = _not_data(table, roles, rows, notes)
+    if drop.all():
+        raise InputError("The table has no rows of data. Check the export.")
+    if not drop.any():
+        return rows
+    unit, period = (None if column is None else column.filter(~drop) for column in (unit, period))
+    return Rows(unit, period, {name: column.filter(~drop) for name, column in rows.values.items()})
+
+
+def _not_data(table: Table, roles: Roles, rows: Rows, notes: list[str]) -> np.ndarray:
+    """Which rows to leave out. One that has values but no unit or period is refused."""
+    unit, period, _ = rows
     keys = [column for column in (unit, period) if column is not None]
     headers = [table.names[place] for place in (roles.unit, *roles.period[:1]) if place is not None]
     blank = np.array([_blank(column) for column in keys])
@@ -59,7 +71,7 @@ def data_rows(table: Table, roles: Roles, notes: list[str]) -> Rows:
         for column in rows.values.values():
             valued |= ~_blank(column)
         # Without values, a row is blank or a footnote. When events are counted, every row with a time is a value.
-        if (lost := incomplete & (valued if places else ~blank[-1])).any():
+        if (lost := incomplete & (valued if rows.values else ~blank[-1])).any():
             cells = [label_text(column[int(lost.argmax())].as_py()) for column in (*keys, *rows.values.values())]
             raise InputError(
                 f"The table has {counted(lost.sum(), 'row')} with no unit or no period, such as ({some(cells)}). "
@@ -67,12 +79,7 @@ def data_rows(table: Table, roles: Roles, notes: list[str]) -> Rows:
             )
         _note(notes, incomplete & ~blank.all(0), "without values, such as a footnote")
         drop |= incomplete
-    if drop.all():
-        raise InputError("The table has no rows of data. Check the export.")
-    if not drop.any():
-        return rows
-    unit, period = (None if column is None else column.filter(~drop) for column in (unit, period))
-    return Rows(unit, period, {name: column.filter(~drop) for name, column in rows.values.items()})
+    return drop
 
 
 def _note(notes: list[str], rows: np.ndarray, what: str) -> None:

@@ -34,10 +34,7 @@ def following(options: ReadOptions, schedule: Entries, events: Entries) -> ReadO
     if not (options.period_start or options.week_start):
         planned = not (switches.clock.view(np.int64) % (5 * _MINUTE).astype(np.int64)).any()
         # A schedule has the planned times. A log has those at which the change was seen, a little later.
-        if planned:
-            allowed = 0 * _MINUTE
-        else:
-            allowed = min(stated.grid.length.shortest / 10, 30 * _MINUTE)
+        allowed = np.minimum(stated.grid.length.shortest / 10, (0 if planned else 30) * _MINUTE)
         if _delays(stated).max() <= allowed:
             return options
         for candidate in _candidates(stated, options):

@@ -107,20 +107,9 @@ def _short_dates(values: np.ndarray, header: str, order: str | None, notes: list
 
 
 def _numbers(column: Column) -> tuple[np.ndarray | None, bool]:
-    """Also whether they were written like 2024-31."""
+    """The column's values if all are numbers, and whether they were written like 2024-31."""
     if not is_text(column):
-        numeric = (
-            pa.types.is_integer(column.type) or pa.types.is_floating(column.type) or pa.types.is_decimal(column.type)
-        )
-        if pa.types.is_signed_integer(column.type):
-            kind = pa.int64()
-        else:
-            kind = pa.float64()
-        if numeric:
-            values = column.cast(kind, safe=False).to_numpy(zero_copy_only=False)
-        else:
-            values = None
-        return values if values is not None and np.isfinite(values).all() else None, False
+        return _typed_numbers(column), False
     if not _NUMBER.fullmatch(narrowed(column[:1])[0].as_py().strip()):
         return None, False
     text = pc.utf8_trim(narrowed(column), "' \t")
@@ -130,15 +119,24 @@ def _numbers(column: Column) -> tuple[np.ndarray | None, bool]:
         )
     for kind in (pa.int64(), pa.float64()):
         try:
-            return _numbers(text.cast(kind))[0], separated
+            return _typed_numbers(text.cast(kind)), separated
         except pa.ArrowInvalid:
             text = pc.replace_substring(text, ",", ".")
     return None, False
 
 
+def _typed_numbers(column: Column) -> np.ndarray | None:
+    if not any(is_kind(column.type) for is_kind in (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal)):
+        return None
+    kind = pa.int64() if pa.types.is_signed_integer(column.type) else pa.float64()
+    values = column.cast(kind, safe=False).to_numpy(zero_copy_only=False)
+    return values if np.isfinite(values).all() else None
+
+
 def _weeks_or_months(
     codes: np.ndarray, header: str, stated: str | None, separated: bool, notes: list[str]
 ) -> Column | None:
+    """The first days of periods like 202431. None if the parts after the year are too large for either."""
     encoded = distinct(pa.array(codes))
     pairs = [divmod(code, 100) for code in encoded.dictionary.to_pylist()]
     years, parts = zip(*pairs, strict=True)

@@ -114,6 +114,7 @@ def looks_like_date(text: str) -> bool:
 
 
 def _read_dates(texts: list[str], order: str | None, notes: list[str]) -> list[datetime.date]:
+    """In the stated `order` of day, month and year, or else in the only one that fits all of them."""
     if numbers := [text for text in texts if re.fullmatch(_DAY_NUMBER, text)]:
         notes.append(f"Read numbers among the dates, such as {float(numbers[0]):g}, as a spreadsheet's day numbers.")
     if all(re.fullmatch(r"[^\W\d]{3,}\.?[- /']+\d\d", text) for text in texts):
@@ -127,7 +128,9 @@ def _read_dates(texts: list[str], order: str | None, notes: list[str]) -> list[d
         orders = ["dmy"]
     else:
         orders = ["dmy", "mdy"]
-    for candidate in orders + ["ymd"] * any(re.fullmatch(r"\d\d[-/.]\d\d?[-/.]\d\d?", text) for text in texts):
+    if any(re.fullmatch(r"\d\d[-/.]\d\d?[-/.]\d\d?", text) for text in texts):
+        orders.append("ymd")
+    for candidate in orders:
         try:
             readings[candidate] = [_read_date(text, candidate) for text in texts]
         except NotADate as error:
@@ -226,8 +229,7 @@ def _read_time(text: str) -> tuple[float, float]:
         raise InputError(f"The time {text[:60]!r} cannot be read. Write it like 14:30:00 or 14:30:00+01:00.")
     hour, minute, second, half, utc, sign, offset_hours, offset_minutes = match.groups()
     hours = int(hour) % 12 + 12 * (half == "p") if half else int(hour)
+    offset = 0.0 if utc else np.nan
     if sign:
         offset = int(f"{sign}1") * (3600 * int(offset_hours) + 60 * int(offset_minutes or 0))
-    else:
-        offset = 0 if utc else np.nan
     return 3600 * hours + 60 * int(minute) + float((second or "0").replace(",", ".")), offset

@@ -28,7 +28,7 @@ def read_numbers(
     """Float64 values, NaN where a cell is empty. A column that does not show its decimal mark follows the others."""
     values = {}
     texts = {}
-    marks = {}
+    marks: dict[str, str | None] = {}
     for name, column in columns.items():
         if not is_text(column):
             values[name] = _cast(name, column)
@@ -37,12 +37,12 @@ def read_numbers(
             marks[name] = "."
         else:
             texts[name] = _bare(name, column, notes)
-            marks[name] = _shown_mark(texts[name])  # type: ignore[assignment]
+            marks[name] = _shown_mark(texts[name])
     shown = set(marks.values()) - {None}
     for name, text in texts.items():
-        mark = (
-            decimal or marks[name] or (next(iter(shown)) if len(shown) == 1 else _assumed_mark(name, text, delimiter))
-        )
+        mark = decimal or marks[name]
+        if mark is None:
+            mark = str(next(iter(shown))) if len(shown) == 1 else _assumed_mark(name, text, delimiter)
         values[name] = _convert(name, text, columns[name], mark)
     for name, column in values.items():
         if np.isinf(column).any():
@@ -60,7 +60,7 @@ def read_treatment(name: str, column: Column, treated: object, names: Sequence[s
     if names and treated is None:
         known = {re.sub(r"(?<=\d)[.,]0+$", "", arm.strip().casefold()): float(place) for place, arm in enumerate(names)}
         meanings = dict.fromkeys(_BLANK, np.nan) | known
-        if not (set(words) <= set(meanings) or not set(words) <= set(_TREATMENTS)):
+        if set(words) - set(meanings) and set(words) <= set(_TREATMENTS):  # numbers, although the arms have names
             meanings = _TREATMENTS
         if unknown := [label for word, label in zip(words, labels, strict=True) if word not in meanings]:
             raise InputError(

@@ -113,8 +113,8 @@ def read_strata(name: str, column: Column, units: list[str], unit_index: np.ndar
     """Each unit's one label. Rows may leave it blank, as long as some row of the unit has it."""
     encoded = distinct(pc.fill_null(as_text(column), ""))
     labels = encoded.dictionary.to_pylist()
-    spellings = {}
-    strata = {}  # type: ignore[var-annotated]
+    spellings: dict[str, str] = {}
+    strata: dict[str, str] = {}
     for pair in np.unique(unit_index.astype(np.int64) * len(labels) + encoded.indices.to_numpy()).tolist():
         unit = units[pair // len(labels)]
         text = labels[pair % len(labels)].strip()
