@@ -15,16 +15,15 @@ from unittest import mock
 os.environ["JAX_PLATFORMS"] = "cpu"
 
 import jax
-import numpy as np
 from hlo_text import Kernel, kernels
 from jax.experimental import topologies
 from scipy import stats
 
 import srsb_jax as srsb
-from srsb_jax.engine.compiling import Target, compiled, scan_on_mesh
+from srsb_jax.engine.compiling import compile_job, mesh_of
 from srsb_jax.engine.job import Job
 from srsb_jax.engine.memory import working_memory
-from srsb_jax.sampling.shapes import Shape, search_shape
+from srsb_jax.samplers.tiling import Tiling, rejection_tiling
 from srsb_jax.simulation.simulate import trial_of
 
 
@@ -79,14 +78,10 @@ def accelerator_job(population: srsb.Population, design: srsb.Design | str, **op
 
 
 def compile_for(device: jax.Device, job: Job, paths: int) -> jax.stages.Compiled:
-    target, arguments = (
-        Target.on(device, storable=False),
-        (job.inputs, np.zeros(2, np.uint32), np.zeros((1, 2), np.int32)),
-    )
-    return compiled(scan_on_mesh, (job.program, paths, target.mesh), arguments, target)
+    return compile_job(job, paths, mesh_of(device))
 
 
-def expected_trips(shape: Shape, rows: int, width: int, acceptance: float) -> list[float]:
+def expected_trips(shape: Tiling, rows: int, width: int, acceptance: float) -> list[float]:
     """How often a period passes through the search's loops: its rounds, stretches, batches and tiles."""
 
     def batches() -> Iterator[tuple[bool, float]]:
@@ -110,8 +105,10 @@ def expected_trips(shape: Shape, rows: int, width: int, acceptance: float) -> li
 def cost(device: jax.Device, units: int, paths: int) -> dict[str, float]:
     periods, design = 20, srsb.Design()
     job = accelerator_job(srsb.populations.autoregressive(units, periods, history=1), design)
-    program, width = compile_for(device, job, paths), min(paths, job.program.method.group)
-    shape = search_shape(paths // width, width, job.program.sizes.variables, units, job.program.method.group, True)
+    program, width = compile_for(device, job, paths), min(paths, job.group)
+    shape = rejection_tiling(
+        paths // width, width, job.program.sizes.variables, units, job.program.kernel.search.workload
+    )
     trips = [periods, *(periods * each for each in expected_trips(shape, paths // width, width, design.acceptance))]
 
     def runs(kernel: Kernel) -> float:

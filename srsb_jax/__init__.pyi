@@ -12,6 +12,7 @@ from .estimators.estimand import Exposure as Exposure
 from .inference.analysis import analyze as analyze
 from .inference.inversion import randomization_interval as randomization_interval
 from .inference.randomization import randomization_test as randomization_test
+from .kernels.public import kernel as kernel
 from .live.experiment import Experiment as Experiment
 from .panel import Panel as Panel
 from .planning.plan import plan as plan

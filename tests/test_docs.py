@@ -167,6 +167,12 @@ def test_a_false_mention_is_noticed():
     assert [len(false_mentions(text)) for text in (*wrong, "::: srsb_jax.panel.Frame")] == [1] * 7
 
 
+@pytest.mark.parametrize("toy", ["samplers/test_toy_sampler.py", "estimators/test_toy_estimand.py"])
+def test_the_recipes_are_the_toys_that_are_tested(toy):
+    recipe = re.search(r"^@dataclass.*?\n\n\n", page(f"tests/{toy}"), re.DOTALL | re.MULTILINE)[0]
+    assert recipe in page("docs/extending.md")
+
+
 def test_the_readme_s_example(capsys):
     (example,) = blocks(page("README.md"), "python")
     exec(example, {})

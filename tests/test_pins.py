@@ -7,6 +7,7 @@ from tests import pins
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 @pytest.mark.parametrize("case", pins.CASES)
 def test_a_seed_gives_the_recorded_numbers(case):
     """Numbers may differ by the rounding of float32, which depends on the processor."""

@@ -144,7 +144,7 @@ class Estimand:
         return np.convolve(skipped, np.ones(1 + reach))[: len(skipped)] > 0
 
     def compared(self, assignments: np.ndarray) -> np.ndarray:
-        """Which of `assignments[unit, period]` are in a group of a period that is measured."""
+        """Which of the `(units, periods)` `assignments` are in a group of a period that is measured."""
         periods = assignments.shape[1]
         result = np.zeros(assignments.shape, bool)
         for period in np.flatnonzero(self.measured(periods)).tolist():

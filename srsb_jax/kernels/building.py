@@ -36,6 +36,7 @@ class Setting(NamedTuple):
         strata: if there are any.
         independent: whether each path has candidates of its own.
         blocks: `(units,)`, if the kernel is for a single draw within these known blocks.
+        embedded: whether it runs in a user's own program.
     """
 
     units: int
@@ -44,6 +45,7 @@ class Setting(NamedTuple):
     strata: Strata | None = None
     independent: bool = False
     blocks: np.ndarray | None = None
+    embedded: bool = False
 
 
 class Built(NamedTuple):
@@ -57,7 +59,7 @@ def build(design: Design, setting: Setting, transform: Transform | None) -> Buil
     variables = count_variables(transform, setting)
     slots = slots_of(design, setting.units, setting.strata, setting.blocks)
     base, group = _base(design, setting, slots)
-    workload = _workload(design, group, setting.independent)
+    workload = _workload(design, group, setting.independent)._replace(embedded=setting.embedded)
     search = Search(design.search, workload, _version(design.search, setting.units, variables, workload))
     parameters = Parameters(Rule.of(design, variables), slots, orders(setting.units) if workload.group > 1 else None)
     return Built(BatchKernel(setting.window, transform, base, search), parameters, variables)

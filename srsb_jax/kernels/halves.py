@@ -18,7 +18,7 @@ from srsb_jax.samplers.bits.indexing import Cut, in_pieces, take_in_rows
 from srsb_jax.samplers.bits.packing import flip_arms, unpack
 from srsb_jax.samplers.candidates.halves import Halves
 from srsb_jax.samplers.sampler import SearchSize
-from srsb_jax.samplers.tiling import Footprint
+from srsb_jax.samplers.tiling import Footprint, Workload
 
 _ALL_PATHS = 2**20
 
@@ -98,7 +98,7 @@ def _draw(
         arranged = arrange(cut)
         members = lax.iota(np.int32, pool.units) < arranged.sizes[..., None]
         test = criterion(parameters.rule, address.period, variables.arranged(cut, arranged.units), members)
-        test = test._replace(loadings=_in_segments(test.loadings, search.workload.segment))
+        test = test._replace(loadings=_padded(test.loadings, search.workload))
         # The places of a whole are cheaper to work out again than to keep.
         kept_places = arranged.places[None] if capacity else None
         return test, jnp.broadcast_to(arranged.sizes, test.rank.shape), kept_places
@@ -125,12 +125,13 @@ def _piece_size(paths: int, variables: int, units: int, accelerator: bool) -> in
     return max(2, 2**16 // size)
 
 
-def _in_segments(loadings: Float[Array, "*problems units"], segment: int) -> Float[Array, "*problems padded"]:
-    """Padded to whole segments, if there is more than one."""
+def _padded(loadings: Float[Array, "*problems units"], workload: Workload) -> Float[Array, "*problems padded"]:
+    """To whole segments, if there is more than one. In a user's program only whole words are unpacked quickly."""
     units = loadings.shape[-1]
-    if units <= segment:
-        return loadings
-    return jnp.pad(loadings, [(0, 0)] * (loadings.ndim - 1) + [(0, -units % segment)])
+    multiple = 32 if workload.embedded else 1
+    if units > workload.segment:
+        multiple = workload.segment
+    return jnp.pad(loadings, [(0, 0)] * (loadings.ndim - 1) + [(0, -units % multiple)])
 
 
 def _distance(

@@ -128,7 +128,7 @@ def _step(landscape: _Landscape, walk: _Walk, row: Int[Array, " lanes"]) -> _Wal
 
     words = walk.words
     for units in proposals.pairs:
-        words ^= one_bit(at_last(units), moved, words.shape[1])
+        words ^= one_bit(at_last(units), moved, words.shape[1]).T
     reached = at_last(new)
     is_acceptable = reached < take(landscape.thresholds, row)
     is_best = moved & (is_acceptable | (reached + tie_margin(reached) < walk.best))

@@ -1,6 +1,7 @@
 """How the samplers cut up their work. A CPU wants steps that stay in its cache, an accelerator few and large ones."""
 
 import math
+import os
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ class Workload(NamedTuple):
 
     group: int  # consecutive paths that share their pools
     accelerator: bool
+    embedded: bool = False  # in a user's program, and so without our compiler options
 
     @property
     def segment(self) -> int:
@@ -55,6 +57,9 @@ def rejection_tiling(rows: int, width: int, variables: int, units: int, workload
     if units >= MASSIVE_UNITS:
         return Tiling(1, 128, 64, min(group, 8), workload.segment)
 
+    if workload.embedded:  # XLA would spread a larger step over its threads, which costs more than it gains
+        return Tiling(min(rows, 12, max(1, 28 // math.ceil(units / 32))), 64, 64, 1, workload.segment)
+
     product_rows = 64 if 100 <= units < 500 else 128
     tile = min(group, power_of_two(max(8, product_rows // variables)))
     lanes = max(1, min(16, 64 // group, 2**14 // units))
@@ -84,3 +89,9 @@ def rejection_footprint(units: int, variables: int, blocks: int, workload: Workl
 def power_of_two(at_most: int) -> int:
     """The largest one, and at least 1."""
     return 1 << (max(1, at_most).bit_length() - 1)
+
+
+def cores() -> int:
+    if hasattr(os, "sched_getaffinity"):
+        return len(os.sched_getaffinity(0))
+    return os.cpu_count() or 1

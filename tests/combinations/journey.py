@@ -137,16 +137,11 @@ class Run:
         self.facts.arms[:, unseen] = self.experiment.panel().assignments[:, unseen[: self.end]]
         self.facts = self.facts.until(self.end)
 
-    def hold_against(self, where, found, wanted, known_fault, tolerance=1e-7):
-        """A difference fails the case, unless a known fault explains it."""
+    def hold_against(self, where, found, wanted, tolerance=1e-7):
         scale = abs(wanted["level"]) if np.isfinite(wanted["level"]) else 1
         for name, value in found.items():
             margin = tolerance * (1 if name == "percentage" else scale)
-            if value != pytest.approx(wanted[name], rel=tolerance, abs=margin, nan_ok=True):
-                difference = f"{where}: the {name} is {value}, and should be {wanted[name]}"
-                fault = known_fault(name)
-                assert fault, difference
-                self.faults.setdefault(fault, difference)
+            assert value == pytest.approx(wanted[name], rel=tolerance, abs=margin, nan_ok=True), f"{where}: {name}"
 
     def check(self, where, result, facts):
         """An analysis: by arm, overall and by stratum."""
@@ -157,25 +152,12 @@ class Run:
             if dropped:
                 self.faults.setdefault(STRATUM_DROPS_OUT, f"{where}, arm {arm}")
             found = {"estimate": own.estimate, "level": own.control_mean, "percentage": own.relative_effect}
-            partial = not expected.reported(facts)[2][:, ~facts.silent.all(0)].all()
-            self.hold_against(f"{where}, arm {arm}", found, wanted, self.adjusted_level(partial or dropped))
+            self.hold_against(f"{where}, arm {arm}", found, wanted)
             assert sorted(own.strata.keys()) == sorted(map(str, set(facts.strata.tolist()))) * self.stratified
             for stratum in own.strata:
                 wanted, _ = expected.analysis(facts, self.question, arm, int(stratum.name))
                 found = {"estimate": stratum.estimate, "percentage": stratum.relative_effect}
-                self.hold_against(
-                    f"{where}, arm {arm}, stratum {stratum.name}", found, wanted, self.adjusted_level(True)
-                )
-
-    def adjusted_level(self, of_some_units):
-        """Predictions add up to zero over all the units, so the fault shows in a level of only some."""
-
-        def known_fault(name):
-            general = self.stratified or not self.question.paper
-            needs_level = name != "estimate" or self.question.ratio
-            return ADJUSTED_LEVEL if self.question.adjust and general and of_some_units and needs_level else None
-
-        return known_fault
+                self.hold_against(f"{where}, arm {arm}, stratum {stratum.name}", found, wanted)
 
     def flags(self):
         """The design and the analysis on the command line."""
@@ -193,7 +175,6 @@ class Run:
 
 
 # Known faults, which make a case an expected failure.
-ADJUSTED_LEVEL = "levels come from adjusted totals"
 STRATUM_DROPS_OUT = "a stratum drops out of a period in which one of its groups is empty"
 
 
@@ -240,9 +221,9 @@ def _check_simulation(run):
         )
         assert simulation.outcomes[path] == pytest.approx(facts.sales)
         for arm, own in enumerate(simulation.arms, 1):
-            wanted, dropped = expected.analysis(facts, run.question, arm)
+            wanted, _ = expected.analysis(facts, run.question, arm)
             found = {"estimate": own.estimates[path]}
-            run.hold_against(f"simulated, arm {arm}", found, wanted, run.adjusted_level(dropped), tolerance=2e-5)
+            run.hold_against(f"simulated, arm {arm}", found, wanted, tolerance=2e-5)
     run.check("simulated", srsb.analyze(population.panel(arms), simulation.design, **run.analysis), facts)
 
 

@@ -4,7 +4,7 @@ from tests.combinations import journey, options
 
 CASES = options.covering(seed=0)
 # The first cases cover the most pairs. `make test` takes a few of them, and those that are refused.
-QUICK = [*CASES[:32:11], *filter(options.refusal, CASES)]
+QUICK = [*CASES[11:32:11], *filter(options.refusal, CASES)]
 
 
 def test_every_pair_is_covered_by_a_case_that_runs_unless_none_can():

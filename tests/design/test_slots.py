@@ -26,9 +26,8 @@ def distance(values, assignment, strata, arms):
     return sizes @ np.square(means - sizes @ means / len(values)) / variance
 
 
-@pytest.mark.parametrize(("arms", "strata"), [(3, "aaaaaaa"), (3, "ababab"), (2, "abbaabbb")])
-def test_draws_follow_the_enumerated_law(arms, strata):
-    strata, values = np.array(list(strata)), np.random.default_rng(1).lognormal(size=len(strata))
+def enumerated_law(values, strata, arms):
+    """At an acceptance of 0.4."""
     groups = [strata != "", *(strata == stratum for stratum in set(strata))]
     acceptable = [
         each
@@ -36,12 +35,20 @@ def test_draws_follow_the_enumerated_law(arms, strata):
         if all(np.ptp(np.bincount(np.array(each)[group], minlength=arms)) <= 1 for group in groups)
         and distance(values, np.array(each), strata, arms) < stats.chi2.ppf(0.4, arms - 1)
     ]
+    return dict.fromkeys(acceptable, 1 / len(acceptable))
+
+
+@pytest.mark.parametrize(("arms", "strata"), [(3, "aaaaaaa"), (3, "ababab"), (2, "abbaabbb")])
+def test_draws_follow_the_enumerated_law(arms, strata):
+    strata, values = np.array(list(strata)), np.random.default_rng(1).lognormal(size=len(strata))
     design = srsb.Design(arms=arms, acceptance=0.4, max_draws=10_000)
     drawn = srsb.draw(design, values, strata=strata, size=20_000, independent=True)
-    assert_follows(rows(drawn.assignment), dict.fromkeys(acceptable, 1 / len(acceptable)))
+    assert_follows(rows(drawn.assignment), enumerated_law(values, strata, arms))
     assert drawn.distance[0] == pytest.approx(distance(values, drawn.assignment[0], strata, arms), rel=1e-3)
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
 def test_a_dominant_unit_gets_exactly_its_share():
     values = np.r_[60, RANDOM.lognormal(size=52)]
     drawn = srsb.draw(srsb.Design(shares=(0.8, 0.2), acceptance=0.1), values, size=20_000, independent=True).assignment

@@ -20,6 +20,8 @@ def run(design="srsb", **options):
     return srsb.simulate(POPULATION, design, **{"replications": 70, "keep_paths": True, **options})
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
 @pytest.mark.parametrize(("design", "units"), [("srsb", 45), ("blocked-srsb", 45), ("srsb", 12)])
 def test_chunk_size_and_replications_change_no_draw(design, units):
     def run(**options):
@@ -36,6 +38,8 @@ def test_chunk_size_and_replications_change_no_draw(design, units):
     assert len(np.unique(whole.estimates)) > 60
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
 def test_designs_that_share_a_program_draw_what_they_draw_alone():
     before = compiling._compile.cache_info().misses
     runs = srsb.compare(POPULATION, replications=70, keep_paths=True).runs
@@ -86,6 +90,8 @@ def test_new_data_and_thresholds_compile_nothing():
     assert compiling._compile.cache_info().misses == before
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
 @pytest.mark.parametrize(("units", "design"), [(20_000, "blocked-srsb"), (1000, "blocked-srsb"), (1000, "complete")])
 def test_chunks_stay_within_the_memory_budget(units, design):
     job, budget = trial_of(srsb.populations.autoregressive(units, 2), design).job(), 60 * 2**20

@@ -24,6 +24,7 @@ def test_whole_paths_follow_the_adaptive_design(units, periods, blocked):
     assert_follows(paths, reference.path_law(table, history, 0.4, 3, blocked))
 
 
+@pytest.mark.optimized
 @pytest.mark.parametrize("acceptance", [0.01, 0.3, 1.0])
 def test_the_variance_is_the_paper_s_at_large_n(acceptance):
     population = srsb.populations.autoregressive(1000, 3, effect=0.0, history=1)

@@ -63,7 +63,7 @@ def test_the_cosine_interval_covers_at_the_strongest_possible_correlation(period
 def test_the_prediction_variance_is_the_paper_s(block_size, count):
     estimates = np.random.default_rng(count).normal(1, 1, count)
     spread = Variance(kind="prediction", block_size=block_size)(estimates[None], 1, None)
-    assert spread.std_error[0] ** 2 == pytest.approx(reference.prediction_variance(estimates, block_size))
+    assert spread.value[0] ** 2 == pytest.approx(reference.prediction_variance(estimates, block_size))
 
 
 @pytest.mark.parametrize(
@@ -72,7 +72,7 @@ def test_the_prediction_variance_is_the_paper_s(block_size, count):
 )
 def test_predictors(predictor, errors):
     spread = Variance(kind="prediction", block_size=2, predictor=predictor)(np.arange(1.0, 7)[None], 0, None)
-    assert spread.std_error[0] == pytest.approx(np.linalg.norm(errors) / 6)
+    assert spread.value[0] == pytest.approx(np.linalg.norm(errors) / 6)
 
 
 def test_the_plugin_variance_is_li_ding_and_rubin_s():

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
+import srsb_jax as srsb
 from srsb_jax.engine import compiling
 from srsb_jax.kernels import building, halves
 from srsb_jax.samplers import rejection, tiling
@@ -34,6 +35,8 @@ def test_blocks_are_halved_in_every_period(units):
         assert np.abs(2 * (now * block).sum(1) - block.sum(1)).max() <= 1
 
 
+@pytest.mark.slow
+@pytest.mark.optimized
 @pytest.mark.parametrize(("units", "dominant", "groups"), [(12, False, 4000), (16, True, 1000), (24, False, 600)])
 def test_the_design_effect_is_small(units, dominant, groups):
     outcomes = (

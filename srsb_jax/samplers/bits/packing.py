@@ -1,11 +1,14 @@
 """Flags packed 32 to a word: unit u is bit u % 32 of word u // 32."""
 
+from functools import reduce
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, UInt32
 
 BITS = np.arange(32, dtype=np.uint32)
+_UNROLLED_WORDS = 14
 
 
 def word_count(units: int) -> int:
@@ -25,23 +28,26 @@ def unpack(words: UInt32[Array, "*batch words"], units: int | None = None) -> Bo
     return bits.reshape(*words.shape[:-1], -1)[..., :units]
 
 
-def first_bits(count: Int[Array, ""], words: int) -> UInt32[Array, " words"]:
-    """A mask of the first `count` units."""
-    in_word = jnp.clip(count - 32 * lax.iota(np.int32, words), 0, 32)
+def first_bits(counts: Int[Array, " batch"], words: int) -> UInt32[Array, "words batch"]:
+    """Masks of the first `counts` units."""
+    in_word = jnp.clip(counts - 32 * lax.iota(np.int32, words)[:, None], 0, 32)
     return (np.uint32(1) << in_word.astype(jnp.uint32)) - np.uint32(1)
 
 
-def one_bit(unit: Array, is_set: Bool[Array, "*batch"], words: int) -> UInt32[Array, "*batch words"]:
-    """A mask of `unit` where `is_set`, and of nobody elsewhere.
+def one_bit(units: Array, is_set: Bool[Array, " batch"], words: int) -> UInt32[Array, "words batch"]:
+    """Masks of one of the `units` where `is_set`, and of nobody elsewhere.
 
     A shift by 32 or more gives zero, so every word but the unit's own stays empty.
     """
-    shifts = unit.astype(jnp.uint32)[..., None] - 32 * lax.iota(np.uint32, words)
-    return is_set.astype(jnp.uint32)[..., None] << shifts
+    shifts = units.astype(jnp.uint32) - 32 * lax.iota(np.uint32, words)[:, None]
+    return is_set.astype(jnp.uint32) << shifts
 
 
-def count_bits(words: UInt32[Array, "*batch words"]) -> Int[Array, "*batch"]:
-    return lax.population_count(words).sum(-1, dtype=jnp.int32)
+def count_bits(words: UInt32[Array, "words *batch"]) -> Int[Array, "*batch"]:
+    counts = lax.population_count(words).astype(jnp.int32)
+    if len(words) > _UNROLLED_WORDS:
+        return counts.sum(0, dtype=jnp.int32)
+    return reduce(jnp.add, jnp.unstack(counts))  # a reduction over so short an axis would not be vectorized
 
 
 def flip_arms(words: UInt32[Array, "*batch words"], coins: UInt32[Array, "*batch"]) -> UInt32[Array, "*batch words"]:

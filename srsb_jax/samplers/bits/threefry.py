@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
+from srsb_jax.samplers.bits.fusion import computed_once
+
 Words = TypeVar("Words", Array, np.ndarray)
 
 # No replication or candidate has this number, so it addresses the side streams: coins and derived seeds.
@@ -52,3 +54,10 @@ def uniform_index(random: UInt32[Array, "*shape"], count: int | Array) -> UInt32
     A result of `count` or more is a miss. The others are exactly uniform.
     """
     return random // (np.uint32(2**32 - 1) // jnp.asarray(count, jnp.uint32))
+
+
+def candidate_words(
+    keys: UInt32[Array, "count 2"], numbers: UInt32[Array, " count"], counters: UInt32[Array, " counters"]
+) -> tuple[UInt32[Array, "counters count"], UInt32[Array, "counters count"]]:
+    """Two random words for each counter of each numbered candidate."""
+    return computed_once(lambda: random_words(keys, numbers, counters[:, None]), numbers[0] != RESERVED)

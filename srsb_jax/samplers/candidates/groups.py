@@ -15,7 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from srsb_jax.arrays import Tensor
 from srsb_jax.samplers.bits.packing import BITS, unpack, word_count
-from srsb_jax.samplers.bits.threefry import random_words
+from srsb_jax.samplers.bits.threefry import candidate_words
 
 
 class Groups(NamedTuple):
@@ -47,7 +47,7 @@ class Groups(NamedTuple):
         self, keys: UInt32[Array, "count 2"], numbers: UInt32[Array, " count"], sizes: Int[Array, " count"]
     ) -> tuple[UInt32[Array, "count words"], Bool[Array, " count"]]:
         count = len(numbers)
-        random = lax.optimization_barrier(random_words(keys, numbers, lax.iota(np.uint32, self.units)[:, None]))
+        random = candidate_words(keys, numbers, lax.iota(np.uint32, self.units))
         places = _Place(jnp.asarray(self.opening), jnp.maximum(self.left, 1).astype(jnp.uint32), *random)
         start = _Dealing(jnp.zeros((self.planes, count), jnp.int32), jnp.ones(count, bool))
         end, bits = lax.scan(_deal, start, places)

@@ -11,15 +11,15 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from srsb_jax.samplers.bits.fusion import computed_once
 from srsb_jax.samplers.bits.indexing import take
 from srsb_jax.samplers.bits.packing import count_bits, first_bits, one_bit, word_count
-from srsb_jax.samplers.bits.threefry import random_words, uniform_index
+from srsb_jax.samplers.bits.threefry import candidate_words, uniform_index
 
 _PAIRED_UNITS = 448  # up to here, a step strikes two units
 _SEVERAL_UNITS = 2048  # up to here, the most even of three tosses halves the strikes
@@ -29,8 +29,8 @@ _SHORT_UNITS = 2**14  # up to here, 16 random bits make an address
 class _Side(NamedTuple):
     """The larger side of the tosses, while units are struck from it."""
 
-    words: UInt32[Array, " words"]
-    excess: Int[Array, ""]  # how many are still to go
+    words: UInt32[Array, "words count"]
+    excess: Int[Array, " count"]  # how many are still to go
 
 
 @dataclass(frozen=True)
@@ -59,65 +59,72 @@ class Halves:
         addresses_in_a_counter = 4 if self.units <= _SHORT_UNITS else 2
         for_addresses = math.ceil(addresses / addresses_in_a_counter)
 
+        # With the candidates on the last axis, all steps are vectorized.
         counters = np.r_[:for_coins, words : words + for_addresses].astype(np.uint32)
-        # With the candidates on the last axis, and fused with nothing, the generator is vectorized.
-        random = jnp.stack(lax.optimization_barrier(random_words(keys, numbers, counters[:, None])))
-        return jax.vmap(self._half, (2, 2, 0))(random[:, :for_coins], random[:, for_coins:], sizes)
-
-    def _half(
-        self, coins: UInt32[Array, "2 for_coins"], aims: UInt32[Array, "2 for_addresses"], size: Int[Array, ""]
-    ) -> tuple[UInt32[Array, " words"], Bool[Array, ""]]:
-        """One candidate, and whether it is complete."""
-        words = word_count(self.units)
-        members = first_bits(size, words)
-        if self.units <= _SEVERAL_UNITS:
-            tosses = [coins[0], coins[1], coins[0] ^ coins[1]]
-        else:
-            tosses = [coins.ravel()[:words]]
-
-        side, count = _larger_side(tosses[0], members, size)
-        for toss in tosses[1:]:
-            other_side, other_count = _larger_side(toss, members, size)
-            side = jnp.where(other_count < count, other_side, side)
-            count = jnp.minimum(other_count, count)
-
+        first, second = candidate_words(keys, numbers, jnp.asarray(counters))
+        side = self._larger_side(first[:for_coins], second[:for_coins], sizes)
+        aims = jnp.stack([first[for_coins:], second[for_coins:]])
         strike = _strike_two if self.units <= min(_PAIRED_UNITS, _SHORT_UNITS) else _strike_one
-        half, _ = lax.scan(strike, _Side(side, count - (size + 1) // 2), self._addresses(aims))
-        return half.words, half.excess == 0
 
-    def _addresses(self, aims: UInt32[Array, "2 for_addresses"]) -> UInt32[Array, "steps per_step"]:
+        def one_step(state: tuple[_Side, Array], following: Array) -> tuple[tuple[_Side, Array], None]:
+            return (strike(*state), following), None
+
+        # Each step fetches the next one's addresses, because fetching and striking at once is not vectorized.
+        steps = self._addresses(aims)
+        (half, _), _ = lax.scan(one_step, (side, steps[0]), jnp.roll(steps, -1, axis=0))
+        return half.words.T, half.excess == 0
+
+    def _larger_side(
+        self, first: UInt32[Array, "coins count"], second: UInt32[Array, "coins count"], sizes: Int[Array, " count"]
+    ) -> _Side:
+        """The members that show heads or those that show tails, whichever are more, in the most even toss."""
+        words = word_count(self.units)
+        members = first_bits(sizes, words)
+        if self.units <= _SEVERAL_UNITS:
+            tosses = [first, second, first ^ second]
+        else:
+            tosses = [jnp.concatenate([first, second])[:words]]
+        heads = computed_once(lambda: [count_bits(toss & members) for toss in tosses], sizes[0] >= 0)
+
+        def of(toss: Array, heads: Array) -> _Side:
+            excess = jnp.maximum(heads, sizes - heads) - (sizes + 1) // 2
+            return _Side(jnp.where(2 * heads < sizes, ~toss, toss) & members, excess)
+
+        best, *others = map(of, tosses, heads)
+        for other in others:
+            words_of_better = jnp.where(other.excess < best.excess, other.words, best.words)
+            best = _Side(words_of_better, jnp.minimum(other.excess, best.excess))
+        return best
+
+    def _addresses(self, aims: UInt32[Array, "2 counters count"]) -> UInt32[Array, "steps per_step count"]:
         """Uniform units to strike at. An address of `units` or more is a miss."""
+        count = aims.shape[-1]
         if self.units > _SHORT_UNITS:
-            return uniform_index(aims, self.units).reshape(-1, 1)
+            return uniform_index(aims, self.units).reshape(-1, 1, count)
         # Lemire's (2019) method, on each half of a word.
-        scaled = jnp.stack([aims & 0xFFFF, aims >> 16], axis=-1) * np.uint32(self.units)
-        is_miss = scaled & 0xFFFF < 2**16 % self.units
-        pairs = jnp.where(is_miss, self.units, scaled >> 16)
+        halves = np.uint32([0, 16])[:, None]
         if self.units <= _PAIRED_UNITS:
-            return pairs.reshape(-1, 2)
-        return pairs.swapaxes(1, 2).reshape(-1, 1)
+            scaled = (aims.reshape(-1, 1, count) >> halves & 0xFFFF) * np.uint32(self.units)
+        else:
+            scaled = ((aims[:, None] >> halves[..., None] & 0xFFFF) * np.uint32(self.units)).reshape(-1, 1, count)
+        is_miss = scaled & 0xFFFF < 2**16 % self.units
+        return jnp.where(is_miss, self.units, scaled >> 16)
 
 
-def _larger_side(
-    toss: UInt32[Array, " words"], members: UInt32[Array, " words"], size: Int[Array, ""]
-) -> tuple[UInt32[Array, " words"], Int[Array, ""]]:
-    """The members that show heads or those that show tails, whichever are more, and how many they are."""
-    heads = count_bits(toss & members)
-    side = jnp.where(2 * heads < size, ~toss, toss) & members
-    return side, jnp.maximum(heads, size - heads)
-
-
-def _strike_one(side: _Side, units: UInt32[Array, " 1"]) -> tuple[_Side, None]:
+def _strike_one(side: _Side, units: UInt32[Array, "1 count"]) -> _Side:
     """With many words, only the unit's own is read and written."""
+    words, count = side.words.shape
     word = units[0] >> 5
+    place = word * count + lax.iota(np.uint32, count)
     aimed = (side.excess > 0).astype(jnp.uint32) << (units[0] & 31)
-    hit = jnp.where(word < len(side.words), take(side.words, word) & aimed, 0)
-    return _Side(side.words.at[word].add(-hit, mode="drop"), side.excess - (hit != 0)), None
+    hit = jnp.where(word < words, take(side.words.ravel(), place) & aimed, 0)
+    left = side.words.ravel().at[place].add(-hit, mode="drop").reshape(words, count)
+    return _Side(left, side.excess - (hit != 0))
 
 
-def _strike_two(side: _Side, units: UInt32[Array, " 2"]) -> tuple[_Side, None]:
+def _strike_two(side: _Side, units: UInt32[Array, "2 count"]) -> _Side:
     """With few words, all are masked at once. The second address is used only while two units are still to go."""
     left = side.words
     for spare, unit in enumerate(units):
         left &= ~one_bit(unit, side.excess > spare, len(left))
-    return _Side(left, side.excess - count_bits(left ^ side.words)), None
+    return _Side(left, side.excess - count_bits(left ^ side.words))

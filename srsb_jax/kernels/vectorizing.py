@@ -1,0 +1,94 @@
+"""What `vmap` does with a draw.
+
+Left to itself, `vmap` would run every search for as long as the slowest one takes. Here it hands all its members to
+the batch kernel, whose lanes take the next problem as soon as they finish one.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from itertools import pairwise
+from operator import itemgetter
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool, Float, Int, UInt32
+
+from srsb_jax.aliases import Tree
+from srsb_jax.design.variables import Variables
+from srsb_jax.kernels.addresses import Address
+from srsb_jax.kernels.base import Balance, Parameters
+from srsb_jax.kernels.batch import BatchKernel
+from srsb_jax.kernels.state import Split
+from srsb_jax.samplers.tiling import cores
+
+_MOST_PARTS = 4
+_LEAST_PATHS = 128  # in a part
+
+
+class Paths(NamedTuple):
+    """Experiments that have nothing in common but their design. Those that are not `due` keep their last split."""
+
+    keys: UInt32[Array, "paths 2"]
+    periods: Int[Array, " paths"]
+    due: Bool[Array, " paths"]
+    variables: Float[Array, "paths variables units"]
+    previous: Split
+
+
+def vectorized_draw(kernel: BatchKernel, parameters: Parameters) -> Callable[[Paths], tuple[Split, Balance]]:
+    """The kernel's draw, as a function that stays one batch under any depth of `vmap`."""
+
+    @custom_vmap
+    def draw(paths: Paths) -> tuple[Split, Balance]:
+        return _side_by_side(kernel, jax.tree.map(jnp.asarray, parameters), paths)
+
+    @draw.def_vmap
+    def draw_as_one_batch(members: int, is_mapped: list[Paths], paths: Paths) -> tuple[Tree, Tree]:
+        def merged(part: Array, mapped: bool) -> Array:
+            if not mapped:
+                part = jnp.broadcast_to(part, (members, *part.shape))
+            return part.reshape(members * part.shape[1], *part.shape[2:])
+
+        results = draw(jax.tree.map(merged, paths, is_mapped[0]))
+        results = jax.tree.map(lambda part: part.reshape(members, -1, *part.shape[1:]), results)
+        return results, jax.tree.map(lambda _: True, results)
+
+    # A draw has no derivative, and `custom_vmap` cannot be asked for one.
+    return jax.jit(lambda paths: draw(paths._replace(variables=lax.stop_gradient(paths.variables))))
+
+
+def _side_by_side(kernel: BatchKernel, parameters: Parameters, paths: Paths) -> tuple[Split, Balance]:
+    """On a CPU, XLA runs loops that do not depend on each other on different cores. Each costs a compilation."""
+    count = len(paths.keys)
+    parts = 1 if kernel.search.workload.accelerator else min(cores(), _MOST_PARTS, count // _LEAST_PATHS)
+    if parts <= 1:
+        return _draw(kernel, parameters, paths)
+    draw = jax.jit(partial(_draw, kernel))
+    edges = np.linspace(0, count, parts + 1).astype(int)
+    results = [draw(parameters, jax.tree.map(itemgetter(slice(*span)), paths)) for span in pairwise(edges)]
+    return jax.tree.map(lambda *each: jnp.concatenate(each), *results)
+
+
+def _draw(kernel: BatchKernel, parameters: Parameters, paths: Paths) -> tuple[Split, Balance]:
+    """The paths that are in the same period are drawn together. As a rule, that is all of them."""
+    count = len(paths.keys)
+    values = paths.variables - paths.variables.mean(-1, keepdims=True)
+    if parameters.rule.root is None:  # the distance ignores the scale, and float32 cannot square every scale
+        largest = jnp.abs(values).max(-1, keepdims=True)
+        values /= jnp.where(largest > 0, largest, 1)
+    variables = Variables(values, values[0, :0])
+
+    def draw_earliest(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        waiting, results = state
+        period = jnp.where(waiting, paths.periods, np.iinfo(np.int32).max).min()
+        wanted = waiting & (paths.periods == period)
+        address = Address(paths.keys, jnp.zeros(count, jnp.uint32), wanted, period)
+        drawn = kernel.draw(parameters, address, variables, paths.previous)
+        return waiting & ~wanted, jax.tree.map(lambda new, old: jnp.where(wanted[:, None], new, old), drawn, results)
+
+    start = paths.due, (paths.previous, Balance.undrawn(count))
+    return lax.while_loop(lambda state: state[0].any(), draw_earliest, start)[1]
