@@ -13,7 +13,7 @@ from jax.stages import Compiled
 from srsb_jax.aliases import Tree
 from srsb_jax.arrays import Tensor
 from srsb_jax.engine.export_cache import exported
-from srsb_jax.engine.job import Job
+from srsb_jax.engine.job import Effort, Job
 from srsb_jax.engine.scan import Inputs, Program, run_paths
 from srsb_jax.samplers.seeds import is_typed_key
 
@@ -29,8 +29,12 @@ _CPU_OPTIONS: Options = {
     "xla_cpu_multi_thread_eigen": False,
     "xla_backend_optimization_level": 1,  # compiles a quarter faster, and runs as fast
 }
-# The older emitters compile in little more than half the time, and their code runs a third longer.
-_FAST_COMPILE_OPTIONS: Options = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+_OLDER_EMITTERS: Options = {"xla_cpu_use_fusion_emitters": False, "xla_llvm_disable_expensive_passes": True}
+_BY_EFFORT: dict[Effort, Options] = {
+    Effort.FULL: {},
+    Effort.HALF: _OLDER_EMITTERS,
+    Effort.LEAST: _OLDER_EMITTERS | {"xla_backend_optimization_level": 0},
+}
 
 
 class _Signature(NamedTuple):
@@ -67,11 +71,11 @@ def compile_job(job: Job, paths: int, mesh: Mesh) -> Compiled:
     shapes = tuple(
         (leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype, allow_extended_dtype=True)) for leaf in leaves
     )
-    return _compile(_Signature(job.program, paths, structure, shapes), mesh, job.fast_compile)
+    return _compile(_Signature(job.program, paths, structure, shapes), mesh, job.effort)
 
 
 @lru_cache(maxsize=64)
-def _compile(signature: _Signature, mesh: Mesh, fast_compile: bool) -> Compiled:
+def _compile(signature: _Signature, mesh: Mesh, effort: Effort) -> Compiled:
     platform = mesh.devices.flat[0].platform
     everywhere = NamedSharding(mesh, PartitionSpec())
     shapes = [jax.ShapeDtypeStruct(*each, sharding=everywhere) for each in signature.shapes]
@@ -83,7 +87,7 @@ def _compile(signature: _Signature, mesh: Mesh, fast_compile: bool) -> Compiled:
     def scan(*arguments: Tree) -> Tree:
         return function(*arguments)
 
-    return jax.jit(scan, compiler_options=compiler_options(platform, fast_compile)).lower(*arguments).compile()
+    return jax.jit(scan, compiler_options=compiler_options(platform, effort)).lower(*arguments).compile()
 
 
 def _scan_on_mesh(program: Program, paths: int, mesh: Mesh, inputs: Inputs, key: jax.Array, chunks: jax.Array) -> Tree:
@@ -100,7 +104,7 @@ def _scan_on_mesh(program: Program, paths: int, mesh: Mesh, inputs: Inputs, key:
 
 
 @cache
-def compiler_options(platform: str, fast_compile: bool = False) -> Options | None:
+def compiler_options(platform: str, effort: Effort = Effort.FULL) -> Options | None:
     """For our programs alone. XLA's options come and go, so those that this release does not know are left out."""
     if platform != "cpu":
         return None
@@ -113,7 +117,7 @@ def compiler_options(platform: str, fast_compile: bool = False) -> Options | Non
             return False
         return True
 
-    wanted = _CPU_OPTIONS | (_FAST_COMPILE_OPTIONS if fast_compile else {})
+    wanted = _CPU_OPTIONS | _BY_EFFORT[effort]
     if are_known(wanted):
         return wanted
     return {name: value for name, value in wanted.items() if are_known({name: value})}

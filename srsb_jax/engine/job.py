@@ -1,6 +1,7 @@
 """From a population, a design and an estimand to the engine's program and inputs."""
 
 from dataclasses import dataclass, replace
+from enum import Enum, auto
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -19,14 +20,24 @@ from srsb_jax.estimators.recording import Recorder, Sizes, Trace
 from srsb_jax.kernels.building import Setting, build, pinned_transform
 from srsb_jax.populations.source import Source
 
+_TINY = 20_000  # numbers in a path, which then takes milliseconds however it is compiled
+
+
+class Effort(Enum):
+    """How hard the compiler works. Compiling in full takes seconds, which a short run does not win back."""
+
+    FULL = auto()
+    HALF = auto()  # in half the time; the code runs a third longer
+    LEAST = auto()  # in a fifth of the time; the code runs ten times as long
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Job:
-    """A program with its inputs. `fast_compile` is for one that runs for less time than it takes to compile."""
+    """A program with its inputs."""
 
     program: Program
     inputs: Inputs
-    fast_compile: bool = False
+    effort: Effort = Effort.FULL
 
     least_paths: ClassVar[int] = 1
 
@@ -45,6 +56,12 @@ class Job:
         if self.inputs.schedule is None:
             return np.arange(self.periods)
         return np.flatnonzero(self.inputs.schedule.draws[: self.periods])
+
+    def for_one_path(self) -> Self:
+        """Compiled with no more effort than a single path is worth."""
+        units, periods, variables, _ = self.program.sizes
+        is_tiny = units * periods * (1 + variables) <= _TINY
+        return replace(self, effort=Effort.LEAST if is_tiny else Effort.HALF)
 
     def with_inputs(self, **changes: Any) -> Self:
         return replace(self, inputs=self.inputs._replace(**changes))

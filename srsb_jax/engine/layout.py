@@ -1,7 +1,6 @@
 """How many paths run at once, and where."""
 
 import math
-import os
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -15,7 +14,7 @@ from srsb_jax.engine.compiling import AXIS
 from srsb_jax.engine.job import Job
 from srsb_jax.engine.memory import default_memory, working_memory
 from srsb_jax.errors import InputError
-from srsb_jax.samplers.tiling import MASSIVE_UNITS, power_of_two
+from srsb_jax.samplers.tiling import MASSIVE_UNITS, cores, power_of_two
 
 _ACCELERATOR_PATHS = 2**16
 
@@ -123,9 +122,3 @@ def chunks_of(start: int, stop: int, paths: int, group: int) -> Iterator[tuple[i
             count = min(count, group - first % group)
         yield first, count
         first += count
-
-
-def cores() -> int:
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1

@@ -1,6 +1,5 @@
 """Jobs of a single period: for `draw`, for the checks of a stated design, and for a live experiment."""
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import jax
@@ -124,7 +123,8 @@ def _job(built: Built, state: State) -> Job:
 def _run(job: Job, replications: Replications) -> Trace:
     """On this host's first device, so that no other host need take part. The records lose their axis of periods."""
     here = replications._replace(compute=Compute(devices=jax.local_devices()[:1], progress=False))
-    job = replace(job, fast_compile=replications.number == 1)
+    if replications.number == 1:
+        job = job.for_one_path()
     chunks = [list(trace.values()) for _, trace in run([Request(job, here)])]
     records = jax.tree.map(lambda *parts: np.concatenate([part[:, 0] for part in parts]), *chunks)
     return dict(zip(job.program.recorders, records, strict=True))

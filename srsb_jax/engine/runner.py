@@ -3,7 +3,6 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import replace
 from functools import partial
 from itertools import islice
 from typing import NamedTuple, TypeVar
@@ -93,7 +92,7 @@ def retrace(job: Job, assignments: np.ndarray) -> Trace:
         devices = jax.local_devices(backend="cpu")
     except RuntimeError:
         devices = jax.local_devices()
-    job = replace(job.with_inputs(followed=assignments.T), fast_compile=True)
+    job = job.with_inputs(followed=assignments.T).for_one_path()
     with jax.enable_x64(True):
         execute = compiled_scan(job, 1, mesh_of(devices[0]), np.zeros(2, np.uint32))
         records = _fetch(execute(np.array([[0, 1]], np.int32)))

@@ -9,6 +9,7 @@ import numpy as np
 from srsb_jax import validate
 from srsb_jax.aliases import Json, Seed
 from srsb_jax.design.spec import NAMES, Design, checked_design
+from srsb_jax.engine.job import Effort
 from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.variance import Variance
 from srsb_jax.figures import figure, share_of
@@ -184,7 +185,7 @@ def compare(population: Population, designs: Designs = NAMES, *, seed: Seed = 0,
     if not estimation.method.adjust:
         adjusted = estimation.with_method(adjust=True, fixed_effects=True)._replace(variance=Variance())
         trials.append(complete._replace(estimation=adjusted, keep_paths=False))
-        jobs.append(replace(trials[-1].job(), fast_compile=shared is not None))
+        jobs.append(replace(trials[-1].job(), effort=Effort.HALF if shared else Effort.FULL))
     runs = summarize_all(trials, jobs)
 
     by_name = dict(zip(named, runs, strict=False))

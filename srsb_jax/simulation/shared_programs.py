@@ -13,7 +13,7 @@ import numpy as np
 from srsb_jax.arrays import Tensor
 from srsb_jax.design.blend import Blend
 from srsb_jax.design.spec import Design
-from srsb_jax.engine.job import EstimatingJob
+from srsb_jax.engine.job import Effort, EstimatingJob
 from srsb_jax.kernels.building import search_of
 from srsb_jax.populations.source import TableData
 from srsb_jax.simulation.trial import Trial
@@ -65,7 +65,7 @@ class SharedProgram(NamedTuple):
         # The faster compiler rounds a regression or a user's function differently in the last digit.
         rounds_alike = job.program.is_told_by_its_repr and not trial.estimation.method.adjust
         job = job.with_inputs(parameters=job.inputs.parameters._replace(rule=rule))
-        return replace(job, fast_compile=rounds_alike)
+        return replace(job, effort=Effort.HALF if rounds_alike else Effort.FULL)
 
 
 def _is_plain(design: Design) -> bool:
