@@ -48,7 +48,7 @@ class Sampler:
     wording: ClassVar[str] = "redrawn"
 
     def draw_limit(self, acceptance: float) -> float:
-        """The design's `max_draws` if it sets none."""
+        """The design's `max_draws` if it sets none, given the `acceptance`, the share of candidates that pass."""
         return _MISSES_AT_THE_LIMIT / acceptance
 
     def choose(
