@@ -39,12 +39,11 @@ def interval() -> Work:
 
 
 def swap(units: int) -> Work:
-    """The earlier commit draws by rejection."""
     import numpy as np
 
     import srsb_jax as srsb
 
-    design = srsb.Design(acceptance=1e-4, sampler="swap" if Path(srsb.__file__).is_relative_to(ROOT) else "rejection")
+    design = srsb.Design(acceptance=1e-4, sampler="swap")
     variables = np.random.default_rng(0).normal(size=(units, 8))
     return lambda seed: srsb.draw(design, variables, size=256, seed=seed)
 
