@@ -70,7 +70,7 @@ class Sampler:
         raise NotImplementedError(f"{type(self).__name__} must define choose or search.")
 
     def search(self, pool: Pool, problems: Problems, max_draws: Int[Array, ""], workload: Workload) -> Splits:
-        """Solve all the `problems` with candidates from `pool`. `workload` says how to cut up the work."""
+        """Solve all the `problems` with up to `max_draws` candidates from `pool`. `workload` cuts up the work."""
         from srsb_jax.samplers.one_by_one import search
 
         return search(self.choose, pool, problems, max_draws)
