@@ -1,5 +1,6 @@
 import os
 import tempfile
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
@@ -17,7 +18,7 @@ if "SRSB_TEST_CACHE" not in os.environ:
 os.environ["XDG_CACHE_HOME"] = os.environ["SRSB_TEST_CACHE"]
 os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(os.environ["SRSB_TEST_CACHE"], "compiled")
 os.makedirs(os.environ["JAX_COMPILATION_CACHE_DIR"], 0o700, exist_ok=True)
-os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.3"
+os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 os.environ["SRSB_OFFLINE"] = "1"
 
 
@@ -26,3 +27,18 @@ def data():
     if not os.environ.get("SRSB_DATA"):
         pytest.skip("SRSB_DATA is unset; it names the folder with PENN.csv and salesandcost.csv")
     return Path(os.environ["SRSB_DATA"])
+
+
+@pytest.fixture(autouse=True)
+def compile_with_the_least_effort(request, monkeypatch):
+    """Most tests are so small that they would only wait for the compiler. The others compile as users' do."""
+    # JAX reads the settings above when it is imported.
+    from srsb_jax.engine import compiling
+    from srsb_jax.engine.job import Effort
+
+    if request.node.get_closest_marker("optimized") or request.node.get_closest_marker("slow"):
+        return
+    compile_job = compiling.compile_job
+    monkeypatch.setattr(
+        compiling, "compile_job", lambda job, *layout: compile_job(replace(job, effort=Effort.LEAST), *layout)
+    )

@@ -48,6 +48,7 @@ def test_names_arguments_defaults_and_flags(release):
     assert newly_required(released, now) == []
 
 
+@pytest.mark.slow
 def test_attributes_columns_and_json_keys_of_results():
     now = interface.outputs()
     assert {release: breaks(each["returned"], now) for release, each in RELEASES.items()} == {

@@ -15,6 +15,7 @@ def folder(tmp_path, monkeypatch):
     long_table(PANEL).to_csv("my sales.csv", index=False)
 
 
+@pytest.mark.slow
 def test_simulate_prints_the_library_s_figures(tmp_path):
     words = [
         "simulate",

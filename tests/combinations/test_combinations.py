@@ -3,8 +3,19 @@ import pytest
 from tests.combinations import journey, options
 
 CASES = options.covering(seed=0)
-# The first cases cover the most pairs. `make test` takes a few of them, and those that are refused.
-QUICK = [*CASES[11:32:11], *filter(options.refusal, CASES)]
+
+
+def first_with(*choices):
+    running = (case for case in CASES if not options.refusal(case))
+    return next(case for case in running if set(choices) <= set(options.name_of(case).split("-")))
+
+
+# `make test` takes two cases that differ in much, and those that are refused.
+QUICK = [
+    first_with("blocked", "2arms", "equal", "rejection"),
+    first_with("unblocked", "3arms", "ratio", "adjusted", "complete"),
+    *filter(options.refusal, CASES),
+]
 
 
 def test_every_pair_is_covered_by_a_case_that_runs_unless_none_can():

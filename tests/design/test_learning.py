@@ -17,6 +17,7 @@ def series(step, periods=70):
 SEASONAL = series(lambda y: 0.97 * y[-3])
 
 
+@pytest.mark.slow
 def test_the_score_finds_the_lag_that_matters_and_balances_on_it():
     score = srsb.learn_score(SEASONAL.window(0, 50), lags=3)
     assert score.weights.linear == pytest.approx([0.97, 0, 0], abs=0.03)

@@ -74,6 +74,7 @@ print(json.dumps([run.assignments.tolist() for run in runs]))
 
 
 @pytest.mark.parametrize("design", ["blocked-srsb", srsb.Design(sampler="swap")])
+@pytest.mark.slow
 def test_float32_and_float64_agree(design):
     single = run(design, adjust=True)
     with jax.enable_x64(True):
@@ -103,6 +104,7 @@ def test_chunks_stay_within_the_memory_budget(units, design):
     assert used.temp_size_in_bytes * layout.threads < budget
 
 
+@pytest.mark.slow
 def test_more_replications_take_only_their_results():
     population, peaks = srsb.populations.autoregressive(10, 100), []
     for replications in (3000, 3000, 30_000):

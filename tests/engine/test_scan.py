@@ -14,6 +14,7 @@ from tests.helpers import ERRORS, assert_follows, experiments
 
 
 @pytest.mark.parametrize(("units", "periods", "blocked"), [(4, 3, False), (7, 2, True)])
+@pytest.mark.optimized
 def test_whole_paths_follow_the_adaptive_design(units, periods, blocked):
     random = np.random.default_rng(5)
     table, history = random.normal(size=(units, periods, 2, 2)), random.normal(size=units)

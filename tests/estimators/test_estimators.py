@@ -90,6 +90,7 @@ def test_the_plugin_variance_is_li_ding_and_rubin_s():
         srsb.analyze(panel, "srsb", variance="plugin", carryover=1)
 
 
+@pytest.mark.slow
 def test_the_plugin_variance_covers_under_blocking():
     population = srsb.populations.autoregressive(400, 4)
     assert_rate(srsb.simulate(population, "blocked-srsb", replications=2000, variance="plugin").coverage, 0.95, 2000)

@@ -77,6 +77,7 @@ def test_assignments_that_the_design_cannot_give_are_refused():
             srsb.randomization_test(panel, design)
 
 
+@pytest.mark.slow
 def test_honest_fallbacks_are_not_refused():
     dominant = srsb.Panel(MARKET.outcomes * np.r_[60, np.ones(29)][:, None])
     for source, design in (

@@ -39,6 +39,7 @@ def test_two_odd_blocks_are_analyzed_and_named_when_the_design_is_stated_as_unbl
 
 
 @pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.slow
 def test_what_each_release_stored_with_two_odd_blocks_verifies(tmp_path, version):
     path = shutil.copy(ROOT / "tests" / "fixtures" / f"experiment-format-{version}-odd-blocks.srsb", tmp_path)
     assert invoke("verify", path).exit_code == 0

@@ -55,6 +55,7 @@ def test_with_many_ties_p_values_are_valid_and_uniform_once_ties_are_broken():
 
 
 @pytest.mark.parametrize(("effects", "blocked"), [([[0, 1.5], [0, 1.5]], False), ([[0, 1.0], [0.5, 2.0]], True)])
+@pytest.mark.slow
 def test_a_tiny_test_matches_the_enumeration_of_all_paths(effects, blocked):
     random, draws = np.random.default_rng(3), 40_000
     history, design, carryover = (

@@ -41,6 +41,7 @@ def keys(count):
 
 
 @pytest.mark.parametrize(("units", "periods", "blocked"), [(4, 3, False), pytest.param(7, 2, True, marks=slow)])
+@pytest.mark.slow
 def test_whole_paths_follow_the_adaptive_design(units, periods, blocked):
     random = np.random.default_rng(5)
     table, history = random.normal(size=(units, periods, 2, 2)), random.normal(size=units)
@@ -74,6 +75,7 @@ def log_of_last(past):
         pytest.param({"acceptance": 1.0, "arms": 3}, marks=slow),
     ],
 )
+@pytest.mark.slow
 def test_it_draws_what_a_simulation_draws_first(options):
     strata = options.get("strata")
     design = srsb.Design(**{name: value for name, value in options.items() if name != "strata"})
@@ -86,6 +88,7 @@ def test_it_draws_what_a_simulation_draws_first(options):
     assert (info.draws > 0).tolist() == [period % design.hold == 0 for period in range(4)]
 
 
+@pytest.mark.slow
 def test_a_member_of_any_vmap_draws_what_it_draws_alone():
     kernel = srsb.kernel(srsb.Design(hold=2, acceptance=0.2))
     outcomes = np.random.default_rng(0).normal(size=(3, 10))

@@ -104,6 +104,7 @@ def test_the_calendar_settles_an_ambiguous_date(path):
     assert experiment.observe(outcomes(0, experiment.assign().treatment).assign(date="09/01/2025")).added == 21
 
 
+@pytest.mark.slow
 def test_the_estimate_uses_revisions_and_the_replay_what_was_known(path):
     experiment = advance(start(path))
     panel, before = experiment.panel(), experiment.analyze(method="randomization", draws=99)

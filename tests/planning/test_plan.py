@@ -12,6 +12,7 @@ PANEL = srsb.populations.marketplace(40, 30)
 
 
 @pytest.mark.parametrize(("design", "effect", "carryover"), [("srsb", "2%", 0), ("blocked-complete", -50.0, 1)])
+@pytest.mark.slow
 def test_fresh_simulations_agree_with_the_plan(design, effect, carryover):
     result = srsb.plan(PANEL, periods=12, effect=effect, designs=[design], carryover=carryover, replications=4000)
     (row,) = result.rows

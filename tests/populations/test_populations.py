@@ -45,6 +45,7 @@ def test_the_autoregression_has_the_paper_s_coefficients(generated):
     assert abs(np.corrcoef(shocks, y[:, 1])[0, 1]) < ERRORS / np.sqrt(20_000)
 
 
+@pytest.mark.slow
 def test_a_generated_population_is_balanced_like_a_table():
     runs = [srsb.simulate(populations.autoregressive(400, 20, generated=each), "srsb") for each in (False, True)]
     assert runs[1].rmse == pytest.approx(runs[0].rmse, rel=ERRORS / np.sqrt(500))

@@ -38,6 +38,7 @@ def panels(draw):
 
 @settings(max_examples=250)
 @given(panels(), st.data())
+@pytest.mark.slow
 def test_a_panel_comes_back_or_the_doubt_is_named(tmp_path_factory, panel, data):
     def pick(*choices):
         return data.draw(st.sampled_from(choices))

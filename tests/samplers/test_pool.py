@@ -13,6 +13,7 @@ from tests import reference
 from tests.helpers import ALARM, assert_follows, rows
 
 
+@pytest.mark.slow
 def test_every_place_of_a_large_group_has_the_exact_law(monkeypatch):
     """One path from each group, so that the sample is independent although the groups are far too large."""
     monkeypatch.setattr(building, "group_size", lambda units: 16)

@@ -38,6 +38,7 @@ def test_it_has_the_law_of_the_best_of_so_many():
 
 
 @pytest.mark.parametrize("options", [{}, pytest.param({"blocked": True, "arms": 3}, marks=pytest.mark.slow)])
+@pytest.mark.optimized
 def test_it_runs_through_simulate_and_analyze(options):
     design = srsb.Design(sampler=BestOf(), acceptance=0.5, **options)
     run = srsb.simulate(POPULATION, design, replications=256, keep_paths=True)
@@ -51,6 +52,7 @@ def test_it_runs_through_simulate_and_analyze(options):
 WORST = False
 
 
+@pytest.mark.slow
 def test_an_edit_to_what_it_reads_takes_effect(monkeypatch):
     class Switchable(BestOf):
         def choose(self, distance_of, threshold, max_draws):

@@ -8,6 +8,7 @@ import srsb_jax as srsb
 LASTING = srsb.populations.autoregressive_carryover(12, 6, history=1)
 
 
+@pytest.mark.slow
 def test_a_design_is_called_by_its_label_and_a_blocked_one_is_not_told_to_block():
     designs = {"mine": srsb.Design(blocked=True, threshold=1e-6, max_draws=5)}
     compared = srsb.compare(LASTING, designs, carryover=0, replications=100).warnings
