@@ -23,6 +23,7 @@ from srsb_jax.kernels.addresses import Address
 from srsb_jax.kernels.base import Balance, Parameters
 from srsb_jax.kernels.batch import BatchKernel
 from srsb_jax.kernels.state import Split
+from srsb_jax.samplers.bits.fusion import in_a_users_program
 from srsb_jax.samplers.tiling import cores
 
 _MOST_PARTS = 4
@@ -87,7 +88,8 @@ def _draw(kernel: BatchKernel, parameters: Parameters, paths: Paths) -> tuple[Sp
         period = jnp.where(waiting, paths.periods, np.iinfo(np.int32).max).min()
         wanted = waiting & (paths.periods == period)
         address = Address(paths.keys, jnp.zeros(count, jnp.uint32), wanted, period)
-        drawn = kernel.draw(parameters, address, variables, paths.previous)
+        with in_a_users_program():
+            drawn = kernel.draw(parameters, address, variables, paths.previous)
         return waiting & ~wanted, jax.tree.map(lambda new, old: jnp.where(wanted[:, None], new, old), drawn, results)
 
     start = paths.due, (paths.previous, Balance.undrawn(count))

@@ -390,6 +390,7 @@ def _check_ratio(denominators: np.ndarray) -> None:
 def given_arrays(population: Population) -> Tree:
     """The arrays as the user gave them. Derived ones can differ in their last bits between machines."""
     data = population.source.data
+    outcomes: Tree
     if population.outcomes is None:
         outcomes = (data.state, data.given)
     else:

@@ -102,7 +102,7 @@ class Halves:
         if self.units > _SHORT_UNITS:
             return uniform_index(aims, self.units).reshape(-1, 1, count)
         # Lemire's (2019) method, on each half of a word.
-        halves = np.uint32([0, 16])[:, None]
+        halves = np.array([[0], [16]], np.uint32)
         if self.units <= _PAIRED_UNITS:
             scaled = (aims.reshape(-1, 1, count) >> halves & 0xFFFF) * np.uint32(self.units)
         else:
