@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
+from jax import lax
 
 from srsb_jax import validate
 from srsb_jax.aliases import Seed
@@ -11,6 +12,7 @@ from srsb_jax.errors import InputError
 from srsb_jax.panel import Panel
 from srsb_jax.populations.factors import FactorModel
 from srsb_jax.populations.population import Population
+from srsb_jax.samplers.bits.threefry import random_words
 from srsb_jax.samplers.seeds import derived_key, generator
 
 _CARRYOVER_EFFECTS = np.array([[0, 1], [0.5, 3.5]])
@@ -127,8 +129,15 @@ def _markov_step(
 
 
 def _normal(period: jax.Array, data: dict[str, jax.Array], stream: int) -> jax.Array:
-    key = jax.random.fold_in(jax.random.wrap_key_data(data["key"], impl="threefry2x32"), 2 * period + stream)
-    return jax.random.normal(key, data["like"].shape, jnp.float32)
+    """The values of `jax.random.normal`, whose loop over Threefry's rounds is several times slower on a CPU."""
+    folded_in = jnp.asarray(2 * period + stream).astype(jnp.uint32)
+    key = jnp.stack(random_words(data["key"], np.uint32(0), folded_in))
+    first, second = random_words(key, np.uint32(0), lax.iota(np.uint32, len(data["like"])))
+    words = first ^ second
+    from_one_to_two = (words >> 9 | np.float32(1).view(np.uint32)).view(jnp.float32)
+    lowest = np.nextafter(np.float32(-1), np.float32(0))
+    uniform = jnp.maximum(lowest, (from_one_to_two - 1) * 2 + lowest)
+    return lax.optimization_barrier(np.float32(np.sqrt(2)) * lax.erf_inv(uniform))
 
 
 def _generated_covariate(period: jax.Array, data: dict[str, jax.Array]) -> jax.Array:

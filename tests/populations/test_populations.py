@@ -1,5 +1,6 @@
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 from scipy import signal
@@ -102,3 +103,10 @@ def test_effects_can_be_given_to_the_constructor():
     assert dataclasses.replace(made, arm_effects=np.array([[0, 5, 9]])).truth == 7
     three = srsb.Population.from_table(np.arange(72.0).reshape(8, 3, 3))
     assert dataclasses.replace(three, effects=[9, 9, 9]).arm_effects.tolist() == [[9, 9, 9], [2, 2, 2]]
+
+
+def test_generated_noise_is_that_of_jax():
+    population = srsb.populations.autoregressive(1001, 1, rho=0, generated=True)
+    key = jax.random.fold_in(jax.random.wrap_key_data(population.source.data.given["key"]), 1)
+    expected = 0.5 * jax.random.normal(key, (1001,))
+    assert population.observe(np.zeros((1001, 1)))[:, 0] == pytest.approx(expected, abs=1e-6)
