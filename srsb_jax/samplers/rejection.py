@@ -82,6 +82,8 @@ def search(pool: Pool, problems: Problems, max_draws: Int[Array, ""], workload: 
     rows, width, variables, _ = problems.loadings.shape
     tiling = rejection_tiling(rows, width, variables, pool.units, workload)
     if not pool.separable:
+        if pool.units > tiling.segment and not workload.accelerator:  # such candidates are too costly to leave unused
+            tiling = tiling._replace(stretch=min(tiling.stretch, 2 * tiling.batch))
         tiling = tiling._replace(segment=pool.units)
 
     def one_round(state: _Rounds) -> _Rounds:
@@ -108,7 +110,8 @@ def search(pool: Pool, problems: Problems, max_draws: Int[Array, ""], workload: 
         draws=jnp.zeros_like(problems.sizes),
     )
     start = _Rounds(problems.sizes, problems.thresholds, nothing_yet)
-    return lax.while_loop(lambda state: state.sizes.any(), one_round, start).splits
+    with jax.named_scope("rounds"):
+        return lax.while_loop(lambda state: state.sizes.any(), one_round, start).splits
 
 
 def _one_pass(
@@ -149,7 +152,8 @@ def _one_pass(
 
     status = jnp.where(waiting, _UNTRIED, _IDLE)
     start = _Progress(status, words, jnp.zeros(rows, jnp.uint32), jnp.zeros(rows, jnp.int32))
-    return lax.while_loop(lambda state: busy(state).any(), one_stretch, start)
+    with jax.named_scope("stretches"):
+        return lax.while_loop(lambda state: busy(state).any(), one_stretch, start)
 
 
 def _complete_first(
@@ -179,31 +183,40 @@ def _score(
     if tiling.lanes != rows:
         to_problem = width * stretch.rows[:, None] - row_starts(tiling.lanes, width)
 
-    def one_batch(state: tuple[Array, Array]) -> tuple[Array, Array]:
-        start, status = state
-        batch = window_of(stretch.words, start, tiling.batch, 1).swapaxes(1, 2)
-        in_stretch = start + lax.iota(np.int32, tiling.batch)
+    def one_batch(status: Array, start: Array | int, size: int, tile_size: int, every_tile: bool = False) -> Array:
+        batch = window_of(stretch.words, jnp.int32(start), size, 1).swapaxes(1, 2)
+        in_stretch = start + lax.iota(np.int32, size)
         is_draw = in_stretch < stretch.usable[:, None, None]
         floor = jnp.where(is_draw, 0, _UNTRIED)
         if_passed = jnp.where(is_draw, _passed(stretch.first[:, None, None]) + in_stretch, _UNTRIED)
-        waiting = flagged_first(_waits(status), places, width + -width % tiling.tile)
+        waiting = flagged_first(_waits(status), places, width + -width % tile_size)
 
         def one_tile(index: Array, status: Array) -> Array:
-            tile = window_of(waiting, index * tiling.tile, tiling.tile, 1)
+            tile = window_of(waiting, index * tile_size, tile_size, 1)
             distance = _distances(pool, loadings, tile + to_problem, batch, tiling.segment)
             passes = distance < take(thresholds, tile + to_problem)[..., None]
             best = jnp.where(passes, if_passed, jnp.maximum(_missed(distance), floor)).min(-1)
             return status.at[tile].min(best, mode="drop", wrap_negative_indices=False)
 
-        most_waiting = _waits(status).sum(1, dtype=jnp.int32).max()
-        tiles = lax.div(most_waiting + (tiling.tile - 1), np.int32(tiling.tile))
-        return start + tiling.batch, lax.fori_loop(0, tiles, one_tile, status.ravel()).reshape(status.shape)
+        most_waiting = np.int32(width) if every_tile else _waits(status).sum(1, dtype=jnp.int32).max()
+        tiles = (most_waiting + (tile_size - 1)) // np.int32(tile_size)
+        with jax.named_scope("tiles"):
+            return lax.fori_loop(np.int32(0), tiles, one_tile, status.ravel()).reshape(status.shape)
+
+    if tiling.late_tile:
+        status = one_batch(status, 0, tiling.batch, tiling.tile, every_tile=True)
+        return one_batch(status, tiling.batch, tiling.stretch - tiling.batch, tiling.late_tile)
+
+    def next_batch(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        start, status = state
+        return start + tiling.batch, one_batch(status, start, tiling.batch, tiling.tile)
 
     def unfinished(state: tuple[Array, Array]) -> Array:
         start, status = state
         return (_waits(status) & (start < stretch.usable[:, None])).any()
 
-    return lax.while_loop(unfinished, one_batch, (jnp.int32(0), status))[1]
+    with jax.named_scope("batches"):
+        return lax.while_loop(unfinished, next_batch, (jnp.int32(0), status))[1]
 
 
 def _distances(

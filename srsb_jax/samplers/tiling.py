@@ -40,6 +40,7 @@ class Tiling(NamedTuple):
     batch: int  # candidates in one product
     tile: int  # problems in one product
     segment: int  # units in one product; a multiple of 32
+    late_tile: int = 0  # if set, all that follows a stretch's first batch is one product, with so many problems
 
 
 def rejection_tiling(rows: int, width: int, variables: int, units: int, workload: Workload) -> Tiling:
@@ -53,7 +54,10 @@ def rejection_tiling(rows: int, width: int, variables: int, units: int, workload
         return Tiling(rows, stretch, 1, 1, workload.segment)
     if workload.accelerator:
         batch = min(512, max(32, power_of_two(64 * width // variables)))
-        return Tiling(rows, 2 * batch, batch, math.ceil(width / 2), workload.segment)
+        if batch < 512 or units > workload.segment:
+            return Tiling(rows, 2 * batch, batch, math.ceil(width / 2), workload.segment)
+        # The host waits at every test of a loop, so one stretch should be enough, and one loop should finish it.
+        return Tiling(rows, 4 * batch, batch, math.ceil(width / 2), workload.segment, math.ceil(width / 16))
     if units >= MASSIVE_UNITS:
         return Tiling(1, 128, 64, min(group, 8), workload.segment)
 
@@ -78,7 +82,7 @@ def rejection_footprint(units: int, variables: int, blocks: int, workload: Workl
     tiling = rejection_tiling(2 * blocks, workload.group, variables, units, workload)
     in_product = min(units, tiling.segment)
     packed = tiling.stretch * (6 * math.ceil(units / 32) + 64)  # with the generator's own arrays
-    unpacked = 2 * tiling.batch * in_product
+    unpacked = 2 * (tiling.stretch if tiling.late_tile else tiling.batch) * in_product
     lane = packed + unpacked
     product = 2 * variables * (tiling.batch + in_product)
     if workload.accelerator:
