@@ -15,6 +15,7 @@ from srsb_jax.samplers.bits.packing import BITS, pack
 Result = TypeVar("Result")
 Cut = Callable[[Array], Array]
 PAST_ANY_END = 2**31 - 1
+_LONG_ROW = 2**11
 
 
 def take(values: Shaped[Array, "n *rest"], index: Int[Array, "*shape"]) -> Shaped[Array, "..."]:
@@ -56,6 +57,8 @@ def running_count(flags: Bool[Array, "rows width"]) -> Int[Array, "rows width"]:
     in_earlier_words = lax.cumsum(totals, 1) - totals
     in_own_word = lax.population_count(words[..., None] << 31 - BITS)
     counts = in_earlier_words[..., None] + in_own_word
+    if width > _LONG_ROW:  # fused with the slice, this would not be vectorized
+        counts = lax.optimization_barrier(counts)
     return counts.astype(jnp.int32).reshape(rows, -1)[:, :width]
 
 

@@ -25,7 +25,7 @@ def pack(flags: Bool[Array, "*batch units"]) -> UInt32[Array, "*batch words"]:
 def unpack(words: UInt32[Array, "*batch words"], units: int | None = None) -> Bool[Array, "*batch units"]:
     """The first `units` flags, or all of them."""
     bits = lax.optimization_barrier((words[..., None] >> BITS) & 1 != 0)
-    return bits.reshape(*words.shape[:-1], -1)[..., :units]
+    return bits.reshape(*words.shape[:-1], 32 * words.shape[-1])[..., :units]
 
 
 def first_bits(counts: Int[Array, " batch"], words: int) -> UInt32[Array, "words batch"]:
