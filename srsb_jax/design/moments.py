@@ -1,0 +1,85 @@
+"""Whitening by sums of squares and products. It reads very many units once, where `whiten` rewrites them often."""
+
+from itertools import combinations_with_replacement
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
+
+from srsb_jax.design.whitening import whiten
+
+_PIECE = 2**10  # units that are summed first; one long sum in float32 would lose its digits
+# Rounding errs by 1e-6 of a sum of squares. That is 1e-4 of what is left after this share, and less would not do.
+_LEAST_NEW_SHARE = 1e-2
+
+
+class Whitened(NamedTuple):
+    """`scaling @ (values - means)` has orthonormal rows over the members, and rows of zeros for what adds nothing."""
+
+    values: Float[Array, "variables places"]
+    means: Float[Array, " variables"]
+    scaling: Float[Array, "variables variables"]
+    rank: Int[Array, ""]
+    is_precise: Bool[Array, ""]
+
+
+def whitened(values: Float[Array, "variables places"], size: Int[Array, ""]) -> Whitened:
+    """Of the first `size` places; the others must be zero.
+
+    Variables that are nearly collinear, or far from zero, are first replaced by an orthonormal basis.
+    """
+    members = lax.iota(np.int32, values.shape[1]) < size
+
+    def precondition(rough: Whitened) -> Whitened:
+        return _by_moments(whiten(rough.values, members)[0], size)._replace(is_precise=jnp.array(True))
+
+    # This loop runs at most once. Unlike a branch, it does not copy the values when there is nothing to do.
+    with jax.named_scope("preconditioning"):
+        return lax.while_loop(lambda result: ~result.is_precise, precondition, _by_moments(values, size))
+
+
+def _by_moments(values: Float[Array, "variables places"], size: Int[Array, ""]) -> Whitened:
+    """Gram-Schmidt on the coefficients, with the centred sums of products as the inner product."""
+    count = len(values)
+    sums, products = _moments(values)
+    means = sums / jnp.maximum(size, 1).astype(values.dtype)
+    scatter = products - sums[:, None] * means
+
+    def add_row(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        scaling, is_precise = state
+        explained = (scaling * scatter[index]).sum(1)
+        left = scatter[index, index] - jnp.square(explained).sum()
+        row = (lax.iota(np.int32, count) == index) - (explained[:, None] * scaling).sum(0)
+        is_new = left > _LEAST_NEW_SHARE * products[index, index]
+        is_absent = products[index, index] == 0
+        row = jnp.where(is_new, row * lax.rsqrt(left), 0)
+        return scaling.at[index].set(row), is_precise & (is_new | is_absent)
+
+    start = jnp.zeros_like(scatter), jnp.array(True)
+    scaling, is_precise = lax.fori_loop(np.int32(0), np.int32(count), add_row, start)
+    return Whitened(values, means, scaling, (jnp.diagonal(scaling) != 0).sum(dtype=jnp.int32), is_precise)
+
+
+def _moments(
+    values: Float[Array, "variables places"],
+) -> tuple[Float[Array, " variables"], Float[Array, "variables variables"]]:
+    count = len(values)
+    pieces = values.reshape(count, -1, _PIECE)
+
+    def total(terms: Float[Array, "*batch pieces piece"]) -> Float[Array, "*batch"]:
+        return lax.optimization_barrier(terms.sum(-1)).sum(-1)
+
+    if count > 3:
+        by_piece = jnp.einsum("vpu,wpu->pvw", pieces, pieces, precision="highest")
+        return total(pieces), by_piece.sum(0)
+    pairs = {pair: total(pieces[pair[0]] * pieces[pair[1]]) for pair in combinations_with_replacement(range(count), 2)}
+    products = [[pairs[min(one, other), max(one, other)] for other in range(count)] for one in range(count)]
+    return total(pieces), jnp.array(products)
+
+
+def padded_size(units: int) -> int:
+    """How many places the values of this many units need."""
+    return units + -units % _PIECE
