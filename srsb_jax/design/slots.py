@@ -64,6 +64,11 @@ class Slots(NamedTuple):
     def one_at_a_time(self) -> bool:
         return self.number > len(self.shares)
 
+    @property
+    def cells(self) -> int:
+        """The most that a stage has."""
+        return max(stages.cells.shape[-1] for stages in (self.whole, self.blocked) if stages is not None)
+
     def splits(self) -> int:
         """How many different splits the smallest stage has, up to a million. Renaming the groups makes no other."""
         stages = self.blocked or self.whole

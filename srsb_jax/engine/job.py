@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from enum import Enum, auto
 from typing import Any, ClassVar, Self
 
+import jax
 import numpy as np
 
 from srsb_jax.aliases import Tree
@@ -11,7 +12,7 @@ from srsb_jax.design.spec import Design
 from srsb_jax.design.standardizing import standardize
 from srsb_jax.design.variables import View
 from srsb_jax.engine.presentation import Presentation
-from srsb_jax.engine.recorders import Invalid
+from srsb_jax.engine.recorders import Excess, Invalid
 from srsb_jax.engine.scan import Inputs, Program, Schedule
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.estimation import Estimation
@@ -29,6 +30,10 @@ class Effort(Enum):
     FULL = auto()
     HALF = auto()  # in half the time; the code runs a third longer
     LEAST = auto()  # in a fifth of the time; the code runs ten times as long
+
+
+def is_accelerator(device: jax.Device) -> bool:
+    return bool(device.platform != "cpu")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -51,6 +56,11 @@ class Job:
         return self.program.kernel.search.workload.group
 
     @property
+    def has_strips(self) -> bool:
+        """Whether it draws by the strip search."""
+        return self.inputs.parameters.listing is not None
+
+    @property
     def draws(self) -> np.ndarray:
         """The periods that draw an assignment."""
         if self.inputs.schedule is None:
@@ -62,6 +72,13 @@ class Job:
         units, periods, variables, _ = self.program.sizes
         is_tiny = units * periods * (1 + variables) <= _TINY
         return replace(self, effort=Effort.LEAST if is_tiny else Effort.HALF)
+
+    def shaped_for(self, device: jax.Device) -> Self:
+        """With the search's work cut up as this kind of device wants it."""
+        kernel = self.program.kernel
+        workload = kernel.search.workload._replace(accelerator=is_accelerator(device))
+        kernel = replace(kernel, search=kernel.search._replace(workload=workload))
+        return replace(self, program=self.program._replace(kernel=kernel))
 
     def with_inputs(self, **changes: Any) -> Self:
         return replace(self, inputs=self.inputs._replace(**changes))
@@ -94,6 +111,13 @@ class EstimatingJob(Job):
             raise InputError("The outcome model gave values that are not finite on some paths. Check its step.")
         return self.estimator.series(totals, stratum)
 
+    def excess(self, trace: Trace) -> np.ndarray:
+        """Each traced path's mean excess over the strip search's cap; 0 under any other search."""
+        if Excess() not in trace:
+            return np.zeros(len(trace[Invalid()]))
+        totals, blocks = trace[Excess()]
+        return totals.sum(1, dtype=np.float64) / np.maximum(blocks.sum(1), 1)
+
     def counting(self, counted: np.ndarray) -> Self:
         """With only the outcomes of `counted[unit, period]` in the estimate."""
         estimator = replace(self.estimator, data=self.estimator.data._replace(present=counted.sum(0)))
@@ -125,6 +149,8 @@ def prepare(
     deviations, means, size = standardize(np.ascontiguousarray(history.T), (0, 1))
     standardized = deviations * size / scales.outcome
     state = kernel.init(standardized * presentation.gain + means * view.level, covariates)
+    if parameters.listing is not None:  # with so many units, a copy in float64 is too large to keep
+        state = jax.tree.map(lambda part: part.astype(jax.dtypes.canonicalize_dtype(part.dtype), copy=False), state)
 
     schedule = None
     if design.hold > 1:
@@ -136,6 +162,8 @@ def prepare(
         estimator=estimator,
     )
     job = job.recording(*estimator.recorder(standardized)).recording(Invalid())
+    if job.has_strips:
+        job = job.recording(Excess())
     for recorder in estimation.variance_recorders(design, sizes):
         job = job.recording(recorder)
     return job

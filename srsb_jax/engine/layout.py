@@ -25,7 +25,8 @@ class Compute:
 
     Args:
         memory: bytes of working memory for this process, beside the population and the results.
-            By default half of what is free on each accelerator; on a CPU, a quarter of the memory up to 1.5 GiB.
+            By default half of what is free on each accelerator; on a CPU, 1.5 GiB or what keeps every core busy,
+            but at most a quarter of the memory.
         chunk_size: the most replications that one device runs at once (2 or more), in place of what `memory` allows.
         devices: by default all of them, on all hosts.
         progress: show a bar on standard error; by default in terminals and notebooks, after two seconds.
@@ -55,9 +56,13 @@ class Layout(NamedTuple):
     threads: int  # chunks in flight; one CPU device does not fill the cores by itself
 
 
+def devices_of(compute: Compute) -> list[jax.Device]:
+    return list(compute.devices or jax.devices())
+
+
 def lay_out(job: Job, replications: int, compute: Compute, jobs: int = 1) -> Layout:
     """`jobs` of about this size run side by side."""
-    devices = list(compute.devices or jax.devices())
+    devices = devices_of(compute)
     local = _on_one_host(devices)
     threads = 1  # across hosts, every process must make the same calls in the same order
     if devices[0].platform == "cpu" and local == len(devices):
@@ -66,11 +71,27 @@ def lay_out(job: Job, replications: int, compute: Compute, jobs: int = 1) -> Lay
     if paths is None:
         threads, room = _within_budget(job, compute.memory, devices, threads)
         workers = math.ceil(threads / jobs) * len(devices)
-        paths = _best_chunk(job, replications, workers, min(room, _ideal_chunk(job, devices[0])))
+        paths = _best_chunk(job, replications, workers, min(room, _ideal_chunk(job, devices[0]), _indexable(job)))
     paths = max(job.least_paths, min(paths, _power_of_two_above(replications)))
+    if paths > _indexable(job):
+        raise InputError(
+            f"A chunk of {paths:,} replications has more numbers than a 32-bit index reaches. "
+            f"Give a chunk_size of at most {_indexable(job):,}, or none."
+        )
     if paths > job.group:
         paths -= paths % job.group
     return Layout(Mesh(np.array(devices), (AXIS,)), paths, threads)
+
+
+def _indexable(job: Job) -> int:
+    """The most paths whose variables, in two blocks of whole words, can be gathered by flat indices of type int32."""
+    units, _, variables, _ = job.program.sizes
+    most = (2**31 - 1) // ((units + 64) * max(2, variables))
+    if job.has_strips:  # its indices stay within one path
+        return max(most, job.least_paths)
+    if most < job.least_paths:
+        raise InputError(f"{units:,} units are too many for {variables} balancing variables. Balance on fewer.")
+    return most
 
 
 def _on_one_host(devices: Sequence[jax.Device]) -> int:
@@ -80,9 +101,9 @@ def _on_one_host(devices: Sequence[jax.Device]) -> int:
 def _within_budget(job: Job, budget: float | None, devices: Sequence[jax.Device], threads: int) -> tuple[int, int]:
     """How many of the `threads` the memory allows, and how many paths in each chunk."""
     local = _on_one_host(devices)
-    memory = budget or default_memory(devices) * (1 if devices[0].platform == "cpu" else local)
     fixed, per_path = working_memory(job)
     smallest = local * (fixed + job.least_paths * per_path)
+    memory = budget or default_memory(devices, threads * smallest) * (1 if devices[0].platform == "cpu" else local)
     if budget and smallest > budget:
         raise InputError(
             f"The smallest chunk needs about {smallest:,} bytes, more than memory={memory:,.0f}. "
@@ -96,6 +117,8 @@ def _ideal_chunk(job: Job, device: jax.Device) -> int:
     """On a CPU, enough paths to share the cost of the pool and few enough to stay near the cache."""
     if device.platform != "cpu":
         return _ACCELERATOR_PATHS
+    if job.program.runs_in_turn:  # a few seconds' work
+        return max(16, 2**23 // job.program.sizes.units)
     return min(1024, max(128, 2**20 // job.program.sizes.units))
 
 

@@ -11,14 +11,14 @@ import numpy as np
 from srsb_jax.engine.job import Job
 from srsb_jax.samplers.tiling import Footprint
 
-_CPU_MEMORY = 3 * 2**29  # more makes a CPU no faster
+_CPU_MEMORY = 3 * 2**29  # more makes a CPU no faster, once every core has a chunk
 _UNKNOWN_MEMORY = 8 * 2**30
 
 
-def default_memory(devices: Sequence[jax.Device]) -> int:
-    """For the host's CPU, or for each accelerator."""
+def default_memory(devices: Sequence[jax.Device], for_every_core: int = 0) -> int:
+    """For the host's CPU, or for each accelerator. `for_every_core` is the least that lets all cores work."""
     if devices[0].platform == "cpu":
-        return min(_CPU_MEMORY, _host_memory() // 4)
+        return min(max(_CPU_MEMORY, for_every_core), _host_memory() // 4)
     own = [device for device in devices if device.process_index == jax.process_index()]
     statistics = [device.memory_stats() or {} for device in own]
     # All hosts must choose the same chunks, and what is in use differs between them.
@@ -31,12 +31,12 @@ def default_memory(devices: Sequence[jax.Device]) -> int:
 
 def _host_memory() -> int:
     """The machine's, or its container's."""
-    limits = [_UNKNOWN_MEMORY]
+    limits = []
     with suppress(AttributeError, ValueError, OSError):
         limits.append(os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE"))
     with suppress(ValueError, OSError):
         limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return min(limits)
+    return min(limits, default=_UNKNOWN_MEMORY)
 
 
 def working_memory(job: Job) -> tuple[int, int]:

@@ -51,8 +51,8 @@ def draw_many(
     units = variables.shape[1]
     values = _in_view(variables if design.rerandomizes else variables[:0], 1, design.distance != "mahalanobis")
     window = Window(outcomes=0, treatments=0, covariates=1, delay=0)
-    independent = replications.independent or replications.number == 1
-    built = build_for_one_draw(design, Setting(units, len(values), window, strata, independent, previous), None)
+    setting = Setting(units, len(values), window, strata, replications.independent, previous)
+    built = build_for_one_draw(design, setting._replace(alone=replications.number == 1), None)
 
     # The variables stand in as the covariates of a first period, or of a second if there are blocks.
     timeline = Timeline.of_arrays(0, np.zeros((1, units)), np.stack([values] * 2))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from srsb_jax.estimators.recording import Period, Recorder, Sizes
@@ -12,6 +13,8 @@ from srsb_jax.kernels.base import Balance
 class Invalid(Recorder):
     """Whether the balancing function failed."""
 
+    ignores_order = True
+
     def update(self, data: None, state: None, period: Period) -> tuple[None, Bool[Array, " paths"]]:
         return None, period.invalid
 
@@ -20,13 +23,27 @@ class Invalid(Recorder):
 class Acceptance(Recorder):
     """Whether every block met its threshold, and whether any had something to balance."""
 
+    ignores_order = True
+
     def update(self, data: None, state: None, period: Period) -> tuple[None, tuple[Array, Array]]:
         return None, (period.balance.accepted.all(-1), period.balance.rank.any(-1))
 
 
 @dataclass(frozen=True)
+class Excess(Recorder):
+    """The strip search's excess over its cap, summed over the blocks that were balanced; and how many those are."""
+
+    ignores_order = True
+
+    def update(self, data: None, state: None, period: Period) -> tuple[None, tuple[Array, Array]]:
+        return None, (period.balance.excess.sum(-1), jnp.isfinite(period.balance.threshold).sum(-1))
+
+
+@dataclass(frozen=True)
 class Balances(Recorder):
     """The balance that was reached."""
+
+    ignores_order = True
 
     def update(self, data: None, state: None, period: Period) -> tuple[None, Balance]:
         return None, period.balance

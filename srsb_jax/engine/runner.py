@@ -13,7 +13,8 @@ import numpy as np
 from srsb_jax.aliases import Tree
 from srsb_jax.engine.compiling import compiled_scan, mesh_of
 from srsb_jax.engine.job import Job
-from srsb_jax.engine.layout import Layout, chunks_of, lay_out
+from srsb_jax.engine.layout import Layout, chunks_of, devices_of, lay_out
+from srsb_jax.engine.premixing import premixed
 from srsb_jax.engine.progress import progress_bar
 from srsb_jax.engine.replications import Replications
 from srsb_jax.estimators.recording import Trace
@@ -31,6 +32,7 @@ class Request(NamedTuple):
 
 def run(requests: Sequence[Request], label: str = "") -> Iterator[tuple[int, Trace]]:
     """Each chunk's trace as NumPy arrays, with the index of its request. Short requests run side by side."""
+    requests = [each._replace(job=each.job.shaped_for(devices_of(each.replications.compute)[0])) for each in requests]
     layouts = [lay_out(job, each.number, each.compute, len(requests)) for job, each, _ in requests]
 
     def calls() -> Iterator[Callable[[], tuple[int, int, Trace]]]:
@@ -38,7 +40,7 @@ def run(requests: Sequence[Request], label: str = "") -> Iterator[tuple[int, Tra
             job, replications, start = request
             if start >= replications.number:
                 continue
-            execute = compiled_scan(job, layout.paths, layout.mesh, replications.key)
+            execute = compiled_scan(premixed(job), layout.paths, layout.mesh, replications.key)
             waiting = chunks_of(start, replications.number, layout.paths, job.group)
             while chunks := list(islice(waiting, layout.mesh.size)):
                 yield partial(_run_chunks, index, request, layout, execute, chunks)
@@ -67,7 +69,7 @@ def _run_chunks(
 def in_threads(calls: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
     """The results in order. One call more than there are threads keeps them busy while the caller works."""
     x64 = jax.dtypes.canonicalize_dtype(float) == np.float64
-    in_flight = threads + (threads > 1)
+    in_flight = threads + 1
     waiting = iter(calls)
     pending: deque[Future[T]] = deque()
 
@@ -83,7 +85,7 @@ def in_threads(calls: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
                 return
             yield pending.popleft().result()
     finally:
-        pool.shutdown(cancel_futures=True)
+        pool.shutdown(cancel_futures=jax.process_count() == 1)  # all hosts must make the same calls
 
 
 def retrace(job: Job, assignments: np.ndarray) -> Trace:
@@ -92,7 +94,7 @@ def retrace(job: Job, assignments: np.ndarray) -> Trace:
         devices = jax.local_devices(backend="cpu")
     except RuntimeError:
         devices = jax.local_devices()
-    job = job.with_inputs(followed=assignments.T).for_one_path()
+    job = job.with_inputs(followed=assignments.T).shaped_for(devices[0]).for_one_path()
     with jax.enable_x64(True):
         execute = compiled_scan(job, 1, mesh_of(devices[0]), np.zeros(2, np.uint32))
         records = _fetch(execute(np.array([[0, 1]], np.int32)))

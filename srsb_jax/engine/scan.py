@@ -19,7 +19,10 @@ from srsb_jax.kernels.base import Parameters
 from srsb_jax.kernels.batch import BatchKernel, Circumstances
 from srsb_jax.kernels.halves import block_members
 from srsb_jax.kernels.state import Revision, State
+from srsb_jax.kernels.strips import StripHalves
 from srsb_jax.populations.source import Mechanism
+
+_HUGE_UNITS = 2**26  # a path then takes gigabytes
 
 
 class Program(NamedTuple):
@@ -29,6 +32,13 @@ class Program(NamedTuple):
     kernel: BatchKernel
     sizes: Sizes
     recorders: tuple[Recorder, ...] = ()
+
+    @property
+    def runs_in_turn(self) -> bool:
+        """Whether each path reuses the last one's memory, on a CPU. A model's noise is otherwise made once for all."""
+        is_on_a_cpu = not self.kernel.search.workload.accelerator
+        is_worth_it = self.mechanism.is_table or self.sizes.units >= _HUGE_UNITS
+        return is_on_a_cpu and is_worth_it and isinstance(self.kernel.base, StripHalves)
 
     @property
     def is_told_by_its_repr(self) -> bool:
@@ -82,6 +92,19 @@ def run_paths(
     program: Program, paths: int, inputs: Inputs, key: UInt32[Array, " 2"], chunk: Int[Array, " 2"]
 ) -> tuple[Tree, ...]:
     """Each recorder's record of `paths` replications. `chunk` has the first one's number, and how many are wanted."""
+    if paths == 1 or not program.runs_in_turn:
+        return _run_together(program, paths, inputs, key, chunk)
+
+    def one_path(offset: Int[Array, ""]) -> tuple[Tree, ...]:
+        records = _run_together(program, 1, inputs, key, chunk + jnp.stack([offset, -offset]))
+        return jax.tree.map(lambda part: part[0], records)
+
+    return lax.map(one_path, lax.iota(np.int32, paths))
+
+
+def _run_together(
+    program: Program, paths: int, inputs: Inputs, key: UInt32[Array, " 2"], chunk: Int[Array, " 2"]
+) -> tuple[Tree, ...]:
     replications = chunk[0].astype(jnp.uint32) + lax.iota(np.uint32, paths)
     address = Address(key, replications, lax.iota(np.int32, paths) < chunk[1], jnp.asarray(inputs.state.period))
     recorders = list(zip(program.recorders, inputs.recorded, strict=True))

@@ -1,7 +1,7 @@
 """The shape of a recorder. The scan runs a tuple of them over the periods, and knows none by name."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax
 from jaxtyping import Array, Bool, Float, Int, Shaped
@@ -49,6 +49,8 @@ class Sizes(NamedTuple):
 @dataclass(frozen=True)
 class Recorder:
     """It shapes the compiled program, so it holds no arrays; those come as `data`. What none reads is not computed."""
+
+    ignores_order: ClassVar[bool] = False  # whether, without data, its record is the same in any order of the units
 
     def start(self, data: Tree, paths: int, sizes: Sizes) -> Tree:
         """The state before the first period."""

@@ -65,6 +65,8 @@ class GroupTotals(Recorder):
     age: int
     is_papers: bool
 
+    ignores_order = True
+
     def start(self, data: Tables, paths: int, sizes: Sizes) -> _Memory:
         fit = None if data.prior is None else start_fit(data.prior, paths, sizes)
         return _Memory(jnp.zeros((self.memory, paths, sizes.units), jnp.int8), fit)

@@ -148,11 +148,11 @@ def _analysis(observed: Observed, question: Question, *, exact_test: bool, exact
     replayer = Replayer(observed, question.replays)
     tests = replayer.tests(0.0) if exact_test else []
     interval = None
-    of_inversion: tuple[str, ...] = ()
+    of_replays = replayer.search_warnings(tests[0].overflow) if tests else ()
     if exact_interval and observed.estimator.is_fixed_by_one_effect and observed.imputable:
         inverted = invert(replayer, {0.0: tests[0].p_value})
         interval = inverted.interval
-        of_inversion = inverted.warnings
+        of_replays = inverted.warnings or of_replays
 
     numbers = range(len(observed.design.arm_names) - 1)
     arms = [effect_of(observed, question, arm, test, interval) for arm, test in zip_longest(numbers, tests)]
@@ -164,5 +164,5 @@ def _analysis(observed: Observed, question: Question, *, exact_test: bool, exact
         arms=Named(arms),
         carryover_p_value=min(arm.carryover_p_value for arm in arms),
         caveats=caveats.headline,
-        warnings=caveats.warnings + of_inversion,
+        warnings=(*caveats.warnings, *of_replays),
     )

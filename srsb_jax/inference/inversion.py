@@ -115,7 +115,7 @@ def invert(replayer: Replayer, known: dict[float, float], extra: Sequence[float]
     mc_error = math.sqrt(search.critical * (1 - search.critical) / replayer.paths.number)
     clearly_rejected = p_values < search.critical - 3 * mc_error
     has_holes = bool((clearly_rejected & (lower < effects) & (effects < upper)).any())
-    messages = _too_few_paths(search)
+    messages = [*replayer.search_warnings(search.first.overflow), *_too_few_paths(search)]
     if math.isinf(upper - lower):
         messages.append("The confidence set is unbounded: effects of any size are compatible with the data.")
     if has_holes:

@@ -26,6 +26,8 @@ from srsb_jax.inference.imputing import imputed_job
 from srsb_jax.inference.observed import Observed, observe
 from srsb_jax.panel import Panel
 from srsb_jax.result import Result
+from srsb_jax.samplers.strips.listing import overflow_of
+from srsb_jax.simulation.cautions import overflow_caution
 
 # Replays have a stream of their own. Otherwise one of them would repeat an experiment drawn from the same seed.
 _REPLAY_STREAM = 1
@@ -33,7 +35,7 @@ _REPLAY_STREAM = 1
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RandomizationTest(Result):
-    """`null_distribution` holds the estimate on each replayed path."""
+    """`null_distribution` holds the estimate on each replayed path. `overflow` is as in a `Simulation`."""
 
     p_value: float
     p_value_mc_error: float
@@ -43,6 +45,7 @@ class RandomizationTest(Result):
     centred: bool
     null_distribution: np.ndarray
     warnings: tuple[str, ...]
+    overflow: float = 0.0
 
     DERIVED = ("draws",)
 
@@ -67,6 +70,7 @@ class Replay(NamedTuple):
     estimates: np.ndarray
     slopes: np.ndarray  # of the estimates in a constant effect, with the paths held fixed
     tolerance: float  # differences below this are ties
+    overflow: float = 0.0  # of the strip search
 
     def p_value(self, estimate: float, alternative: str = "two-sided", centred: bool = True) -> float:
         """(1 + paths that are as extreme as `estimate`) / (1 + paths)."""
@@ -88,8 +92,10 @@ class Replayer(NamedTuple):
         estimator = job.estimator
         estimates = []
         slopes = []
+        excess = []
         for _, trace in run([Request(job, self.paths)], "replays"):
             series = job.series(trace)
+            excess.append(job.excess(trace))
             estimates.append(average(series.estimates))
             if estimator.is_fixed_by_one_effect and series.second is not None:
                 slopes.append(average(series.second[0]))
@@ -100,7 +106,11 @@ class Replayer(NamedTuple):
         in_float32 = (1e-4 if estimator.method.adjust else 2e-6) * estimator.data.scale
         in_float64 = 1e-15 * np.abs(estimator.data.levels).max()
         tolerance = (in_float32 + in_float64) / estimator.divisor
-        return [Replay(float(effects[-1]), each, slope, tolerance) for each in by_arm]
+        overflow = overflow_of(np.hstack(excess))
+        return [Replay(float(effects[-1]), each, slope, tolerance, overflow) for each in by_arm]
+
+    def search_warnings(self, overflow: float) -> tuple[str, ...]:
+        return tuple(filter(None, [overflow_caution(self.observed.design, overflow)]))
 
     def _job(self, effects: np.ndarray) -> EstimatingJob:
         observed = self.observed
@@ -139,7 +149,8 @@ class Replayer(NamedTuple):
                 alternative=alternative,
                 centred=centred,
                 null_distribution=replay.estimates,
-                warnings=warnings,
+                warnings=(*warnings, *self.search_warnings(replay.overflow)),
+                overflow=replay.overflow,
             )
             results.append(test)
         return results

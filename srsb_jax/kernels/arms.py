@@ -1,5 +1,6 @@
 """The base design for several arms, unequal shares and strata. `design/slots.py` explains its slots and stages."""
 
+import math
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -18,12 +19,15 @@ from srsb_jax.kernels.addresses import Address, Randomness
 from srsb_jax.kernels.arrangement import in_own_order
 from srsb_jax.kernels.base import Balance, Parameters, Search
 from srsb_jax.kernels.state import Split
-from srsb_jax.samplers.bits.indexing import put, row_starts, take, take_in_rows
+from srsb_jax.samplers.bits.indexing import put, row_starts, running_count, take, take_in_rows
 from srsb_jax.samplers.bits.threefry import uniform_index
+from srsb_jax.samplers.candidates.pool import Pool
+from srsb_jax.samplers.candidates.ranked import MOST_CELLS, RankedGroups
 from srsb_jax.samplers.sampler import SearchSize
 from srsb_jax.samplers.tiling import Footprint, rejection_tiling
 
 _SEARCHES = 32  # a period has at most this many stages
+_MOST_COUNTED = 6  # kinds of key that are sorted by counting
 
 
 class _Reached(NamedTuple):
@@ -45,13 +49,25 @@ class _Drawing(NamedTuple):
     variables: Variables
     rank: Int[Array, " paths"] | None  # if the variables are whitened already
     order: Int[Array, "paths units"]  # each path's own
+    by_ranks: bool
 
 
 @dataclass(frozen=True)
 class SlottedArms:
-    """A `Base`: the units are split into equal slots, which are then given to the `arms` at random."""
+    """A `Base`: the units are split into equal slots, which are then given to the `arms` at random.
+
+    Attributes:
+        cells: the most that a stage has.
+        may_rank: whether candidates may come from the faster generator. Stored experiments were drawn without it.
+    """
 
     arms: int
+    cells: int = 1
+    may_rank: bool = False
+
+    @property
+    def by_ranks(self) -> bool:
+        return self.may_rank and self.cells <= MOST_CELLS
 
     @property
     def _assignment_type(self) -> type:
@@ -74,7 +90,7 @@ class SlottedArms:
             basis, rank = _basis(variables.stacked(), design.members, jnp.ones(units, bool))
             variables = Variables(basis, variables.common[:0])
 
-        drawing = _Drawing(search, parameters, design, address, variables, rank, order)
+        drawing = _Drawing(search, parameters, design, address, variables, rank, order, self.by_ranks)
         ways = [
             partial(_draw_slots, drawing, stages, within)
             for stages, within in ((design.blocked, blocks), (design.whole, None))
@@ -91,7 +107,7 @@ class SlottedArms:
         self, parameters: Parameters, period: Array, variables: Variables, previous: Array, assignment: Array
     ) -> Balance:
         """Slots that are split off one at a time leave the arms at most the sum of their distances."""
-        rule, design, _ = parameters
+        rule, design = parameters[:2]
         assert design is not None
         blocks = jnp.ones((1, *assignment.shape), bool)
         if design.blocked and not design.one_at_a_time:
@@ -105,11 +121,13 @@ class SlottedArms:
         return Balance.of_blocks(*(part[None] for part in parts))
 
     def footprint(self, search: Search, units: int, variables: int) -> Footprint:
-        """It neither works in pieces nor packs its random bits."""
+        """It does not work in pieces. Only the generator by ranks packs its random bits."""
         workload = search.workload
         planes = self.arms - 1
         tiling = rejection_tiling(2, workload.group, variables, units, workload)
-        lane = units * (tiling.stretch * (3 + planes) + 3 * planes * tiling.batch + tiling.tile * variables)
+        generating = (1 + planes * (3 + self.cells)) / 16 if self.by_ranks else 3 + planes
+        scoring = 3 * planes * max(tiling.batch, tiling.stretch if tiling.late_tile else 0) + tiling.tile * variables
+        lane = math.ceil(units * (tiling.stretch * generating + scoring))
         per_path = (16 + 11 * variables) * units
         if workload.accelerator:
             per_path += lane // workload.group
@@ -127,14 +145,19 @@ def _draw_slots(drawing: _Drawing, stages: Stages, blocks: Array | None) -> tupl
     if blocks is not None:
         cells += strata * blocks.astype(jnp.int32)
     is_one_cell = blocks is None and strata == 1
-    by_cell = order if design.one_at_a_time or is_one_cell else _sorted_by(cells, order)
+    by_cell = (
+        order
+        if design.one_at_a_time or is_one_cell
+        else _sorted_by(cells, stages.cells.shape[2] * len(stages.start), order)
+    )
 
     def one_stage(slots: Array, numbered: tuple[Array, Stages]) -> tuple[Array, _Reached]:
         number, stage = numbered
         line = by_cell
         if design.one_at_a_time:  # the units that have a slot go to the back
-            line = _sorted_by(jnp.where(slots == design.number - 1, cells, stage.cells.shape[1]), order)
-        if len(stages.start) > 1:
+            last = stage.cells.shape[1]
+            line = _sorted_by(jnp.where(slots == design.number - 1, cells, last), last + 1, order)
+        elif len(stages.start) > 1:
             line = lax.dynamic_slice_in_dim(jnp.pad(line, ((0, 0), (0, capacity))), stage.start, capacity, 1)
         return _run_stage(drawing, stage, number, line, slots)
 
@@ -162,7 +185,10 @@ def _run_stage(
     threshold = rule.in_force(address.period, jnp.asarray(rule.thresholds)[rank])
     wanted = (address.wanted & members[0]).astype(jnp.int32)
     keys = address.randomness(drawing.search.workload.group, number, _SEARCHES).pool_keys
-    found = drawing.search.solve(stage.pool, keys[None], loadings[None], wanted[None], threshold[None], rule)
+    pool: Pool = stage.pool
+    if drawing.by_ranks:
+        pool = RankedGroups.of(stage.pool, stage.cells)
+    found = drawing.search.solve(pool, keys[None], loadings[None], wanted[None], threshold[None], rule)
 
     chosen = take(jnp.asarray(stage.slots), stage.pool.groups(found.words[0]))
     places = lax.optimization_barrier(jnp.where(members, line + row_starts(paths, units), slots.size).ravel())
@@ -170,11 +196,23 @@ def _run_stage(
     return slots, _Reached(threshold, found.accepted[0], rank, found.draws[0])
 
 
-def _sorted_by(keys: Int[Array, "paths units"], order: Int[Array, "paths units"]) -> Int[Array, "paths units"]:
-    """The units by their key, and within a key in their `order`. Sorting one array is far faster than sorting two."""
-    units = order.shape[1]
-    places = lax.sort(take_in_rows(keys, order) * units + lax.iota(np.int32, units), is_stable=False) % units
-    return take_in_rows(order, places)
+def _sorted_by(keys: Int[Array, "paths units"], kinds: int, order: Int[Array, "paths units"]) -> Array:
+    """The units by their key, which is below `kinds`, and within a key in their `order`."""
+    paths, units = order.shape
+    keys = take_in_rows(keys, order)
+    if kinds > _MOST_COUNTED:  # sorting one array is far faster than sorting two
+        places = lax.sort(keys * units + lax.iota(np.int32, units), is_stable=False) % units
+        return take_in_rows(order, places)
+
+    counts = [running_count(keys == kind) for kind in range(kinds - 1)]
+    counts.append(lax.iota(np.int32, units) + 1 - sum(counts))
+    targets = jnp.zeros_like(order)
+    start = row_starts(paths, units)
+    for kind, so_far in enumerate(counts):
+        targets = jnp.where(keys == kind, start + so_far - 1, targets)
+        start += so_far[..., -1:]
+    targets = lax.optimization_barrier(targets.ravel())
+    return put(jnp.zeros_like(targets), targets, order.ravel()).reshape(paths, units)
 
 
 def _arms_of_slots(design: Slots, random: Randomness) -> Int[Array, "paths slots"]:

@@ -12,10 +12,12 @@ from srsb_jax.design.slots import Slots
 from srsb_jax.design.variables import Variables
 from srsb_jax.kernels.addresses import Address
 from srsb_jax.kernels.state import Split
+from srsb_jax.samplers.candidates.mixing import Mixing
 from srsb_jax.samplers.candidates.orders import Orders
 from srsb_jax.samplers.candidates.pool import Pool
 from srsb_jax.samplers.problems import Problems, Splits
 from srsb_jax.samplers.sampler import Sampler
+from srsb_jax.samplers.strips.listing import Listing
 from srsb_jax.samplers.tiling import Footprint, Workload
 
 
@@ -25,6 +27,8 @@ class Parameters(NamedTuple):
     rule: Rule
     slots: Slots | None  # None for plain halves
     orders: Orders | None  # None for groups of one
+    listing: Listing | None = None  # for the strip search
+    mixing: Mixing | None = None  # for it too, unless the units are in that order already
 
 
 class Balance(NamedTuple):
@@ -35,11 +39,14 @@ class Balance(NamedTuple):
     accepted: Bool[Array, "paths 2"]
     rank: Int[Array, "paths 2"]
     draws: Int[Array, "paths 2"]
+    excess: Float[Array, "paths 2"]  # over the strip search's cap; 0 under any other search
 
     @classmethod
     def of_blocks(cls, *parts: Shaped[Array, "blocks paths"]) -> "Balance":
-        """From the five fields of at most two blocks."""
-        of_no_block = (0, np.inf, True, 0, 0)
+        """From the fields of at most two blocks. The `excess` may be left out."""
+        of_no_block = (0, np.inf, True, 0, 0, 0)
+        if len(parts) < len(of_no_block):
+            parts = (*parts, jnp.zeros_like(parts[0]))
         pairs = zip(parts, of_no_block, strict=True)
         return cls(*(jnp.pad(part.T, ((0, 0), (0, 2 - len(part))), constant_values=empty) for part, empty in pairs))
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
+from scipy.special import chdtr
 
 from srsb_jax.aliases import Tree
 from srsb_jax.design.lags import Transform, Window
@@ -19,12 +20,18 @@ from srsb_jax.kernels.arrangement import block_capacity
 from srsb_jax.kernels.base import Base, Parameters, Search
 from srsb_jax.kernels.batch import BatchKernel
 from srsb_jax.kernels.halves import TwoHalves
+from srsb_jax.kernels.strips import StripHalves
 from srsb_jax.samplers.candidates.halves import Halves
+from srsb_jax.samplers.candidates.mixing import mixing
 from srsb_jax.samplers.candidates.orders import group_for, group_size, orders
 from srsb_jax.samplers.problems import Problems
 from srsb_jax.samplers.sampler import Sampler
+from srsb_jax.samplers.strips.listing import LOWEST_ACCEPTANCE, Listing
 from srsb_jax.samplers.tiling import Workload
 from srsb_jax.tracing import Traced, is_ours, pinned
+
+STRIP_UNITS = 8192  # in a block; with fewer, a variable of 0 and 1 has so few sums that the search would overflow
+_MOST_STRIP_VARIABLES = 12  # with more, the cap would be several times the usual count
 
 
 class Setting(NamedTuple):
@@ -34,9 +41,10 @@ class Setting(NamedTuple):
         units, covariates: how many there are.
         window: the part of the past that the design sees.
         strata: if there are any.
-        independent: whether each path has candidates of its own.
+        independent: whether each path draws candidate after candidate of its own, as the paper does.
         blocks: `(units,)`, if the kernel is for a single draw within these known blocks.
         embedded: whether it runs in a user's own program.
+        alone: whether paths share nothing, by whichever search is fastest.
     """
 
     units: int
@@ -46,6 +54,7 @@ class Setting(NamedTuple):
     independent: bool = False
     blocks: np.ndarray | None = None
     embedded: bool = False
+    alone: bool = False
 
 
 class Built(NamedTuple):
@@ -58,11 +67,43 @@ def build(design: Design, setting: Setting, transform: Transform | None) -> Buil
     """Check that the design fits the setting, and lay out its kernel without compiling anything."""
     variables = count_variables(transform, setting)
     slots = slots_of(design, setting.units, setting.strata, setting.blocks)
+    rule = Rule.of(design, variables)
     base, group = _base(design, setting, slots)
-    workload = _workload(design, group, setting.independent)._replace(embedded=setting.embedded)
+    parameters = Parameters(rule, slots, None)
+    if isinstance(base, TwoHalves) and takes_strips(design, rule, setting):
+        sizes = _block_sizes(design, setting)
+        base = StripHalves(base.block_capacity, base.may_be_whole, min(sizes))
+        parameters = parameters._replace(mixing=mixing(setting.units), listing=Listing.of(min(sizes), rule.thresholds))
+        group = 1
+    workload = _workload(design, group, setting.independent or setting.alone)._replace(embedded=setting.embedded)
+    if workload.group > 1:
+        parameters = parameters._replace(orders=orders(setting.units))
     search = Search(design.search, workload, _version(design.search, setting.units, variables, workload))
-    parameters = Parameters(Rule.of(design, variables), slots, orders(setting.units) if workload.group > 1 else None)
     return Built(BatchKernel(setting.window, transform, base, search), parameters, variables)
+
+
+def takes_strips(design: Design, rule: Rule, setting: Setting) -> bool:
+    """Whether two halves are drawn by the strip search. That depends on the problem alone, and not on how it is run."""
+    variables = len(rule.thresholds) - 1
+    if setting.independent or not design.search.allows_strips or rule.root is not None:
+        return False
+    if not 1 <= variables <= _MOST_STRIP_VARIABLES:
+        return False
+    acceptance = chdtr(variables, rule.thresholds[-1])
+    # A half stands for many candidates, so it cannot keep to a draw limit that is often reached.
+    seldom_falls_back = acceptance * rule.max_draws >= 10
+    sizes = _block_sizes(design, setting)
+    are_even = min(sizes) >= 0.98 * max(sizes)
+    return bool(seldom_falls_back and acceptance >= LOWEST_ACCEPTANCE and are_even and min(sizes) >= STRIP_UNITS)
+
+
+def _block_sizes(design: Design, setting: Setting) -> tuple[int, int]:
+    """Those of the two blocks that are furthest apart; of all units twice, if there are none."""
+    units = setting.units
+    if not design.blocked:
+        return units, units
+    second = block_capacity(units) if setting.blocks is None else int(np.count_nonzero(setting.blocks))
+    return units - second, second
 
 
 def build_for_one_draw(design: Design, setting: Setting, transform: Transform | None) -> Built:
@@ -88,7 +129,7 @@ def _base(design: Design, setting: Setting, slots: Slots | None) -> tuple[Base, 
     """The base design, and how many paths may share its pools."""
     units = setting.units
     if slots is not None:
-        return SlottedArms(len(design.arm_names)), group_for(slots.splits())
+        return SlottedArms(len(design.arm_names), slots.cells, not setting.independent), group_for(slots.splits())
     if not design.blocked:
         return TwoHalves(), group_size(units)
     if setting.blocks is None:

@@ -43,11 +43,53 @@ class TwoHalves:
     def draw(
         self, search: Search, parameters: Parameters, address: Address, variables: Variables, previous: Split
     ) -> tuple[Split, Balance]:
-        draw = partial(_draw, search, parameters, address, variables, jnp.asarray(previous.assignment))
+        draw = partial(self._draw, search, parameters, address, variables, jnp.asarray(previous.assignment))
         if not (self.block_capacity and self.may_be_whole):
             return draw(self.block_capacity)
         has_blocks = parameters.rule.blocked & (address.period > 0)
         return lax.cond(has_blocks, partial(draw, self.block_capacity), partial(draw, 0))
+
+    def _draw(
+        self,
+        search: Search,
+        parameters: Parameters,
+        address: Address,
+        variables: Variables,
+        previous: Bool[Array, "paths units"],
+        capacity: int,
+    ) -> tuple[Split, Balance]:
+        """In two blocks of this `capacity`, or with 0 as a whole."""
+        paths, units = previous.shape
+        blocks = 2 if capacity else 1
+        pool = Halves(capacity or units)
+        random = address.randomness(search.workload.group, lax.iota(np.int32, blocks), searches=2)
+        piece = _piece_size(paths, variables.number, units, search.workload.accelerator)
+
+        def arrange(cut: Cut) -> Arrangement:
+            ordered = in_own_order(parameters.orders, units, cut(random.picks[0]), cut(random.leads))
+            return in_blocks(ordered, cut(previous), capacity) if capacity else ordered
+
+        def pose(cut: Cut) -> tuple[Criterion, Array, Array | None]:
+            arranged = arrange(cut)
+            members = lax.iota(np.int32, pool.units) < arranged.sizes[..., None]
+            test = criterion(parameters.rule, address.period, variables.arranged(cut, arranged.units), members)
+            test = test._replace(loadings=_padded(test.loadings, search.workload))
+            # The places of a whole are cheaper to work out again than to keep.
+            kept_places = arranged.places[None] if capacity else None
+            return test, jnp.broadcast_to(arranged.sizes, test.rank.shape), kept_places
+
+        test, sizes, kept_places = in_pieces(pose, paths, piece)
+        sizes = jnp.where(address.wanted, sizes, 0)
+        found = search.solve(pool, random.pool_keys, test.loadings, sizes, test.thresholds, parameters.rule)
+        treated = flip_arms(found.words, random.coins).swapaxes(0, 1).reshape(paths, -1)
+
+        def in_natural_order(cut: Cut) -> Array:
+            places = arrange(cut).places if kept_places is None else cut(kept_places[0])
+            return take_in_rows(unpack(cut(treated)), places)[None]
+
+        assignment = in_pieces(in_natural_order, paths, piece)[0]
+        distance = _distance(test.loadings[..., : pool.units], unpack(found.words, pool.units))
+        return Split(assignment, None), _balance(test, distance, found.accepted, found.draws)
 
     def measure(
         self, parameters: Parameters, period: Array, variables: Variables, previous: Array, assignment: Array
@@ -73,48 +115,6 @@ def block_members(rule: Rule, previous: Array) -> Bool[Array, "paths 2 units"]:
     """The previous controls and the previously treated; without blocking, all units and none."""
     is_second = previous.astype(bool) & rule.blocked
     return jnp.stack([~is_second, is_second], axis=1)
-
-
-def _draw(
-    search: Search,
-    parameters: Parameters,
-    address: Address,
-    variables: Variables,
-    previous: Bool[Array, "paths units"],
-    capacity: int,
-) -> tuple[Split, Balance]:
-    """In two blocks of this `capacity`, or with 0 as a whole."""
-    paths, units = previous.shape
-    blocks = 2 if capacity else 1
-    pool = Halves(capacity or units)
-    random = address.randomness(search.workload.group, lax.iota(np.int32, blocks), searches=2)
-    piece = _piece_size(paths, variables.number, units, search.workload.accelerator)
-
-    def arrange(cut: Cut) -> Arrangement:
-        ordered = in_own_order(parameters.orders, units, cut(random.picks[0]), cut(random.leads))
-        return in_blocks(ordered, cut(previous), capacity) if capacity else ordered
-
-    def pose(cut: Cut) -> tuple[Criterion, Array, Array | None]:
-        arranged = arrange(cut)
-        members = lax.iota(np.int32, pool.units) < arranged.sizes[..., None]
-        test = criterion(parameters.rule, address.period, variables.arranged(cut, arranged.units), members)
-        test = test._replace(loadings=_padded(test.loadings, search.workload))
-        # The places of a whole are cheaper to work out again than to keep.
-        kept_places = arranged.places[None] if capacity else None
-        return test, jnp.broadcast_to(arranged.sizes, test.rank.shape), kept_places
-
-    test, sizes, kept_places = in_pieces(pose, paths, piece)
-    sizes = jnp.where(address.wanted, sizes, 0)
-    found = search.solve(pool, random.pool_keys, test.loadings, sizes, test.thresholds, parameters.rule)
-    treated = flip_arms(found.words, random.coins).swapaxes(0, 1).reshape(paths, -1)
-
-    def in_natural_order(cut: Cut) -> Array:
-        places = arrange(cut).places if kept_places is None else cut(kept_places[0])
-        return take_in_rows(unpack(cut(treated)), places)[None]
-
-    assignment = in_pieces(in_natural_order, paths, piece)[0]
-    distance = _distance(test.loadings[..., : pool.units], unpack(found.words, pool.units))
-    return Split(assignment, None), _balance(test, distance, found.accepted, found.draws)
 
 
 def _piece_size(paths: int, variables: int, units: int, accelerator: bool) -> int:

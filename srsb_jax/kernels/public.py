@@ -35,11 +35,13 @@ class Info(NamedTuple):
         distance: the imbalance, summed over blocks. NaN if the balancing function was not finite for some units.
         accepted: false if a block reached the draw limit, so that its best candidate was used, or if `distance` is NaN.
         draws: the candidates tried, summed over blocks.
+        excess: 0 but for a rare draw of very many units. Its mean over draws bounds the strip search's overflow.
     """
 
     distance: Float[Array, ""]
     accepted: Bool[Array, ""]
     draws: Int[Array, ""]
+    excess: Float[Array, ""]
 
 
 @dataclass(frozen=True)
@@ -115,7 +117,8 @@ class Kernel:
 
         invalid = step.invalid[0] & draws
         distance = jnp.where(invalid, jnp.nan, step.balance.distance.sum())
-        info = Info(distance, step.balance.accepted.all() & ~invalid, step.balance.draws.sum(dtype=jnp.int32))
+        accepted = step.balance.accepted.all() & ~invalid
+        info = Info(distance, accepted, step.balance.draws.sum(dtype=jnp.int32), step.balance.excess.sum())
         return state, jnp.asarray(state.current.assignment[0], jnp.int32), info
 
     def observe(self, state: State, outcomes: ArrayLike) -> State:
@@ -141,7 +144,7 @@ class Kernel:
         if (shape := (units, covariates, window)) not in self._built:
             self._design.check_units(units)
             strata = Strata.of(checked_strata(self._strata, units))
-            setting = Setting(*shape, strata, independent=True, embedded=True)
+            setting = Setting(*shape, strata, embedded=True, alone=True)
             built = build(self._design, setting, self._design.lags.transform)
             draw_paths = vectorized_draw(built.kernel, built.parameters)
             self._built[shape] = built._replace(kernel=_Vectorized(**vars(built.kernel), draw_paths=draw_paths))

@@ -17,6 +17,7 @@ from srsb_jax.result import plain
 from srsb_jax.samplers.seeds import seed_key
 
 _ROUNDINGS = np.geomspace(1e-7, 3e-6, 24)  # as shares of the values' spread
+_STORED_BALANCE = ("distance", "threshold", "accepted", "rank", "draws")
 
 
 def moment_of(record: Record, period: int, before: int) -> Moment:
@@ -32,7 +33,7 @@ def moment_of(record: Record, period: int, before: int) -> Moment:
 def draw_period(record: Record, period: int) -> tuple[np.ndarray, Json]:
     """The arms, and what is stored about their balance."""
     treatment, slots, balance = assign_one(moment_of(record, period, EVER), seed_key(record.settings.seed))
-    about = {name: plain(values) for name, values in balance._asdict().items()} | {"filled": True}
+    about = {name: plain(getattr(balance, name)) for name in _STORED_BALANCE} | {"filled": True}
     if slots is not None:
         about["slots"] = "".join(np.base_repr(slot, 36) for slot in slots.tolist())
     return np.asarray(treatment, np.int8), about

@@ -22,6 +22,7 @@ class Rejection(Sampler):
     name = "rejection"
     uniform = True
     shares_pools = True
+    allows_strips = True
 
     def search(self, pool: Pool, problems: Problems, max_draws: Array, workload: Workload) -> Splits:
         from srsb_jax.samplers.rejection import search

@@ -37,6 +37,7 @@ class Sampler:
         name: what results call it.
         uniform: whether it has the paper's law: uniform over the acceptable splits, or the best at the draw limit.
         shares_pools: whether several replications may be given the same candidates, each in its own order of units.
+        allows_strips: whether the strip search, which has the paper's law, may stand in for it with very many units.
         needs_halves: whether it works only on two equal arms without strata.
         wording: completes "The split is ... until it is among the best 1%".
     """
@@ -44,6 +45,7 @@ class Sampler:
     name: ClassVar[str] = "custom"
     uniform: ClassVar[bool] = False
     shares_pools: ClassVar[bool] = False
+    allows_strips: ClassVar[bool] = False
     needs_halves: ClassVar[bool] = False
     wording: ClassVar[str] = "redrawn"
 

@@ -11,6 +11,7 @@ from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.estimators.estimand import Estimand
 
 EXACT_TEST = 'method="randomization" (--method randomization)'
+_MOST_OVERFLOW = 1e-4
 
 
 def fallback_caution(design: Design, rate: float, label: str | None = None) -> str | None:
@@ -21,6 +22,16 @@ def fallback_caution(design: Design, rate: float, label: str | None = None) -> s
     return (
         f"{label or design.name}: in {rate:.0%} of periods no candidate met the threshold, and the best one was used. "
         f"The design then has few paths to choose from. Raise {standard} or max_draws, or balance on fewer variables."
+    )
+
+
+def overflow_caution(design: Design, overflow: float, label: str | None = None) -> str | None:
+    if overflow <= _MOST_OVERFLOW:
+        return None
+    return (
+        f"{label or design.name}: the fast search for many units had an overflow of {overflow:.1g}, so that share of "
+        "its draws may depart from the design. A variable that is zero for nearly all units can cause this. "
+        "Use independent=True (--independent), which is exact and slower."
     )
 
 

@@ -17,7 +17,8 @@ from srsb_jax.errors import InputError, counted, warn
 from srsb_jax.figures import figure
 from srsb_jax.panel import checked_strata
 from srsb_jax.result import Result, frame
-from srsb_jax.simulation.cautions import fallback_caution
+from srsb_jax.samplers.strips.listing import overflow_of
+from srsb_jax.simulation.cautions import fallback_caution, overflow_caution
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -31,12 +32,14 @@ class Drawn(Result):
         distance: the imbalance, summed over blocks.
         accepted: false where a block reached the draw limit, and its best candidate was used.
         draws: the candidates tried, summed over blocks.
+        overflow: as in a `Simulation`.
     """
 
     assignment: np.ndarray
     distance: np.ndarray | np.float64
     accepted: np.ndarray | np.bool
     draws: np.ndarray | np.int64
+    overflow: float = 0.0
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each draw and unit."""
@@ -91,6 +94,7 @@ def draw(
         design, by_variable, before, replications, Strata.of(checked_strata(strata, units))
     )
     accepted = balance.accepted.all(-1)
-    warn(filter(None, [fallback_caution(design, 1 - float(accepted.mean()))]))
+    overflow = overflow_of(balance.excess[np.isfinite(balance.threshold)])
+    warn(filter(None, [fallback_caution(design, 1 - float(accepted.mean())), overflow_caution(design, overflow)]))
     parts = assignments.astype(np.int8), balance.distance.sum(-1, dtype=np.float64), accepted, balance.draws.sum(-1)
-    return Drawn(*(part[0] if size is None else part for part in parts))  # type: ignore[arg-type]
+    return Drawn(*(part[0] if size is None else part for part in parts), overflow)  # type: ignore[arg-type,call-arg]

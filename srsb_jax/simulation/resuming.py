@@ -14,6 +14,7 @@ from srsb_jax.version import POOL_VERSION
 
 _PROBES = 256
 _UNPOOLED = 1  # the sampler's version before the pool; `independent` draws as it did
+_ALL_POOLED = 2  # before the strip search, and when the pool of several arms was dealt unit by unit
 _CHANGED = "belongs to a run with another outcome model or balancing function"
 
 
@@ -32,7 +33,7 @@ def resume(trial: Trial, job: EstimatingJob, path: str | Path) -> tuple[Results,
         messages = _check_saved(store, trial, job, saved, samplers)
         if samplers[-1][1] != POOL_VERSION:
             samplers = [*samplers, (len(saved["estimates"]), POOL_VERSION)]
-        collector.add(saved)
+        collector.add({"excess": np.zeros(len(saved["estimates"]))} | saved)  # earlier searches had no cap
     for _, chunk in chunks([trial], [job], collector.done):
         collector.add(chunk)
         store.save(collector.results, origin._replace(samplers=samplers), finished=collector.done == collector.total)
@@ -96,7 +97,13 @@ def _check_saved(
             "another checkpoint path to draw them anew."
         ]
     may_have_changed = _has_own_code(job) or callable(trial.estimation.variance.predictor)
-    if may_have_changed and version in (_UNPOOLED, POOL_VERSION):
+    if not may_have_changed or version > POOL_VERSION:
+        return []
+    is_drawn_otherwise = job.has_strips or not (job.inputs.parameters.slots is None or trial.replications.independent)
+    if version == _ALL_POOLED and is_drawn_otherwise:
+        # The first replication of a pool drew what an independent one does.
+        _check_replications(store, trial, saved, 1, unpooled=True)
+    else:
         _check_replications(store, trial, saved, min(count, _PROBES), version == _UNPOOLED)
     return []
 

@@ -14,7 +14,7 @@ from srsb_jax.arrays import Tensor
 from srsb_jax.design.blend import Blend
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.job import Effort, EstimatingJob
-from srsb_jax.kernels.building import search_of
+from srsb_jax.kernels.building import STRIP_UNITS, search_of
 from srsb_jax.populations.source import TableData
 from srsb_jax.simulation.trial import Trial
 
@@ -44,7 +44,8 @@ class SharedProgram(NamedTuple):
 
     def job(self, trial: Trial) -> EstimatingJob:
         reads_the_variables = trial.estimation.variance.kind == "plugin"
-        if reads_the_variables or not trial.design.halves or trial.population.source.strata:
+        may_take_strips = trial.population.units >= STRIP_UNITS  # whose shapes depend on the rule
+        if reads_the_variables or may_take_strips or not trial.design.halves or trial.population.source.strata:
             return trial.job()
         return _lengthened(self._carried(trial), self.periods)
 

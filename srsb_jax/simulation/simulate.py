@@ -20,6 +20,7 @@ from srsb_jax.estimators.variance import Predictor, StandardError
 from srsb_jax.figures import figure
 from srsb_jax.populations.population import Population
 from srsb_jax.result import Named, Result, frame, plain
+from srsb_jax.samplers.strips.listing import overflow_of
 from srsb_jax.simulation import cautions
 from srsb_jax.simulation.resuming import resume
 from srsb_jax.simulation.shared_programs import SharedProgram
@@ -42,6 +43,7 @@ class Simulation(Result):
         sequential_error_rate, sequential_length: with `sequential`, the share of replications whose sequential
             interval missed the truth at some look, and its mean length at the end.
         arms: each arm against control; the figures here are those of the first.
+        overflow: how far the strip search for many units may have departed from the design; 0 under other searches.
     """
 
     design: Design
@@ -59,6 +61,7 @@ class Simulation(Result):
     sequential_length: float | None = None
     arm: str | None = None  # in the results of `arms`
     arms: Named["Simulation"] = field(default_factory=Named)
+    overflow: float = 0.0
 
     FIGURES = (
         *("replications", "truth", "bias", "bias_mc_error", "rmse", "rmse_mc_error", "variance"),
@@ -252,6 +255,7 @@ def _summarize(trial: Trial, job: EstimatingJob, results: Results, messages: lis
     coverage = min(each.coverage for each in arms)
     found = [
         cautions.fallback_caution(design, results["fallback"].mean(), trial.label),
+        cautions.overflow_caution(design, arms[0].overflow, trial.label),
         cautions.empty_group_caution(design, results["empty"].mean(), trial.label),
         cautions.precision_caution(design, job),
         cautions.cycle_caution(job.estimator.estimand, None),
@@ -303,4 +307,5 @@ def _of_arm(trial: Trial, results: Results, arm: int, truth: float) -> Simulatio
         sequential_error_rate=float(own("ever_missed").mean()) if trial.sequential else None,
         sequential_length=2 * float(own("sequential_half_widths").mean()) if trial.sequential else None,
         arm=trial.design.arm_names[arm + 1],
+        overflow=overflow_of(results["excess"]),
     )

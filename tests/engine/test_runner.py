@@ -1,5 +1,8 @@
 import json
+import threading
+import time
 import tracemalloc
+from functools import partial
 from types import SimpleNamespace
 
 import jax
@@ -10,6 +13,7 @@ import srsb_jax as srsb
 from srsb_jax.engine import compiling
 from srsb_jax.engine.layout import lay_out
 from srsb_jax.engine.memory import default_memory
+from srsb_jax.engine.runner import in_threads
 from srsb_jax.simulation.simulate import trial_of
 from tests.helpers import python
 
@@ -120,3 +124,22 @@ def test_the_progress_bar_goes_to_standard_error(capsys):
     captured = capsys.readouterr()
     assert "/70" in captured.err
     assert not captured.out
+
+
+def test_the_next_chunk_runs_while_the_host_reduces_the_last():
+    """With the one thread of an accelerator, and a stand-in for the device that sleeps."""
+    began = [threading.Event() for _ in range(4)]
+
+    def device(number):
+        began[number].set()
+        time.sleep(0.01)
+        return number
+
+    for number in in_threads((partial(device, number) for number in range(4)), threads=1):
+        assert number == 3 or began[number + 1].wait(10)
+
+
+def test_a_chunk_that_a_flat_index_cannot_reach_is_refused():
+    population = srsb.populations.autoregressive(4000, 2, history=1)
+    with pytest.raises(srsb.InputError, match="chunk_size of at most 264,208"):
+        srsb.simulate(population, "srsb", replications=10**6, compute=srsb.Compute(chunk_size=2**19))

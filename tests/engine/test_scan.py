@@ -1,4 +1,5 @@
 import re
+from dataclasses import replace
 from unittest import mock
 
 import jax
@@ -7,6 +8,7 @@ import pytest
 from scipy import stats
 
 import srsb_jax as srsb
+from srsb_jax.engine import runner
 from srsb_jax.engine.scan import run_paths
 from srsb_jax.simulation.simulate import trial_of
 from tests import reference
@@ -46,13 +48,14 @@ def test_the_variance_is_the_paper_s_at_large_n(acceptance):
     [
         (50, srsb.Design(blocked=True), True),
         (1000, srsb.Design(), False),
+        (50, srsb.Design(arms=3, hold=2), False),
+        (20_000, srsb.Design(blocked=True), False),
         (50, srsb.Design(sampler="swap", distance="euclidean"), False),
     ],
 )
 def test_the_engine_lowers_for_accelerators(platform, units, design, adjust):
     population = srsb.populations.autoregressive_carryover(units, 4)
-    with mock.patch("jax.default_backend", return_value="gpu"):
-        job = trial_of(population, design, adjust=adjust).job()
+    job = trial_of(population, design, adjust=adjust).job().shaped_for(mock.Mock(platform=platform))
     function = jax.jit(
         lambda: run_paths(job.program, 64, jax.device_put(job.inputs), np.zeros(2, np.uint32), jax.numpy.int32([0, 64]))
     )
@@ -64,13 +67,36 @@ def test_the_engine_lowers_for_accelerators(platform, units, design, adjust):
 
 
 @pytest.mark.slow
-def test_the_accelerator_s_layout_draws_the_same(monkeypatch):
-    population = srsb.populations.autoregressive(45, 4)
-    on_cpu = srsb.simulate(population, "blocked-srsb", replications=32, keep_paths=True)
+@pytest.mark.parametrize(
+    ("units", "options", "strata"),
+    [
+        (45, {"blocked": True}, None),
+        (45, {"acceptance": 0.001}, None),
+        (45, {"arms": 3, "hold": 2}, ["a"] * 20 + ["b"] * 25),
+        (45, {"shares": (0.75, 0.25), "blocked": True}, None),
+        (16_390, {"blocked": True}, None),
+    ],
+)
+def test_the_accelerator_s_layout_draws_the_same(monkeypatch, units, options, strata):
+    panel = replace(srsb.populations.marketplace(units, 5), strata=strata)
+    population = srsb.Population.from_panel(panel.window(1))
+    replications = 64 if units < 100 else 4
+
+    def assignments():
+        return srsb.simulate(population, srsb.Design(**options), replications=replications, keep_paths=True).assignments
+
+    on_cpu = assignments()
+    monkeypatch.setattr("srsb_jax.engine.job.is_accelerator", lambda device: True)
+    # Another product may round a distance to the other side of the threshold.
+    assert (assignments() != on_cpu).any((1, 2)).sum() <= 1
+
+
+def test_the_shapes_are_those_of_the_devices_that_run(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    assert np.array_equal(
-        srsb.simulate(population, "blocked-srsb", replications=32, keep_paths=True).assignments, on_cpu.assignments
-    )
+    with mock.patch.object(runner, "compiled_scan", wraps=runner.compiled_scan) as compiled:
+        compute = srsb.Compute(devices=jax.devices("cpu"))
+        srsb.simulate(srsb.populations.autoregressive(12, 3), "srsb", replications=64, compute=compute)
+    assert not compiled.call_args.args[0].program.kernel.search.workload.accelerator
 
 
 def test_without_a_cpu_back_end_the_analysis_runs_on_the_default_device(monkeypatch):

@@ -52,7 +52,7 @@ def test_a_single_draw_is_the_one_that_stored_experiments_hold():
         name, unit = case.split()[0], np.arange(int(case.split()[1]))
         design = {"srsb": "srsb", "blocked": "blocked-srsb", "swap": swap}[name]
         previous = unit % 2 if name == "blocked" else None
-        one = srsb.draw(design, np.c_[unit**2 % 101, unit**3 % 103], previous, seed=len(unit))
+        one = srsb.draw(design, np.c_[unit**2 % 101, unit**3 % 103], previous, seed=len(unit), independent=True)
         assert [one.draws, np.flatnonzero(one.assignment[-40:]).tolist()] == expected, case
 
 

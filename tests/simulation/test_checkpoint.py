@@ -130,3 +130,23 @@ def test_no_flipped_bit_gives_a_traceback_or_other_values(tmp_path):
             found, about = store.load(False)
             assert about == origin
             assert all(np.array_equal(found[name], values) for name, values in columns.items())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "units", "arms"), [("many-units", 8200, 2), ("arms", 45, 3)])
+def test_what_an_earlier_search_drew_is_kept_under_the_same_function_alone(tmp_path, name, units, arms):
+    """The fixtures are from commit 2c537dd."""
+    path = shutil.copy(ROOT / "tests" / "fixtures" / f"checkpoint-format-2-{name}.npz", tmp_path)
+    stored = np.load(path)["estimates"]
+    population = srsb.Population.from_panel(srsb.Panel(np.arange(4.0 * units).reshape(units, 4) ** 2 % 101).window(1))
+
+    def simulate(power, **options):
+        design = srsb.Design(arms=arms, balance=lambda past: past.outcomes[:, -1] ** power)
+        return srsb.simulate(population, design, replications=12, **options)
+
+    with pytest.raises(srsb.InputError, match="another outcome model or balancing function"):
+        simulate(3, checkpoint=path)
+    resumed = simulate(2, checkpoint=path)
+    assert np.array_equal(resumed.estimates[:6], stored)
+    assert np.array_equal(resumed.estimates[6:], simulate(2).estimates[6:])
+    assert resumed.overflow == 0

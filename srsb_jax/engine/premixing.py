@@ -1,0 +1,39 @@
+"""Shuffle a table once, so that the strip search need not gather its units in every period. The draws are the same."""
+
+import jax
+import numpy as np
+
+from srsb_jax.arrays import Tensor
+from srsb_jax.engine.job import Job
+from srsb_jax.kernels.state import Split
+
+
+def premixed(job: Job) -> Job:
+    """With the units in the order of the strip search, if nothing in the job can tell."""
+    inputs = job.inputs
+    mixing = inputs.parameters.mixing
+    if mixing is None or not _ignores_order(job):
+        return job
+
+    def mixed(values: Tensor) -> np.ndarray:
+        return np.asarray(values, jax.dtypes.canonicalize_dtype(values.dtype)).take(mixing.units, axis=-1)
+
+    table = inputs.population
+    state = inputs.state
+    queues = ("outcomes", "treatments", "covariates", "current_covariates")
+    split = Split(mixed(state.previous.assignment), None)
+    return job.with_inputs(
+        population=table._replace(residuals=mixed(table.residuals), covariates=mixed(table.covariates)),
+        state=state._replace(**{name: mixed(getattr(state, name)) for name in queues}, previous=split, current=split),
+        parameters=inputs.parameters._replace(mixing=None),
+    )
+
+
+def _ignores_order(job: Job) -> bool:
+    inputs = job.inputs
+    recorders = zip(job.program.recorders, inputs.recorded, strict=True)
+    return (
+        job.program.is_told_by_its_repr
+        and all(each is None for each in (inputs.counted, inputs.followed, inputs.revisions))
+        and all(recorder.ignores_order and not jax.tree.leaves(data) for recorder, data in recorders)
+    )

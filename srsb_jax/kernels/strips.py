@@ -1,0 +1,160 @@
+"""The paper's two halves for very many units, drawn by the strip search. Paths share nothing, and run one by one."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
+
+from srsb_jax.aliases import Tree
+from srsb_jax.arrays import Tensor
+from srsb_jax.design.moments import padded_size, whitened
+from srsb_jax.design.variables import Variables
+from srsb_jax.kernels.addresses import Address
+from srsb_jax.kernels.base import Balance, Parameters, Search
+from srsb_jax.kernels.halves import TwoHalves
+from srsb_jax.kernels.state import Split
+from srsb_jax.samplers.bits.indexing import put, running_count, take
+from srsb_jax.samplers.bits.packing import flip_arms
+from srsb_jax.samplers.strips.search import Found, Problem, search
+from srsb_jax.samplers.strips.tables import Rows, by_place
+from srsb_jax.samplers.tiling import Footprint
+
+
+@dataclass(frozen=True)
+class StripHalves(TwoHalves):
+    """A `Base`.
+
+    Attributes:
+        smallest_block: the fewest units that a block can have.
+    """
+
+    smallest_block: int = 0
+
+    def _draw(
+        self,
+        search: Search,
+        parameters: Parameters,
+        address: Address,
+        variables: Variables,
+        previous: Bool[Array, "paths units"],
+        capacity: int,
+    ) -> tuple[Split, Balance]:
+        units = previous.shape[1]
+        accelerator = search.workload.accelerator
+        rows = Rows.of(self.smallest_block if capacity else units, capacity or units, accelerator)
+        random = address.randomness(1, lax.iota(np.int32, 2 if capacity else 1), searches=2)
+        order, places = parameters.mixing or (None, None)
+        common = [_at(each, order) for each in variables.common]
+
+        def one_path(own: Array, before: Array, keys: Array, coins: Array, wanted: Array) -> tuple[Array, Tree]:
+            mixed = [*(_at(each, order) for each in own), *common]
+
+            def one_block(members: Array | None, size: Array, key: Array, coin: Array) -> tuple[Array, Tree]:
+                values = _padded([_at(each, members) for each in mixed], size, rows)
+                found, threshold, rank = _split(parameters, address.period, rows, key, values, size, wanted)
+                treated = by_place(flip_arms(found.words, coin), rows)
+                return treated, (found.distance, threshold, found.accepted, rank, found.draws, found.excess)
+
+            if not capacity:
+                treated, balance = _each(
+                    partial(one_block, None), accelerator, jnp.full(1, units, jnp.int32), keys, coins
+                )
+                return _at(treated[0, :units], places), balance
+            blocks = _Blocks.of(_at(before, order), rows)
+            treated, balance = _each(one_block, accelerator, blocks.members, blocks.sizes, keys, coins)
+            return _at(_at(treated.ravel(), blocks.places), places), balance
+
+        by_path = variables.own, previous, random.pool_keys.swapaxes(0, 1), random.coins.T, address.wanted
+        assignment, balance = _each(one_path, accelerator, *by_path)
+        return Split(assignment, None), Balance.of_blocks(*(part.T for part in balance))
+
+    def footprint(self, search: Search, units: int, variables: int) -> Footprint:
+        """The gathered values, their basis if they need one, and the blocks' indices."""
+        searching = (4 * variables + (6 if self.block_capacity else 1)) * padded_size(units) + 2**16
+        if search.workload.accelerator:
+            return Footprint(0, searching)
+        return Footprint(searching, 0)
+
+
+class _Blocks(NamedTuple):
+    """The previous controls and the previously treated.
+
+    Attributes:
+        members: the unit in each place of each block.
+        places: of each unit, in the blocks' words laid end to end.
+    """
+
+    members: Int[Array, "2 places"]
+    places: Int[Array, " units"]
+    sizes: Int[Array, " 2"]
+
+    @classmethod
+    def of(cls, is_second: Bool[Array, " units"], rows: Rows) -> "_Blocks":
+        units = lax.iota(np.int32, len(is_second))
+        width = 32 * rows.words
+        seconds_so_far = running_count(is_second[None])[0]
+        places = lax.optimization_barrier(jnp.where(is_second, width + seconds_so_far - 1, units - seconds_so_far))
+        members = put(jnp.zeros(2 * width, jnp.int32), places, units).reshape(2, width)
+        seconds = seconds_so_far[-1]
+        return cls(members[:, : rows.capacity], places, jnp.stack([len(units) - seconds, seconds]))
+
+
+def _each(function: Callable[..., Tree], accelerator: bool, *arguments: Array) -> Tree:
+    """Map over the first axis: all at once on an accelerator, and in turn on a CPU."""
+    if len(arguments[0]) == 1:
+        return jax.tree.map(lambda part: part[None], function(*(each[0] for each in arguments)))
+    if accelerator:
+        return jax.vmap(function)(*arguments)
+    return lax.map(lambda parts: function(*parts), arguments)
+
+
+def _padded(variables: list[Float[Array, " capacity"]], size: Int[Array, ""], rows: Rows) -> Array:
+    """`(variables, places)`: the first `size` values, and then zeros."""
+    moved = 32 * rows.moved_words
+    is_member = moved + lax.iota(np.int32, rows.capacity - moved) < size
+    padding = jnp.zeros(padded_size(rows.capacity) - rows.capacity, variables[0].dtype)
+    parts = lax.optimization_barrier([part for each in variables for part in (each, padding)])
+    values = lax.optimization_barrier(jnp.concatenate(parts)).reshape(len(variables), -1)
+    unmoved = jnp.stack([jnp.where(is_member, each[moved:], 0) for each in variables])
+    if not unmoved.size:
+        return values
+    return lax.dynamic_update_slice_in_dim(values, unmoved, moved, 1)
+
+
+def _split(
+    parameters: Parameters,
+    period: Int[Array, ""],
+    rows: Rows,
+    key: UInt32[Array, " 2"],
+    values: Float[Array, "variables places"],
+    size: Int[Array, ""],
+    wanted: Bool[Array, ""],
+) -> tuple[Found, Float[Array, ""], Int[Array, ""]]:
+    """A block's split, threshold and rank. The distance is that of `criterion`.
+
+    The centred sum over the half is (the signed sum - (n1 - n0) mean) / 2, and counts n / sqrt(n1 n0) times.
+    """
+    rule = parameters.rule
+    listing = parameters.listing
+    assert listing is not None
+    values, means, scaling, rank, _ = whitened(values, size)
+    larger, smaller = (((size + extra) // 2).astype(values.dtype) for extra in (1, 0))
+    scaling *= (larger + smaller) / (2 * jnp.sqrt(larger * smaller))
+    shift = (scaling * means).sum(1) * (size % 2)
+    threshold = rule.in_force(period, jnp.asarray(rule.thresholds)[rank])
+    cap = jnp.where(jnp.isfinite(threshold), jnp.asarray(listing.caps)[rank], listing.length**2)
+    problem = Problem(key, values, size, scaling, shift, threshold, cap, wanted)
+    return search(problem, rows, listing, jnp.asarray(rule.max_draws)), threshold, rank
+
+
+def _at(values: Shaped[Array, " n"], index: Int[Tensor, " m"] | None) -> Shaped[Array, " m"]:
+    """A gather by itself, which would keep its neighbours from being vectorized; without an index, all the values."""
+    if index is None:
+        return values
+    return lax.optimization_barrier(take(*lax.optimization_barrier((values, jnp.asarray(index)))))
