@@ -1,21 +1,22 @@
-"""What the engine costs on a GPU that need not be here, by its compiler's figures. Nothing is run or timed.
+"""What the engine costs on an accelerator that need not be here, by its compiler's figures. Nothing is run or timed.
 
 Needs JAX's CUDA compiler: pip install "jax-cuda12-plugin==V" "jax-cuda12-pjrt==V" nvidia-cuda-nvcc-cu12, where V is
-the version of JAX. See docs/performance.md.
+the version of JAX. For a TPU it needs libtpu, which looks for a cloud's metadata server when it loads: run it without
+a network, as in `unshare -n python scripts/accelerator_cost.py --device v5e`. See docs/performance.md.
 """
 
 import argparse
 import json
 import math
 import os
-from collections.abc import Iterator
+import socket
 from typing import NamedTuple
-from unittest import mock
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 
 import jax
-from hlo_text import Kernel, kernels
+import numpy as np
+from hlo_text import Kernel, Place, Wait, steps
 from jax.experimental import topologies
 from scipy import stats
 
@@ -23,6 +24,7 @@ import srsb_jax as srsb
 from srsb_jax.engine.compiling import compile_job, mesh_of
 from srsb_jax.engine.job import Job
 from srsb_jax.engine.memory import working_memory
+from srsb_jax.samplers.strips.listing import Listing
 from srsb_jax.samplers.tiling import Tiling, rejection_tiling
 from srsb_jax.simulation.simulate import trial_of
 
@@ -47,6 +49,8 @@ CARDS = {
     "l4": Card("NVIDIA L4", (8, 9), 58, 128, 1536, (100, 99), 2.04, 300, 48, 22),
 }
 COMPLETE = 5 / 6  # of the generator's candidates
+PERIODS = 20
+TPU = "v5e"
 
 
 def device_like(card: Card) -> jax.Device:
@@ -72,77 +76,109 @@ def device_like(card: Card) -> jax.Device:
     return topologies.get_topology_desc("gpu", "cuda", target_config=config, topology="1x1x1").devices[0]
 
 
-def accelerator_job(population: srsb.Population, design: srsb.Design | str, **options: object) -> Job:
-    with mock.patch("jax.default_backend", return_value="gpu"):
-        return trial_of(population, design, **options).job()
+def rejection_trips(shape: Tiling, rows: int, width: int, acceptance: float) -> dict[str, float]:
+    """How often a search is expected to pass through each of its loops."""
+    usable = round(COMPLETE * shape.stretch)
+    starts = [shape.batch] if shape.late_tile else range(0, usable, shape.batch)
+    stretches = range(0, math.ceil(20 / acceptance), usable)
+    batches = [stretch + start for stretch in stretches for start in starts]
+    tiles = range(0, width, shape.late_tile or shape.tile)
 
+    def any_row_has_over(count: int, drawn: int) -> float:
+        """The chance that more than `count` of some row's paths still wait after so many candidates."""
+        return 1 - stats.binom.cdf(count, width, (1 - acceptance) ** drawn) ** rows
 
-def compile_for(device: jax.Device, job: Job, paths: int) -> jax.stages.Compiled:
-    return compile_job(job, paths, mesh_of(device))
-
-
-def expected_trips(shape: Tiling, rows: int, width: int, acceptance: float) -> list[float]:
-    """How often a period passes through the search's loops: its rounds, stretches, batches and tiles."""
-
-    def batches() -> Iterator[tuple[bool, float]]:
-        """Whether each begins a stretch, and the chance that a path still waits for it."""
-        usable = round(COMPLETE * shape.stretch)
-        for drawn in range(0, math.ceil(20 / acceptance), usable):
-            for first in range(0, usable, shape.batch):
-                yield not first, (1 - acceptance) ** (drawn + first)
-
-    def any_row_over(count: int, waits: float) -> float:
-        return 1 - stats.binom.cdf(count, width, waits) ** rows
-
-    return [
-        1,
-        sum(any_row_over(0, waits) for begins, waits in batches() if begins),
-        sum(any_row_over(0, waits) for _, waits in batches()),
-        sum(any_row_over(count, waits) for _, waits in batches() for count in range(0, width, shape.tile)),
-    ]
-
-
-def cost(device: jax.Device, units: int, paths: int) -> dict[str, float]:
-    periods, design = 20, srsb.Design()
-    job = accelerator_job(srsb.populations.autoregressive(units, periods, history=1), design)
-    program, width = compile_for(device, job, paths), min(paths, job.group)
-    shape = rejection_tiling(
-        paths // width, width, job.program.sizes.variables, units, job.program.kernel.search.workload
-    )
-    trips = [periods, *(periods * each for each in expected_trips(shape, paths // width, width, design.acceptance))]
-
-    def runs(kernel: Kernel) -> float:
-        """The compiler knows the length of every loop but the search's."""
-        return trips[kernel.loops.count(None)] / periods * math.prod(filter(None, kernel.loops))
-
-    listed = list(kernels(program.as_text()))
-    fixed, each = working_memory(job)
     return {
-        "kilobytes_per_assignment": sum(runs(kernel) * kernel.bytes for kernel in listed) / (periods * paths * 1000),
-        "launches_per_period": sum(map(runs, listed)) / periods,
+        "rounds": 1,
+        "stretches": sum(any_row_has_over(0, drawn) for drawn in stretches),
+        "batches": sum(any_row_has_over(0, drawn) for drawn in batches),
+        "tiles": sum(any_row_has_over(count, drawn) for drawn in batches for count in tiles),
+    }
+
+
+def strip_trips(listing: Listing, paths: int, acceptance: float) -> dict[str, float]:
+    """The same for the strip search, whose loops run until the slowest of the `paths` is done."""
+    success = acceptance * listing.length**2 / listing.caps[-1]
+    halves = sum(1 - (1 - (1 - success) ** tried) ** paths for tried in range(1000))
+    # In units of sqrt(N) / 2, a toss is |Z| too large, and a round strikes up to 1 unless two of its aims meet.
+    random = np.random.default_rng(0)
+    excess = np.abs(random.normal(size=(1000, paths)))
+    rounds = 0.0
+    while excess.any():
+        rounds += excess.any(1).mean()
+        struck = np.minimum(excess, 1)
+        excess -= struck * (random.random(excess.shape) < np.exp(-(struck**2) / 4))
+    return {"preconditioning": 0, "halves": halves, "strikes": halves * rounds}
+
+
+def expected_trips(job: Job, paths: int, acceptance: float) -> dict[str, float]:
+    if listing := job.inputs.parameters.listing:
+        return strip_trips(listing, paths, acceptance)
+    units, _, variables, _ = job.program.sizes
+    width = min(paths, job.group)
+    shape = rejection_tiling(paths // width, width, variables, units, job.program.kernel.search.workload)
+    return rejection_trips(shape, paths // width, width, acceptance)
+
+
+def cost(device: jax.Device, design: srsb.Design, units: int, paths: int) -> dict[str, float]:
+    population = srsb.populations.autoregressive(units, PERIODS, history=1)
+    job = trial_of(population, design).job().shaped_for(device)
+    program = compile_job(job, paths, mesh_of(device))
+    fixed, each = working_memory(job)
+    memory = {
         "working_megabytes": program.memory_analysis().temp_size_in_bytes / 1e6,
         "budgeted_megabytes": (fixed + paths * each) / 1e6,
     }
+    if device.platform == "tpu":  # it runs whole programs, and launches nothing
+        return memory
+    trips = expected_trips(job, paths, design.acceptance)
+
+    def runs(place: Place) -> float:
+        """In a period. A loop is tested once for each trip, and once more whenever it is entered."""
+        entered, passed = [1, 1, *(trips[loop] for loop in place.loops)][-2:]
+        return place.repeats * (passed + entered * place.is_test) / PERIODS
+
+    listed = list(steps(program.as_text()))
+    kernels = [step for step in listed if isinstance(step, Kernel)]
+    return {
+        "kilobytes_per_assignment": sum(runs(kernel.place) * kernel.bytes for kernel in kernels) / (paths * 1000),
+        "launches_per_period": sum(runs(kernel.place) for kernel in kernels),
+        "host_waits_per_period": sum(runs(step.place) for step in listed if isinstance(step, Wait)),
+        **memory,
+    }
+
+
+def described_device(name: str) -> jax.Device:
+    if name != TPU:
+        return device_like(CARDS[name])
+    if any(interface != "lo" for _, interface in socket.if_nameindex()):
+        raise RuntimeError("libtpu is only loaded without a network; use unshare -n")
+    about_the_host = {"SKIP_MDS_QUERY": "1", "ACCELERATOR_TYPE": "v5litepod-4", "WORKER_HOSTNAMES": "localhost"}
+    os.environ.update({f"TPU_{key}": value for key, value in about_the_host.items()}, TPU_WORKER_ID="0")
+    return topologies.get_topology_desc("v5e:2x2", "tpu").devices[0]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--device", choices=CARDS, default="t4")
+    parser.add_argument("--device", choices=[*CARDS, TPU], default="t4")
     parser.add_argument("--units", type=int, default=200)
+    parser.add_argument("--arms", type=int, default=2)
+    parser.add_argument("--shares", type=float, nargs="+")
     parser.add_argument("--paths", type=int, default=8192, help="a power of two")
     parser.add_argument("--json", action="store_true")
     arguments = parser.parse_args()
     if arguments.units < 4 or arguments.paths < 2 or arguments.paths.bit_count() > 1:
         parser.error("give at least 4 units, and a power of two as the number of paths")
     try:
-        device = device_like(CARDS[arguments.device])
+        device = described_device(arguments.device)
     except (RuntimeError, ValueError, NotImplementedError) as error:
-        parser.error(f"JAX's CUDA compiler could not be loaded ({error}). See --help for what to install.")
-    figures = cost(device, arguments.units, arguments.paths)
+        parser.error(f"The compiler could not be loaded ({error}). See --help for what to install.")
+    design = srsb.Design(shares=tuple(arguments.shares)) if arguments.shares else srsb.Design(arms=arguments.arms)
+    figures = cost(device, design, arguments.units, arguments.paths)
     if arguments.json:
         print(json.dumps({"device": arguments.device, "units": arguments.units, "paths": arguments.paths, **figures}))
         return
-    print(f"{CARDS[arguments.device].name}, {arguments.units:,} units, {arguments.paths:,} paths: compiled, not timed")
+    print(f"{arguments.device}, {arguments.units:,} units, {arguments.paths:,} paths: compiled, not timed")
     for name, value in figures.items():
         print(f"{name.replace('_', ' '):28}{value:10.1f}")
 

@@ -1,4 +1,4 @@
-"""The kernels of a compiled program, read from its HLO text."""
+"""The kernels of a compiled program and the host's waits, read from its HLO text."""
 
 import math
 import re
@@ -8,9 +8,23 @@ from typing import NamedTuple
 _NO_KERNEL = re.compile(r"parameter|constant|tuple|get-tuple-element|bitcast|.*-done")
 
 
+class Place(NamedTuple):
+    """Where in the program something runs."""
+
+    repeats: int = 1  # the product of the known lengths of the loops around it
+    loops: tuple[str, ...] = ()  # the named scope of each loop around it whose length the data decide
+    is_test: bool = False  # whether it is part of the innermost of those loops' condition
+
+
 class Kernel(NamedTuple):
     bytes: int  # of its operands and results, whole: too many where it reads or writes only a part
-    loops: tuple[int | None, ...]  # the length of each loop around it; None where the data decide
+    place: Place
+
+
+class Wait(NamedTuple):
+    """The host reads a flag from the device: at a branch, or at the test of a loop of unknown length."""
+
+    place: Place
 
 
 class _Instruction(NamedTuple):
@@ -20,7 +34,7 @@ class _Instruction(NamedTuple):
     attributes: str
 
 
-def kernels(text: str) -> Iterator[Kernel]:
+def steps(text: str) -> Iterator[Kernel | Wait]:
     """Those of loops' conditions and of every branch are included."""
     computations: dict[str, dict[str, _Instruction]] = {}
     for line in text.splitlines():
@@ -30,20 +44,31 @@ def kernels(text: str) -> Iterator[Kernel]:
             name, shape, operation, operands, attributes = found.groups()
             body[name] = _Instruction(_size(shape), operation, set(re.findall(r"%[^\s,]+", operands)), attributes)
 
-    def within(name: str, loops: tuple[int | None, ...]) -> Iterator[Kernel]:
+    def within(name: str, place: Place) -> Iterator[Kernel | Wait]:
         body = computations[name]
         for size, operation, operands, attributes in body.values():
-            if operation in ("while", "conditional", "call"):
-                length = re.search(r"known_trip_count\D+(\d+)", attributes)
-                inner = (*loops, length and int(length[1])) if operation == "while" else loops
+            if operation == "while":
+                yield from in_loop(attributes, place)
+            elif operation in ("conditional", "call"):
+                if operation == "conditional":
+                    yield Wait(place)
                 for called in set(re.findall(r"%[\w.-]+", attributes)) & computations.keys():
-                    # A loop of known length has no condition to evaluate on the device.
-                    if not (length and f"condition={called}," in attributes):
-                        yield from within(called, inner)
+                    yield from within(called, place)
             elif not _NO_KERNEL.fullmatch(operation):
-                yield Kernel(size + sum(body[operand].size for operand in operands), loops)
+                yield Kernel(size + sum(body[operand].size for operand in operands), place)
 
-    return within("entry", ())
+    def in_loop(attributes: str, place: Place) -> Iterator[Kernel | Wait]:
+        parts = dict(re.findall(r"(condition|body)=(%[\w.-]+)", attributes))
+        if length := re.search(r"known_trip_count\D+(\d+)", attributes):  # the device then evaluates no condition
+            yield from within(parts["body"], place._replace(repeats=place.repeats * int(length[1])))
+            return
+        scope = re.findall(r'(\w+)\)*/while"', attributes)[0]
+        inside = place._replace(loops=(*place.loops, scope))
+        yield Wait(inside._replace(is_test=True))
+        yield from within(parts["condition"], inside._replace(is_test=True))
+        yield from within(parts["body"], inside)
+
+    return within("entry", Place())
 
 
 def _size(shape: str) -> int:
