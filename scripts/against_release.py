@@ -19,12 +19,12 @@ ROOT = Path(__file__).parents[1]
 Work = Callable[[int], Any]
 
 
-def simulation(units: int, replications: int = 4096, name: str = "srsb", periods: int = 20, **options: Any) -> Work:
+def simulation(
+    units: int, replications: int = 4096, name: str = "srsb", periods: int = 20, generated: bool = False, **options: Any
+) -> Work:
     import srsb_jax as srsb
 
-    population = srsb.populations.autoregressive(
-        units, periods, history=options.get("lags", 1), generated=units > 10**4
-    )
+    population = srsb.populations.autoregressive(units, periods, history=options.get("lags", 1), generated=generated)
     design = srsb.Design.named(name, balance=srsb.Lags(outcomes=options.pop("lags", 1)), **options)
     return lambda seed: srsb.simulate(population, design, replications=replications, seed=seed)
 
@@ -55,8 +55,14 @@ CASES: dict[str, tuple[int, Callable[[], Work]]] = {
     "8-variables": (3, partial(simulation, 200, 1024, periods=10, lags=7, acceptance=0.001)),
     "interval": (5, interval),
     **{f"swap-{units}": (3, partial(swap, units)) for units in (200, 600, 1000)},
-    "100000-units": (3, partial(simulation, 10**5, 256, periods=5)),
-    "million-units": (2, partial(simulation, 10**6, 20, periods=5)),
+    "8229-units": (3, partial(simulation, 8229, 1024, periods=5)),
+    "16390-blocked": (2, partial(simulation, 16_390, 512, "blocked-srsb", periods=5)),
+    "131072-units": (3, partial(simulation, 2**17, 256, periods=5)),
+    "million-units": (1, partial(simulation, 1_000_003, 64, periods=5)),
+    "million-blocked": (1, partial(simulation, 1_000_003, 32, "blocked-srsb", periods=5)),
+    "10-million": (1, partial(simulation, 10**7, 4, periods=5, generated=True)),
+    "three-arms": (3, partial(simulation, 10**4, 256, periods=5, arms=3)),
+    "unequal-shares": (2, partial(simulation, 10**4, 256, periods=5, shares=(0.8, 0.2))),
 }
 COMMANDS = ("simulate", "plan", "assign")
 

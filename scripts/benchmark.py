@@ -109,16 +109,32 @@ def _scale(units: int, replications: int, rounds: int) -> tuple[float, float]:
 
 def scale() -> None:
     """5 periods, made inside the scan"""
-    first = 0.0
-    for units, replications, rounds in ((10**4, 20, 9), (10**4, 200, 3), (10**6, 20, 2), (10**6, 200, 1)):
+    for units, replications, rounds in ((10**4, 200, 3), (10**6, 20, 2), (10**7, 2, 1), (10**8, 2, 1)):
         nanoseconds, peak = apart(_scale, units, replications, rounds)
-        first = first or nanoseconds
         print(
-            f"{units:>9,} units, {replications:3} replications: {nanoseconds:.0f} ns a unit and period "
-            f"({nanoseconds / first:.2f}x), peak {peak:.2f} GiB on the host"
+            f"{units:>11,} units, {replications:3} replications: {nanoseconds:.0f} ns a unit and period, "
+            f"peak {peak:.2f} GiB on the host"
         )
+
+
+def _massive() -> str:
+    population = srsb.populations.autoregressive(10**6, 5, history=1)
+    runs = {
+        f"acceptance {acceptance:g}": partial(
+            srsb.simulate, population, srsb.Design(acceptance=acceptance), replications=32
+        )
+        for acceptance in (1, 0.01, 0.0001)
+    }
+    timings = race(3, **{name: lambda seed, run=run: run(seed=seed) for name, run in runs.items()})
+    nanoseconds = {name: each.seconds / (10**6 * 5 * 32) * 1e9 for name, each in timings.items()}
+    return "\n".join(f"{name:20}{cost:.1f} ns a unit and period" for name, cost in nanoseconds.items())
+
+
+def massive() -> None:
+    """A table of a million units, 5 periods, 32 replications; acceptance 1 is complete randomization"""
+    print(apart(_massive))
 
 
 if __name__ == "__main__":
     print(apart(device))
-    run_parts(__doc__, {part.__name__: part for part in (speed, inference, swap, arms, scale)})
+    run_parts(__doc__, {part.__name__: part for part in (speed, inference, swap, arms, scale, massive)})
