@@ -18,6 +18,9 @@ Predictor = str | Callable[[np.ndarray], float]
 
 def average(values: np.ndarray) -> np.ndarray:
     """The mean over the last axis, of the values that are there; NaN where none is."""
+    totals = values.sum(-1)
+    if values.size and np.isfinite(totals).all():
+        return np.asarray(totals / values.shape[-1])
     usable = np.isfinite(values).sum(-1)
     return np.where(usable > 0, np.nansum(values, axis=-1) / np.maximum(usable, 1), np.nan)
 
