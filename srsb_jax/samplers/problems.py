@@ -4,6 +4,7 @@ from functools import reduce
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from srsb_jax.samplers.bits.packing import BITS
@@ -40,15 +41,25 @@ def tie_margin(distance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     return 4e-6 * (distance + jnp.sqrt(distance)) + 1e-12
 
 
+def contrasts_of(
+    pool: Pool, candidates: UInt32[Array, "lanes words batch"], units: int, real: np.dtype
+) -> Float[Array, "lanes units planes*batch"]:
+    lanes, _, batch = candidates.shape
+    bits = (candidates[:, :, None] >> BITS[:, None] & 1).astype(jnp.int32).reshape(lanes, -1, batch)
+    return pool.contrasts(bits.astype(real), units)
+
+
+def products(
+    loadings: Float[Array, "lanes tile variables units"], contrasts: Float[Array, "lanes units columns"]
+) -> Float[Array, "lanes tile*variables columns"]:
+    return jnp.matmul(loadings.reshape(len(contrasts), -1, loadings.shape[-1]), contrasts, precision="highest")
+
+
 def imbalances(
     pool: Pool, loadings: Float[Array, "lanes tile variables units"], candidates: UInt32[Array, "lanes words batch"]
 ) -> Float[Array, "lanes tile*variables planes*batch"]:
     """The product of each lane's loadings with its candidates' contrasts."""
-    lanes, _, batch = candidates.shape
-    units = loadings.shape[-1]
-    bits = (candidates[:, :, None] >> BITS[:, None] & 1).astype(jnp.int32).reshape(lanes, -1, batch)
-    contrasts = pool.contrasts(bits.astype(loadings.dtype), units)
-    return jnp.matmul(loadings.reshape(lanes, -1, units), contrasts, precision="highest")
+    return products(loadings, contrasts_of(pool, candidates, loadings.shape[-1], loadings.dtype))
 
 
 def squared_norms(sums: Float[Array, "lanes tile terms batch"]) -> Float[Array, "lanes tile batch"]:

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 from srsb_jax.samplers.bits.indexing import flagged_first, put, row_starts, take, window_of
 from srsb_jax.samplers.bits.packing import word_count
 from srsb_jax.samplers.candidates.pool import Pool
-from srsb_jax.samplers.problems import Problems, Splits, imbalances, squared_norms, tie_margin
+from srsb_jax.samplers.problems import Problems, Splits, contrasts_of, imbalances, products, squared_norms, tie_margin
 from srsb_jax.samplers.tiling import Tiling, Workload, rejection_tiling
 
 _FIRST_PASSED = np.int32(-(2**31))
@@ -82,8 +82,8 @@ def search(pool: Pool, problems: Problems, max_draws: Int[Array, ""], workload: 
     rows, width, variables, _ = problems.loadings.shape
     tiling = rejection_tiling(rows, width, variables, pool.units, workload)
     if not pool.separable:
-        if pool.units > tiling.segment and not workload.accelerator:  # such candidates are too costly to leave unused
-            tiling = tiling._replace(stretch=min(tiling.stretch, 2 * tiling.batch))
+        if pool.units > tiling.segment and not workload.accelerator:
+            tiling = tiling.for_long_candidates()
         tiling = tiling._replace(segment=pool.units)
 
     def one_round(state: _Rounds) -> _Rounds:
@@ -190,10 +190,15 @@ def _score(
         floor = jnp.where(is_draw, 0, _UNTRIED)
         if_passed = jnp.where(is_draw, _passed(stretch.first[:, None, None]) + in_stretch, _UNTRIED)
         waiting = flagged_first(_waits(status), places, width + -width % tile_size)
+        contrasts = contrasts_of(pool, batch, units, loadings.dtype) if tiling.keeps_contrasts else None
 
         def one_tile(index: Array, status: Array) -> Array:
             tile = window_of(waiting, index * tile_size, tile_size, 1)
-            distance = _distances(pool, loadings, tile + to_problem, batch, tiling.segment)
+            if contrasts is None:
+                sums = _imbalances(pool, loadings, tile + to_problem, batch, tiling.segment)
+            else:
+                sums = products(take(loadings, tile + to_problem), contrasts)
+            distance = squared_norms(sums.reshape(*tile.shape, -1, size))
             passes = distance < take(thresholds, tile + to_problem)[..., None]
             best = jnp.where(passes, if_passed, jnp.maximum(_missed(distance), floor)).min(-1)
             return status.at[tile].min(best, mode="drop", wrap_negative_indices=False)
@@ -219,19 +224,18 @@ def _score(
         return lax.while_loop(unfinished, next_batch, (jnp.int32(0), status))[1]
 
 
-def _distances(
+def _imbalances(
     pool: Pool,
     loadings: Float[Array, "problems variables units"],
     tile: Int[Array, "lanes tile"],
     batch: UInt32[Array, "lanes words batch"],
     segment: int,
-) -> Float[Array, "lanes tile batch"]:
+) -> Float[Array, "lanes tile*variables planes*batch"]:
     """Very many units are taken a segment at a time, so that the unpacked candidates stay in the cache."""
     _, variables, units = loadings.shape
     lanes, words, count = batch.shape
     if units <= segment:
-        sums = imbalances(pool, take(loadings, tile), batch)
-        return squared_norms(sums.reshape(*tile.shape, -1, count))
+        return imbalances(pool, take(loadings, tile), batch)
 
     segments = units // segment
     candidates = jnp.pad(batch, ((0, 0), (0, units // 32 - words), (0, 0))).reshape(lanes, segments, -1, count)
@@ -242,5 +246,4 @@ def _distances(
         return sums + imbalances(pool, part, candidates[:, index])
 
     zero = jnp.zeros((lanes, tile.shape[1] * variables, count), loadings.dtype)
-    sums = lax.fori_loop(0, segments, add_segment, zero)
-    return squared_norms(sums.reshape(*tile.shape, -1, count))
+    return lax.fori_loop(0, segments, add_segment, zero)

@@ -41,6 +41,11 @@ class Tiling(NamedTuple):
     tile: int  # problems in one product
     segment: int  # units in one product; a multiple of 32
     late_tile: int = 0  # if set, all that follows a stretch's first batch is one product, with so many problems
+    keeps_contrasts: bool = False  # a batch is unpacked once for all its tiles
+
+    def for_long_candidates(self) -> "Tiling":
+        """Those that cannot be cut into segments. Few of them, and few places in a tile, should then go unused."""
+        return self._replace(stretch=min(self.stretch, 2 * self.batch), tile=min(self.tile, 16), keeps_contrasts=True)
 
 
 def rejection_tiling(rows: int, width: int, variables: int, units: int, workload: Workload) -> Tiling:
