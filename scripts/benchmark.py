@@ -41,7 +41,7 @@ def _speed(units: int, replications: int) -> str:
 
 def speed() -> None:
     """20 periods, 2 balancing variables, acceptance 0.01; beside a compiled loop on the CPU if Numba is installed"""
-    for units, replications in ((50, 4000), (200, 2000), (1000, 1000), (10_000, 128)):
+    for units, replications in ((50, 4000), (200, 2000), (1000, 1000)):
         print(apart(_speed, units, replications))
 
 
