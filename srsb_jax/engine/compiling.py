@@ -20,11 +20,15 @@ from srsb_jax.samplers.seeds import is_typed_key
 AXIS = "paths"
 Options = dict[str, int | str]
 
+_HARMFUL_PASSES = (
+    "cpu-parallel-task-assigner",  # chunks keep every core busy, and threads inside one nearly double the CPU time
+    "tree_reduction_rewriter",  # sums are five times as fast when they are not cut into trees
+    "cse_barrier_expander",  # it would remove our barriers
+    "small-while-loop-hoisting",  # a barrier in a loop that it takes aborts the process
+)
 _CPU_OPTIONS: Options = {
     "xla_cpu_prefer_vector_width": 512,  # the default stops at 256 bits
-    # Chunks already keep every core busy, and XLA's own threading inside a chunk then nearly doubles the CPU time.
-    # Sums are five times as fast when they are not cut into trees, and the last pass would remove our barriers.
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner,tree_reduction_rewriter,cse_barrier_expander",
+    "xla_disable_hlo_passes": ",".join(_HARMFUL_PASSES),
     "xla_cpu_experimental_ynn_fusion_type": "",  # library reductions, which run on a thread pool
     "xla_cpu_multi_thread_eigen": False,
     "xla_backend_optimization_level": 1,  # compiles a quarter faster, and runs as fast
