@@ -108,5 +108,5 @@ def test_effects_can_be_given_to_the_constructor():
 def test_generated_noise_is_that_of_jax():
     population = srsb.populations.autoregressive(1001, 1, rho=0, generated=True)
     key = jax.random.fold_in(jax.random.wrap_key_data(population.source.data.given["key"]), 1)
-    expected = 0.5 * jax.random.normal(key, (1001,))
+    expected = 0.5 * np.asarray(jax.random.normal(key, (1001,)))
     assert population.observe(np.zeros((1001, 1)))[:, 0] == pytest.approx(expected, abs=1e-6)
