@@ -134,6 +134,7 @@ def test_draws_have_the_law_of_plain_rejection(values):
     assert_rate((drawn.assignment[:, 0] == drawn.assignment[:, 16]).mean(), 0.5, 2048)
 
 
+@pytest.mark.slow
 def test_each_block_is_halved_and_balanced():
     previous = np.arange(len(NORMAL)) % 2
     drawn = srsb.draw("blocked-srsb", NORMAL, previous, size=512)
@@ -142,6 +143,7 @@ def test_each_block_is_halved_and_balanced():
         assert_uniform_in_the_disc(imbalances(NORMAL[block], drawn.assignment[:, block]))
 
 
+@pytest.mark.slow
 def test_an_overflow_is_reported_and_its_remedy_works():
     rare = np.c_[np.arange(UNITS) < 4, np.arange(UNITS) % 2000 == 1999].astype(float)
     with pytest.warns(srsb.SrsbWarning, match="overflow.*independent=True"):
@@ -150,6 +152,7 @@ def test_an_overflow_is_reported_and_its_remedy_works():
         assert srsb.draw("srsb", rare, size=2, independent=True).overflow == 0
 
 
+@pytest.mark.slow
 def test_a_threshold_that_nothing_meets_falls_back_to_the_best_of_about_as_many():
     """One unit is nine tenths of the first variable's variance."""
     values = NORMAL[:UNITS].copy()

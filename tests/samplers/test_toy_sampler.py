@@ -38,7 +38,7 @@ def test_it_has_the_law_of_the_best_of_so_many():
 
 
 @pytest.mark.parametrize("options", [{}, pytest.param({"blocked": True, "arms": 3}, marks=pytest.mark.slow)])
-@pytest.mark.optimized
+@pytest.mark.slow
 def test_it_runs_through_simulate_and_analyze(options):
     design = srsb.Design(sampler=BestOf(), acceptance=0.5, **options)
     run = srsb.simulate(POPULATION, design, replications=256, keep_paths=True)
