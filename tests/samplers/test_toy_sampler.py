@@ -37,7 +37,7 @@ def test_it_has_the_law_of_the_best_of_so_many():
     assert_follows(rows(drawn.assignment), reference.law(VARIABLES, 1e-9, 3))
 
 
-@pytest.mark.parametrize("options", [{}, pytest.param({"blocked": True, "arms": 3}, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("options", [{}, {"blocked": True, "arms": 3}])
 @pytest.mark.slow
 def test_it_runs_through_simulate_and_analyze(options):
     design = srsb.Design(sampler=BestOf(), acceptance=0.5, **options)
