@@ -63,7 +63,7 @@ def draw_many(
 
 
 def assign_one(moment: Moment, key: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, Balance]:
-    """The arms, the slots and the balance of a group of one, like a simulation's replication 0."""
+    """The arms, the slots and the balance of a group of one, like replication 0 of an independent simulation."""
     blocks = moment.slots if moment.state.period else None
     built = build_for_one_draw(moment.design, _setting(moment)._replace(blocks=blocks), _transform(moment))
     job = _job(built, _presented(moment, built)).recording(Assignments()).recording(SlotNumbers())

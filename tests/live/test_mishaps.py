@@ -202,7 +202,7 @@ def test_arms_strata_holds_and_ratios_draw_what_the_engine_draws(path, options):
         experiment.assign(period)
         experiment.observe(table[table.date == period])
     population = srsb.Population.from_panel(srsb.read_panel(table, **reading).window(HISTORY))
-    run = srsb.simulate(population, design, replications=1, seed=3, keep_paths=True)
+    run = srsb.simulate(population, design, replications=1, seed=3, keep_paths=True, independent=True)
     assert np.array_equal(experiment.panel().assignments, run.assignments[0])
     result = experiment.analyze(method="randomization", draws=99)
     assert result.estimate == pytest.approx(run.estimates[0], abs=1e-5)
