@@ -148,9 +148,10 @@ def prepare(
     presentation = Presentation.of(scales, view)
     deviations, means, size = standardize(np.ascontiguousarray(history.T), (0, 1))
     standardized = deviations * size / scales.outcome
-    state = kernel.init(standardized * presentation.gain + means * view.level, covariates)
-    if parameters.listing is not None:  # with so many units, a copy in float64 is too large to keep
-        state = jax.tree.map(lambda part: part.astype(jax.dtypes.canonicalize_dtype(part.dtype), copy=False), state)
+    seen = standardized * presentation.gain + means * view.level
+    if parameters.listing is not None:  # with so many units, a state in float64 is too slow to make and too large
+        seen = seen.astype(jax.dtypes.canonicalize_dtype(float), copy=False)
+    state = kernel.init(seen, covariates)
 
     schedule = None
     if design.hold > 1:

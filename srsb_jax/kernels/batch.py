@@ -50,8 +50,8 @@ class BatchKernel:
     def init(self, history: Float[Tensor, "periods units"], covariates: int) -> State:
         """One path before period 0. `State.repeated` makes a batch of it."""
         known, units = history.shape
-        nobody = np.zeros(units)
-        timeline = Timeline.of_arrays(known, history, np.zeros((1, covariates, units)))
+        nobody = np.zeros(units, np.int8)
+        timeline = Timeline.of_arrays(known, history, np.zeros((1, covariates, units), history.dtype))
         return timeline.state_at(self.window, 0, self.base.split_of(nobody, nobody))
 
     def assign(

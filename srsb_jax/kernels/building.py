@@ -71,9 +71,9 @@ def build(design: Design, setting: Setting, transform: Transform | None) -> Buil
     base, group = _base(design, setting, slots)
     parameters = Parameters(rule, slots, None)
     if isinstance(base, TwoHalves) and takes_strips(design, rule, setting):
-        sizes = _block_sizes(design, setting)
-        base = StripHalves(base.block_capacity, base.may_be_whole, min(sizes))
-        parameters = parameters._replace(mixing=mixing(setting.units), listing=Listing.of(min(sizes), rule.thresholds))
+        smallest = min(_block_sizes(design, setting))
+        base = StripHalves(base.block_capacity, base.may_be_whole, smallest)
+        parameters = parameters._replace(mixing=mixing(setting.units), listing=Listing.of(smallest, rule.thresholds))
         group = 1
     workload = _workload(design, group, setting.independent or setting.alone)._replace(embedded=setting.embedded)
     if workload.group > 1:

@@ -43,13 +43,13 @@ class TwoHalves:
     def draw(
         self, search: Search, parameters: Parameters, address: Address, variables: Variables, previous: Split
     ) -> tuple[Split, Balance]:
-        draw = partial(self._draw, search, parameters, address, variables, jnp.asarray(previous.assignment))
+        draw = partial(self.draw_in_blocks, search, parameters, address, variables, jnp.asarray(previous.assignment))
         if not (self.block_capacity and self.may_be_whole):
             return draw(self.block_capacity)
         has_blocks = parameters.rule.blocked & (address.period > 0)
         return lax.cond(has_blocks, partial(draw, self.block_capacity), partial(draw, 0))
 
-    def _draw(
+    def draw_in_blocks(
         self,
         search: Search,
         parameters: Parameters,
@@ -58,7 +58,7 @@ class TwoHalves:
         previous: Bool[Array, "paths units"],
         capacity: int,
     ) -> tuple[Split, Balance]:
-        """In two blocks of this `capacity`, or with 0 as a whole."""
+        """In two blocks of this `capacity`, or with 0 as a whole. A subclass puts its own search here."""
         paths, units = previous.shape
         blocks = 2 if capacity else 1
         pool = Halves(capacity or units)

@@ -120,7 +120,7 @@ class Timeline(NamedTuple):
             history,
             outcomes=lambda start, stop: outcomes[history + start : history + stop],
             covariates=lambda start, stop: covariates[start:stop],
-            treatments=lambda start, stop: np.zeros((stop - start, outcomes.shape[1])),
+            treatments=lambda start, stop: np.zeros((stop - start, outcomes.shape[1]), outcomes.dtype),
         )
 
     def state_at(self, window: Window, period: int, previous: Split | None = None) -> State:
@@ -132,6 +132,8 @@ class Timeline(NamedTuple):
 
         def queue(rows: Rows, length: int, stop: int, earliest: int) -> Tensor:
             known = rows(max(stop - length, earliest), stop)
+            if len(known) == length:
+                return known
             zeros = np.zeros((length - len(known), *known.shape[1:]), known.dtype)
             return known.__array_namespace__().concat([zeros, known])
 

@@ -36,7 +36,7 @@ class StripHalves(TwoHalves):
 
     smallest_block: int = 0
 
-    def _draw(
+    def draw_in_blocks(
         self,
         search: Search,
         parameters: Parameters,

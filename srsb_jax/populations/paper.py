@@ -137,17 +137,19 @@ def _normal(period: jax.Array, data: dict[str, jax.Array], stream: int) -> jax.A
     from_one_to_two = (words >> 9 | np.float32(1).view(np.uint32)).view(jnp.float32)
     lowest = np.nextafter(np.float32(-1), np.float32(0))
     uniform = jnp.maximum(lowest, (from_one_to_two - 1) * 2 + lowest)
-    return lax.optimization_barrier(np.float32(np.sqrt(2)) * lax.erf_inv(uniform))
+    return np.float32(np.sqrt(2)) * lax.erf_inv(uniform)
 
 
 def _generated_covariate(period: jax.Array, data: dict[str, jax.Array]) -> jax.Array:
-    return _normal(period, data, 0)
+    return lax.optimization_barrier(_normal(period, data, 0))
 
 
 def _autoregressive_step(
     last: jax.Array, assignment: jax.Array, period: jax.Array, data: dict[str, jax.Array]
 ) -> tuple[jax.Array, jax.Array]:
-    untreated = 0.8 * last + data["rho"] * _normal(period, data, 0) + 0.5 * _normal(period, data, 1)
+    # The barrier has the noise drawn once for all paths, and two streams in one loop keep a CPU busier than one.
+    shock = lax.optimization_barrier(data["rho"] * _normal(period, data, 0) + 0.5 * _normal(period, data, 1))
+    untreated = 0.8 * last + shock
     return untreated, untreated + data["effect"] * assignment
 
 
