@@ -58,9 +58,9 @@ CASES: dict[str, tuple[int, Callable[[], Work]]] = {
     "8229-units": (3, partial(simulation, 8229, 1024, periods=5)),
     "16390-blocked": (2, partial(simulation, 16_390, 512, "blocked-srsb", periods=5)),
     "131072-units": (3, partial(simulation, 2**17, 256, periods=5)),
-    "million-units": (1, partial(simulation, 1_000_003, 64, periods=5)),
+    "million-units": (3, partial(simulation, 1_000_003, 64, periods=5)),
     "million-blocked": (1, partial(simulation, 1_000_003, 32, "blocked-srsb", periods=5)),
-    "10-million": (1, partial(simulation, 10**7, 4, periods=5, generated=True)),
+    "10-million": (2, partial(simulation, 10**7, 4, periods=5, generated=True)),
     "three-arms": (3, partial(simulation, 10**4, 256, periods=5, arms=3)),
     "unequal-shares": (2, partial(simulation, 10**4, 256, periods=5, shares=(0.8, 0.2))),
 }

@@ -1,11 +1,14 @@
 """Shuffle a table once, so that the strip search need not gather its units in every period. The draws are the same."""
 
+from concurrent.futures import ThreadPoolExecutor
+
 import jax
 import numpy as np
 
 from srsb_jax.arrays import Tensor
 from srsb_jax.engine.job import Job
 from srsb_jax.kernels.state import Split
+from srsb_jax.samplers.tiling import cores
 
 
 def premixed(job: Job) -> Job:
@@ -15,8 +18,10 @@ def premixed(job: Job) -> Job:
     if mixing is None or not _ignores_order(job):
         return job
 
+    order = np.asarray(mixing.units, np.intp)
+
     def mixed(values: Tensor) -> np.ndarray:
-        return np.asarray(values, jax.dtypes.canonicalize_dtype(values.dtype)).take(mixing.units, axis=-1)
+        return _gathered(np.asarray(values), order)
 
     table = inputs.population
     state = inputs.state
@@ -27,6 +32,18 @@ def premixed(job: Job) -> Job:
         state=state._replace(**{name: mixed(getattr(state, name)) for name in queues}, previous=split, current=split),
         parameters=inputs.parameters._replace(mixing=None),
     )
+
+
+def _gathered(values: np.ndarray, order: np.ndarray) -> np.ndarray:
+    """`values[..., order]` in JAX's precision. The cores share the rows, since nothing else can start before."""
+    result = np.empty(values.shape, jax.dtypes.canonicalize_dtype(values.dtype))
+
+    def gather(row: tuple[int, ...]) -> None:
+        values[row].astype(result.dtype, copy=False).take(order, out=result[row], mode="clip")
+
+    with ThreadPoolExecutor(cores()) as pool:
+        list(pool.map(gather, np.ndindex(values.shape[:-1])))
+    return result
 
 
 def _ignores_order(job: Job) -> bool:

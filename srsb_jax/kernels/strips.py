@@ -53,10 +53,11 @@ class StripHalves(TwoHalves):
         common = [_at(each, order) for each in variables.common]
 
         def one_path(own: Array, before: Array, keys: Array, coins: Array, wanted: Array) -> tuple[Array, Tree]:
-            mixed = [*(_at(each, order) for each in own), *common]
+            shuffled = _at if capacity else _on_the_way
+            mixed = [*(shuffled(each, order) for each in own), *common]
 
             def one_block(members: Array | None, size: Array, key: Array, coin: Array) -> tuple[Array, Tree]:
-                values = _padded([_at(each, members) for each in mixed], size, rows)
+                values = _padded([_on_the_way(each, members) for each in mixed], size, rows)
                 found, threshold, rank = _split(parameters, address.period, rows, key, values, size, wanted)
                 treated = by_place(flip_arms(found.words, coin), rows)
                 return treated, (found.distance, threshold, found.accepted, rank, found.draws, found.excess)
@@ -115,16 +116,21 @@ def _each(function: Callable[..., Tree], accelerator: bool, *arguments: Array) -
 
 
 def _padded(variables: list[Float[Array, " capacity"]], size: Int[Array, ""], rows: Rows) -> Array:
-    """`(variables, places)`: the first `size` values, and then zeros."""
+    """`(variables, places)`: the first `size` values, and then zeros.
+
+    Each variable is written straight into its row. Without the barriers XLA would pad them, ten times as slowly.
+    """
     moved = 32 * rows.moved_words
+    width = padded_size(rows.capacity)
+    values = lax.optimization_barrier(jnp.zeros(len(variables) * width, variables[0].dtype))
+    for row, each in enumerate(variables):
+        values = lax.optimization_barrier(lax.dynamic_update_slice_in_dim(values, each, row * width, 0))
+    values = values.reshape(len(variables), width)
     is_member = moved + lax.iota(np.int32, rows.capacity - moved) < size
-    padding = jnp.zeros(padded_size(rows.capacity) - rows.capacity, variables[0].dtype)
-    parts = lax.optimization_barrier([part for each in variables for part in (each, padding)])
-    values = lax.optimization_barrier(jnp.concatenate(parts)).reshape(len(variables), -1)
-    unmoved = jnp.stack([jnp.where(is_member, each[moved:], 0) for each in variables])
+    unmoved = jnp.where(is_member, values[:, moved : rows.capacity], 0)
     if not unmoved.size:
         return values
-    return lax.dynamic_update_slice_in_dim(values, unmoved, moved, 1)
+    return lax.dynamic_update_slice_in_dim(values, lax.optimization_barrier(unmoved), moved, 1)
 
 
 def _split(
@@ -157,4 +163,11 @@ def _at(values: Shaped[Array, " n"], index: Int[Tensor, " m"] | None) -> Shaped[
     """A gather by itself, which would keep its neighbours from being vectorized; without an index, all the values."""
     if index is None:
         return values
-    return lax.optimization_barrier(take(*lax.optimization_barrier((values, jnp.asarray(index)))))
+    return lax.optimization_barrier(_on_the_way(values, index))
+
+
+def _on_the_way(values: Shaped[Array, " n"], index: Int[Tensor, " m"] | None) -> Shaped[Array, " m"]:
+    """The same gather, for `_padded` to fuse with its copy."""
+    if index is None:
+        return values
+    return take(*lax.optimization_barrier((values, jnp.asarray(index))))
