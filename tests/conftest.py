@@ -36,7 +36,8 @@ def compile_with_the_least_effort(request, monkeypatch):
     from srsb_jax.engine import compiling
     from srsb_jax.engine.job import Effort
 
-    if request.node.get_closest_marker("optimized") or request.node.get_closest_marker("slow"):
+    marked = request.node.get_closest_marker
+    if marked("optimized") or (marked("slow") and not marked("unoptimized")):
         return
     compile_job = compiling.compile_job
     monkeypatch.setattr(

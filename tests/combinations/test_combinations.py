@@ -18,6 +18,13 @@ QUICK = [
 ]
 
 
+def marks_of(seed, case):
+    """Compiling is most of a case's time, so only every fourth is compiled as a user's would be."""
+    if case in QUICK:
+        return []
+    return [pytest.mark.slow, *[pytest.mark.unoptimized] * bool(seed % 4)]
+
+
 def test_every_pair_is_covered_by_a_case_that_runs_unless_none_can():
     assert set().union(*map(options.pairs, CASES)) == options.all_pairs()
     running = [case for case in CASES if not options.refusal(case) and not options.may_be_too_few(case)]
@@ -28,10 +35,7 @@ def test_every_pair_is_covered_by_a_case_that_runs_unless_none_can():
 
 @pytest.mark.parametrize(
     ("seed", "case"),
-    [
-        pytest.param(seed, case, id=options.name_of(case), marks=() if case in QUICK else pytest.mark.slow)
-        for seed, case in enumerate(CASES)
-    ],
+    [pytest.param(seed, case, id=options.name_of(case), marks=marks_of(seed, case)) for seed, case in enumerate(CASES)],
 )
 def test_a_case_is_refused_at_the_start_or_goes_all_the_way(seed, case, tmp_path):
     _, known_faults = journey.travel(case, seed, tmp_path)
