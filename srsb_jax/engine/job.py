@@ -107,9 +107,16 @@ class EstimatingJob(Job):
                 "(counted from 0). Guard it, for example with jnp.where or log1p."
             )
         totals = trace[self.program.recorders[0]]
-        if not np.isfinite(totals.sums).all():
-            raise InputError("The outcome model gave values that are not finite on some paths. Check its step.")
+        not_finite = self.not_finite(trace)
+        if not_finite.any():  # such a path has no estimate at all, or its other periods would pass for the whole
+            totals = totals._replace(sums=totals.sums.copy())
+            totals.sums[not_finite] = np.nan
         return self.estimator.series(totals, stratum)
+
+    def not_finite(self, trace: Trace) -> np.ndarray:
+        """The traced paths on which the outcome model failed."""
+        sums = trace[self.program.recorders[0]].sums
+        return np.asarray(~np.isfinite(sums.reshape(len(sums), -1)).all(1))
 
     def excess(self, trace: Trace) -> np.ndarray:
         """Each traced path's mean excess over the strip search's cap; 0 under any other search."""

@@ -12,8 +12,10 @@ from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.panel import Panel
 from srsb_jax.populations.carryover import Decay
 from srsb_jax.populations.population import Population
+from srsb_jax.simulation import monte_carlo
+from srsb_jax.simulation.monte_carlo import Figure
 from srsb_jax.simulation.shared_programs import SharedProgram
-from srsb_jax.simulation.simulate import mc_error, simulate_all
+from srsb_jax.simulation.simulate import simulate_all
 from srsb_jax.simulation.trial import Trial
 
 _FIRST_STREAM = 100
@@ -36,6 +38,7 @@ class Replays(NamedTuple):
     def detectable(self, power: float, sign: float) -> float:
         """The size at which that share of intervals lies wholly on the effect's side of zero."""
         sizes = (self.half_widths - sign * self.errors) / self.gains
+        sizes[np.isnan(sizes)] = np.inf  # a replication without an estimate detects nothing
         return max(0.0, float(np.quantile(sizes, np.clip(power, 0, 1), method="inverted_cdf")))
 
 
@@ -82,7 +85,7 @@ class Case(NamedTuple):
             for window, trial in zip(self.windows, trials, strict=True)
         ]
         return Replays(
-            errors=np.concatenate([run.estimates - run.truth for run in runs]),
+            errors=np.concatenate([run.errors for run in runs]),
             half_widths=np.concatenate([run.half_widths for run in runs]),
             gains=np.repeat(gains, count),
             fallback_rate=float(np.mean([run.fallback_rate for run in runs])),
@@ -96,18 +99,14 @@ class Case(NamedTuple):
         tried = {size: self.replay(size) for size in {0.0, effect}}
         null = tried[0.0]
         at_effect = tried[effect]
-        squares = np.square(at_effect.errors)
-        rmse = float(np.sqrt(squares.mean()))
-        mde, mde_error = self._minimum_detectable(tried, power, -1.0 if effect < 0 else 1.0)
         figures = {
-            "rmse": (rmse, mc_error(squares) / (2 * rmse) if rmse else 0.0),
-            "power": _rate(at_effect.rejections(effect)),
-            "mde": (mde, mde_error),
-            "false_positive_rate": _rate(null.rejections(0.0)),
-            "fallback_rate": (at_effect.fallback_rate, at_effect.fallback_rate_mc_error),
+            **monte_carlo.root_mean_square(at_effect.errors).named("rmse"),
+            **monte_carlo.mean(at_effect.rejections(effect)).named("power"),
+            **Figure(*self._minimum_detectable(tried, power, -1.0 if effect < 0 else 1.0)).named("mde"),
+            **monte_carlo.mean(null.rejections(0.0)).named("false_positive_rate"),
+            **Figure(at_effect.fallback_rate, at_effect.fallback_rate_mc_error).named("fallback_rate"),
         }
-        named = {name + ending: pair[i] for name, pair in figures.items() for i, ending in enumerate(("", "_mc_error"))}
-        return named, tried
+        return figures, tried
 
     def _minimum_detectable(self, tried: dict[float, Replays], power: float, sign: float) -> tuple[float, float]:
         """The size that is detectable with its own errors, which a larger effect can widen: a secant search."""
@@ -153,7 +152,3 @@ def _mean(window: Panel, first: int) -> float:
         totals.outcomes[:, first:].mean()
         / (1 if totals.denominators is None else totals.denominators[:, first:].mean())
     )
-
-
-def _rate(events: np.ndarray) -> tuple[float, float]:
-    return float(events.mean()), mc_error(events)

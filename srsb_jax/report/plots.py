@@ -19,7 +19,7 @@ from srsb_jax.report.style import BLUE, GREY, RED, Drawing, Picture, bars, liter
 from srsb_jax.result import Result
 from srsb_jax.simulation.compare import Comparison
 from srsb_jax.simulation.draw import Drawn
-from srsb_jax.simulation.simulate import Simulation
+from srsb_jax.simulation.results import Simulation
 
 _SPREAD = "How the estimate varies from one replay to the next. Narrower is better."
 _NULL = "Estimates that chance alone would give. The further out the observed one lies, the stronger the evidence."
@@ -93,7 +93,8 @@ def _errors(result: Comparison, axes: Axes) -> None:
 def _estimates(runs: Mapping[str, Simulation], axes: Axes) -> None:
     """A row for each, so that none hides another."""
     for place, (name, run) in enumerate(runs.items()):
-        counts, edges = np.histogram(run.estimates, 25 if np.ptp(run.estimates) > 1e-12 * abs(run.truth) else 1)
+        estimates = run.estimates[~np.isnan(run.estimates)]
+        counts, edges = np.histogram(estimates, 25 if np.ptp(estimates) > 1e-12 * abs(run.truth) else 1)
         axes.stairs(
             0.85 * counts / counts.max() - place, edges, baseline=-place, fill=True, color=look(name, place)["color"]
         )

@@ -15,8 +15,11 @@ from srsb_jax.estimators.variance import Variance
 from srsb_jax.figures import figure, share_of
 from srsb_jax.populations.population import Population
 from srsb_jax.result import Result, frame
+from srsb_jax.simulation import monte_carlo
+from srsb_jax.simulation.monte_carlo import Figure
+from srsb_jax.simulation.results import Simulation
 from srsb_jax.simulation.shared_programs import SharedProgram
-from srsb_jax.simulation.simulate import Simulation, summarize_all, trial_of
+from srsb_jax.simulation.simulate import summarize_all, trial_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,16 +84,11 @@ class Comparison(Result):
         return dict(self.runs) | ({} if self.rival is self.baseline else {RIVAL: self.rival})
 
     def _row(self, name: str, run: Simulation) -> Json:
+        row = {"name": name, **run.figures(), **_gain(self.baseline, run).named("gain")}
         if len(run.arms) > 1:
-            arms = {"arms": [{"name": each.name, **each.figures()} for each in run.arms]}
-        else:
-            arms = {}
-        return {"name": name, **run.figures(), "gain": self._gain(run), **arms}
-
-    def _gain(self, run: Simulation) -> float:
-        if run.rmse:
-            return self.baseline.rmse / run.rmse
-        return np.nan
+            pairs = zip(self.baseline.arms, run.arms, strict=True)
+            row["arms"] = [{"name": own.name, **own.figures(), **_gain(base, own).named("gain")} for base, own in pairs]
+        return row
 
     def to_frame(self) -> "pd.DataFrame":
         return frame(self.designs)
@@ -101,18 +99,14 @@ class Comparison(Result):
         if self.outcome_mean > 0:
             text += f", or {share_of(best.rmse, self.outcome_mean)} of the outcome"
         if best is not self.baseline and best.rmse:
-            text += f". That is {self._gain(best):.1f} times less than under complete randomization"
+            text += f". That is {_gain(self.baseline, best).value:.1f} times less than under complete randomization"
             if self.rival is not self.baseline and self.rival.rmse > best.rmse:
                 text += (
                     f" and {self.rival.rmse / best.rmse:.1f} times less than with regression adjustment added to that"
                 )
         if self.rival.rmse < best.rmse:
             text += f". Complete randomization with regression adjustment reaches {figure(self.rival.rmse)}"
-        close = [
-            name
-            for name, run in self.runs.items()
-            if run is not best and run.rmse - best.rmse <= 2 * np.hypot(run.rmse_mc_error, best.rmse_mc_error)
-        ]
+        close = [name for name, run in self.runs.items() if run is not best and _is_as_precise(run, best)]
         if close:
             text += f". Within Monte Carlo error of it: {', '.join(close)}"
         return f"{text}."
@@ -125,11 +119,11 @@ class Comparison(Result):
                 "bias": figure(run.bias, 2),
                 "RMSE": f"{figure(run.rmse)} ± {figure(run.rmse_mc_error, 1)}",
                 "of outcome": share_of(run.rmse, self.outcome_mean),
-                "gain": f"{base.rmse / run.rmse:.1f}×" if run.rmse else "n/a",
+                "gain": _times(_gain(base, run)),
                 "fallback": f"{run.fallback_rate:.1%}",
-                "coverage": f"{run.coverage:.1%}",
+                "coverage": f"{100 * run.coverage:.1f} ± {run.coverage_mc_error:.1%}",
                 "length": figure(run.interval_length),
-                "power": f"{run.power:.0%}",
+                "power": f"{100 * run.power:.0f} ± {run.power_mc_error:.0%}",
             }
             for name, whole in self.shown.items()
             for run, base in zip(whole.arms, self.baseline.arms, strict=True)
@@ -137,6 +131,24 @@ class Comparison(Result):
 
     def summary(self) -> str:
         return f"{frame(self.table()).to_string(index=False)}\n{self.headline()}"
+
+
+def _gain(baseline: Simulation, run: Simulation) -> Figure:
+    return monte_carlo.gain(baseline.errors, run.errors)
+
+
+def _is_as_precise(run: Simulation, best: Simulation) -> bool:
+    """Within two Monte Carlo errors."""
+    gain = _gain(run, best)
+    return run.rmse == best.rmse or gain.value - 1 <= 2 * gain.mc_error
+
+
+def _times(gain: Figure) -> str:
+    if np.isnan(gain.value):
+        return "n/a"
+    if not gain.mc_error > 0:
+        return f"{gain.value:.1f}×"
+    return f"{gain.value:.1f}× ± {figure(gain.mc_error, 1)}"
 
 
 def named_designs(designs: Designs, base: Design | None = None) -> dict[str, Design]:

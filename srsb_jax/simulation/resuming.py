@@ -33,7 +33,9 @@ def resume(trial: Trial, job: EstimatingJob, path: str | Path) -> tuple[Results,
         messages = _check_saved(store, trial, job, saved, samplers)
         if samplers[-1][1] != POOL_VERSION:
             samplers = [*samplers, (len(saved["estimates"]), POOL_VERSION)]
-        collector.add({"excess": np.zeros(len(saved["estimates"]))} | saved)  # earlier searches had no cap
+        count = len(saved["estimates"])
+        # In earlier releases no search had a cap, and a model that failed on one path ended the run.
+        collector.add({"excess": np.zeros(count), "not_finite": np.zeros(count, bool)} | saved)
     for _, chunk in chunks([trial], [job], collector.done):
         collector.add(chunk)
         store.save(collector.results, origin._replace(samplers=samplers), finished=collector.done == collector.total)

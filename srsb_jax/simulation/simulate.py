@@ -1,14 +1,14 @@
 """Monte Carlo replications of an experiment on a known population."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from srsb_jax import validate
-from srsb_jax.aliases import Json, Seed
+from srsb_jax.aliases import Seed
 from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.engine.layout import Compute
@@ -16,137 +16,17 @@ from srsb_jax.engine.replications import Replications
 from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimation import Estimation
-from srsb_jax.estimators.variance import Predictor, StandardError
-from srsb_jax.figures import figure
+from srsb_jax.estimators.variance import Predictor
 from srsb_jax.populations.population import Population
-from srsb_jax.result import Named, Result, frame, plain
+from srsb_jax.result import Named
 from srsb_jax.samplers.strips.listing import overflow_of
-from srsb_jax.simulation import cautions
+from srsb_jax.simulation import cautions, monte_carlo
+from srsb_jax.simulation.results import Simulation
 from srsb_jax.simulation.resuming import resume
 from srsb_jax.simulation.shared_programs import SharedProgram
 from srsb_jax.simulation.trial import Results, Trial, collect, result_name
 
-if TYPE_CHECKING:
-    import pandas as pd
-
 REPLICATIONS = 500
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Simulation(Result):
-    """One design's replications. Names that end in `_mc_error` are Monte Carlo standard errors.
-
-    Attributes:
-        estimates, std_errors, degrees_of_freedom: `(replications,)`.
-        fallback_rate: the share of periods in which a block reached the draw limit.
-        assignments, outcomes: `(replications, units, periods)` with `keep_paths`, else `None`.
-        sequential_error_rate, sequential_length: with `sequential`, the share of replications whose sequential
-            interval missed the truth at some look, and its mean length at the end.
-        arms: each arm against control; the figures here are those of the first.
-        overflow: how far the strip search for many units may have departed from the design; 0 under other searches.
-    """
-
-    design: Design
-    truth: float
-    level: float
-    estimates: np.ndarray
-    std_errors: np.ndarray
-    degrees_of_freedom: np.ndarray
-    fallback_rate: float
-    fallback_rate_mc_error: float
-    warnings: tuple[str, ...]
-    assignments: np.ndarray | None
-    outcomes: np.ndarray | None
-    sequential_error_rate: float | None = None
-    sequential_length: float | None = None
-    arm: str | None = None  # in the results of `arms`
-    arms: Named["Simulation"] = field(default_factory=Named)
-    overflow: float = 0.0
-
-    FIGURES = (
-        *("replications", "truth", "bias", "bias_mc_error", "rmse", "rmse_mc_error", "variance"),
-        *("fallback_rate", "fallback_rate_mc_error", "coverage", "interval_length", "power"),
-    )
-    DERIVED = ("name", *FIGURES)
-    OMITTED = ("design", "std_errors", "degrees_of_freedom", "assignments", "outcomes", "arm", "arms")
-
-    @property
-    def name(self) -> str:
-        return self.arm or self.design.name
-
-    @property
-    def replications(self) -> int:
-        return len(self.estimates)
-
-    @property
-    def bias(self) -> float:
-        return float(np.mean(self.estimates - self.truth))
-
-    @property
-    def bias_mc_error(self) -> float:
-        return mc_error(self.estimates)
-
-    @property
-    def variance(self) -> float:
-        return float(np.var(self.estimates))
-
-    @property
-    def rmse(self) -> float:
-        return float(np.sqrt(np.mean(np.square(self.estimates - self.truth))))
-
-    @property
-    def rmse_mc_error(self) -> float:
-        if self.rmse:
-            return mc_error(np.square(self.estimates - self.truth)) / (2 * self.rmse)
-        return 0.0
-
-    @property
-    def half_widths(self) -> np.ndarray:
-        """Of each replication's Wald interval; infinite where a single period leaves no way to tell."""
-        widths = StandardError(self.std_errors, self.degrees_of_freedom).half_width(self.level)
-        return np.where(np.isnan(widths), np.inf, widths)
-
-    @property
-    def coverage(self) -> float:
-        # The margin lets an interval of no width cover a truth that it hits but for rounding.
-        return float(np.mean(np.abs(self.estimates - self.truth) <= self.half_widths + 1e-12 * abs(self.truth)))
-
-    @property
-    def interval_length(self) -> float:
-        return float(2 * np.mean(self.half_widths))
-
-    @property
-    def power(self) -> float:
-        """The share of intervals that exclude zero."""
-        return float(np.mean(np.abs(self.estimates) > self.half_widths))
-
-    def figures(self) -> dict[str, float]:
-        return {name: getattr(self, name) for name in self.FIGURES}
-
-    def to_dict(self) -> Json:
-        return super().to_dict() | ({"arms": plain(self.arms)} if len(self.arms) > 1 else {})
-
-    def to_frame(self) -> "pd.DataFrame":
-        """A row for each replication."""
-        bounds = {"lower": self.estimates - self.half_widths, "upper": self.estimates + self.half_widths}
-        return frame({"estimate": self.estimates, "std_error": self.std_errors, **bounds}).rename_axis("replication")
-
-    def summary(self) -> str:
-        if len(self.arms) > 1:
-            return "\n".join(f"{self.name}, arm {each.summary()}" for each in self.arms)
-        return (
-            f"{self.name}, {self.replications:,} replications, true effect {figure(self.truth)}\n"
-            f"  bias {figure(self.bias, 2)} ± {figure(self.bias_mc_error, 2)}, "
-            f"RMSE {figure(self.rmse)} ± {figure(self.rmse_mc_error, 2)}, fallback {self.fallback_rate:.1%}\n"
-            f"  {100 * self.level:g}% interval: coverage {self.coverage:.3f}, length {figure(self.interval_length)}, "
-            f"power {self.power:.3f}"
-        )
-
-
-def mc_error(values: np.ndarray) -> float:
-    if len(values) > 1:
-        return float(np.std(values, ddof=1) / np.sqrt(len(values)))
-    return np.nan
 
 
 def simulate(
@@ -249,14 +129,15 @@ def summarize_all(trials: Sequence[Trial], jobs: Sequence[EstimatingJob]) -> lis
 
 def _summarize(trial: Trial, job: EstimatingJob, results: Results, messages: list[str]) -> Simulation:
     truths = trial.truths(job)
-    _check_estimates(trial, job, [results[result_name("estimates", arm)] for arm in range(len(truths))])
     arms = Named(_of_arm(trial, results, arm, float(truth)) for arm, truth in enumerate(truths))
+    undefined = _undefined_caution(trial, job, results, max(each.undefined for each in arms))
     design = trial.design
     coverage = min(each.coverage for each in arms)
     found = [
+        undefined,
         cautions.fallback_caution(design, results["fallback"].mean(), trial.label),
         cautions.overflow_caution(design, arms[0].overflow, trial.label),
-        cautions.empty_group_caution(design, results["empty"].mean(), trial.label),
+        cautions.empty_group_caution(design, results["empty"][~results["not_finite"]].mean(), trial.label),
         cautions.precision_caution(design, job),
         cautions.cycle_caution(job.estimator.estimand, None),
     ]
@@ -267,31 +148,37 @@ def _summarize(trial: Trial, job: EstimatingJob, results: Results, messages: lis
     return replace(arms[0], warnings=warnings, arm=None, arms=arms)
 
 
-def _check_estimates(trial: Trial, job: EstimatingJob, by_arm: list[np.ndarray]) -> None:
-    """Every replication needs one."""
-    undefined = max(int(np.isnan(estimates).sum()) for estimates in by_arm)
+def _undefined_caution(trial: Trial, job: EstimatingJob, results: Results, undefined: int) -> str | None:
+    """About the replications without an estimate. If all lack one, it is an error."""
     if not undefined:
-        return
+        return None
     emptiness = job.estimator.estimand.emptiness
-    if emptiness is None:
-        raise InputError(
-            f"In {undefined:,} replications an arm's denominators are all zero. Use more units or periods."
-        )
     remedies = ["more units or periods"]
     if not trial.design.blocked:
         remedies.insert(0, "a blocked design")
     if job.estimator.is_papers:
         remedies.append('weights="fixed"')
-    raise InputError(
-        f"{trial.name}: in {undefined:,} replications {emptiness}, so there is nothing to compare. "
-        f"Use {', or '.join(remedies)}."
-    )
+    if results["not_finite"].any():
+        cause = "the outcome model gave values that are not finite. Check its step"
+    elif emptiness is None:
+        cause = "an arm's denominators are all zero. Use more units or periods"
+    else:
+        cause = f"{emptiness}, so there is nothing to compare. Use {', or '.join(remedies)}"
+    message = f"{trial.name}: in {undefined:,} of {trial.replications.number:,} replications {cause}."
+    if undefined == trial.replications.number:
+        raise InputError(message)
+    return f"{message} They count against the power, and are left out of the other figures."
 
 
 def _of_arm(trial: Trial, results: Results, arm: int, truth: float) -> Simulation:
     def own(name: str) -> np.ndarray:
         return results[result_name(name, arm)]
 
+    figures: dict[str, Any] = monte_carlo.mean(results["fallback"]).named("fallback_rate")
+    if trial.sequential:
+        is_defined = ~np.isnan(own("estimates"))
+        figures |= monte_carlo.mean(own("ever_missed")[is_defined]).named("sequential_error_rate")
+        figures |= monte_carlo.mean(2 * own("sequential_half_widths")[is_defined]).named("sequential_length")
     return Simulation(
         design=trial.design,
         truth=truth,
@@ -299,13 +186,10 @@ def _of_arm(trial: Trial, results: Results, arm: int, truth: float) -> Simulatio
         estimates=own("estimates"),
         std_errors=own("std_errors"),
         degrees_of_freedom=own("freedom"),
-        fallback_rate=float(results["fallback"].mean()),
-        fallback_rate_mc_error=mc_error(results["fallback"]),
         warnings=(),
         assignments=results.get("assignments"),
         outcomes=results.get("outcomes"),
-        sequential_error_rate=float(own("ever_missed").mean()) if trial.sequential else None,
-        sequential_length=2 * float(own("sequential_half_widths").mean()) if trial.sequential else None,
         arm=trial.design.arm_names[arm + 1],
         overflow=overflow_of(results["excess"]),
+        **figures,
     )

@@ -14,7 +14,8 @@ from srsb_jax.errors import InputError
 from srsb_jax.populations.population import Population
 from srsb_jax.samplers.seeds import derived_key
 from srsb_jax.simulation.compare import Designs, named_designs
-from srsb_jax.simulation.simulate import Simulation, run_trial, trial_of
+from srsb_jax.simulation.results import Simulation
+from srsb_jax.simulation.simulate import run_trial, trial_of
 
 _FIRST_STREAM = 1000
 

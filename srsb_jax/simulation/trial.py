@@ -120,7 +120,7 @@ def _reduce(trial: Trial, job: EstimatingJob, trace: Trace) -> Results:
     if job.inputs.schedule is not None:
         accepted = accepted[:, job.draws]
     results = {"fallback": 1 - accepted.mean(-1), "empty": np.isnan(by_arm[0]).mean(-1), "balanced": balanced.any(-1)}
-    results["excess"] = job.excess(trace)
+    results |= {"excess": job.excess(trace), "not_finite": job.not_finite(trace)}
     for arm, estimates in enumerate(by_arm):
         error = job.estimator.standard_error(estimates, trace)
         own = {"estimates": average(estimates), "std_errors": error.value, "freedom": error.degrees_of_freedom}

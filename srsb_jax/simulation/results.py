@@ -1,0 +1,171 @@
+"""What `simulate` returns."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from srsb_jax.aliases import Json
+from srsb_jax.design.spec import Design
+from srsb_jax.estimators.variance import StandardError
+from srsb_jax.figures import figure
+from srsb_jax.result import Named, Result, frame, plain
+from srsb_jax.simulation import monte_carlo
+from srsb_jax.simulation.monte_carlo import Figure
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Simulation(Result):
+    """One design's replications. Each figure has a Monte Carlo standard error, whose name ends in `_mc_error`.
+
+    Attributes:
+        estimates, std_errors, degrees_of_freedom: `(replications,)`.
+        undefined: how many replications have no estimate. They count against the `power`, and in no other figure.
+        fallback_rate: the share of periods in which a block reached the draw limit.
+        assignments, outcomes: `(replications, units, periods)` with `keep_paths`, else `None`.
+        sequential_error_rate, sequential_length: with `sequential`, the share of replications whose sequential
+            interval missed the truth at some look, and its mean length at the end.
+        arms: each arm against control; the figures here are those of the first.
+        overflow: how far the strip search for many units may have departed from the design; 0 under other searches.
+    """
+
+    design: Design
+    truth: float
+    level: float
+    estimates: np.ndarray
+    std_errors: np.ndarray
+    degrees_of_freedom: np.ndarray
+    fallback_rate: float
+    fallback_rate_mc_error: float
+    warnings: tuple[str, ...]
+    assignments: np.ndarray | None
+    outcomes: np.ndarray | None
+    sequential_error_rate: float | None = None
+    sequential_length: float | None = None
+    arm: str | None = None  # in the results of `arms`
+    arms: Named["Simulation"] = field(default_factory=Named)
+    overflow: float = 0.0
+    sequential_error_rate_mc_error: float | None = None
+    sequential_length_mc_error: float | None = None
+
+    FIGURES = (
+        *("replications", "truth", "bias", "bias_mc_error", "rmse", "rmse_mc_error", "variance"),
+        *("fallback_rate", "fallback_rate_mc_error", "coverage", "interval_length", "power"),
+        *("variance_mc_error", "coverage_mc_error", "interval_length_mc_error", "power_mc_error", "undefined"),
+    )
+    DERIVED = ("name", *FIGURES)
+    OMITTED = ("design", "std_errors", "degrees_of_freedom", "assignments", "outcomes", "arm", "arms")
+
+    @property
+    def name(self) -> str:
+        return self.arm or self.design.name
+
+    @property
+    def replications(self) -> int:
+        return len(self.estimates)
+
+    @property
+    def undefined(self) -> int:
+        return int(np.isnan(self.estimates).sum())
+
+    @property
+    def errors(self) -> np.ndarray:
+        """Each replication's estimate less its truth."""
+        return self.estimates - self.truth
+
+    @property
+    def half_widths(self) -> np.ndarray:
+        """Of each replication's Wald interval; infinite where a single period leaves no way to tell."""
+        widths = StandardError(self.std_errors, self.degrees_of_freedom).half_width(self.level)
+        return np.where(np.isnan(widths), np.inf, widths)
+
+    @property
+    def bias(self) -> float:
+        return monte_carlo.mean(self.errors).value
+
+    @property
+    def bias_mc_error(self) -> float:
+        return monte_carlo.mean(self.errors).mc_error
+
+    @property
+    def variance(self) -> float:
+        """Of the errors."""
+        return monte_carlo.variance(self.errors).value
+
+    @property
+    def variance_mc_error(self) -> float:
+        return monte_carlo.variance(self.errors).mc_error
+
+    @property
+    def rmse(self) -> float:
+        return monte_carlo.root_mean_square(self.errors).value
+
+    @property
+    def rmse_mc_error(self) -> float:
+        return monte_carlo.root_mean_square(self.errors).mc_error
+
+    @property
+    def coverage(self) -> float:
+        return self._coverage().value
+
+    @property
+    def coverage_mc_error(self) -> float:
+        return self._coverage().mc_error
+
+    @property
+    def interval_length(self) -> float:
+        return self._mean_where_defined(2 * self.half_widths).value
+
+    @property
+    def interval_length_mc_error(self) -> float:
+        return self._mean_where_defined(2 * self.half_widths).mc_error
+
+    @property
+    def power(self) -> float:
+        """The share of replications whose interval excludes zero."""
+        return self._power().value
+
+    @property
+    def power_mc_error(self) -> float:
+        return self._power().mc_error
+
+    def _coverage(self) -> Figure:
+        # The margin lets an interval of no width cover a truth that it hits but for rounding.
+        return self._mean_where_defined(np.abs(self.errors) <= self.half_widths + 1e-12 * abs(self.truth))
+
+    def _power(self) -> Figure:
+        return monte_carlo.mean(np.abs(self.estimates) > self.half_widths)
+
+    def _mean_where_defined(self, values: np.ndarray) -> Figure:
+        return monte_carlo.mean(values[~np.isnan(self.estimates)])
+
+    def figures(self) -> dict[str, float]:
+        """By name, as in a row of a `sweep`."""
+        figures = {name: getattr(self, name) for name in self.FIGURES}
+        return figures | {
+            name: value for name, value in vars(self).items() if "sequential" in name and value is not None
+        }
+
+    def to_dict(self) -> Json:
+        return super().to_dict() | ({"arms": plain(self.arms)} if len(self.arms) > 1 else {})
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each replication."""
+        bounds = {"lower": self.estimates - self.half_widths, "upper": self.estimates + self.half_widths}
+        return frame({"estimate": self.estimates, "std_error": self.std_errors, **bounds}).rename_axis("replication")
+
+    def summary(self) -> str:
+        if len(self.arms) > 1:
+            return "\n".join(f"{self.name}, arm {each.summary()}" for each in self.arms)
+        undefined = f" ({self.undefined:,} without an estimate)" if self.undefined else ""
+        return (
+            f"{self.name}, {self.replications:,} replications{undefined}, true effect {figure(self.truth)}\n"
+            f"  bias {figure(self.bias, 2)} ± {figure(self.bias_mc_error, 2)}, "
+            f"RMSE {figure(self.rmse)} ± {figure(self.rmse_mc_error, 2)}, fallback {self.fallback_rate:.1%}\n"
+            f"  {100 * self.level:g}% interval: coverage {self.coverage:.3f} ± {self.coverage_mc_error:.3f}, "
+            f"length {figure(self.interval_length)} ± {figure(self.interval_length_mc_error, 1)}, "
+            f"power {self.power:.3f} ± {self.power_mc_error:.3f}"
+        )
