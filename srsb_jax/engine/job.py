@@ -155,7 +155,9 @@ def prepare(
     presentation = Presentation.of(scales, view)
     deviations, means, size = standardize(np.ascontiguousarray(history.T), (0, 1))
     standardized = deviations * size / scales.outcome
-    seen = standardized * presentation.gain + means * view.level
+    seen = standardized
+    if view.scale:
+        seen = standardized * presentation.gain + means * view.level
     if parameters.listing is not None:  # with so many units, a state in float64 is too slow to make and too large
         seen = seen.astype(jax.dtypes.canonicalize_dtype(float), copy=False)
     state = kernel.init(seen, covariates)

@@ -20,7 +20,7 @@ from srsb_jax.kernels.batch import BatchKernel, Circumstances
 from srsb_jax.kernels.halves import block_members
 from srsb_jax.kernels.state import Revision, State
 from srsb_jax.kernels.strips import StripHalves
-from srsb_jax.populations.source import Mechanism
+from srsb_jax.populations.source import Mechanism, Situation
 
 _HUGE_UNITS = 2**26  # a path then takes gigabytes
 
@@ -142,8 +142,8 @@ def _one_period(
     applied = previous, assignment
     if schedule is not None:
         applied = previous * now(schedule.runs, 1), assignment * now(schedule.runs)
-    respond = jax.vmap(mechanism.respond, in_axes=(None, 0, 0, 0, None))
-    population, response = respond(inputs.population, carry.population, *applied, number)
+    respond = jax.vmap(mechanism.respond, in_axes=(None, 0, Situation(None, None, 0, 0)))  # type: ignore[arg-type]
+    population, response = respond(inputs.population, carry.population, Situation(number, covariates, *applied))
 
     period = Period(
         number=number,

@@ -1,6 +1,7 @@
 """A user's own outcome model, run inside the scan."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
 
@@ -13,12 +14,22 @@ from jaxtyping import Array, Float
 from srsb_jax.aliases import Tree
 from srsb_jax.arrays import Tensor
 from srsb_jax.errors import InputError
-from srsb_jax.populations.source import Response, Scales, Source, standard_covariates
+from srsb_jax.populations.source import Response, Scales, Situation, Source, standard_covariates
 from srsb_jax.tracing import Traced, pinned
 
 Step = Callable[[Tree, Array, Array, Tree], tuple[Tree, Array]]
 Covariates = Callable[[Array, Tree], Array]
 _UNMEASURED = np.zeros(0)
+
+
+@dataclass(frozen=True)
+class StepOnCovariates:
+    """A step that gets the period's `(covariates, units)` as a fifth argument. XLA would generate them twice."""
+
+    function: Callable[[Tree, Array, Array, Tree, Array], tuple[Tree, Array]]
+
+    def __call__(self, *arguments: Tree) -> tuple[Tree, Array]:
+        return self.function(*arguments)
 
 
 class ModelData(NamedTuple):
@@ -69,9 +80,14 @@ class Model(NamedTuple):
             raise InputError(f"The covariate function returned shape {values.shape}. Return ({self.units}, p).")
         return values.reshape(self.units, -1).T
 
-    def raw_outcomes(self, data: ModelData, state: Tree, assignment: Array, period: Array) -> tuple[Tree, Array]:
+    def raw_outcomes(
+        self, data: ModelData, state: Tree, assignment: Array, period: Array, covariates: Array
+    ) -> tuple[Tree, Array]:
+        arguments = [state, assignment.astype(float), period, data.given]
+        if isinstance(self.step, StepOnCovariates):
+            arguments.append(covariates)
         with jax.default_matmul_precision("highest"):
-            result = self.step(state, assignment.astype(float), period, data.given)
+            result = self.step(*arguments)
         if not isinstance(result, tuple) or len(result) != 2 or np.shape(result[1]) != (self.units,):
             raise InputError(f"The model's step must return (state, outcomes), with outcomes of shape ({self.units},).")
         _check_state(state, result[0])
@@ -83,10 +99,10 @@ class Model(NamedTuple):
             return (values - data.covariate_levels[period]) / data.covariate_scales
         return values
 
-    def respond(
-        self, data: ModelData, state: Tree, previous: Array, assignment: Array, period: Array
-    ) -> tuple[Tree, Response]:
-        state, outcomes = self.raw_outcomes(data, state, assignment, period)
+    def respond(self, data: ModelData, state: Tree, situation: Situation) -> tuple[Tree, Response]:
+        period = situation.period
+        covariates = situation.covariates * data.covariate_scales + data.covariate_levels[period]
+        state, outcomes = self.raw_outcomes(data, state, situation.assignment, period, covariates)
         standardized = (outcomes - data.levels[period]) / data.scale
         return state, Response(standardized, standardized)
 
@@ -123,8 +139,10 @@ def follow(source: Source, assignments: np.ndarray) -> np.ndarray:
 
 @partial(jax.jit, static_argnums=0)
 def _follow(model: Model, data: ModelData, assignments: Array) -> Array:
-    inputs = assignments, jnp.arange(len(assignments), dtype=jnp.int32)
-    return lax.scan(lambda state, now: model.raw_outcomes(data, state, *now), data.state, inputs)[1]
+    def one_period(state: Tree, period: Array) -> tuple[Tree, Array]:
+        return model.raw_outcomes(data, state, assignments[period], period, model.raw_covariates(data, period))
+
+    return lax.scan(one_period, data.state, jnp.arange(len(assignments), dtype=jnp.int32))[1]
 
 
 @partial(jax.jit, static_argnums=(0, 1))
@@ -132,9 +150,9 @@ def _survey(model: Model, periods: int, data: ModelData) -> tuple[Array, ...]:
     """By period: each arm's effect when kept for good, and the mean and deviation of control and of the covariates."""
 
     def one_period(states: list[Tree], period: Array) -> tuple[list[Tree], tuple[Array, ...]]:
-        ends = [model.raw_outcomes(data, each, jnp.full(model.units, arm), period) for arm, each in enumerate(states)]
-        control = ends[0][1]
         x = model.raw_covariates(data, period)
+        ends = [model.raw_outcomes(data, own, jnp.full(model.units, arm), period, x) for arm, own in enumerate(states)]
+        control = ends[0][1]
         summary = jnp.stack([(treated - control).mean() for _, treated in ends[1:]]), control.mean(), control.std()
         return [state for state, _ in ends], (*summary, x.mean(-1, keepdims=True), x.std(-1, keepdims=True))
 

@@ -11,6 +11,7 @@ from srsb_jax.aliases import Seed
 from srsb_jax.errors import InputError
 from srsb_jax.panel import Panel
 from srsb_jax.populations.factors import FactorModel
+from srsb_jax.populations.model import StepOnCovariates
 from srsb_jax.populations.population import Population
 from srsb_jax.samplers.bits.threefry import random_words
 from srsb_jax.samplers.seeds import derived_key, generator
@@ -47,7 +48,7 @@ def autoregressive(
         return _from_autoregression(units, periods, history, 0.8, rho, np.array([0, effect]), seed)
     before = _autoregression(units, validate.whole("history", history), 0.8, rho, seed)[0]
     return Population.from_model(
-        _autoregressive_step,
+        StepOnCovariates(_autoregressive_step),
         units=units,
         periods=periods,
         state=before[:, -1] if history else np.zeros(units),
@@ -137,19 +138,17 @@ def _normal(period: jax.Array, data: dict[str, jax.Array], stream: int) -> jax.A
     from_one_to_two = (words >> 9 | np.float32(1).view(np.uint32)).view(jnp.float32)
     lowest = np.nextafter(np.float32(-1), np.float32(0))
     uniform = jnp.maximum(lowest, (from_one_to_two - 1) * 2 + lowest)
-    return np.float32(np.sqrt(2)) * lax.erf_inv(uniform)
+    return lax.optimization_barrier(np.float32(np.sqrt(2)) * lax.erf_inv(uniform))
 
 
 def _generated_covariate(period: jax.Array, data: dict[str, jax.Array]) -> jax.Array:
-    return lax.optimization_barrier(_normal(period, data, 0))
+    return _normal(period, data, 0)
 
 
 def _autoregressive_step(
-    last: jax.Array, assignment: jax.Array, period: jax.Array, data: dict[str, jax.Array]
+    last: jax.Array, assignment: jax.Array, period: jax.Array, data: dict[str, jax.Array], covariates: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    # The barrier has the noise drawn once for all paths, and two streams in one loop keep a CPU busier than one.
-    shock = lax.optimization_barrier(data["rho"] * _normal(period, data, 0) + 0.5 * _normal(period, data, 1))
-    untreated = 0.8 * last + shock
+    untreated = 0.8 * last + data["rho"] * covariates[0] + 0.5 * _normal(period, data, 1)
     return untreated, untreated + data["effect"] * assignment
 
 

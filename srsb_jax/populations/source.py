@@ -6,7 +6,7 @@ from typing import NamedTuple, Protocol
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Shaped
+from jaxtyping import Array, Float, Int, Shaped
 
 from srsb_jax.aliases import Tree
 from srsb_jax.arrays import Tensor, by_arm
@@ -21,6 +21,15 @@ class Response(NamedTuple):
 
     outcomes: Float[Array, " units"]
     residuals: Float[Array, " units"]
+
+
+class Situation(NamedTuple):
+    """What one path's units meet in a period. The covariates are standardized."""
+
+    period: Int[Array, ""]
+    covariates: Float[Array, "covariates units"]
+    previous: Shaped[Array, " units"]
+    assignment: Shaped[Array, " units"]
 
 
 class Mechanism(Protocol):
@@ -44,14 +53,7 @@ class Mechanism(Protocol):
     def covariates(self, data: Tree, period: Array) -> Float[Array, "covariates units"]:
         """Standardized covariates."""
 
-    def respond(
-        self,
-        data: Tree,
-        state: Tree,
-        previous: Shaped[Array, " units"],
-        assignment: Shaped[Array, " units"],
-        period: Array,
-    ) -> tuple[Tree, Response]:
+    def respond(self, data: Tree, state: Tree, situation: Situation) -> tuple[Tree, Response]:
         """The next state, and one path's outcomes."""
 
 
@@ -102,9 +104,9 @@ class OutcomeTable:
     def covariates(self, data: TableData, period: Array) -> Array:
         return jnp.asarray(data.covariates)[period]
 
-    def respond(
-        self, data: TableData, state: Tree, previous: Array, assignment: Array, period: Array
-    ) -> tuple[Tree, Response]:
+    def respond(self, data: TableData, state: Tree, situation: Situation) -> tuple[Tree, Response]:
+        period, _, previous, assignment = situation
+
         def of_own_cell(cells: Array) -> Array:
             if len(cells) <= self.arms:
                 return by_arm(cells, assignment)
