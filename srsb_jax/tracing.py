@@ -5,6 +5,8 @@ an attribute that the function reads. A `Traced` function is found by what it co
 """
 
 import hashlib
+import heapq
+import math
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -12,13 +14,14 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from srsb_jax.aliases import Tree
 from srsb_jax.errors import InputError
 
 # Under a new value of this, JAX also traces anew the jitted helpers and loop bodies that the function calls.
 _TRACE_CACHE = jax.make_user_context()
+_ARRAYS_AT_ONCE = 6  # of a function's largest; XLA fuses most others away, and reuses their memory
 
 
 class Traced:
@@ -29,6 +32,8 @@ class Traced:
     Attributes:
         role: what messages call it, such as "model's step".
         digest: a hash of the computation. It repeats between processes that have the same JAX and precision.
+        results: their shapes and types.
+        floats: about how many numbers it holds at once.
     """
 
     def __init__(self, function: Callable[..., Tree], arguments: tuple[Tree, ...], role: str) -> None:
@@ -36,7 +41,9 @@ class Traced:
         self._function = function
         self._arguments = jax.eval_shape(lambda values: values, arguments)
         self._double = _in_double_precision()
-        trace, self._results = self._trace_anew()
+        trace, self.results = self._trace_anew()
+        self._results = jax.tree.structure(self.results)
+        self.floats = sum(heapq.nlargest(_ARRAYS_AT_ONCE, _sizes(trace.jaxpr)))
         # JAX reuses its conversion of a NumPy array while that is alive, even after an edit, so only copies are kept.
         self._constants = [each if _is_key(each) else np.array(each) for each in trace.consts]
         self._body = trace.jaxpr
@@ -56,7 +63,7 @@ class Traced:
         return _digest(self._trace_anew()[0]) != self.digest
 
     def _trace_anew(self) -> tuple[ClosedJaxpr, Any]:
-        """The trace, and the structure of the results."""
+        """The trace, and the shapes of the results."""
         tracer = jax.make_jaxpr(lambda *arguments: self._function(*arguments), return_shape=True)
         try:
             with _TRACE_CACHE(object()), jax.enable_x64(self._double), jax.default_matmul_precision("highest"):
@@ -67,7 +74,7 @@ class Traced:
                 f"JAX cannot trace the {self.role} ({cause}). Write it with jax.numpy in place of NumPy, and with "
                 "jnp.where in place of `if`. Pass any table that it looks up by period as a JAX array."
             ) from error
-        return trace, jax.tree.structure(results)
+        return trace, results
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Traced) and (self._identity, self._results) == (other._identity, other._results)
@@ -86,9 +93,14 @@ def is_ours(function: object) -> bool:
 
 
 def pinned(function: Callable[..., Tree], arguments: tuple[Tree, ...], role: str) -> Callable[..., Tree]:
-    """A user's function as `Traced`, once two traces of it agree. The package's own read only their arguments."""
+    """A user's function as `Traced`. The package's own read only their arguments."""
     if is_ours(function):
         return function
+    return traced_twice(function, arguments, role)
+
+
+def traced_twice(function: Callable[..., Tree], arguments: tuple[Tree, ...], role: str) -> Traced:
+    """Refuses a function whose two traces differ."""
     traced = Traced(function, arguments, role)
     if traced.has_changed():
         raise InputError(
@@ -122,6 +134,18 @@ def _constants(trace: ClosedJaxpr | Jaxpr) -> Iterator[Any]:
     operands = [*body.outvars, *(operand for equation in body.eqns for operand in equation.invars)]
     yield from (operand.val for operand in operands if isinstance(operand, Literal))
     for equation in body.eqns:
-        for parameter in jax.tree.leaves(list(equation.params.values())):
-            if isinstance(parameter, ClosedJaxpr | Jaxpr):
-                yield from _constants(parameter)
+        for nested in _nested(equation):
+            yield from _constants(nested)
+
+
+def _nested(equation: JaxprEqn) -> list[ClosedJaxpr | Jaxpr]:
+    parameters = jax.tree.leaves(list(equation.params.values()))
+    return [each for each in parameters if isinstance(each, ClosedJaxpr | Jaxpr)]
+
+
+def _sizes(body: Jaxpr) -> Iterator[int]:
+    """Those of all the arrays that it makes, in nested traces too."""
+    for equation in body.eqns:
+        for nested in _nested(equation):
+            yield from _sizes(nested.jaxpr if isinstance(nested, ClosedJaxpr) else nested)
+        yield from (math.prod(getattr(result.aval, "shape", ())) for result in equation.outvars)

@@ -84,10 +84,10 @@ class SlotNumbers(Recorder):
 
 @dataclass(frozen=True)
 class Outcomes(Recorder):
-    """Each unit's outcome, standardized."""
+    """Each unit's outcome, as a model gave it."""
 
-    def update(self, data: None, state: None, period: Period) -> tuple[None, Float[Array, "paths units"]]:
-        return None, period.outcomes
+    def update(self, data: None, state: None, period: Period) -> tuple[None, Float[Array, "paths units"] | None]:
+        return None, period.modelled
 
     def floats(self, sizes: Sizes) -> int:
         return 4 * sizes.periods * sizes.units

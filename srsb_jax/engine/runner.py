@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from itertools import islice
+from operator import itemgetter
 from typing import NamedTuple, TypeVar
 
 import jax
@@ -62,8 +63,11 @@ def _run_chunks(
     wanted = [np.arange(max(0, request.start - first), count) for first, count in chunks]
     rows = np.concatenate([device * layout.paths + each for device, each in enumerate(wanted)])
     kept = slice(rows[0], rows[-1] + 1) if len(chunks) == 1 else rows  # a slice copies nothing
-    records = jax.tree.map(lambda part: part[kept, : request.job.periods], records)
-    return index, len(rows), dict(zip(request.job.program.recorders, records, strict=True))
+    trace = {}
+    for recorder, record in zip(request.job.program.recorders, records, strict=True):
+        periods = slice(request.job.periods) if recorder.is_by_period else ...
+        trace[recorder] = jax.tree.map(itemgetter((kept, periods)), record)
+    return index, len(rows), trace
 
 
 def in_threads(calls: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:

@@ -157,6 +157,7 @@ def _one_period(
         blocks=block_members(inputs.parameters.rule, previous),
         residuals=response.residuals,
         outcomes=response.outcomes,
+        modelled=response.modelled,
         counted=now(inputs.counted),
     )
     recorders = zip(program.recorders, inputs.recorded, carry.recorders, strict=True)

@@ -22,6 +22,7 @@ class Period(NamedTuple):
         slots: the equal parts that the arms are made of, if they are.
         blocks: the previous controls and the previously treated; without blocking, all units and none.
         residuals: the outcomes, less the level that each unit's arm has when it is kept for good.
+        modelled: the outcomes as a model gave them, in their own units.
         counted: the units in the estimate, if not all.
     """
 
@@ -36,6 +37,7 @@ class Period(NamedTuple):
     blocks: Bool[Array, "paths 2 units"]
     residuals: Float[Array, "paths units"]
     outcomes: Float[Array, "paths units"]
+    modelled: Float[Array, "paths units"] | None
     counted: Bool[Array, " units"] | None
 
 
@@ -51,6 +53,7 @@ class Recorder:
     """It shapes the compiled program, so it holds no arrays; those come as `data`. What none reads is not computed."""
 
     ignores_order: ClassVar[bool] = False  # whether, without data, its record is the same in any order of the units
+    is_by_period: ClassVar[bool] = True  # whether its record has the periods as its second axis
 
     def start(self, data: Tree, paths: int, sizes: Sizes) -> Tree:
         """The state before the first period."""

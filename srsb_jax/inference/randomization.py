@@ -1,7 +1,7 @@
 """The randomization test (Algorithm 2): replay the design on the population that the null implies."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +14,7 @@ from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.engine.layout import Compute
 from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.runner import Request, run
+from srsb_jax.engine.statistic import Statistic
 from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimation import Estimation
@@ -24,6 +25,7 @@ from srsb_jax.inference.checks.caveats import caveats_of
 from srsb_jax.inference.checks.check import Evidence
 from srsb_jax.inference.imputing import imputed_job
 from srsb_jax.inference.observed import Observed, observe
+from srsb_jax.inference.own_statistic import replay_statistic
 from srsb_jax.panel import Panel
 from srsb_jax.result import Result
 from srsb_jax.samplers.strips.listing import overflow_of
@@ -35,7 +37,13 @@ _REPLAY_STREAM = 1
 
 @dataclass(frozen=True, eq=False, repr=False)
 class RandomizationTest(Result):
-    """`null_distribution` holds the estimate on each replayed path. `overflow` is as in a `Simulation`."""
+    """A test of one sharp null.
+
+    Attributes:
+        estimate, null_distribution: the estimate in the experiment, and on each replayed path.
+        measure: what those hold: `"estimate"`, or `"statistic"` for one of your own.
+        overflow: as in a `Simulation`.
+    """
 
     p_value: float
     p_value_mc_error: float
@@ -46,6 +54,7 @@ class RandomizationTest(Result):
     null_distribution: np.ndarray
     warnings: tuple[str, ...]
     overflow: float = 0.0
+    measure: str = "estimate"
 
     DERIVED = ("draws",)
 
@@ -59,7 +68,8 @@ class RandomizationTest(Result):
     def summary(self) -> str:
         return (
             f"Randomization test of effect = {self.effect} ({self.alternative}, {self.draws:,} paths): "
-            f"estimate {figure(self.estimate)}, p = {figure(self.p_value, 2)} ± {figure(self.p_value_mc_error, 1)}"
+            f"{self.measure} {figure(self.estimate)}, "
+            f"p = {figure(self.p_value, 2)} ± {figure(self.p_value_mc_error, 1)}"
         )
 
 
@@ -136,24 +146,39 @@ class Replayer(NamedTuple):
         self, effect: float | Sequence[float], alternative: str = "two-sided", centred: bool = True
     ) -> list[RandomizationTest]:
         """For each arm against control."""
-        warnings = caveats_of(Evidence(self.observed)).warnings
-        results = []
-        for arm, replay in enumerate(self(self.observed.estimator.sharp_null(effect))):
-            estimate = self.observed.estimate(arm)
-            p_value = replay.p_value(estimate, alternative, centred)
-            test = RandomizationTest(
-                p_value=p_value,
-                p_value_mc_error=float(np.sqrt(p_value * (1 - p_value) / self.paths.number)),
-                estimate=estimate,
-                effect=replay.effect if np.ndim(effect) == 0 else tuple(np.asarray(effect, float).tolist()),
-                alternative=alternative,
-                centred=centred,
-                null_distribution=replay.estimates,
-                warnings=(*warnings, *self.search_warnings(replay.overflow)),
-                overflow=replay.overflow,
-            )
-            results.append(test)
-        return results
+        replays = self(self.observed.estimator.sharp_null(effect))
+        return [
+            self._test(replay, self.observed.estimate(arm), effect, alternative, centred)
+            for arm, replay in enumerate(replays)
+        ]
+
+    def test_by(
+        self, statistic: Statistic, effect: float | Sequence[float], alternative: str, centred: bool
+    ) -> RandomizationTest:
+        """With the user's `statistic` in place of the estimate."""
+        effects = self.observed.estimator.sharp_null(effect)
+        own = replay_statistic(statistic, self.observed.panel, self._job(effects), effects, self.paths)
+        values = own.values.astype(float)
+        replay = Replay(own.centre(effects[-1]), values, np.ones_like(values), own.tolerance, own.overflow)
+        test = self._test(replay, own.observed, effect, alternative, centred)
+        return replace(test, measure="statistic", warnings=(*test.warnings, *own.warnings))
+
+    def _test(
+        self, replay: Replay, estimate: float, effect: float | Sequence[float], alternative: str, centred: bool
+    ) -> RandomizationTest:
+        p_value = replay.p_value(estimate, alternative, centred)
+        stated = np.asarray(effect, float).tolist()
+        return RandomizationTest(
+            p_value=p_value,
+            p_value_mc_error=float(np.sqrt(p_value * (1 - p_value) / len(replay.estimates))),
+            estimate=estimate,
+            effect=tuple(stated) if isinstance(stated, list) else stated,
+            alternative=alternative,
+            centred=centred,
+            null_distribution=replay.estimates,
+            warnings=(*caveats_of(Evidence(self.observed)).warnings, *self.search_warnings(replay.overflow)),
+            overflow=replay.overflow,
+        )
 
 
 def replay_paths(draws: int, seed: Seed, independent: bool, compute: Compute | None) -> Replications:
@@ -176,6 +201,7 @@ def randomization_test(
     compute: Compute | None = None,
     independent: bool = False,
     estimand: Estimand | None = None,
+    statistic: Statistic | None = None,
 ) -> RandomizationTest:
     """Test exactly that every unit's effect in every period is `effect`.
 
@@ -190,6 +216,8 @@ def randomization_test(
         carryover: by default 1 if three effects are given, and otherwise 0.
         weights, adjust, estimand: as in `analyze`.
         independent: as in `simulate`.
+        statistic: a JAX function `(outcomes, assignments)` that gives one number, in place of the estimate. If it does
+            not centre on the null effect, as a rank sum does not, extremity is measured from its mean over all paths.
     """
     validate.one_of("alternative", alternative, ("two-sided", "greater", "less"))
     has_three_effects = validate.array("effect", effect, (), (3,)).ndim == 1
@@ -198,6 +226,10 @@ def randomization_test(
     estimation = Estimation.checked(carryover, weights=weights, adjust=adjust, estimand=estimand)
     estimation.estimand_under(checked_design(design)).sharp_null(effect)  # refused before any work is done
     paths = replay_paths(draws, seed, independent, compute)
-    result = Replayer(observe(panel, design, estimation), paths).tests(effect, alternative, centred)[0]
+    replayer = Replayer(observe(panel, design, estimation), paths)
+    if statistic is None:
+        result = replayer.tests(effect, alternative, centred)[0]
+    else:
+        result = replayer.test_by(statistic, effect, alternative, centred)
     warn(result.warnings)
     return result

@@ -104,7 +104,7 @@ class Model(NamedTuple):
         covariates = situation.covariates * data.covariate_scales + data.covariate_levels[period]
         state, outcomes = self.raw_outcomes(data, state, situation.assignment, period, covariates)
         standardized = (outcomes - data.levels[period]) / data.scale
-        return state, Response(standardized, standardized)
+        return state, Response(standardized, standardized, outcomes)
 
 
 def model_source(

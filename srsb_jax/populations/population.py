@@ -36,7 +36,7 @@ class Population:
     Attributes:
         units, periods: how many there are.
         covariates, history, strata, denominator_history: as in `from_table`.
-        source, offsets: the same population in the engine's terms.
+        source, offsets, untreated: the same population in the engine's terms.
         carryover: for how many periods a treatment goes on acting, to within a few percent of its effect.
         arm_effects: `(arms - 1, periods)`, each period's mean effect of treating always against treating never.
         effects: `(periods,)`, those of the first arm. Given to the constructor, they replace that row.
@@ -58,6 +58,7 @@ class Population:
     denominators: np.ndarray | None = None
     denominator_history: np.ndarray | None = None
     offsets: np.ndarray | None = None  # (periods,), kept out of a model so that float32 does not round them
+    untreated: np.ndarray | None = None  # (units, periods), the exact outcomes that go with the offsets
 
     def __init__(
         self,
@@ -76,6 +77,7 @@ class Population:
         offsets: np.ndarray | None = None,
         *,
         effects: ArrayLike | None = None,
+        untreated: np.ndarray | None = None,
     ) -> None:
         if source is None or (arm_effects is None and effects is None):
             raise InputError("A population needs its source and effects. Make one with from_table or from_model.")
@@ -99,6 +101,7 @@ class Population:
             denominators=denominators,
             denominator_history=denominator_history,
             offsets=offsets,
+            untreated=untreated,
         )
 
     @property
@@ -273,6 +276,7 @@ class Population:
             denominators=None if ratio is None else ratio.denominators,
             denominator_history=panel.denominator_history,
             offsets=offsets,
+            untreated=panel.outcomes,
         )
 
     @classmethod
@@ -352,7 +356,13 @@ class Population:
         paths = validate.arms("assignments", assignments, (self.units, self.periods), MOST_ARMS)
         if self.outcomes is not None:
             return look_up(self.outcomes, paths)
-        return self.numerators(follow(self.source, paths) + (0 if self.offsets is None else self.offsets))
+        return self.in_own_units(follow(self.source, paths))
+
+    def in_own_units(self, modelled: np.ndarray) -> np.ndarray:
+        """From `(..., units, periods)` outcomes as the model gives them."""
+        if self.untreated is None:
+            return self.numerators(modelled if self.offsets is None else modelled + self.offsets)
+        return self.untreated + (modelled - np.asarray(self.source.data.given.untreated).T)
 
     def numerators(self, outcomes: np.ndarray) -> np.ndarray:
         """From a model's `outcomes`, which for a ratio are its residuals."""

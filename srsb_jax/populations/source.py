@@ -17,10 +17,17 @@ from srsb_jax.tracing import Traced
 
 
 class Response(NamedTuple):
-    """A period's standardized outcomes, and the same less the level that each unit's arm has when kept for good."""
+    """A period's outcomes.
+
+    Attributes:
+        outcomes: standardized.
+        residuals: the same, less the level that each unit's arm has when it is kept for good.
+        modelled: as a model gave them.
+    """
 
     outcomes: Float[Array, " units"]
     residuals: Float[Array, " units"]
+    modelled: Float[Array, " units"] | None = None
 
 
 class Situation(NamedTuple):
@@ -107,17 +114,20 @@ class OutcomeTable:
     def respond(self, data: TableData, state: Tree, situation: Situation) -> tuple[Tree, Response]:
         period, _, previous, assignment = situation
 
-        def of_own_cell(cells: Array) -> Array:
-            if len(cells) <= self.arms:
-                return by_arm(cells, assignment)
-            return by_arm([by_arm(row, assignment) for row in jnp.split(cells, self.arms)], previous)
-
         shifts = jnp.asarray(data.shifts)[period]
-        residuals = of_own_cell(jnp.asarray(data.residuals)[period])
-        outcomes = residuals + of_own_cell(shifts)
+        own_shifts = of_own_cell(shifts, self.arms, previous, assignment)
+        residuals = of_own_cell(jnp.asarray(data.residuals)[period], self.arms, previous, assignment)
+        outcomes = residuals + own_shifts
         if len(shifts) > self.arms:  # for a unit that stayed in its arm, this adds exactly zero
-            residuals += of_own_cell(shifts) - by_arm(shifts[steady_cells(len(shifts), self.arms)], assignment)
+            residuals += own_shifts - by_arm(shifts[steady_cells(len(shifts), self.arms)], assignment)
         return state, Response(outcomes, residuals)
+
+
+def of_own_cell(cells: Array, arms: int, previous: Array, assignment: Array) -> Array:
+    """Each unit's entry of `cells[cell, ...]`."""
+    if len(cells) <= arms:
+        return by_arm(cells, assignment)
+    return by_arm([by_arm(row, assignment) for row in jnp.split(cells, arms)], previous)
 
 
 def steady_cells(cells: int, arms: int) -> slice:

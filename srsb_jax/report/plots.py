@@ -208,9 +208,10 @@ def _label_periods(axes: Axes, labels: Sequence[Hashable]) -> None:
 
 def _null(result: Analysis | RandomizationTest, axes: Axes) -> None:
     assert result.null_distribution is not None
-    axes.hist(result.null_distribution, 30, color=GREY, label="under the null")
+    measure = result.measure if isinstance(result, RandomizationTest) else "estimate"
+    axes.hist(result.null_distribution[np.isfinite(result.null_distribution)], 30, color=GREY, label="under the null")
     axes.axvline(result.estimate, color=RED, label="observed")
-    axes.set(title=f"Randomization test, p = {figure(result.p_value, 2)}", xlabel="estimate", ylabel="replayed paths")
+    axes.set(title=f"Randomization test, p = {figure(result.p_value, 2)}", xlabel=measure, ylabel="replayed paths")
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
 
 

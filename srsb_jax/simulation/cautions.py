@@ -3,6 +3,7 @@
 import itertools
 import math
 
+import jax
 import numpy as np
 
 from srsb_jax.design.spec import Design
@@ -56,6 +57,18 @@ def precision_caution(design: Design, job: EstimatingJob) -> str | None:
     return (
         f"The data's level is {level:.0e} times its spread across units, so the balancing function sees little "
         "of that spread. Subtract a constant from the data, or balance on Lags."
+    )
+
+
+def rounding_caution(job: EstimatingJob) -> str | None:
+    """A user's statistic sees the outcomes at their own level."""
+    data = job.estimator.data
+    level = np.abs(data.levels).max() / data.scale
+    if level * np.finfo(jax.dtypes.canonicalize_dtype(float)).eps < 1e-3:
+        return None
+    return (
+        f"The outcome's level is {level:.0e} times its spread across units, so rounding hides much of that spread from "
+        'the statistic. Subtract a constant from the data, or call jax.config.update("jax_enable_x64", True) first.'
     )
 
 

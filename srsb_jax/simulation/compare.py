@@ -196,7 +196,7 @@ def compare(population: Population, designs: Designs = NAMES, *, seed: Seed = 0,
     estimation = complete.estimation
     if not estimation.method.adjust:
         adjusted = estimation.with_method(adjust=True, fixed_effects=True)._replace(variance=Variance())
-        trials.append(complete._replace(estimation=adjusted, keep_paths=False))
+        trials.append(complete._replace(estimation=adjusted, keep_paths=False, statistic=None))
         jobs.append(replace(trials[-1].job(), effort=Effort.HALF if shared else Effort.FULL))
     runs = summarize_all(trials, jobs)
 

@@ -3,18 +3,23 @@
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
-from srsb_jax.aliases import Json
+from srsb_jax.aliases import Json, Tree
 from srsb_jax.design.spec import Design
+from srsb_jax.errors import printable
 from srsb_jax.estimators.variance import StandardError
-from srsb_jax.figures import figure
+from srsb_jax.figures import digits_for, figure
 from srsb_jax.result import Named, Result, frame, plain
 from srsb_jax.simulation import monte_carlo
 from srsb_jax.simulation.monte_carlo import Figure
+from srsb_jax.simulation.statistics import columns_of, figures_of
 
 if TYPE_CHECKING:
     import pandas as pd
+
+_SHOWN_STATISTICS = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,6 +33,7 @@ class Simulation(Result):
         assignments, outcomes: `(replications, units, periods)` with `keep_paths`, else `None`.
         sequential_error_rate, sequential_length: with `sequential`, the share of replications whose sequential
             interval missed the truth at some look, and its mean length at the end.
+        statistics: what `statistic` returned, with the replications first; `None` without one.
         arms: each arm against control; the figures here are those of the first.
         overflow: how far the strip search for many units may have departed from the design; 0 under other searches.
     """
@@ -50,6 +56,7 @@ class Simulation(Result):
     overflow: float = 0.0
     sequential_error_rate_mc_error: float | None = None
     sequential_length_mc_error: float | None = None
+    statistics: Tree = None
 
     FIGURES = (
         *("replications", "truth", "bias", "bias_mc_error", "rmse", "rmse_mc_error", "variance"),
@@ -57,7 +64,12 @@ class Simulation(Result):
         *("variance_mc_error", "coverage_mc_error", "interval_length_mc_error", "power_mc_error", "undefined"),
     )
     DERIVED = ("name", *FIGURES)
-    OMITTED = ("design", "std_errors", "degrees_of_freedom", "assignments", "outcomes", "arm", "arms")
+    OMITTED = ("design", "std_errors", "degrees_of_freedom", "assignments", "outcomes", "arm", "arms", "statistics")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        for values in jax.tree.leaves(self.statistics):
+            values.flags.writeable = False
 
     @property
     def name(self) -> str:
@@ -72,9 +84,14 @@ class Simulation(Result):
         return int(np.isnan(self.estimates).sum())
 
     @property
+    def truths(self) -> np.ndarray:
+        """Each replication's true effect."""
+        return np.broadcast_to(self.truth, self.estimates.shape)
+
+    @property
     def errors(self) -> np.ndarray:
         """Each replication's estimate less its truth."""
-        return self.estimates - self.truth
+        return self.estimates - self.truths
 
     @property
     def half_widths(self) -> np.ndarray:
@@ -143,23 +160,44 @@ class Simulation(Result):
         return monte_carlo.mean(values[~np.isnan(self.estimates)])
 
     def figures(self) -> dict[str, float]:
-        """By name, as in a row of a `sweep`."""
+        """By name, as in a row of a `sweep`. Those of a statistic have names such as `median_rmse`."""
         figures = {name: getattr(self, name) for name in self.FIGURES}
-        return figures | {
-            name: value for name, value in vars(self).items() if "sequential" in name and value is not None
-        }
+        if self.sequential_error_rate is not None:
+            figures |= {name: value for name, value in vars(self).items() if name.startswith("sequential")}
+        for number, own in figures_of(self.statistics, self.truths).items():
+            figures |= {f"{number}_{name}": value for name, value in own.items()}
+        return figures
 
     def to_dict(self) -> Json:
-        return super().to_dict() | ({"arms": plain(self.arms)} if len(self.arms) > 1 else {})
+        values = super().to_dict()
+        if len(self.arms) > 1:
+            values["arms"] = plain(self.arms)
+        if self.statistics is not None:
+            values["statistics"] = plain(self.statistics)
+        return values
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each replication."""
-        bounds = {"lower": self.estimates - self.half_widths, "upper": self.estimates + self.half_widths}
-        return frame({"estimate": self.estimates, "std_error": self.std_errors, **bounds}).rename_axis("replication")
+        """A row for each replication, with a column for each number of a statistic."""
+        columns = {"estimate": self.estimates, "std_error": self.std_errors}
+        columns |= {"lower": self.estimates - self.half_widths, "upper": self.estimates + self.half_widths}
+        for name, values in columns_of(self.statistics).items():
+            columns[f"statistic_{name}" if name in columns else name] = values
+        return frame(columns).rename_axis("replication")
 
     def summary(self) -> str:
+        lines = [self._own_summary()]
         if len(self.arms) > 1:
-            return "\n".join(f"{self.name}, arm {each.summary()}" for each in self.arms)
+            lines = [f"{self.name}, arm {each._own_summary()}" for each in self.arms]
+        for name, own in list(figures_of(self.statistics, self.truths).items())[:_SHOWN_STATISTICS]:
+            average = figure(own["mean"], digits_for(own["mean"], own["sd"]))
+            lines.append(
+                f"  {printable(name)}: mean {average} ± {figure(own['mean_mc_error'], 1)}, "
+                f"standard deviation {figure(own['sd'])} ± {figure(own['sd_mc_error'], 1)}"
+                + (f", undefined {own['undefined']:,} times" if own["undefined"] else "")
+            )
+        return "\n".join(lines)
+
+    def _own_summary(self) -> str:
         undefined = f" ({self.undefined:,} without an estimate)" if self.undefined else ""
         return (
             f"{self.name}, {self.replications:,} replications{undefined}, true effect {figure(self.truth)}\n"

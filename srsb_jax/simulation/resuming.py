@@ -15,7 +15,7 @@ from srsb_jax.version import POOL_VERSION
 _PROBES = 256
 _UNPOOLED = 1  # the sampler's version before the pool; `independent` draws as it did
 _ALL_POOLED = 2  # before the strip search, and when the pool of several arms was dealt unit by unit
-_CHANGED = "belongs to a run with another outcome model or balancing function"
+_CHANGED = "belongs to a run with another outcome model or balancing function, or another statistic"
 
 
 def resume(trial: Trial, job: EstimatingJob, path: str | Path) -> tuple[Results, list[str]]:
@@ -58,6 +58,8 @@ def _identity(trial: Trial) -> str:
         settings.append("sequential")
     if estimand is not None:
         settings.append(repr(estimand))
+    if trial.statistic is not None:
+        settings.append(str(jax.tree.map(lambda leaf: leaf.shape, trial.statistic.results)))
     return fingerprint(settings, (given_arrays(population), trial.replications.key))
 
 
@@ -117,5 +119,9 @@ def _check_replications(store: Checkpoint, trial: Trial, saved: Results, count: 
     (again,) = collect([probe], [probe.job()])
     margin = 1e-3 * np.nan_to_num(again["std_errors"])
     same = [np.isclose(saved[name][:count], again[name], 1e-5, margin, True) for name in ("estimates", "std_errors")]
+    for name in (name for name in again if name.startswith("statistic_")):
+        then, now = (np.asarray(each[name][:count], float).reshape(count, -1) for each in (saved, again))
+        spread = np.nan_to_num(now, posinf=0, neginf=0).std(0)
+        same.extend(np.isclose(then, now, 1e-3, 1e-3 * spread, True).T)
     if (~np.all(same, axis=0)).sum() > count // 100:
         raise store.refusal(_CHANGED)

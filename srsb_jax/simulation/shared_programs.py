@@ -47,6 +47,8 @@ class SharedProgram(NamedTuple):
         may_take_strips = trial.population.units >= STRIP_UNITS  # whose shapes depend on the rule
         if reads_the_variables or may_take_strips or not trial.design.halves or trial.population.source.strata:
             return trial.job()
+        if trial.statistic is not None:  # it was traced for the trial's own periods
+            return self._carried(trial)
         return _lengthened(self._carried(trial), self.periods)
 
     def _carried(self, trial: Trial) -> EstimatingJob:

@@ -13,6 +13,7 @@ from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.engine.layout import Compute
 from srsb_jax.engine.replications import Replications
+from srsb_jax.engine.statistic import Statistic, traced_statistic
 from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimation import Estimation
@@ -48,6 +49,7 @@ def simulate(
     independent: bool = False,
     sequential: bool = False,
     estimand: Estimand | None = None,
+    statistic: Statistic | None = None,
 ) -> Simulation:
     """Run the experiment many times on one population.
 
@@ -59,6 +61,8 @@ def simulate(
         carryover: as in `analyze`; by default the population's own.
         sequential: also look at the sequential interval after every period.
         weights, adjust, level, variance, block_size, predictor, estimand: as in `analyze`.
+        statistic: a JAX function `(outcomes, assignments)` of one replication, both `(units, periods)` of floats. It
+            returns a number or a pytree of arrays, and runs on the device. The values are the result's `statistics`.
         checkpoint: a file that keeps finished replications. The same call resumes from it.
         compute: memory, chunks, devices and the progress bar.
         independent: give each replication candidates of its own, which is slower. By default a group of them shares
@@ -81,6 +85,7 @@ def simulate(
         block_size=block_size,
         predictor=predictor,
         estimand=estimand,
+        statistic=statistic,
     )
     return run_trial(trial, checkpoint)
 
@@ -107,6 +112,7 @@ def trial_of(
     keep_paths: bool = False,
     sequential: bool = False,
     carryover: int | None = None,
+    statistic: Statistic | None = None,
     **analysis: Any,
 ) -> Trial:
     """The options of `simulate`, checked and grouped."""
@@ -115,7 +121,8 @@ def trial_of(
         carryover = 0 if analysis.get("estimand") else population.carryover
     estimation = Estimation.checked(carryover, **analysis)
     paths = Replications.checked(validate.whole("replications", replications, 1, 10**9), seed, independent, compute)
-    return Trial(population, checked_design(design), estimation, paths, keep_paths, bool(sequential))
+    traced = None if statistic is None else traced_statistic(statistic, population.units, population.periods)
+    return Trial(population, checked_design(design), estimation, paths, keep_paths, bool(sequential), statistic=traced)
 
 
 def simulate_all(trials: Sequence[Trial], shared: SharedProgram | None = None) -> list[Simulation]:
@@ -139,6 +146,7 @@ def _summarize(trial: Trial, job: EstimatingJob, results: Results, messages: lis
         cautions.overflow_caution(design, arms[0].overflow, trial.label),
         cautions.empty_group_caution(design, results["empty"][~results["not_finite"]].mean(), trial.label),
         cautions.precision_caution(design, job),
+        cautions.rounding_caution(job) if trial.statistic else None,
         cautions.cycle_caution(job.estimator.estimand, None),
     ]
     if design.rerandomizes and not results["balanced"].any():
@@ -191,5 +199,6 @@ def _of_arm(trial: Trial, results: Results, arm: int, truth: float) -> Simulatio
         outcomes=results.get("outcomes"),
         arm=trial.design.arm_names[arm + 1],
         overflow=overflow_of(results["excess"]),
+        statistics=trial.statistics(results),
         **figures,
     )

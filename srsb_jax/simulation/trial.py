@@ -3,13 +3,16 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
+from srsb_jax.aliases import Tree
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.job import EstimatingJob, prepare
 from srsb_jax.engine.recorders import Acceptance, Assignments, Outcomes
 from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.runner import Request, run
+from srsb_jax.engine.statistic import OwnUnits, StatisticValues, by_cell
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.intervals import sequential_half_width
@@ -18,6 +21,7 @@ from srsb_jax.estimators.variance import average
 from srsb_jax.panel import known_history
 from srsb_jax.populations.population import Population
 from srsb_jax.populations.source import look_up
+from srsb_jax.tracing import Traced
 
 _MOST_PATH_BYTES = 16 * 2**30
 _BYTES_OF_A_CELL = 9  # an outcome and an arm
@@ -32,6 +36,7 @@ class Trial(NamedTuple):
     Attributes:
         sequential: also follow the sequential interval through every look.
         label: the user's own name for the design.
+        statistic: the user's function of each replication.
     """
 
     population: Population
@@ -41,6 +46,7 @@ class Trial(NamedTuple):
     keep_paths: bool = False
     sequential: bool = False
     label: str | None = None
+    statistic: Traced | None = None
 
     @property
     def name(self) -> str:
@@ -64,12 +70,41 @@ class Trial(NamedTuple):
             job = job.recording(Assignments())
         if self.keep_paths and population.outcomes is None:
             job = job.recording(Outcomes())
+        if self.statistic is not None:
+            _check_room(self.statistic, self.replications.number)
+            job = job.recording(self.statistic_recorder, _own_units(population))
         return job
+
+    @property
+    def statistic_recorder(self) -> StatisticValues:
+        assert self.statistic is not None
+        return StatisticValues(self.statistic, self.population.source.mechanism.arms)
+
+    def statistics(self, results: Results) -> Tree:
+        """The statistic's pytree with the replications first, or `None`."""
+        if self.statistic is None:
+            return None
+        shapes, structure = jax.tree.flatten(self.statistic.results)
+        return jax.tree.unflatten(structure, [results[f"statistic_{leaf}"] for leaf in range(len(shapes))])
 
     def truths(self, job: EstimatingJob, periods: int | None = None) -> np.ndarray:
         """Each arm's true effect, over the first `periods`."""
         truths = job.estimator.estimand.truth(self.population, periods)
         return np.broadcast_to(truths, len(self.design.arm_names) - 1)
+
+
+def _check_room(statistic: Traced, replications: int) -> None:
+    size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(statistic.results))
+    if replications * size > _MOST_PATH_BYTES:
+        raise InputError("The statistic's values would take more than 16 GiB. Lower replications, or return less.")
+
+
+def _own_units(population: Population) -> OwnUnits:
+    if population.outcomes is not None:
+        return OwnUnits(by_cell(population.outcomes))
+    if population.untreated is None:
+        return OwnUnits()
+    return OwnUnits(by_cell(population.untreated), population.source.data.given.untreated)
 
 
 class Collector:
@@ -128,18 +163,19 @@ def _reduce(trial: Trial, job: EstimatingJob, trace: Trace) -> Results:
             own |= _looks(trial, job, estimates, arm)
         results |= {result_name(name, arm): values for name, values in own.items()}
     if trial.keep_paths:
-        results |= _paths(trial.population, job, trace)
+        results |= _paths(trial.population, trace)
+    if trial.statistic is not None:
+        results |= {f"statistic_{leaf}": values for leaf, values in enumerate(trace[trial.statistic_recorder].drawn)}
     return results
 
 
-def _paths(population: Population, job: EstimatingJob, trace: Trace) -> Results:
+def _paths(population: Population, trace: Trace) -> Results:
     """`(replications, units, periods)`, in the data's own units."""
     assignments = trace[Assignments()].transpose(0, 2, 1).astype(np.int8)
     if population.outcomes is not None:
         return {"assignments": assignments, "outcomes": look_up(population.outcomes, assignments)}
-    data = job.estimator.data
-    outcomes = trace[Outcomes()].transpose(0, 2, 1).astype(np.float64) * data.scale + data.levels[:, 0]
-    return {"assignments": assignments, "outcomes": population.numerators(outcomes)}
+    modelled = trace[Outcomes()].transpose(0, 2, 1).astype(np.float64)
+    return {"assignments": assignments, "outcomes": population.in_own_units(modelled)}
 
 
 def _looks(trial: Trial, job: EstimatingJob, estimates: np.ndarray, arm: int) -> Results:
