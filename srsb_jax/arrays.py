@@ -1,5 +1,6 @@
-"""What compiled programs take, and two small operations that several layers use on it."""
+"""What compiled programs take, and small operations that several layers use on it."""
 
+import math
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -9,6 +10,7 @@ import numpy as np
 
 # NumPy's arrays on the host, and JAX's inside a program.
 Tensor: TypeAlias = np.ndarray | jax.Array
+ALIGNMENT = 64  # bytes
 
 
 def push(queue: Tensor, value: Tensor, axis: int = 0) -> Tensor:
@@ -25,3 +27,11 @@ def by_arm(values: jax.Array | Sequence[jax.Array], assignment: jax.Array) -> ja
         is_reached = assignment if assignment.dtype == bool else assignment >= arm
         chosen = jnp.where(is_reached, values[arm], chosen)
     return chosen
+
+
+def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An array that XLA can use on a CPU without a copy. A large one also gets huge pages from NumPy."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + ALIGNMENT, np.uint8)
+    start = -memory.ctypes.data % ALIGNMENT
+    return memory[start : start + size].view(dtype).reshape(shape)

@@ -11,13 +11,14 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_
 from jax.stages import Compiled
 
 from srsb_jax.aliases import Tree
-from srsb_jax.arrays import Tensor
+from srsb_jax.arrays import ALIGNMENT, Tensor, aligned_empty
 from srsb_jax.engine.export_cache import exported
 from srsb_jax.engine.job import Effort, Job
 from srsb_jax.engine.scan import Inputs, Program, run_paths
 from srsb_jax.samplers.seeds import is_typed_key
 
 AXIS = "paths"
+_LARGE = 2**20  # bytes
 Options = dict[str, int | str]
 
 _HARMFUL_PASSES = (
@@ -59,14 +60,28 @@ def compiled_scan(job: Job, paths: int, mesh: Mesh, key: np.ndarray) -> Callable
     executable = compile_job(job, paths, mesh)
     arguments = job.inputs, key
     # Handed over with each call, small arrays reach a CPU sooner than they can be placed there.
-    small = all(isinstance(leaf, np.ndarray) and leaf.nbytes < 2**20 for leaf in jax.tree.leaves(arguments))
-    if not (small and mesh.size == 1 and mesh.devices.flat[0].platform == "cpu"):
+    small = all(isinstance(leaf, np.ndarray) and leaf.nbytes < _LARGE for leaf in jax.tree.leaves(arguments))
+    if mesh.size > 1 or mesh.devices.flat[0].platform != "cpu":
         arguments = replicate(arguments, mesh)
+    elif not small:
+        arguments = replicate(jax.tree.map(_ready_for_a_cpu, arguments), mesh)
 
     def execute(chunks: np.ndarray) -> Tree:
         return executable(*arguments, replicate(chunks, mesh) if mesh.size > 1 else chunks)
 
     return execute
+
+
+def _ready_for_a_cpu(values: Tensor) -> Tensor:
+    """A large array in JAX's precision, and aligned. That is quicker than to let XLA copy it."""
+    if not isinstance(values, np.ndarray) or values.nbytes < _LARGE:
+        return values
+    dtype = jax.dtypes.canonicalize_dtype(values.dtype)
+    if values.dtype == dtype and values.flags.c_contiguous and not values.ctypes.data % ALIGNMENT:
+        return values
+    ready = aligned_empty(values.shape, dtype)
+    ready[...] = values
+    return ready
 
 
 def compile_job(job: Job, paths: int, mesh: Mesh) -> Compiled:

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 
-from srsb_jax.arrays import Tensor
+from srsb_jax.arrays import Tensor, aligned_empty
 from srsb_jax.engine.job import Job
 from srsb_jax.kernels.state import Split
 from srsb_jax.samplers.tiling import cores
@@ -36,7 +36,7 @@ def premixed(job: Job) -> Job:
 
 def _gathered(values: np.ndarray, order: np.ndarray) -> np.ndarray:
     """`values[..., order]` in JAX's precision. The cores share the rows, since nothing else can start before."""
-    result = np.empty(values.shape, jax.dtypes.canonicalize_dtype(values.dtype))
+    result = aligned_empty(values.shape, jax.dtypes.canonicalize_dtype(values.dtype))
 
     def gather(row: tuple[int, ...]) -> None:
         values[row].astype(result.dtype, copy=False).take(order, out=result[row], mode="clip")

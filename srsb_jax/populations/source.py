@@ -15,6 +15,8 @@ from srsb_jax.design.strata import Strata
 from srsb_jax.ratios import Ratio
 from srsb_jax.tracing import Traced
 
+_MANY_UNITS = 2**16  # reading less of a table is then worth another compiled program
+
 
 class Response(NamedTuple):
     """A period's outcomes.
@@ -168,6 +170,8 @@ def table_source(
     """From `outcomes[unit, period, cell]`, plus constant `effects` by cell that never pass through float32 sums."""
     units, periods, _ = outcomes.shape
     residuals, means, scale = standardize(np.ascontiguousarray(outcomes.transpose(1, 2, 0)), (0, 1, 2))
+    if units >= _MANY_UNITS and np.ptp(residuals, axis=1).max() < 1e-10:  # every unit has the same effect
+        residuals = residuals[:, :1].copy()
     levels = means[..., 0] + effects
     standardized, *covariate_scales = standard_covariates(covariates, units, periods)
     data = TableData(residuals, (levels - levels[:, :1]) / scale.item(), standardized)

@@ -110,3 +110,10 @@ def test_generated_noise_is_that_of_jax():
     key = jax.random.fold_in(jax.random.wrap_key_data(population.source.data.given["key"]), 1)
     expected = 0.5 * np.asarray(jax.random.normal(key, (1001,)))
     assert population.observe(np.zeros((1001, 1)))[:, 0] == pytest.approx(expected, abs=1e-6)
+
+
+def test_a_large_table_keeps_one_cell_only_if_all_units_have_the_same_effect():
+    table = np.random.default_rng(0).normal(size=(2**16, 2, 1)) + np.array([0, 0.5])
+    assert srsb.Population.from_table(table).source.data.residuals.shape == (2, 1, 2**16)
+    table[7, 1, 1] += 1e-6
+    assert srsb.Population.from_table(table).source.data.residuals.shape == (2, 2, 2**16)
