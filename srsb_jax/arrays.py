@@ -17,7 +17,7 @@ def push(queue: Tensor, value: Tensor, axis: int = 0) -> Tensor:
     """Drop the oldest entry along `axis` and append `value`. Two NumPy arrays give a NumPy array."""
     xp = np if isinstance(queue, np.ndarray) and isinstance(value, np.ndarray) else jnp
     joined = xp.concatenate([queue, xp.expand_dims(value, axis).astype(queue.dtype)], axis=axis)
-    return joined[(slice(None),) * axis + (slice(1, None),)]
+    return joined[(slice(None),) * (axis % joined.ndim) + (slice(1, None),)]
 
 
 def by_arm(values: jax.Array | Sequence[jax.Array], assignment: jax.Array) -> jax.Array:
@@ -27,6 +27,11 @@ def by_arm(values: jax.Array | Sequence[jax.Array], assignment: jax.Array) -> ja
         is_reached = assignment if assignment.dtype == bool else assignment >= arm
         chosen = jnp.where(is_reached, values[arm], chosen)
     return chosen
+
+
+def with_rows(table: Tensor, rows: int) -> np.ndarray:
+    """With zeros after its own rows, up to this many."""
+    return np.pad(table, [(0, rows - len(table))] + [(0, 0)] * (table.ndim - 1))
 
 
 def aligned_empty(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

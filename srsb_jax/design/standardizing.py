@@ -31,10 +31,10 @@ def standardize(values: np.ndarray, axis: int | tuple[int, ...]) -> Standardized
     return Standardized(deviations / scale, means, scale)
 
 
-def last_rows(values: np.ndarray, count: int) -> np.ndarray:
+def last_rows(values: Values, count: int) -> Values:
     """The last `count` rows, after rows of zeros if there are too few."""
     kept = values[max(0, len(values) - count) :]
-    return np.concatenate([np.zeros((count - len(kept), *values.shape[1:])), kept])
+    return values.__array_namespace__().concat([np.zeros((count - len(kept), *values.shape[1:]), values.dtype), kept])
 
 
 def reported_mean(values: Values) -> Values:

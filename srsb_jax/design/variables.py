@@ -22,12 +22,18 @@ class Pasts(NamedTuple):
 
     outcomes: Float[Tensor, "paths lags units"]
     treatments: Float[Tensor, "paths treatment_lags units"]
-    covariates: Float[Tensor, "covariate_lags covariates units"]
+    covariates: Float[Tensor, "*paths covariate_lags covariates units"]
     period: Int[Tensor, ""]
     known: Int[Tensor, ""]
 
+    @property
+    def covariate_axis(self) -> int | None:
+        """For `vmap`: 0 if each path has covariates of its own."""
+        return 0 if self.covariates.ndim == 4 else None
+
     def of_path(self, path: int | Array) -> Past:
-        parts = self.outcomes[path].T, self.treatments[path].T, self.covariates.transpose(2, 0, 1)
+        covariates = self.covariates if self.covariate_axis is None else self.covariates[path]
+        parts = self.outcomes[path].T, self.treatments[path].T, covariates.transpose(2, 0, 1)
         return Past(*parts, self.period, self.known)  # type: ignore[arg-type]
 
 
@@ -73,10 +79,13 @@ def balancing_variables(pasts: Pasts, transform: Transform | None) -> tuple[Vari
     paths, _, units = pasts.outcomes.shape
     if transform is None:
         own = jnp.concatenate([pasts.outcomes, pasts.treatments], axis=1)
-        return Variables(own, jnp.reshape(pasts.covariates, (-1, units))), jnp.zeros(paths, bool)
+        if pasts.covariate_axis is None:
+            return Variables(own, jnp.reshape(pasts.covariates, (-1, units))), jnp.zeros(paths, bool)
+        own = jnp.concatenate([own, jnp.reshape(pasts.covariates, (paths, -1, units))], axis=1)
+        return Variables(own, own[0, :0]), jnp.zeros(paths, bool)
 
-    def of_one_path(outcomes: Array, treatments: Array) -> Array:
-        past = pasts._replace(outcomes=outcomes[None], treatments=treatments[None]).of_path(0)
+    def of_one_path(outcomes: Array, treatments: Array, covariates: Array) -> Array:
+        past = pasts._replace(outcomes=outcomes[None], treatments=treatments[None], covariates=covariates).of_path(0)
         values = jnp.asarray(transform(past), outcomes.dtype)
         if values.ndim not in (1, 2) or len(values) != units:
             raise InputError(
@@ -85,7 +94,7 @@ def balancing_variables(pasts: Pasts, transform: Transform | None) -> tuple[Vari
         return values.reshape(units, -1).T
 
     with jax.default_matmul_precision("highest"):
-        variables = jax.vmap(of_one_path)(jnp.asarray(pasts.outcomes), jnp.asarray(pasts.treatments))
+        variables = jax.vmap(of_one_path, (0, 0, pasts.covariate_axis))(*map(jnp.asarray, pasts[:3]))
     finite = jnp.isfinite(variables)
     # A variable that is undefined for every unit, like the log of a lag that does not exist yet, is just absent.
     invalid = (finite.any(-1) & ~finite.all(-1)).any(-1)

@@ -12,7 +12,7 @@ from srsb_jax.design.spec import Design
 from srsb_jax.design.standardizing import standardize
 from srsb_jax.design.variables import View
 from srsb_jax.engine.presentation import Presentation
-from srsb_jax.engine.recorders import Excess, Invalid
+from srsb_jax.engine.recorders import Excess, Invalid, TrueEffects
 from srsb_jax.engine.scan import Inputs, Program, Schedule
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.estimation import Estimation
@@ -115,8 +115,8 @@ class EstimatingJob(Job):
 
     def not_finite(self, trace: Trace) -> np.ndarray:
         """The traced paths on which the outcome model failed."""
-        sums = trace[self.program.recorders[0]].sums
-        return np.asarray(~np.isfinite(sums.reshape(len(sums), -1)).all(1))
+        records = jax.tree.leaves([trace[self.program.recorders[0]].sums, trace.get(TrueEffects())])
+        return np.any([~np.isfinite(each.reshape(len(each), -1)).all(1) for each in records], axis=0)
 
     def excess(self, trace: Trace) -> np.ndarray:
         """Each traced path's mean excess over the strip search's cap; 0 under any other search."""
@@ -174,6 +174,8 @@ def prepare(
     job = job.recording(*estimator.recorder(standardized)).recording(Invalid())
     if job.has_strips:
         job = job.recording(Excess())
+    if source.mechanism.is_sampled:
+        job = job.recording(TrueEffects())
     for recorder in estimation.variance_recorders(design, sizes):
         job = job.recording(recorder)
     return job

@@ -44,12 +44,14 @@ def working_memory(job: Job) -> tuple[int, int]:
     program = job.program
     kernel = program.kernel
     units, _, variables, _ = program.sizes
-    population = sum(np.size(leaf) for leaf in jax.tree.leaves(program.mechanism.start(job.inputs.population)))
+    population = program.mechanism.floats(job.inputs.population)
     past = np.size(job.inputs.state.outcomes) + np.size(job.inputs.state.treatments)
+    if program.mechanism.is_sampled:
+        past += np.size(job.inputs.state.covariates) + np.size(job.inputs.state.current_covariates)
     transformed = 0 if kernel.transform is None else variables * units
     recorded = sum(recorder.floats(program.sizes) for recorder in program.recorders)
     # What the scan carries is there twice: before a period, and after it.
-    scanning = Footprint(0, 4 * units + 2 * (population + past) + transformed + recorded)
+    scanning = Footprint(0, 4 * units + population + 2 * past + transformed + recorded)
     total = scanning + kernel.base.footprint(kernel.search, units, variables)
     size = jax.dtypes.canonicalize_dtype(float).itemsize
     return size * total.fixed, size * total.per_path

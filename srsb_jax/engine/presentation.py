@@ -9,6 +9,8 @@ from srsb_jax.arrays import Tensor
 from srsb_jax.design.variables import View
 from srsb_jax.populations.source import Scales
 
+_ONE = np.ones(())
+
 
 class Presentation(NamedTuple):
     """A gain and an offset put back as much of the scale and the level as the design's `View` asks for."""
@@ -17,6 +19,8 @@ class Presentation(NamedTuple):
     offsets: Float[Tensor, " periods"]
     covariate_gains: Float[Tensor, "covariates 1"]
     covariate_offsets: Float[Tensor, "periods covariates 1"]
+    scale: Float[Tensor, ""] = _ONE  # what the outcomes were divided by
+    shows_level: Float[Tensor, ""] = _ONE
 
     @classmethod
     def of(cls, scales: Scales, view: View) -> "Presentation":
@@ -25,7 +29,15 @@ class Presentation(NamedTuple):
             offsets=scales.levels[:, 0] * view.level,
             covariate_gains=scales.covariates if view.scale else np.ones_like(scales.covariates),
             covariate_offsets=scales.covariate_levels * view.level,
+            scale=np.asarray(scales.outcome),
+            shows_level=np.asarray(float(view.level)),
         )
+
+    def history(self, values: Float[Array, "paths periods units"]) -> tuple[Array, Array]:
+        """Outcomes in their own units, as standardized, and as the design sees them."""
+        means = values.mean(-1, keepdims=True)
+        standardized = (values - means) / self.scale
+        return standardized, standardized * self.gain + means * self.shows_level
 
     def outcomes(self, standardized: Array, period: Array) -> Array:
         return standardized * self.gain + self.offsets[period]

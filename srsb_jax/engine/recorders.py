@@ -91,3 +91,11 @@ class Outcomes(Recorder):
 
     def floats(self, sizes: Sizes) -> int:
         return 4 * sizes.periods * sizes.units
+
+
+@dataclass(frozen=True)
+class TrueEffects(Recorder):
+    """Each arm's, on paths that have a population of their own."""
+
+    def update(self, data: None, state: None, period: Period) -> tuple[None, Float[Array, "paths arms-1"] | None]:
+        return None, period.effects

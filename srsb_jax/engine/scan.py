@@ -13,14 +13,15 @@ from srsb_jax.aliases import Tree
 from srsb_jax.arrays import Tensor
 from srsb_jax.design.blend import Blend
 from srsb_jax.engine.presentation import Presentation
-from srsb_jax.estimators.recording import Period, Recorder, Sizes
+from srsb_jax.estimators.recording import Outset, Period, Recorder, Sizes
 from srsb_jax.kernels.addresses import Address
 from srsb_jax.kernels.base import Parameters
 from srsb_jax.kernels.batch import BatchKernel, Circumstances
 from srsb_jax.kernels.halves import block_members
 from srsb_jax.kernels.state import Revision, State
 from srsb_jax.kernels.strips import StripHalves
-from srsb_jax.populations.source import Mechanism, Situation
+from srsb_jax.populations.source import Mechanism, PathData, Situation
+from srsb_jax.samplers.seeds import population_keys
 
 _HUGE_UNITS = 2**26  # a path then takes gigabytes
 
@@ -37,7 +38,7 @@ class Program(NamedTuple):
     def runs_in_turn(self) -> bool:
         """Whether each path reuses the last one's memory, on a CPU. A model's noise is otherwise made once for all."""
         is_on_a_cpu = not self.kernel.search.workload.accelerator
-        is_worth_it = self.mechanism.is_table or self.sizes.units >= _HUGE_UNITS
+        is_worth_it = self.mechanism.is_table or self.mechanism.is_sampled or self.sizes.units >= _HUGE_UNITS
         return is_on_a_cpu and is_worth_it and isinstance(self.kernel.base, StripHalves)
 
     @property
@@ -109,20 +110,26 @@ def _run_together(
     address = Address(key, replications, lax.iota(np.int32, paths) < chunk[1], jnp.asarray(inputs.state.period))
     recorders = list(zip(program.recorders, inputs.recorded, strict=True))
 
-    population = program.mechanism.start(inputs.population)
+    population = program.mechanism.for_paths(inputs.population, population_keys(key, replications))
+    state = inputs.state.repeated(paths, own_covariates=population.covariate_axis is not None)
+    history = None
+    if population.history is not None:
+        history, seen = inputs.presentation.history(population.history)
+        state = state.with_history(seen)
+    outset = Outset(paths, program.sizes, jnp.shape(state.current_covariates), history)
     start = _Carry(
-        population=jax.tree.map(lambda part: jnp.broadcast_to(part, (paths, *jnp.shape(part))), population),
-        state=inputs.state.repeated(paths),
-        recorders=tuple(recorder.start(data, paths, program.sizes) for recorder, data in recorders),
+        population=jax.vmap(program.mechanism.start, [population.axes], axis_size=paths)(population.data),
+        state=state,
+        recorders=tuple(recorder.start(data, outset) for recorder, data in recorders),
     )
-    one_period = partial(_one_period, program, inputs, address)
+    one_period = partial(_one_period, program, inputs, population, address)
     end, rows = lax.scan(one_period, start, lax.iota(np.int32, program.sizes.periods))
     records = zip(recorders, end.recorders, rows, strict=True)
     return tuple(recorder.finish(data, state, its_rows) for (recorder, data), state, its_rows in records)
 
 
 def _one_period(
-    program: Program, inputs: Inputs, address: Address, carry: _Carry, number: Int[Array, ""]
+    program: Program, inputs: Inputs, population: PathData, address: Address, carry: _Carry, number: Int[Array, ""]
 ) -> tuple[_Carry, tuple[Tree, ...]]:
     mechanism, kernel = program[:2]
     schedule = inputs.schedule
@@ -130,7 +137,10 @@ def _one_period(
     def now(tables: Tree, periods_back: int = 0) -> Tree:
         return jax.tree.map(lambda table: jnp.asarray(table)[number - periods_back], tables)
 
-    covariates = mechanism.covariates(inputs.population, number)
+    if population.covariate_axis is None:
+        covariates = mechanism.covariates(population.data, number)
+    else:
+        covariates = jax.vmap(mechanism.covariates, (population.axes, None))(population.data, number)
     wanted = address.wanted & (number < inputs.periods)
     address = address._replace(wanted=wanted, period=jnp.asarray(carry.state.period))
     circumstances = Circumstances(now(schedule and schedule.draws), now(inputs.revisions), now(inputs.followed))
@@ -142,8 +152,9 @@ def _one_period(
     applied = previous, assignment
     if schedule is not None:
         applied = previous * now(schedule.runs, 1), assignment * now(schedule.runs)
-    respond = jax.vmap(mechanism.respond, in_axes=(None, 0, Situation(None, None, 0, 0)))  # type: ignore[arg-type]
-    population, response = respond(inputs.population, carry.population, Situation(number, covariates, *applied))
+    axes = Situation(None, population.covariate_axis, 0, 0)  # type: ignore[arg-type]
+    respond = jax.vmap(mechanism.respond, (population.axes, 0, axes))
+    later, response = respond(population.data, carry.population, Situation(number, covariates, *applied))
 
     period = Period(
         number=number,
@@ -158,9 +169,10 @@ def _one_period(
         residuals=response.residuals,
         outcomes=response.outcomes,
         modelled=response.modelled,
+        effects=response.effects,
         counted=now(inputs.counted),
     )
     recorders = zip(program.recorders, inputs.recorded, carry.recorders, strict=True)
     states, rows = zip(*(recorder.update(data, own, period) for recorder, data, own in recorders), strict=True)
     state = kernel.observe(state, inputs.presentation.outcomes(response.outcomes, number))
-    return _Carry(population, state, states), rows
+    return _Carry(later, state, states), rows

@@ -10,15 +10,16 @@ with fixed effects, each unit's mean so far. `change` is a ridge regression on t
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from srsb_jax.arrays import Tensor, push
-from srsb_jax.design.standardizing import last_rows
+from srsb_jax.design.standardizing import Values, last_rows
 from srsb_jax.design.whitening import centre
-from srsb_jax.estimators.recording import Period, Sizes
+from srsb_jax.estimators.recording import Outset, Period
 
 
 class FixedEffects(NamedTuple):
@@ -44,49 +45,54 @@ class Fit(NamedTuple):
         outcomes: with the estimated effects taken out.
         moments: the sums of products so far, of the features and, last, of what the prior leaves.
         means: of all such outcomes so far.
+        slope: the prior's.
     """
 
     outcomes: Float[Tensor, "age paths units"]
     moments: Float[Tensor, "age paths columns columns"]
-    covariates: Float[Tensor, "age covariates units"]
+    covariates: Float[Tensor, "age *paths covariates units"]
     means: Float[Tensor, "age paths units"] | None
+    slope: Float[Tensor, "paths 1"]
 
 
-def prior_from(history: np.ndarray, age: int, fixed_effects: bool) -> Prior:
-    """From centred `history[period, unit]`, for inputs that are `age` periods old.
+def prior_from(history: Values, age: int, fixed_effects: bool) -> Prior:
+    """From centred `history[period, unit]`, NumPy's or JAX's, for inputs that are `age` periods old.
 
     Without two periods that far apart, the slope is 1.
     """
+    xp = history.__array_namespace__()
     earlier = history[:-age]
     later = history[age:]
-    slope = 1.0
-    if earlier.any():
-        slope = (earlier * later).sum() / np.square(earlier).sum()
+    squares = xp.square(earlier).sum()
+    slope = xp.where(squares > 0, (earlier * later).sum() / xp.where(squares > 0, squares, 1), 1)
     fixed = None
     if fixed_effects:
         means_so_far = earlier.cumsum(0) / np.arange(1, len(earlier) + 1)[:, None]
-        columns = np.stack([earlier, means_so_far, later - slope * earlier]).reshape(3, -1)
+        columns = xp.stack([earlier, means_so_far, later - slope * earlier]).reshape(3, -1)
         means = history.sum(0) / max(len(history), 1)
         fixed = FixedEffects(means, np.asarray(float(len(history))), columns @ columns.T)
-    return Prior(last_rows(history, age), np.asarray(slope), fixed)
+    return Prior(last_rows(history, age), slope, fixed)
 
 
-def start_fit(prior: Prior, paths: int, sizes: Sizes) -> Fit:
-    age, units = prior.history.shape
+def start_fit(prior: Prior, outset: Outset) -> Fit:
+    """Paths that have a history of their own also have a prior of their own."""
+    age = len(prior.history)
     dtype = prior.history.dtype
-    columns = 2 + age * sizes.covariates + (prior.fixed is not None)
-    moments = jnp.zeros((columns, columns), dtype)
-    means = None
-    if prior.fixed is not None:
-        known = np.array([0, columns - 2, columns - 1])
-        moments = moments.at[np.ix_(known, known)].set(prior.fixed.moments)
-        means = jnp.broadcast_to(prior.fixed.means, (age, paths, units))
-    return Fit(
-        outcomes=jnp.broadcast_to(prior.history[:, None], (age, paths, units)),
-        moments=jnp.broadcast_to(moments, (age, paths, columns, columns)),
-        covariates=jnp.zeros((age, sizes.covariates, units), dtype),
-        means=means,
-    )
+    columns = 2 + age * outset.sizes.covariates + (prior.fixed is not None)
+
+    def of_path(history: Array | None) -> Fit:
+        own = prior if history is None else prior_from(history, age, prior.fixed is not None)
+        moments = jnp.zeros((age, columns, columns), dtype)
+        means = None
+        if own.fixed is not None:
+            known = np.array([0, columns - 2, columns - 1])
+            moments = moments.at[:, known[:, None], known].set(own.fixed.moments)
+            means = jnp.broadcast_to(own.fixed.means, own.history.shape)
+        return Fit(own.history, moments, jnp.zeros((age, *outset.covariate_shape), dtype), means, own.slope[None])
+
+    axes = Fit(outcomes=1, moments=1, covariates=None, means=1, slope=0)  # type: ignore[arg-type]
+    with jax.default_matmul_precision("highest"):
+        return jax.vmap(of_path, out_axes=axes, axis_size=outset.paths)(outset.history)
 
 
 def adjust(
@@ -100,14 +106,15 @@ def adjust(
     paths, units = outcomes.shape
     lagged = fit.outcomes[0]
     covariates = push(fit.covariates, period.covariates)
-    parts = [lagged[:, None], covariates.reshape(1, -1, units).repeat(paths, axis=0)]
+    by_path = jnp.broadcast_to(jnp.moveaxis(covariates, 0, -3), (paths, len(covariates), *covariates.shape[-2:]))
+    parts = [lagged[:, None], by_path.reshape(paths, -1, units)]
     if fit.means is not None:
         parts.append(fit.means[0][:, None])
     features = jnp.concatenate(parts, axis=1)
 
     observations = units * jnp.maximum(period.number, 1).astype(outcomes.dtype)
     change = _ridge_regression(jnp.asarray(fit.moments[0]), observations)
-    surprise = outcomes - prior.slope * lagged
+    surprise = outcomes - fit.slope * lagged
     residuals = surprise - (change[..., None] * features).sum(1)
 
     def within_cells(values: Array) -> Array:
@@ -120,7 +127,7 @@ def adjust(
     means = fit.means
     if means is not None and prior.fixed is not None:
         means = push(means, means[-1] + (untreated - means[-1]) / (prior.fixed.periods + period.number + 1))
-    return Fit(push(fit.outcomes, untreated), push(fit.moments, moments), covariates, means), residuals
+    return Fit(push(fit.outcomes, untreated), push(fit.moments, moments), covariates, means, fit.slope), residuals
 
 
 def _ridge_regression(moments: Float[Array, "paths n+1 n+1"], observations: Array) -> Float[Array, "paths n"]:

@@ -23,11 +23,12 @@ class Period(NamedTuple):
         blocks: the previous controls and the previously treated; without blocking, all units and none.
         residuals: the outcomes, less the level that each unit's arm has when it is kept for good.
         modelled: the outcomes as a model gave them, in their own units.
+        effects: each path's true ones, if it has a population of its own.
         counted: the units in the estimate, if not all.
     """
 
     number: Int[Array, ""]
-    covariates: Float[Array, "covariates units"]
+    covariates: Float[Array, "*paths covariates units"]
     variables: Variables
     invalid: Bool[Array, " paths"]
     balance: Balance
@@ -38,6 +39,7 @@ class Period(NamedTuple):
     residuals: Float[Array, "paths units"]
     outcomes: Float[Array, "paths units"]
     modelled: Float[Array, "paths units"] | None
+    effects: Float[Array, "paths arms-1"] | None
     counted: Bool[Array, " units"] | None
 
 
@@ -48,6 +50,20 @@ class Sizes(NamedTuple):
     covariates: int
 
 
+class Outset(NamedTuple):
+    """What is known before the first period.
+
+    Attributes:
+        covariate_shape: that of a `Period`'s covariates.
+        history: standardized, if each path has its own.
+    """
+
+    paths: int
+    sizes: Sizes
+    covariate_shape: tuple[int, ...]
+    history: Float[Array, "paths periods units"] | None
+
+
 @dataclass(frozen=True)
 class Recorder:
     """It shapes the compiled program, so it holds no arrays; those come as `data`. What none reads is not computed."""
@@ -55,7 +71,7 @@ class Recorder:
     ignores_order: ClassVar[bool] = False  # whether, without data, its record is the same in any order of the units
     is_by_period: ClassVar[bool] = True  # whether its record has the periods as its second axis
 
-    def start(self, data: Tree, paths: int, sizes: Sizes) -> Tree:
+    def start(self, data: Tree, outset: Outset) -> Tree:
         """The state before the first period."""
         return None
 

@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from srsb_jax.arrays import Tensor, by_arm, push
 from srsb_jax.estimators.adjustment import Fit, Prior, adjust, start_fit
 from srsb_jax.estimators.estimand import Exposure
-from srsb_jax.estimators.recording import Period, Recorder, Sizes
+from srsb_jax.estimators.recording import Outset, Period, Recorder, Sizes
 from srsb_jax.tracing import is_ours
 
 
@@ -67,9 +67,9 @@ class GroupTotals(Recorder):
 
     ignores_order = True
 
-    def start(self, data: Tables, paths: int, sizes: Sizes) -> _Memory:
-        fit = None if data.prior is None else start_fit(data.prior, paths, sizes)
-        return _Memory(jnp.zeros((self.memory, paths, sizes.units), jnp.int8), fit)
+    def start(self, data: Tables, outset: Outset) -> _Memory:
+        fit = None if data.prior is None else start_fit(data.prior, outset)
+        return _Memory(jnp.zeros((self.memory, outset.paths, outset.sizes.units), jnp.int8), fit)
 
     def update(self, data: Tables, state: _Memory, period: Period) -> tuple[_Memory, Totals]:
         earlier, fit = state

@@ -51,7 +51,7 @@ class State(NamedTuple):
         period: the one that is being assigned, from 0. `observe` ends it.
         history: how many periods of outcomes there are before period 0.
         outcomes, treatments: queues of the earlier periods. The last `delay` of them have not been reported yet.
-        covariates: a queue of the earlier periods.
+        covariates: a queue of the earlier periods. They have the paths first only if those differ in them.
         current_covariates: those of this period.
         previous, current: the splits of the period before and of this one.
     """
@@ -60,15 +60,15 @@ class State(NamedTuple):
     history: Int[Tensor, ""]
     outcomes: Float[Tensor, "paths lags units"]
     treatments: Float[Tensor, "paths treatment_lags units"]
-    covariates: Float[Tensor, "covariate_lags covariates units"]
-    current_covariates: Float[Tensor, "covariates units"]
+    covariates: Float[Tensor, "*paths covariate_lags covariates units"]
+    current_covariates: Float[Tensor, "*paths covariates units"]
     previous: Split
     current: Split
 
     def visible(self, window: Window, revision: Revision | None = None) -> Pasts:
         """What the draw of this period may see."""
         outcomes = self.outcomes[:, : window.outcomes]
-        covariates = push(self.covariates, self.current_covariates)
+        covariates = push(self.covariates, self.current_covariates, axis=-3)
         if revision is not None:
             outcomes = fill_unreported(jnp.asarray(outcomes * revision.kept + revision.outcomes))
             covariates = fill_unreported(jnp.asarray(covariates + revision.covariates))
@@ -81,11 +81,11 @@ class State(NamedTuple):
             period=self.period + 1,
             outcomes=push(self.outcomes, outcomes, axis=1),
             treatments=push(self.treatments, self.current.assignment, axis=1),
-            covariates=push(self.covariates, self.current_covariates),
+            covariates=push(self.covariates, self.current_covariates, axis=-3),
             previous=self.current,
         )
 
-    def repeated(self, paths: int) -> "State":
+    def repeated(self, paths: int, own_covariates: bool = False) -> "State":
         """For this many paths with the same past."""
 
         def repeat(values: Tensor) -> Tensor:
@@ -93,9 +93,18 @@ class State(NamedTuple):
 
         slots = self.previous.slots
         split = Split(repeat(self.previous.assignment), None if slots is None else repeat(slots))
-        return self._replace(
+        state = self._replace(
             outcomes=repeat(self.outcomes), treatments=repeat(self.treatments), previous=split, current=split
         )
+        if not own_covariates:
+            return state
+        return state._replace(
+            covariates=repeat(self.covariates[None]), current_covariates=repeat(self.current_covariates[None])
+        )
+
+    def with_history(self, history: Float[Tensor, "paths periods units"]) -> "State":
+        """Before period 0, with each path's own outcomes in the queue."""
+        return self._replace(outcomes=jnp.concatenate([self.outcomes, history], axis=1)[:, history.shape[1] :])
 
 
 class Timeline(NamedTuple):

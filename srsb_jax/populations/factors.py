@@ -11,7 +11,7 @@ from srsb_jax.errors import InputError
 from srsb_jax.panel import Panel
 from srsb_jax.samplers.seeds import generator
 
-_BURN_IN = 200
+BURN_IN = 200
 _LARGEST_ROOT = 0.99
 
 
@@ -72,8 +72,8 @@ class FactorModel:
             periods = fitted
         else:
             periods = validate.whole("periods", periods, 1)
-        shocks = generator(seed).normal(size=(units, _BURN_IN + periods)) * self.innovation[:, None]
-        noise = scipy.signal.lfilter([1], [1, *-self.coefficients], shocks)[:, _BURN_IN:]
+        shocks = generator(seed).normal(size=(units, BURN_IN + periods)) * self.innovation[:, None]
+        noise = scipy.signal.lfilter([1], [1, *-self.coefficients], shocks)[:, BURN_IN:]
         outcomes = self.factors[:, back_and_forth(fitted, periods)] + noise
         if standardized:
             return outcomes

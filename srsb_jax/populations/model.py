@@ -12,9 +12,9 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from srsb_jax.aliases import Tree
-from srsb_jax.arrays import Tensor
+from srsb_jax.arrays import Tensor, with_rows
 from srsb_jax.errors import InputError
-from srsb_jax.populations.source import Response, Scales, Situation, Source, standard_covariates
+from srsb_jax.populations.source import PathData, Response, Scales, Situation, Source, standard_covariates
 from srsb_jax.tracing import Traced, pinned
 
 Step = Callable[[Tree, Array, Array, Tree], tuple[Tree, Array]]
@@ -55,6 +55,10 @@ class Model(NamedTuple):
     def is_table(self) -> bool:
         return False
 
+    @property
+    def is_sampled(self) -> bool:
+        return False
+
     def pinned(self, data: ModelData) -> "Model":
         """With the user's functions as they are now."""
         period = np.int32(0)
@@ -67,6 +71,17 @@ class Model(NamedTuple):
     @property
     def traced(self) -> list[Traced]:
         return [function for function in (self.step, self.make_covariates) if isinstance(function, Traced)]
+
+    def floats(self, data: ModelData) -> int:
+        """The state, before a period and after it."""
+        return 2 * count_numbers(data.state)
+
+    def padded(self, data: ModelData, periods: int) -> ModelData:
+        by_period = ("covariates", "levels", "covariate_levels")
+        return data._replace(**{name: with_rows(getattr(data, name), periods) for name in by_period})
+
+    def for_paths(self, data: ModelData, keys: Array) -> PathData:
+        return PathData(data)
 
     def start(self, data: ModelData) -> Tree:
         return data.state
@@ -105,6 +120,17 @@ class Model(NamedTuple):
         state, outcomes = self.raw_outcomes(data, state, situation.assignment, period, covariates)
         standardized = (outcomes - data.levels[period]) / data.scale
         return state, Response(standardized, standardized, outcomes)
+
+
+def count_numbers(tree: Tree) -> int:
+    return sum(int(np.size(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def mean_effect(treated: Float[Array, "*arms units"], control: Float[Array, " units"]) -> Float[Array, "*arms"]:
+    """The second pass takes out what a long sum in float32 has lost."""
+    effects = treated - control
+    rough = effects.mean(-1, keepdims=True)
+    return rough[..., 0] + (effects - rough).mean(-1)
 
 
 def model_source(
@@ -153,7 +179,7 @@ def _survey(model: Model, periods: int, data: ModelData) -> tuple[Array, ...]:
         x = model.raw_covariates(data, period)
         ends = [model.raw_outcomes(data, own, jnp.full(model.units, arm), period, x) for arm, own in enumerate(states)]
         control = ends[0][1]
-        summary = jnp.stack([(treated - control).mean() for _, treated in ends[1:]]), control.mean(), control.std()
+        summary = jnp.stack([mean_effect(treated, control) for _, treated in ends[1:]]), control.mean(), control.std()
         return [state for state, _ in ends], (*summary, x.mean(-1, keepdims=True), x.std(-1, keepdims=True))
 
     return lax.scan(one_period, [data.state] * model.arms, jnp.arange(periods, dtype=jnp.int32))[1]

@@ -4,17 +4,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy
-from jax import lax
 
 from srsb_jax import validate
 from srsb_jax.aliases import Seed
 from srsb_jax.errors import InputError
 from srsb_jax.panel import Panel
+from srsb_jax.populations import paper_sampled
 from srsb_jax.populations.factors import FactorModel
 from srsb_jax.populations.model import StepOnCovariates
+from srsb_jax.populations.noise import normal
 from srsb_jax.populations.population import Population
-from srsb_jax.samplers.bits.threefry import random_words
-from srsb_jax.samplers.seeds import derived_key, generator
+from srsb_jax.samplers.seeds import derived_key, generator, seed_key
 
 _CARRYOVER_EFFECTS = np.array([[0, 1], [0.5, 3.5]])
 _EFFECT_STREAM = 10
@@ -31,6 +31,7 @@ def autoregressive(
     history: int = 0,
     seed: Seed = 0,
     generated: bool = False,
+    sample: bool = False,
 ) -> Population:
     """Section 5.1: U = 0.8 U' + rho X + e from U = 0, with X ~ N(0, 1), Var e = 0.25, and a constant effect.
 
@@ -40,10 +41,13 @@ def autoregressive(
         effect: what treatment adds.
         history: how many untreated periods come before the first. The paper has none.
         seed: an int or a JAX key.
+        sample: draw the population anew for each replication, on the device.
         generated: make each period inside the scan and hold no table. The noise then has other values.
     """
     rho = validate.number("rho", rho)
     effect = validate.number("effect", effect)
+    if sample:
+        return _sampled(units, periods, history, 0.8, rho, np.array([0, effect]), seed)
     if not generated:
         return _from_autoregression(units, periods, history, 0.8, rho, np.array([0, effect]), seed)
     before = _autoregression(units, validate.whole("history", history), 0.8, rho, seed)[0]
@@ -59,32 +63,48 @@ def autoregressive(
     )
 
 
-def autoregressive_carryover(units: int = 600, periods: int = 40, *, history: int = 0, seed: Seed = 0) -> Population:
+def autoregressive_carryover(
+    units: int = 600, periods: int = 40, *, history: int = 0, seed: Seed = 0, sample: bool = False
+) -> Population:
     """Section 5.2: U = 0.7 U' + X + e. Switching on adds 1, switching off 0.5, and staying treated 3.5.
 
     Args:
         units, periods: how many there are.
         history: how many untreated periods come before the first. The paper has none.
         seed: an int or a JAX key.
+        sample: draw the population anew for each replication, on the device.
     """
-    return _from_autoregression(units, periods, history, 0.7, 1.0, _CARRYOVER_EFFECTS, seed)
+    make = _sampled if sample else _from_autoregression
+    return make(units, periods, history, 0.7, 1.0, _CARRYOVER_EFFECTS, seed)
 
 
-def heterogeneous(units: int = 600, periods: int = 40, *, history: int = 0, seed: Seed = 0) -> Population:
+def heterogeneous(
+    units: int = 600, periods: int = 40, *, history: int = 0, seed: Seed = 0, sample: bool = False
+) -> Population:
     """The appendix: as section 5.2, but each effect is doubled or absent by a fair coin for every unit and period.
 
     Args:
         units, periods: how many there are.
         history: how many untreated periods come before the first. The paper has none.
         seed: an int or a JAX key.
+        sample: draw the population anew for each replication, on the device.
     """
+    if sample:
+        return _sampled(units, periods, history, 0.7, 1.0, _CARRYOVER_EFFECTS, seed, doubled=2.0)
     shape = validate.whole("units", units, 2), validate.whole("periods", periods, 1), 2, 2
     coins = generator(derived_key(seed, _EFFECT_STREAM)).integers(2, size=shape)
     return _from_autoregression(units, periods, history, 0.7, 1.0, 2 * _CARRYOVER_EFFECTS * coins, seed)
 
 
 def factor(
-    panel: Panel, *, tau: float = 0.5, carryover: int = 0, rank: int = 2, history: int = 0, seed: Seed = 0
+    panel: Panel,
+    *,
+    tau: float = 0.5,
+    carryover: int = 0,
+    rank: int = 2,
+    history: int = 0,
+    seed: Seed = 0,
+    sample: bool = False,
 ) -> Population:
     """Sections 5.3.1 and 5.3.2: a factor model of the standardized panel, whose first periods give the `history`.
 
@@ -94,14 +114,22 @@ def factor(
         carryover: with 1, staying treated adds 2 tau, and switching off nothing.
         history: how many untreated periods come before the first. The paper has none.
         seed: an int or a JAX key.
+        sample: draw the population anew for each replication, on the device.
     """
-    before, base = _factor_baseline(panel, rank, history, seed)
+    fitted = _fitted(panel, rank, history)
     has_carryover = validate.one_of("carryover", carryover, (0, 1))
+    tau = validate.number("tau", tau)
+    if sample:
+        parameters = {"tau": tau, "carryover": float(carryover)}
+        return paper_sampled.on_factors(paper_sampled.factor_step, fitted, history, seed, parameters, carryover)
+    before, base = np.hsplit(fitted.sample(seed=seed, standardized=True), [history])
     shares = [[0, 1], [0, 2]] if has_carryover else [0, 1]
-    return Population.from_table(np.add.outer(base, validate.number("tau", tau) * np.array(shares)), history=before)
+    return Population.from_table(np.add.outer(base, tau * np.array(shares)), history=before)
 
 
-def markov(panel: Panel, *, rho: float = 0.5, rank: int = 2, history: int = 0, seed: Seed = 0) -> Population:
+def markov(
+    panel: Panel, *, rho: float = 0.5, rank: int = 2, history: int = 0, seed: Seed = 0, sample: bool = False
+) -> Population:
     """Section 5.3.3: a latent state S = rho S' + W' + v, and Y = base + 0.5 (1 + W) tanh(S) + x.
 
     The base is the factor model's, and Var v = Var x = 0.16.
@@ -111,12 +139,17 @@ def markov(panel: Panel, *, rho: float = 0.5, rank: int = 2, history: int = 0, s
         rho: how much of the state is left after a period.
         history: how many untreated periods come before the first. The paper has none.
         seed: an int or a JAX key.
+        sample: draw the population anew for each replication, on the device.
     """
-    before, base = _factor_baseline(panel, rank, history, seed)
+    fitted = _fitted(panel, rank, history)
+    rho = validate.number("rho", rho)
+    if sample:
+        return paper_sampled.on_factors(paper_sampled.markov_step, fitted, history, seed, {"rho": rho}, carryover=1)
+    before, base = np.hsplit(fitted.sample(seed=seed, standardized=True), [history])
     units, periods = base.shape
     state_shocks, noise = generator(derived_key(seed, _SHOCK_STREAM)).normal(0, 0.4, (2, periods, units))
     state_shocks[0] = 0
-    data = {"rho": validate.number("rho", rho), "shocks": state_shocks, "base": base.T + noise}
+    data = {"rho": rho, "shocks": state_shocks, "base": base.T + noise}
     return Population.from_model(
         _markov_step, units=units, periods=periods, state=np.zeros(units), data=data, history=before
     )
@@ -130,15 +163,7 @@ def _markov_step(
 
 
 def _normal(period: jax.Array, data: dict[str, jax.Array], stream: int) -> jax.Array:
-    """The values of `jax.random.normal`, whose loop over Threefry's rounds is several times slower on a CPU."""
-    folded_in = jnp.asarray(2 * period + stream).astype(jnp.uint32)
-    key = jnp.stack(random_words(data["key"], np.uint32(0), folded_in))
-    first, second = random_words(key, np.uint32(0), lax.iota(np.uint32, len(data["like"])))
-    words = first ^ second
-    from_one_to_two = (words >> 9 | np.float32(1).view(np.uint32)).view(jnp.float32)
-    lowest = np.nextafter(np.float32(-1), np.float32(0))
-    uniform = jnp.maximum(lowest, (from_one_to_two - 1) * 2 + lowest)
-    return lax.optimization_barrier(np.float32(np.sqrt(2)) * lax.erf_inv(uniform))
+    return normal(data["key"], 2 * period + stream, len(data["like"]))
 
 
 def _generated_covariate(period: jax.Array, data: dict[str, jax.Array]) -> jax.Array:
@@ -169,8 +194,26 @@ def _from_autoregression(
     return Population.from_table(base + effects, covariate[:, history:], untreated[:, :history])
 
 
-def _factor_baseline(panel: Panel, rank: int, history: int, seed: Seed) -> tuple[np.ndarray, np.ndarray]:
-    outcomes = FactorModel.fit(panel, rank=rank).sample(seed=seed, standardized=True)
-    if validate.whole("history", history) >= outcomes.shape[1]:
-        raise InputError(f"A history of {history} periods leaves none of the panel's {outcomes.shape[1]}. Lower it.")
-    return outcomes[:, :history], outcomes[:, history:]
+def _sampled(
+    units: int,
+    periods: int,
+    history: int,
+    persistence: float,
+    rho: float,
+    effects: np.ndarray,
+    seed: Seed,
+    doubled: float | None = None,
+) -> Population:
+    """`effects` are by current arm, or by previous and current arm."""
+    shape = np.zeros((validate.whole("units", units, 2), validate.whole("history", history), 0))
+    by_cell = np.broadcast_to(effects, (2, 2)).astype(float)
+    model = paper_sampled.Autoregression(seed_key(seed), persistence, rho, by_cell, doubled, shape)
+    return paper_sampled.autoregression(model, periods, carryover=effects.ndim - 1)
+
+
+def _fitted(panel: Panel, rank: int, history: int) -> FactorModel:
+    fitted = FactorModel.fit(panel, rank=rank)
+    periods = fitted.factors.shape[1]
+    if validate.whole("history", history) >= periods:
+        raise InputError(f"A history of {history} periods leaves none of the panel's {periods}. Lower it.")
+    return fitted

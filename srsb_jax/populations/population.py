@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from srsb_jax import validate
-from srsb_jax.aliases import Tree
+from srsb_jax.aliases import Seed, Tree
 from srsb_jax.design.arms import MOST_ARMS
 from srsb_jax.design.strata import Strata
 from srsb_jax.errors import InputError, warn
@@ -25,8 +25,18 @@ from srsb_jax.populations.carryover import Decay, Lasting, arrivals_of
 from srsb_jax.populations.carryover import step as lasting_step
 from srsb_jax.populations.effects import Effect, read_doses, read_effect
 from srsb_jax.populations.model import Covariates, Model, Step, follow, model_source
+from srsb_jax.populations.sampling import (
+    OfData,
+    Sample,
+    SampledModel,
+    begin,
+    is_function,
+    pinned_sampling,
+    sampled_source,
+)
 from srsb_jax.populations.source import Source, look_up, steady_cells, table_source
 from srsb_jax.ratios import Ratio, reference_ratio
+from srsb_jax.samplers.seeds import population_keys, seed_key
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -289,10 +299,11 @@ class Population:
         state: Tree = None,
         data: Tree = None,
         covariates: ArrayLike | Covariates | None = None,
-        history: ArrayLike | None = None,
+        history: ArrayLike | OfData | None = None,
         carryover: int = 1,
         arms: int = 2,
         strata: Sequence[Hashable] | None = None,
+        sample: Sample | None = None,
     ) -> "Population":
         """A population that makes each period inside the scan, so that no table is held.
 
@@ -301,13 +312,15 @@ class Population:
 
         Args:
             step: a JAX function `(state, assignment, period, data) -> (state, outcomes)`. `assignment` and `outcomes`
-                have shape `(units,)`; `period` counts from 0. Draw noise from a key in `data`, folded with
-                `period`: a population is fixed, so all replications meet the same noise.
-            state: any pytree of arrays, as it is before the first period.
-            data: any pytree of arrays. New values of the same shape compile nothing.
+                have shape `(units,)`; `period` counts from 0. Read noise from `data`, or draw it from a key in
+                `data` that is folded with `period`.
+            state: any pytree of arrays, as it is before the first period; or with `sample`, a function of `data`.
+            data: any pytree of arrays, the same in all replications. New values of the same shape compile nothing.
+            sample: in place of `data`, a JAX function that draws it from a key. Each replication then has a population
+                of its own, with its own truth. `jax.tree_util.Partial(sample, rho)` compiles nothing for a new `rho`.
             covariates: `(units, periods, p)`, or a JAX function `(period, data) -> (units, p)`.
             units, periods: how many there are.
-            history, strata: as in `from_table`.
+            history, strata: as in `from_table`. With `sample`, the history may be a function of `data`.
             carryover: 0 if outcomes depend on the current treatment alone; what an analysis allows for by default.
             arms: how many the step tells apart. `assignment` numbers them from 0.
         """
@@ -315,8 +328,15 @@ class Population:
         validate.instance("step", step, Callable, "a function (state, assignment, period, data)")  # type: ignore[arg-type]
         carryover = validate.whole("carryover", carryover, most=1000)
         labels = checked_strata(strata, units)
-        if history is not None:
-            history = checked_history(history, units)
+        if sample is not None:
+            if data is not None:
+                raise InputError("Both data and sample are given. Let sample return all that the step reads.")
+            sampling, arguments, example = pinned_sampling(sample, state, history)
+            data, state = example[:2]
+            history = history if example.history is None else example.history
+        elif is_function(state) or callable(history):
+            raise InputError("Only with sample can the state or the history be a function. Give its values.")
+        earlier = None if history is None else checked_history(history, units)  # type: ignore[arg-type]
         function = covariates if callable(covariates) else None
         if callable(covariates) or covariates is None:
             table = None
@@ -326,7 +346,25 @@ class Population:
             Model(step, function, units, validate.whole("arms", arms, 2, MOST_ARMS)), periods, state, data, table
         )
         source = source._replace(strata=Strata.of(labels))
-        return cls(units, periods, carryover, effects, None, table, history, source, carryover, labels)
+        if sample is not None:
+            source = sampled_source(source, sampling, arguments)
+        return cls(units, periods, carryover, effects, None, table, earlier, source, carryover, labels)
+
+    @property
+    def is_sampled(self) -> bool:
+        """Whether each replication has a population of its own. `truth` and `history` are then those of an example."""
+        return self.source.mechanism.is_sampled
+
+    def replication(self, number: int, *, seed: Seed = 0) -> "Population":
+        """The fixed population that replication `number` meets in a simulation with this `seed`."""
+        mechanism = self.source.mechanism
+        if not isinstance(mechanism, SampledModel):
+            return self
+        key = population_keys(seed_key(seed), np.uint32(validate.whole("number", number, most=10**9)))
+        own = begin(mechanism.sampling, self.source.data.given, self.source.data.state, key)
+        source, effects = model_source(mechanism.model, self.periods, own.state, own.data, self.covariates)
+        history = self.history if own.history is None else checked_history(own.history, self.units)
+        return replace(self, source=source._replace(strata=self.source.strata), arm_effects=effects, history=history)
 
     def check(self, arms: int) -> None:
         """That it has a true effect for each of a design's `arms`."""
@@ -352,6 +390,10 @@ class Population:
 
     def observe(self, assignments: ArrayLike) -> np.ndarray:
         """The `(units, periods)` outcomes under these `(units, periods)` `assignments`."""
+        if self.is_sampled:
+            raise InputError(
+                "Each replication has its own outcomes. Take one first, with population.replication(number, seed=seed)."
+            )
         warn(self.cautions())
         paths = validate.arms("assignments", assignments, (self.units, self.periods), MOST_ARMS)
         if self.outcomes is not None:
@@ -382,10 +424,8 @@ class Population:
         return Panel(outcomes, arms, self.covariates, self.history, strata=self.strata, **ratio)
 
     def __repr__(self) -> str:
-        return (
-            f"Population({self.units:,} units, {self.periods:,} periods, carryover={self.carryover}, "
-            f"truth={self.truth:.4g})"
-        )
+        truth = "drawn anew for each replication" if self.is_sampled else f"truth={self.truth:.4g}"
+        return f"Population({self.units:,} units, {self.periods:,} periods, carryover={self.carryover}, {truth})"
 
 
 def _check_ratio(denominators: np.ndarray) -> None:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
 from srsb_jax.aliases import Tree
-from srsb_jax.arrays import Tensor, by_arm
+from srsb_jax.arrays import Tensor, by_arm, with_rows
 from srsb_jax.design.standardizing import standardize
 from srsb_jax.design.strata import Strata
 from srsb_jax.ratios import Ratio
@@ -25,11 +25,28 @@ class Response(NamedTuple):
         outcomes: standardized.
         residuals: the same, less the level that each unit's arm has when it is kept for good.
         modelled: as a model gave them.
+        effects: the path's own true ones, if it has a population of its own.
     """
 
     outcomes: Float[Array, " units"]
     residuals: Float[Array, " units"]
     modelled: Float[Array, " units"] | None = None
+    effects: Float[Array, " arms-1"] | None = None
+
+
+class PathData(NamedTuple):
+    """A mechanism's data for a chunk of paths.
+
+    Attributes:
+        axes: for `vmap`: 0 where each path has values of its own, and `None` where all have the same.
+        covariate_axis: the same for the covariates.
+        history: each path's own outcomes before the first period, in their own units.
+    """
+
+    data: Tree
+    axes: Tree = None
+    covariate_axis: int | None = None
+    history: Float[Array, "paths periods units"] | None = None
 
 
 class Situation(NamedTuple):
@@ -53,8 +70,21 @@ class Mechanism(Protocol):
         """Whether it only looks outcomes up."""
 
     @property
+    def is_sampled(self) -> bool:
+        """Whether each path has a population of its own."""
+
+    @property
     def traced(self) -> Sequence[Traced]:
         """The user's functions that it calls."""
+
+    def floats(self, data: Tree) -> int:
+        """A generous count of the numbers that it holds for one path."""
+
+    def padded(self, data: Tree, periods: int) -> Tree:
+        """The data for a program of this many periods, whose further ones mean nothing."""
+
+    def for_paths(self, data: Tree, keys: Array) -> PathData:
+        """What the methods below are given, for the paths with these keys."""
 
     def start(self, data: Tree) -> Tree:
         """The state before the first period."""
@@ -105,7 +135,17 @@ class OutcomeTable:
     arms: int = 2
 
     is_table = True
+    is_sampled = False
     traced = ()
+
+    def floats(self, data: TableData) -> int:
+        return 0
+
+    def padded(self, data: TableData, periods: int) -> TableData:
+        return TableData(*(with_rows(table, periods) for table in data))
+
+    def for_paths(self, data: TableData, keys: Array) -> PathData:
+        return PathData(data)
 
     def start(self, data: TableData) -> tuple[()]:
         return ()

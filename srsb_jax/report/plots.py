@@ -92,15 +92,17 @@ def _errors(result: Comparison, axes: Axes) -> None:
 
 def _estimates(runs: Mapping[str, Simulation], axes: Axes) -> None:
     """A row for each, so that none hides another."""
+    is_sampled = next(iter(runs.values())).own_truths is not None
     for place, (name, run) in enumerate(runs.items()):
-        estimates = run.estimates[~np.isnan(run.estimates)]
-        counts, edges = np.histogram(estimates, 25 if np.ptp(estimates) > 1e-12 * abs(run.truth) else 1)
+        values = (run.errors if is_sampled else run.estimates)[~np.isnan(run.estimates)]
+        counts, edges = np.histogram(values, 25 if np.ptp(values) > 1e-12 * abs(run.truth) else 1)
         axes.stairs(
             0.85 * counts / counts.max() - place, edges, baseline=-place, fill=True, color=look(name, place)["color"]
         )
-    axes.axvline(run.truth, color="black", linestyle=":", linewidth=1)
+    axes.axvline(0 if is_sampled else run.truth, color="black", linestyle=":", linewidth=1)
     axes.set_yticks(0.3 - np.arange(len(runs)), [tick_label(name) for name in runs])
-    axes.set(title="Estimates over replications", xlabel="estimate; the dotted line is the truth")
+    label = "estimate less its own truth" if is_sampled else "estimate; the dotted line is the truth"
+    axes.set(title="Estimates over replications", xlabel=label)
     axes.grid(False, axis="y")
 
 

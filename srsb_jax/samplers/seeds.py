@@ -9,7 +9,7 @@ import numpy as np
 from srsb_jax import validate
 from srsb_jax.aliases import Seed
 from srsb_jax.errors import InputError
-from srsb_jax.samplers.bits.threefry import RESERVED, Words, threefry
+from srsb_jax.samplers.bits.threefry import RESERVED, Words, random_words, threefry
 
 
 def seed_key(seed: Seed) -> np.ndarray:
@@ -49,3 +49,9 @@ def derived_key(seed: Seed, stream: int) -> np.ndarray:
 def generator(seed: Seed) -> np.random.Generator:
     """A NumPy generator for data that is drawn on the host."""
     return np.random.default_rng(seed_key(seed))
+
+
+def population_keys(key: Words, replications: Words | np.uint32) -> jax.Array:
+    """JAX keys for these replications' own populations. No search has this address."""
+    words = jnp.stack(random_words(key, replications, RESERVED), axis=-1)
+    return jax.random.wrap_key_data(words, impl="threefry2x32")

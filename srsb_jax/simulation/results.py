@@ -28,6 +28,7 @@ class Simulation(Result):
 
     Attributes:
         estimates, std_errors, degrees_of_freedom: `(replications,)`.
+        truth: the true effect, or the mean of the `truths`. Bias, RMSE and coverage go by each replication's own.
         undefined: how many replications have no estimate. They count against the `power`, and in no other figure.
         fallback_rate: the share of periods in which a block reached the draw limit.
         assignments, outcomes: `(replications, units, periods)` with `keep_paths`, else `None`.
@@ -57,14 +58,27 @@ class Simulation(Result):
     sequential_error_rate_mc_error: float | None = None
     sequential_length_mc_error: float | None = None
     statistics: Tree = None
+    own_truths: np.ndarray | None = None  # of a sampled population
+    truth_mc_error: float = 0.0
 
     FIGURES = (
         *("replications", "truth", "bias", "bias_mc_error", "rmse", "rmse_mc_error", "variance"),
         *("fallback_rate", "fallback_rate_mc_error", "coverage", "interval_length", "power"),
-        *("variance_mc_error", "coverage_mc_error", "interval_length_mc_error", "power_mc_error", "undefined"),
+        *("variance_mc_error", "coverage_mc_error", "interval_length_mc_error", "power_mc_error", "truth_mc_error"),
+        "undefined",
     )
     DERIVED = ("name", *FIGURES)
-    OMITTED = ("design", "std_errors", "degrees_of_freedom", "assignments", "outcomes", "arm", "arms", "statistics")
+    OMITTED = (
+        "design",
+        "std_errors",
+        "degrees_of_freedom",
+        "assignments",
+        "outcomes",
+        "arm",
+        "arms",
+        "statistics",
+        "own_truths",
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -86,7 +100,9 @@ class Simulation(Result):
     @property
     def truths(self) -> np.ndarray:
         """Each replication's true effect."""
-        return np.broadcast_to(self.truth, self.estimates.shape)
+        if self.own_truths is None:
+            return np.broadcast_to(self.truth, self.estimates.shape)
+        return self.own_truths
 
     @property
     def errors(self) -> np.ndarray:
@@ -174,12 +190,16 @@ class Simulation(Result):
             values["arms"] = plain(self.arms)
         if self.statistics is not None:
             values["statistics"] = plain(self.statistics)
+        if self.own_truths is not None:
+            values["truths"] = plain(self.truths)
         return values
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each replication, with a column for each number of a statistic."""
         columns = {"estimate": self.estimates, "std_error": self.std_errors}
         columns |= {"lower": self.estimates - self.half_widths, "upper": self.estimates + self.half_widths}
+        if self.own_truths is not None:
+            columns["truth"] = self.truths
         for name, values in columns_of(self.statistics).items():
             columns[f"statistic_{name}" if name in columns else name] = values
         return frame(columns).rename_axis("replication")
@@ -199,8 +219,11 @@ class Simulation(Result):
 
     def _own_summary(self) -> str:
         undefined = f" ({self.undefined:,} without an estimate)" if self.undefined else ""
+        truth = f"true effect {figure(self.truth)}"
+        if self.own_truths is not None:
+            truth = f"mean {truth}"
         return (
-            f"{self.name}, {self.replications:,} replications{undefined}, true effect {figure(self.truth)}\n"
+            f"{self.name}, {self.replications:,} replications{undefined}, {truth}\n"
             f"  bias {figure(self.bias, 2)} ± {figure(self.bias_mc_error, 2)}, "
             f"RMSE {figure(self.rmse)} ± {figure(self.rmse_mc_error, 2)}, fallback {self.fallback_rate:.1%}\n"
             f"  {100 * self.level:g}% interval: coverage {self.coverage:.3f} ± {self.coverage_mc_error:.3f}, "

@@ -56,6 +56,8 @@ def _identity(trial: Trial) -> str:
     settings += [population.units, population.periods, population.carryover, trial.keep_paths]
     if trial.sequential:
         settings.append("sequential")
+    if population.is_sampled:
+        settings.append("sampled")
     if estimand is not None:
         settings.append(repr(estimand))
     if trial.statistic is not None:

@@ -22,6 +22,7 @@ from srsb_jax.populations.population import Population
 from srsb_jax.result import Named
 from srsb_jax.samplers.strips.listing import overflow_of
 from srsb_jax.simulation import cautions, monte_carlo
+from srsb_jax.simulation.monte_carlo import Figure
 from srsb_jax.simulation.results import Simulation
 from srsb_jax.simulation.resuming import resume
 from srsb_jax.simulation.shared_programs import SharedProgram
@@ -51,7 +52,7 @@ def simulate(
     estimand: Estimand | None = None,
     statistic: Statistic | None = None,
 ) -> Simulation:
-    """Run the experiment many times on one population.
+    """Run the experiment many times, on one population or on one that is sampled anew for each replication.
 
     Args:
         population, design: what the experiment runs on, and how it is assigned.
@@ -183,13 +184,15 @@ def _of_arm(trial: Trial, results: Results, arm: int, truth: float) -> Simulatio
         return results[result_name(name, arm)]
 
     figures: dict[str, Any] = monte_carlo.mean(results["fallback"]).named("fallback_rate")
+    truths = results.get(result_name("truths", arm))
+    figures |= (Figure(truth, 0.0) if truths is None else monte_carlo.mean(truths)).named("truth")
     if trial.sequential:
         is_defined = ~np.isnan(own("estimates"))
         figures |= monte_carlo.mean(own("ever_missed")[is_defined]).named("sequential_error_rate")
         figures |= monte_carlo.mean(2 * own("sequential_half_widths")[is_defined]).named("sequential_length")
     return Simulation(
         design=trial.design,
-        truth=truth,
+        own_truths=truths,
         level=trial.estimation.level,
         estimates=own("estimates"),
         std_errors=own("std_errors"),

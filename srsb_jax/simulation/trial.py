@@ -9,7 +9,7 @@ import numpy as np
 from srsb_jax.aliases import Tree
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.job import EstimatingJob, prepare
-from srsb_jax.engine.recorders import Acceptance, Assignments, Outcomes
+from srsb_jax.engine.recorders import Acceptance, Assignments, Outcomes, TrueEffects
 from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.runner import Request, run
 from srsb_jax.engine.statistic import OwnUnits, StatisticValues, by_cell
@@ -21,7 +21,7 @@ from srsb_jax.estimators.variance import average
 from srsb_jax.panel import known_history
 from srsb_jax.populations.population import Population
 from srsb_jax.populations.source import look_up
-from srsb_jax.tracing import Traced
+from srsb_jax.tracing import Traced, is_ours
 
 _MOST_PATH_BYTES = 16 * 2**30
 _BYTES_OF_A_CELL = 9  # an outcome and an arm
@@ -93,6 +93,30 @@ class Trial(NamedTuple):
         return np.broadcast_to(truths, len(self.design.arm_names) - 1)
 
 
+class _OwnEffects(NamedTuple):
+    """`KnownEffects` of a replication that has a population of its own."""
+
+    arm_effects: np.ndarray
+    unsettled: int
+    outcomes: None = None
+
+
+def _path_truths(trial: Trial, job: EstimatingJob, trace: Trace, periods: int | None = None) -> np.ndarray:
+    """`(arms - 1, paths or 1)`, over the first `periods`."""
+    if TrueEffects() not in trace:
+        return trial.truths(job, periods)[:, None]
+    effects = trace[TrueEffects()].transpose(2, 0, 1).astype(np.float64)  # (arms - 1, paths, periods)
+    estimand = job.estimator.estimand
+    unsettled = trial.population.unsettled
+    with np.errstate(invalid="ignore"):
+        if is_ours(estimand):  # ours take each row by itself
+            truths = estimand.truth(_OwnEffects(np.concatenate(effects), unsettled), periods).reshape(len(effects), -1)
+        else:
+            by_path = [estimand.truth(_OwnEffects(own, unsettled), periods) for own in effects.swapaxes(0, 1)]
+            truths = np.broadcast_to(np.stack(by_path, axis=1), effects.shape[:2])
+    return np.where(np.isfinite(truths), truths, np.nan)
+
+
 def _check_room(statistic: Traced, replications: int) -> None:
     size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(statistic.results))
     if replications * size > _MOST_PATH_BYTES:
@@ -156,11 +180,13 @@ def _reduce(trial: Trial, job: EstimatingJob, trace: Trace) -> Results:
         accepted = accepted[:, job.draws]
     results = {"fallback": 1 - accepted.mean(-1), "empty": np.isnan(by_arm[0]).mean(-1), "balanced": balanced.any(-1)}
     results |= {"excess": job.excess(trace), "not_finite": job.not_finite(trace)}
+    if trial.population.is_sampled:
+        results |= {result_name("truths", arm): own for arm, own in enumerate(_path_truths(trial, job, trace))}
     for arm, estimates in enumerate(by_arm):
         error = job.estimator.standard_error(estimates, trace)
         own = {"estimates": average(estimates), "std_errors": error.value, "freedom": error.degrees_of_freedom}
         if trial.sequential:
-            own |= _looks(trial, job, estimates, arm)
+            own |= _looks(trial, job, trace, estimates, arm)
         results |= {result_name(name, arm): values for name, values in own.items()}
     if trial.keep_paths:
         results |= _paths(trial.population, trace)
@@ -178,13 +204,13 @@ def _paths(population: Population, trace: Trace) -> Results:
     return {"assignments": assignments, "outcomes": population.in_own_units(modelled)}
 
 
-def _looks(trial: Trial, job: EstimatingJob, estimates: np.ndarray, arm: int) -> Results:
+def _looks(trial: Trial, job: EstimatingJob, trace: Trace, estimates: np.ndarray, arm: int) -> Results:
     """A look after each period estimate, at the true effect of the periods so far."""
     estimand = job.estimator.estimand
     ends = estimand.places(job.periods) + estimand.hold
     missed = np.zeros(len(estimates), bool)
     for count, end in enumerate(ends.tolist(), 1):
         half_width = sequential_half_width(estimates[:, :count], estimand.dependent, len(ends), job.estimator.level)
-        truth = trial.truths(job, end)[arm]
+        truth = _path_truths(trial, job, trace, end)[arm]
         missed |= np.abs(average(estimates[:, :count]) - truth) > half_width + 1e-12 * abs(truth)
     return {"ever_missed": missed, "sequential_half_widths": half_width}
