@@ -15,11 +15,13 @@ from srsb_jax.inference.randomization import RandomizationTest
 from srsb_jax.inference.results import Analysis
 from srsb_jax.live.results import Status
 from srsb_jax.planning.results import Plan
+from srsb_jax.report.curves import curve_drawings
 from srsb_jax.report.style import BLUE, GREY, RED, Drawing, Picture, bars, literal, log_ticks, look, picture, tick_label
 from srsb_jax.result import Result
 from srsb_jax.simulation.compare import Comparison
 from srsb_jax.simulation.draw import Drawn
 from srsb_jax.simulation.results import Simulation
+from srsb_jax.simulation.sweep_table import Curves
 
 _SPREAD = "How the estimate varies from one replay to the next. Narrower is better."
 _NULL = "Estimates that chance alone would give. The further out the observed one lies, the stronger the evidence."
@@ -27,7 +29,7 @@ _BALANCE = "How alike the arms were made in each period. Points under the line m
 
 
 def plot(result: Result) -> Picture:
-    return picture([drawing for _, drawing in drawings(result)])
+    return picture([drawing for _, drawing in drawings(result)], share_y=isinstance(result, Curves))
 
 
 def drawings(result: Result) -> list[tuple[str, Drawing]]:
@@ -40,6 +42,8 @@ def drawings(result: Result) -> list[tuple[str, Drawing]]:
             ]
         case Simulation():
             return [(_SPREAD, partial(_estimates, {result.name: result}))]
+        case Curves():
+            return curve_drawings(result)
         case Plan():
             caption = "The chance of detecting an effect of each size. A curve further left is a more sensitive design."
             durations = dict.fromkeys(row["periods"] for row in result.rows)

@@ -24,6 +24,15 @@ FORMAT = 2
 _SECONDS_BETWEEN_SAVES = 1.0
 _COLUMNS = {"estimates", "std_errors", "freedom", "fallback", "empty", "balanced"}
 _PATH_COLUMNS = {"assignments", "outcomes"}
+OTHER_RUN = "belongs to a run with other data, settings or seed"
+
+
+class CheckpointError(InputError):
+    """The file cannot be used. That ends a sweep, which a failing point does not."""
+
+
+def refusal(path: Path, cause: str) -> CheckpointError:
+    return CheckpointError(f"{path} {cause}. It was left as it is; give this run another checkpoint path.")
 
 
 class Origin(NamedTuple):
@@ -57,7 +66,7 @@ class Checkpoint:
             check_writable(self.path)
 
     def load(self, keep_paths: bool) -> tuple[Results, Origin] | None:
-        if not (content := self._content()):
+        if not (content := shared_content(self.path)):
             return None
         try:
             columns = _arrays(content)
@@ -68,14 +77,14 @@ class Checkpoint:
             else:
                 origin = Origin(samplers=[(0, sampler)])
         except Exception:  # a flipped bit can make the readers raise nearly anything
-            raise self.refusal("is not a checkpoint, or is damaged") from None
+            raise refusal(self.path, "is not a checkpoint, or is damaged") from None
         if newer:
-            raise self.refusal("was written by a newer release of srsb-jax")
+            raise refusal(self.path, "was written by a newer release of srsb-jax")
         if identity != self.identity:
-            raise self.refusal("belongs to a run with other data, settings or seed")
+            raise refusal(self.path, OTHER_RUN)
         expected = _COLUMNS | _PATH_COLUMNS if keep_paths else _COLUMNS
         if not expected <= set(columns) or len({values.shape[:1] for values in columns.values()}) > 1:
-            raise self.refusal("is not a checkpoint, or is damaged")
+            raise refusal(self.path, "is not a checkpoint, or is damaged")
         return columns, origin
 
     def save(self, columns: Results, origin: Origin, *, finished: bool) -> None:
@@ -89,21 +98,19 @@ class Checkpoint:
         write_whole(self.path, content.getvalue())
         self._due = began + max(_SECONDS_BETWEEN_SAVES, 20 * (time.monotonic() - began))
 
-    def refusal(self, cause: str) -> InputError:
-        return InputError(f"{self.path} {cause}. It was left as it is; give this run another checkpoint path.")
 
-    def _content(self) -> bytes:
-        if jax.process_index() == 0 and self.path.exists():
-            content = self.path.read_bytes()
-        else:
-            content = b""
-        if jax.process_count() == 1:
-            return content
-        from jax.experimental import multihost_utils
+def shared_content(path: Path) -> bytes:
+    """What process 0 reads, in every process. It is empty if there is no file."""
+    content = b""
+    if jax.process_index() == 0 and path.exists():
+        content = path.read_bytes()
+    if jax.process_count() == 1:
+        return content
+    from jax.experimental import multihost_utils
 
-        size = int(multihost_utils.broadcast_one_to_all(np.int32(len(content))))
-        shared = multihost_utils.broadcast_one_to_all(np.frombuffer(content.ljust(size + 1), np.uint8))
-        return np.asarray(shared, np.uint8).tobytes()[:size]
+    size = int(multihost_utils.broadcast_one_to_all(np.int32(len(content))))
+    shared = multihost_utils.broadcast_one_to_all(np.frombuffer(content.ljust(size + 1), np.uint8))
+    return np.asarray(shared, np.uint8).tobytes()[:size]
 
 
 def _arrays(content: bytes) -> Results:

@@ -7,7 +7,7 @@ import numpy as np
 
 from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.populations.population import given_arrays
-from srsb_jax.simulation.checkpoint import Checkpoint, Origin, fingerprint
+from srsb_jax.simulation.checkpoint import OTHER_RUN, Checkpoint, Origin, fingerprint, refusal
 from srsb_jax.simulation.trial import Collector, Results, Trial, chunks, collect
 from srsb_jax.tracing import Traced
 from srsb_jax.version import POOL_VERSION
@@ -20,15 +20,14 @@ _CHANGED = "belongs to a run with another outcome model or balancing function, o
 
 def resume(trial: Trial, job: EstimatingJob, path: str | Path) -> tuple[Results, list[str]]:
     """All the trial's replications, and warnings about the stored ones."""
-    store = Checkpoint(path, _identity(trial))
+    store = Checkpoint(path, identity_of(trial))
     collector = Collector(trial.replications.number)
-    functions = _traced(job) if _has_own_code(job) else None
-    origin = Origin(trial.replications.independent, trial.population.effects.tolist(), functions)
+    origin = origin_of(trial, job)
     samplers = [(0, POOL_VERSION)]
     messages = []
     if loaded := store.load(trial.keep_paths):
         saved, then = loaded
-        _check_origin(store, then, origin, job.estimator.data.scale)
+        check_origin(store.path, then, origin, job.estimator.data.scale)
         samplers = then.samplers or samplers
         messages = _check_saved(store, trial, job, saved, samplers)
         if samplers[-1][1] != POOL_VERSION:
@@ -42,11 +41,16 @@ def resume(trial: Trial, job: EstimatingJob, path: str | Path) -> tuple[Results,
     return collector.results, messages
 
 
+def origin_of(trial: Trial, job: EstimatingJob) -> Origin:
+    functions = _traced(job) if _has_own_code(job) else None
+    return Origin(trial.replications.independent, trial.population.effects.tolist(), functions)
+
+
 def _has_own_code(job: EstimatingJob) -> bool:
     return not job.program.is_told_by_its_repr or job.program.kernel.transform is not None
 
 
-def _identity(trial: Trial) -> str:
+def identity_of(trial: Trial) -> str:
     """Stored files hold this hash, so what goes into it must not change. A newer option adds to it only when used."""
     population = trial.population
     carryover, method, variance, _, estimand = trial.estimation
@@ -75,17 +79,16 @@ def _traced(job: EstimatingJob) -> tuple[str, str]:
     return f"digests {jax.__version__} {jax.dtypes.canonicalize_dtype(float)}", fingerprint(digests, ())
 
 
-def _check_origin(store: Checkpoint, then: Origin, now: Origin, scale: float) -> None:
+def check_origin(path: Path, then: Origin, now: Origin, scale: float) -> None:
+    """Refuse results that were drawn otherwise, or under other functions of the user's."""
     if then.independent not in (None, now.independent):
-        raise store.refusal(
-            f"belongs to a run with other data, settings or seed: it has independent={then.independent}"
-        )
+        raise refusal(path, f"{OTHER_RUN}: it has independent={then.independent}")
     if then.effects and now.effects and not np.allclose(then.effects, now.effects, 1e-4, 1e-4 * scale):
-        raise store.refusal(_CHANGED)
+        raise refusal(path, _CHANGED)
     if then.functions and now.functions:
         traced_alike = then.functions[0] == now.functions[0]
         if traced_alike and then.functions[1] != now.functions[1]:
-            raise store.refusal(_CHANGED)
+            raise refusal(path, _CHANGED)
 
 
 def _check_saved(
@@ -126,4 +129,4 @@ def _check_replications(store: Checkpoint, trial: Trial, saved: Results, count: 
         spread = np.nan_to_num(now, posinf=0, neginf=0).std(0)
         same.extend(np.isclose(then, now, 1e-3, 1e-3 * spread, True).T)
     if (~np.all(same, axis=0)).sum() > count // 100:
-        raise store.refusal(_CHANGED)
+        raise refusal(store.path, _CHANGED)

@@ -6,16 +6,17 @@ design in a program that can also block, and a short experiment in the program o
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import numpy as np
 
-from srsb_jax.arrays import Tensor
+from srsb_jax.arrays import with_rows
 from srsb_jax.design.blend import Blend
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.job import Effort, EstimatingJob
 from srsb_jax.kernels.building import STRIP_UNITS, search_of
-from srsb_jax.populations.source import TableData
 from srsb_jax.simulation.trial import Trial
 
 # Units times periods times replications: about as much as two cores do while one program compiles.
@@ -29,11 +30,13 @@ class SharedProgram(NamedTuple):
         plain: a design whose balancing variables complete randomization goes along with.
         blocked: whether any of the designs is.
         periods: the longest experiment's.
+        keeps_digits: whether results must be those of `simulate` to the last digit.
     """
 
     plain: Design | None
     blocked: bool
     periods: int
+    keeps_digits: bool = True
 
     @classmethod
     def of(cls, designs: Sequence[Design], periods: int, work: int) -> "SharedProgram | None":
@@ -43,13 +46,18 @@ class SharedProgram(NamedTuple):
         return cls(next(filter(_is_plain, designs), None), any(design.blocked for design in designs), periods)
 
     def job(self, trial: Trial) -> EstimatingJob:
-        reads_the_variables = trial.estimation.variance.kind == "plugin"
-        may_take_strips = trial.population.units >= STRIP_UNITS  # whose shapes depend on the rule
-        if reads_the_variables or may_take_strips or not trial.design.halves or trial.population.source.strata:
+        if trial.population.units >= STRIP_UNITS:  # the strip search's shapes depend on the rule
             return trial.job()
+        reads_the_variables = trial.estimation.variance.kind == "plugin"
+        if reads_the_variables or not trial.design.halves or trial.population.source.strata:
+            job = trial.job()
+        else:
+            job = self._carried(trial)
+        if not self.keeps_digits:
+            job = replace(job, effort=Effort.HALF)
         if trial.statistic is not None:  # it was traced for the trial's own periods
-            return self._carried(trial)
-        return _lengthened(self._carried(trial), self.periods)
+            return job
+        return _lengthened(job, self.periods)
 
     def _carried(self, trial: Trial) -> EstimatingJob:
         """The job of a more general design, with a rule that makes it draw like the trial's own."""
@@ -79,15 +87,16 @@ def _is_plain(design: Design) -> bool:
 def _lengthened(job: EstimatingJob, periods: int) -> EstimatingJob:
     """With tables of this many `periods`. The further ones are padding, and draw nothing."""
     program = job.program
-    if not (program.mechanism.is_table and job.estimator.is_papers) or program.sizes.periods == periods:
+    if program.sizes.periods >= periods:
         return job
-
-    def padded(table: Tensor) -> np.ndarray:
-        return np.concatenate([table, np.zeros((periods - len(table), *table.shape[1:]))])
-
-    presentation = job.inputs.presentation
-    presentation = presentation._replace(
-        offsets=padded(presentation.offsets), covariate_offsets=padded(presentation.covariate_offsets)
+    inputs = job.inputs
+    padded = partial(with_rows, rows=periods)
+    presentation = inputs.presentation._replace(
+        offsets=padded(inputs.presentation.offsets), covariate_offsets=padded(inputs.presentation.covariate_offsets)
     )
-    job = job.with_inputs(population=TableData(*map(padded, job.inputs.population)), presentation=presentation)
+    population = program.mechanism.padded(inputs.population, periods)
+    job = job.with_inputs(
+        population=population, presentation=presentation, schedule=jax.tree.map(padded, inputs.schedule)
+    )
+    job = job.with_second_series(jax.tree.map(padded, inputs.recorded[0].second))
     return replace(job, program=program._replace(sizes=program.sizes._replace(periods=periods)))

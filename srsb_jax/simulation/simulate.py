@@ -88,18 +88,16 @@ def simulate(
         estimand=estimand,
         statistic=statistic,
     )
-    return run_trial(trial, checkpoint)
-
-
-def run_trial(trial: Trial, checkpoint: str | Path | None) -> Simulation:
-    """Simulate, and raise the result's warnings."""
-    if checkpoint is None:
-        (result,) = simulate_all([trial])
-    else:
-        job = trial.job()
-        result = _summarize(trial, job, *resume(trial, job, checkpoint))
+    result = run_trial(trial, trial.job(), checkpoint)
     warn(result.warnings)
     return result
+
+
+def run_trial(trial: Trial, job: EstimatingJob, checkpoint: str | Path | None) -> Simulation:
+    """Its warnings are left to the caller to raise."""
+    if checkpoint is None:
+        return summarize_all([trial], [job])[0]
+    return _summarize(trial, job, *resume(trial, job, checkpoint))
 
 
 def trial_of(
