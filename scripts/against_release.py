@@ -64,7 +64,14 @@ CASES: dict[str, tuple[int, Callable[[], Work]]] = {
     "three-arms": (3, partial(simulation, 10**4, 256, periods=5, arms=3)),
     "unequal-shares": (2, partial(simulation, 10**4, 256, periods=5, shares=(0.8, 0.2))),
 }
+# The acceptances are designs here, which every release can run.
+COLD_SWEEP = """
+import srsb_jax as srsb
+designs = {str(acceptance): srsb.Design(acceptance=acceptance) for acceptance in (0.1, 0.01, 0.001)}
+srsb.sweep(srsb.populations.autoregressive, {"units": [50, 100, 200, 400], "periods": [5, 10, 20, 40]}, designs)
+"""
 COMMANDS = ("simulate", "plan", "assign")
+SWEEP = "sweep"
 
 
 def serve() -> None:
@@ -123,6 +130,16 @@ def as_command(name: str, trees: dict[str, Path], folder: Path) -> str:
     return "\n".join(lines)
 
 
+def cold_sweep(trees: dict[str, Path], folder: Path) -> str:
+    """A whole process, with nothing compiled."""
+
+    def run(tree: Path, _: int) -> None:
+        subprocess.run([sys.executable, "-W", "ignore", "-c", COLD_SWEEP], env=_within(tree), cwd=folder, check=True)
+
+    then, now = race(1, **{side: partial(run, tree) for side, tree in trees.items()}).values()
+    return f"{'sweep cold':16}{_ratio(then.seconds, now.seconds)}"
+
+
 def _within(tree: Path) -> dict[str, str]:
     return os.environ | {"PYTHONPATH": str(tree)}
 
@@ -134,10 +151,10 @@ def _ratio(then: float, now: float) -> str:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("commit")
-    parser.add_argument("cases", nargs="*", help=f"any of {', '.join([*CASES, *COMMANDS])}; all by default")
+    parser.add_argument("cases", nargs="*", help=f"any of {', '.join([*CASES, *COMMANDS, SWEEP])}; all by default")
     arguments = parser.parse_args()
-    chosen = arguments.cases or [*CASES, *COMMANDS]
-    if unknown := set(chosen) - {*CASES, *COMMANDS}:
+    chosen = arguments.cases or [*CASES, *COMMANDS, SWEEP]
+    if unknown := set(chosen) - {*CASES, *COMMANDS, SWEEP}:
         parser.error(f"unknown case {unknown.pop()}")
     if set(chosen) & set(COMMANDS) and "SRSB_DATA" not in os.environ:
         parser.error("the commands are timed on salesandcost.csv: set SRSB_DATA to its folder")
@@ -148,7 +165,12 @@ def main() -> None:
         trees = {"then": Path(folder) / "then", "now": ROOT}
         files.extractall(trees["then"], filter="data")
         for name in chosen:
-            print(in_python(name, trees) if name in CASES else as_command(name, trees, Path(folder)), flush=True)
+            if name in CASES:
+                print(in_python(name, trees), flush=True)
+            elif name in COMMANDS:
+                print(as_command(name, trees, Path(folder)), flush=True)
+            else:
+                print(cold_sweep(trees, Path(folder)), flush=True)
 
 
 if __name__ == "__main__":

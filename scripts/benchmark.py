@@ -2,6 +2,7 @@
 
 import importlib.util
 from functools import partial
+from typing import Any
 
 import numpy as np
 from measuring import apart, peak_gib, race, run_parts
@@ -135,6 +136,35 @@ def massive() -> None:
     print(apart(_massive))
 
 
+def _mean_of_treated(outcomes: Any, assignments: Any) -> Any:
+    return (outcomes * assignments).sum() / assignments.sum()
+
+
+def _statistic(units: int, replications: int) -> str:
+    population = srsb.populations.autoregressive(units, 20, history=1)
+    run = partial(srsb.simulate, population, "srsb", replications=replications)
+    plain, mean = race(
+        7, plain=lambda seed: run(seed=seed), mean=lambda seed: run(seed=seed, statistic=_mean_of_treated)
+    ).values()
+    return f"{units:>7,} units: {mean.seconds / plain.seconds:.2f} times a plain run"
+
+
+def _statistic_memory(budget: int) -> str:
+    population = srsb.populations.autoregressive(200, 20, history=1)
+    run = partial(srsb.simulate, population, "srsb", statistic=_mean_of_treated, compute=srsb.Compute(memory=budget))
+    run(replications=4096)
+    before = peak_gib()
+    run(replications=10**6)
+    return f"a million replications raise the peak from {before:.2f} to {peak_gib():.2f} GiB"
+
+
+def statistic() -> None:
+    """A mean as a statistic, over 20 periods; then 200 units within a budget of 0.25 GiB"""
+    for units, replications in ((50, 16_384), (200, 8192), (1000, 2048), (20_000, 256)):
+        print(apart(_statistic, units, replications))
+    print(apart(_statistic_memory, 2**28))
+
+
 if __name__ == "__main__":
     print(apart(device))
-    run_parts(__doc__, {part.__name__: part for part in (speed, inference, swap, arms, scale, massive)})
+    run_parts(__doc__, {part.__name__: part for part in (speed, inference, swap, arms, scale, massive, statistic)})
