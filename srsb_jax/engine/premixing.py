@@ -27,7 +27,9 @@ def premixed(job: Job) -> Job:
     state = inputs.state
     queues = ("outcomes", "treatments", "covariates", "current_covariates")
     split = Split(mixed(state.previous.assignment), None)
+    recorders = zip(job.program.recorders, inputs.recorded, strict=True)
     return job.with_inputs(
+        recorded=tuple(recorder.shuffled(data, np.asarray(mixing.places)) for recorder, data in recorders),
         population=table._replace(residuals=mixed(table.residuals), covariates=mixed(table.covariates)),
         state=state._replace(**{name: mixed(getattr(state, name)) for name in queues}, previous=split, current=split),
         parameters=inputs.parameters._replace(mixing=None),
@@ -50,7 +52,7 @@ def _ignores_order(job: Job) -> bool:
     inputs = job.inputs
     recorders = zip(job.program.recorders, inputs.recorded, strict=True)
     return (
-        job.program.is_told_by_its_repr
+        job.program._replace(recorders=()).is_told_by_its_repr
         and all(each is None for each in (inputs.counted, inputs.followed, inputs.revisions))
-        and all(recorder.ignores_order and not jax.tree.leaves(data) for recorder, data in recorders)
+        and all(recorder.allows_shuffling(data) for recorder, data in recorders)
     )

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Shaped
+from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from srsb_jax import validate
 from srsb_jax.aliases import Tree
@@ -15,6 +15,7 @@ from srsb_jax.arrays import Tensor
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.recording import Period, Recorder, Sizes
 from srsb_jax.populations.source import of_own_cell
+from srsb_jax.samplers.bits.indexing import take
 from srsb_jax.tracing import Traced, traced_twice
 
 Statistic = Callable[[Array, Array], Tree]
@@ -28,12 +29,14 @@ class OwnUnits(NamedTuple):
         centred: what a model gives without treatment, if it is not the `table`. The difference is added to that.
         runs: false for a period in which nobody is treated.
         observed: one more path, which goes through the same arithmetic as the others.
+        places: where the scan has each unit, if they are shuffled.
     """
 
     table: Float[Tensor, "periods cells units"] | None = None
     centred: Float[Tensor, "periods units"] | None = None
     runs: Bool[Tensor, " periods"] | None = None
     observed: Shaped[Tensor, "periods units"] | None = None
+    places: Int[Tensor, " units"] | None = None
 
 
 class Values(NamedTuple):
@@ -68,7 +71,10 @@ class StatisticValues(Recorder):
     is_by_period = False
 
     def update(self, data: OwnUnits, state: None, period: Period) -> tuple[None, tuple[Array, Array | None]]:
-        return None, (period.assignment, period.modelled)
+        assignment = period.assignment
+        if data.places is not None:
+            assignment = jax.lax.optimization_barrier(jax.vmap(take, (0, None))(assignment, data.places))
+        return None, (assignment, period.modelled)
 
     def finish(self, data: OwnUnits, state: None, rows: tuple[Array, Array | None]) -> Values:
         assignments, modelled = rows
@@ -96,6 +102,12 @@ class StatisticValues(Recorder):
         if data.table is None or data.centred is None:
             return modelled
         return data.table[:, 0] + jax.lax.optimization_barrier(modelled - data.centred)
+
+    def allows_shuffling(self, data: OwnUnits) -> bool:
+        return True
+
+    def shuffled(self, data: OwnUnits, places: np.ndarray) -> OwnUnits:
+        return data._replace(places=places)
 
     def floats(self, sizes: Sizes) -> int:
         return 4 * sizes.periods * sizes.units + self.function.floats

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from srsb_jax.aliases import Tree
@@ -86,6 +87,14 @@ class Recorder:
     def floats(self, sizes: Sizes) -> int:
         """A generous count of the numbers that it holds for one path, for the memory budget."""
         return 16 * sizes.periods
+
+    def allows_shuffling(self, data: Tree) -> bool:
+        """Whether the scan may run on the units in another order."""
+        return self.ignores_order and not self.calls_users_code and not jax.tree.leaves(data)
+
+    def shuffled(self, data: Tree, places: np.ndarray) -> Tree:
+        """Its data for a scan that has each unit in that place."""
+        return data
 
     @property
     def calls_users_code(self) -> bool:

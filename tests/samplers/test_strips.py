@@ -213,3 +213,29 @@ def test_an_overflow_reaches_a_simulation_and_a_test():
             srsb.analyze(panel, "srsb", method="randomization", draws=19),
         ]
     assert [sum("overflow" in each for each in result.warnings) for result in results] == [1, 1, 1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("design", "analysis"),
+    [({"blocked": True}, {"carryover": 1, "adjust": True}), ({"hold": 2}, {"carryover": 2})],
+    ids=["blocked", "held"],
+)
+def test_it_goes_with_a_sampled_population_a_statistic_and_the_analysis(design, analysis):
+    population = srsb.populations.autoregressive_carryover(16_390, 6, history=2, sample=True)
+    design = srsb.Design(**design)
+    assert trial_of(population, design).job().has_strips
+    run = srsb.simulate(population, design, replications=3, keep_paths=True, statistic=lambda y, w: y[-1], **analysis)
+    panel = population.replication(2).panel(run.assignments[2])
+    result = srsb.analyze(panel, design, **analysis)
+    assert result.estimate == pytest.approx(run.estimates[2], abs=1e-4)
+    assert result.accepted.all()
+    assert run.statistics[2] == pytest.approx(panel.outcomes[-1], abs=1e-5)
+
+
+def test_a_statistic_sees_the_units_in_their_own_order_although_the_table_is_shuffled():
+    population = srsb.populations.autoregressive(8229, 2)
+    kept = srsb.simulate(population, "srsb", replications=2, keep_paths=True)
+    outcomes, assignments = srsb.simulate(population, "srsb", replications=2, statistic=lambda *path: path).statistics
+    assert np.array_equal(assignments, kept.assignments)
+    assert np.array_equal(outcomes, kept.outcomes.astype(np.float32))
