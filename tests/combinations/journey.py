@@ -5,6 +5,8 @@ import json
 import re
 from dataclasses import replace
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,6 +18,10 @@ from tests.helpers import invoke
 
 HISTORY, PERIODS, SPARE, REPLAYS = 7, 13, 2, 19
 LIFTS = np.array([0, 0.2, -0.1])
+
+
+def weighted_total(outcomes, assignments):
+    return (outcomes * (assignments + np.arange(outcomes.shape[1]))).sum()
 
 
 class Run:
@@ -65,6 +71,8 @@ class Run:
         self.day, self.end = 0, PERIODS
         self.unit, self.mishap_day = int(random.integers(count)), int(random.integers(PERIODS - 4))
         self.faults = {}
+        self.statistic = weighted_total if data.get("statistic") else None
+        self.is_sampled = "sampled" in data
 
     @property
     def label(self):
@@ -89,11 +97,27 @@ class Run:
             **(ratio if self.question.ratio else {}),
         )
 
-    def simulate(self):
-        design = srsb.Design(**self.settings)
-        return srsb.simulate(
-            self.population(), design, replications=4, seed=self.seed, keep_paths=True, **self.analysis
+    def sampled_population(self):
+        """The sales alone, with noise that is drawn for each replication."""
+        sales = np.hstack([self.facts.sales_history, self.untreated[0][:, :PERIODS]])
+
+        def step(state, assignment, period, data):
+            return state, data[:, HISTORY + period] * (1 + jnp.asarray(LIFTS)[assignment.astype(int)])
+
+        return srsb.Population.from_model(
+            step,
+            units=len(sales),
+            periods=PERIODS,
+            sample=lambda key: sales * jax.random.uniform(key, sales.shape, minval=0.9),
+            history=lambda data: data[:, :HISTORY],
+            carryover=0,
+            arms=self.question.arms,
+            strata=self.facts.strata if self.stratified else None,
         )
+
+    def simulate(self, population=None):
+        options = {"replications": 4, "seed": self.seed, "keep_paths": True, "statistic": self.statistic}
+        return srsb.simulate(population or self.population(), srsb.Design(**self.settings), **options, **self.analysis)
 
     def start(self):
         reading = self.reading | ({"strata": "cohort"} if self.stratified else {})
@@ -193,6 +217,8 @@ def travel(case, seed, folder):
     assert not options.refusal(case)
 
     _check_simulation(run)
+    if run.is_sampled:
+        _check_sampled(run)
     run.play()
     verification = run.experiment.verify()
     assert verification.ok, verification.summary()
@@ -220,11 +246,25 @@ def _check_simulation(run):
             run.facts.until(PERIODS), arms=arms, sales=sales * (1 + LIFTS[arms]), visits=visits * (1 + LIFTS[arms] / 2)
         )
         assert simulation.outcomes[path] == pytest.approx(facts.sales)
+        if run.statistic:
+            assert simulation.statistics[path] == pytest.approx(weighted_total(facts.sales, arms), rel=1e-5)
         for arm, own in enumerate(simulation.arms, 1):
             wanted, _ = expected.analysis(facts, run.question, arm)
             found = {"estimate": own.estimates[path]}
             run.hold_against(f"simulated, arm {arm}", found, wanted, tolerance=2e-5)
     run.check("simulated", srsb.analyze(population.panel(arms), simulation.design, **run.analysis), facts)
+
+
+def _check_sampled(run):
+    population = run.sampled_population()
+    simulation, own = run.simulate(population), population.replication(3, seed=run.seed)
+    arms = simulation.assignments[3]
+    untreated = own.observe(0 * arms)
+    facts = replace(run.facts.until(PERIODS), arms=arms, sales=untreated * (1 + LIFTS[arms]), sales_history=own.history)
+    for arm, result in enumerate(simulation.arms, 1):
+        wanted, _ = expected.analysis(facts, replace(run.question, ratio=False), arm)
+        run.hold_against(f"sampled, arm {arm}", {"estimate": result.estimates[3]}, wanted, tolerance=2e-5)
+        assert result.truths[3] == pytest.approx(LIFTS[arm] * untreated.mean(), rel=0.02)
 
 
 def _check_export(run, wald):

@@ -23,6 +23,7 @@ OPTIONS = {
     "adjustment": {"plain": {}, "adjusted": {"analysis": {"adjust": True}}},
     "sampler": {"rejection": {}, "swap": {"design": {"sampler": "swap"}}, "complete": {"design": {"acceptance": 1}}},
     "delay": {"prompt": {}, "delayed": {"lags": {"delay": 1}}},
+    "study": {"usual": {}, "statistic": {"data": {"statistic": True}}, "sampled": {"data": {"sampled": True}}},
     "mishap": {name: {"data": {"mishap": name}} for name in MISHAPS},
 }
 
