@@ -29,5 +29,5 @@ nav:
   - index.md
   - tutorial.md
   - Guides: [files.md, planning.md, live.md, inference.md, carryover.md, metrics.md, arms.md]
-  - For researchers: [scaling.md, kernel.md, extending.md]
+  - For researchers: [monte-carlo.md, scaling.md, kernel.md, extending.md]
   - Reference: [commands.md, python.md, api.md, method.md, evidence.md, performance.md, studies.md, development.md]
