@@ -163,6 +163,19 @@ def follow(source: Source, assignments: np.ndarray) -> np.ndarray:
     return np.asarray(_follow(model, data, assignments.T), np.float64).T
 
 
+def made_covariates(source: Source) -> np.ndarray | None:
+    """`(units, periods, p)`, if a model's function makes them."""
+    model = source.mechanism
+    if not isinstance(model, Model) or model.make_covariates is None:
+        return None
+    return np.asarray(_covariates(model, source.data), np.float64).transpose(2, 0, 1)
+
+
+@partial(jax.jit, static_argnums=0)
+def _covariates(model: Model, data: ModelData) -> Array:
+    return lax.map(partial(model.raw_covariates, data), jnp.arange(len(data.levels), dtype=jnp.int32))
+
+
 @partial(jax.jit, static_argnums=0)
 def _follow(model: Model, data: ModelData, assignments: Array) -> Array:
     def one_period(state: Tree, period: Array) -> tuple[Tree, Array]:

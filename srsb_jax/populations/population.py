@@ -24,7 +24,7 @@ from srsb_jax.panel import (
 from srsb_jax.populations.carryover import Decay, Lasting, arrivals_of
 from srsb_jax.populations.carryover import step as lasting_step
 from srsb_jax.populations.effects import Effect, read_doses, read_effect
-from srsb_jax.populations.model import Covariates, Model, Step, follow, model_source
+from srsb_jax.populations.model import Covariates, Model, Step, follow, made_covariates, model_source
 from srsb_jax.populations.sampling import (
     OfData,
     Sample,
@@ -421,7 +421,8 @@ class Population:
         if self.denominators is not None:
             below = look_up(self.denominators, arms)
         ratio: dict[str, Any] = {"denominators": below, "denominator_history": self.denominator_history}
-        return Panel(outcomes, arms, self.covariates, self.history, strata=self.strata, **ratio)
+        covariates = made_covariates(self.source) if self.covariates is None else self.covariates
+        return Panel(outcomes, arms, covariates, self.history, strata=self.strata, **ratio)
 
     def __repr__(self) -> str:
         truth = "drawn anew for each replication" if self.is_sampled else f"truth={self.truth:.4g}"
