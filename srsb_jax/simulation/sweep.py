@@ -4,7 +4,7 @@ import inspect
 import traceback
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -57,6 +57,7 @@ def sweep(
     inspect.signature(simulate).bind(None, None, **options)  # a misspelt option is no fault of one point
     compute = validate.instance("compute", options.get("compute") or Compute(), Compute, "Compute(...)")
     store = None if checkpoint is None else SweepCheckpoint(checkpoint)
+    options["compute"] = replace(compute, progress=False)  # one bar, for the whole sweep
     study = _Study(Grid(population, grid), named_designs(designs), seed_key(seed), options, store)
     points = study.grid.points
     runs = []
