@@ -24,7 +24,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 _SECONDS_IN_A_PROCESS = 240  # compiled programs pile up, so a worker is replaced after this long
 
 
-def run_case(seed: int) -> list[str]:
+def run_case(seed: int) -> str:
     """What became of the case with this seed."""
     from tests.combinations import journey, options
 
@@ -34,17 +34,16 @@ def run_case(seed: int) -> list[str]:
         case = options.at_random(random)
     try:
         with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
-            outcome, known_faults = journey.travel(case, seed, Path(folder))
+            return journey.travel(case, seed, Path(folder))
     except Exception:
         print(f"--seed {seed} failed: {options.name_of(case)}\n{traceback.format_exc()}", flush=True)
-        return ["failed"]
-    return [outcome, *(f"known fault: {fault}" for fault in known_faults)]
+        return "failed"
 
 
 def run_until(deadline: float) -> Counter[str]:
     tally: Counter[str] = Counter()
     while time.time() < deadline:
-        tally.update(run_case(secrets.randbits(32)))
+        tally[run_case(secrets.randbits(32))] += 1
     return tally
 
 
@@ -54,7 +53,7 @@ def main() -> None:
     parser.add_argument("--workers", type=int, default=os.cpu_count())
     parser.add_argument("--seed", type=int, nargs="+", help="run these cases alone")
     arguments = parser.parse_args()
-    tally = Counter(outcome for seed in arguments.seed or () for outcome in run_case(seed))
+    tally = Counter(map(run_case, arguments.seed or ()))
     end = time.time() + 60 * arguments.minutes
     while not arguments.seed and time.time() < end:
         deadline = min(end, time.time() + _SECONDS_IN_A_PROCESS)

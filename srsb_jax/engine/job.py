@@ -127,7 +127,9 @@ class EstimatingJob(Job):
 
     def counting(self, counted: np.ndarray) -> Self:
         """With only the outcomes of `counted[unit, period]` in the estimate."""
-        estimator = replace(self.estimator, data=self.estimator.data._replace(present=counted.sum(0)))
+        strata = self.estimator.data.strata
+        present = counted.sum(0, keepdims=True) if strata is None else strata.members.T @ counted
+        estimator = replace(self.estimator, data=self.estimator.data._replace(present=present))
         return replace(self, estimator=estimator).with_inputs(counted=counted.T)
 
     def with_second_series(self, values: np.ndarray) -> Self:

@@ -1,8 +1,8 @@
 """The host's part of every estimate: from the groups' totals to one period estimate for each draw, in float64.
 
 Wald and randomization inference, `simulate` and `plan` all work on those period estimates. In each period, strata are
-weighed by their size. The periods of a hold are averaged, and the comparisons of a draw's lags are added up. A ratio is
-total over total in each arm, linearized.
+weighed by the units that count in them. The periods of a hold are averaged, and the comparisons of a draw's lags are
+added up. A ratio is total over total in each arm, linearized.
 """
 
 from dataclasses import dataclass
@@ -20,6 +20,7 @@ from srsb_jax.estimators.plugin import PluginVariances
 from srsb_jax.estimators.recording import Trace
 from srsb_jax.estimators.totals import GroupTotals, Tables, Totals
 from srsb_jax.estimators.variance import StandardError, Variance, average
+from srsb_jax.estimators.weighting import Weighting
 from srsb_jax.ratios import Ratio
 from srsb_jax.tracing import pinned
 
@@ -63,7 +64,7 @@ class Data(NamedTuple):
         units, arms: how many there are.
         scale: what the device's outcomes were divided by.
         levels: `(periods, arms or fewer)`, what was taken out of the outcomes of an arm that is kept for good.
-        present: `(periods,)`, how many units count in each, if not all.
+        present: `(strata, periods)`, how many units count in each, if not all.
     """
 
     units: int
@@ -183,43 +184,48 @@ class Estimator:
             sums[0] += counts * above_control[:, None, None]
         return Totals(sums, counts, None if predicted is None else predicted * self.data.scale)
 
+    def strata_left_out(self, totals: Totals) -> np.ndarray:
+        """`(paths, strata)`: those that have units, but for some arm never a period with both groups."""
+        counts = np.moveaxis(np.asarray(totals.counts), (0, 1), (-2, -1))
+        measured = self.estimand.measured(self.periods)
+        has_both = (counts[:, :1] > 0) & (counts[:, 1:] > 0) & measured
+        has_units = (self._stratum_sizes(None) * measured).any(-1)
+        return np.asarray(~has_both.any(-1).all((0, 1)) & has_units[:, None]).T
+
     def _compare(self, totals: Totals, arm: int, stratum: int | None) -> _Comparison:
-        """In each period, over the strata in which both groups have units."""
+        """In each period in which some stratum has units in both groups."""
         sums = np.asarray(totals.sums)
         counts = np.asarray(totals.counts)
         has_both = (counts[:, 0] > 0) & (counts[:, arm] > 0)  # (exposures, strata, paths, periods)
-        weights = has_both * self._stratum_sizes(stratum)[:, None, None]
-        total_weight = weights.sum(1, keepdims=True)
-        weights /= np.where(total_weight > 0, total_weight, np.nan)
-
-        def mean(sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
-            return (sums * (weights / np.maximum(counts, 1))).sum(2)
-
-        control = mean(sums[:, :, 0], counts[:, 0])
-        effect = mean(sums[:, :, arm], counts[:, arm]) - control
-        if self.method.weights == "fixed":
-            effect = self._by_fixed_weights(sums[:, :, :, 0], counts[:, :, 0])
-        overall = mean(sums.sum(2), counts.sum(1)) if self.estimand.lags else None
-
+        weighting = Weighting.of(self._stratum_sizes(stratum), has_both, self.estimand.measured(self.periods))
         level = self.data.levels[:, 0]
         if totals.predicted is not None:
-            level = level + (totals.predicted * weights).sum(1)
-        for means in (control, overall):
-            if means is not None:
-                means[0] += level
-        return _Comparison(effect, control, overall)
+            level = level + totals.predicted
+
+        def with_level(means: np.ndarray) -> np.ndarray:
+            means[0] += level
+            return weighting.mean(means)
+
+        control = sums[:, :, 0] / np.maximum(counts[:, 0], 1)
+        if self.method.weights == "fixed":
+            effect = self._by_fixed_weights(sums[:, :, :, 0], counts[:, :, 0])
+        else:
+            effect = weighting.mean(sums[:, :, arm] / np.maximum(counts[:, arm], 1) - control)
+        overall = with_level(sums.sum(2) / np.maximum(counts.sum(1), 1)) if self.estimand.lags else None
+        return _Comparison(effect, with_level(control), overall)
 
     def _stratum_sizes(self, only: int | None) -> np.ndarray:
-        if self.data.strata is None:
-            return np.ones(1)
-        sizes = np.bincount(self.data.strata.codes).astype(float)
-        return sizes if only is None else sizes * (np.arange(len(sizes)) == only)
+        """`(strata, periods or 1)`."""
+        sizes = self.data.present
+        if sizes is None:
+            sizes = np.ones((1, 1)) if self.data.strata is None else np.bincount(self.data.strata.codes)[:, None]
+        return sizes if only is None else sizes * (np.arange(len(sizes)) == only)[:, None]
 
     def _by_fixed_weights(self, sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """(total of the treated - total of the controls) / (N * a unit's chance to be in a group)."""
         difference = sums[:, :, 1] - sums[:, :, 0]
         difference[0] += (counts[:, 1] - counts[:, 0]) * self.data.levels[:, 0]
-        present = self.data.units if self.data.present is None else self.data.present
+        present = self.data.units if self.data.present is None else self.data.present[0]
         return difference / (np.where(present, present, np.nan) * (self.estimand.chance or np.nan))
 
     def _by_draw(self, comparison: _Comparison) -> tuple[np.ndarray, np.ndarray]:

@@ -1,5 +1,6 @@
 """What an analysis should find, in plain NumPy and one period at a time. Nothing here is shared with the package."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
@@ -105,49 +106,54 @@ def predictions(values, history, cells, counted, age):
 
 
 def effect_and_level(facts, question, values, predicted, counted, arm, strata):
-    """In these strata: the effect on `values`, their mean without treatment, and whether a stratum fell out."""
+    """In these strata: the effect on `values`, and their mean without treatment."""
     periods, hold, lags = values.shape[1], question.hold, question.lags
     measured = [t for t in range(periods) if (t > 0 if question.stays else t % hold >= question.carryover % hold)]
-    terms, dropped = [], False
+    terms = []
 
-    def in_period(period, arms):
-        """The difference, the mean of all, and how far that lies above the control's; by the strata's sizes."""
-        nonlocal dropped
-        rows, sizes = [], []
-        for stratum in strata:
-            present = counted[:, period] & (facts.strata == stratum)
-            compared = present & (arms == facts.arms[:, period - 1]) if question.stays else present
-            control, treated = compared & (arms == 0), compared & (arms == arm)
-            if control.any() and treated.any():
-                rest = values[:, period] - predicted[:, period]
-                overall = rest[compared].mean() + predicted[present, period].mean()
-                rows.append(
-                    [rest[treated].mean() - rest[control].mean(), overall, rest[compared].mean() - rest[control].mean()]
-                )
-                sizes.append((facts.strata == stratum).sum())
-        dropped |= 0 < len(rows) < len(strata)
-        return np.average(rows, 0, sizes) if rows else None
+    def in_stratum(stratum, period, lag):
+        """The difference, the mean of all, and how far that lies above the control's."""
+        arms = facts.arms[:, period - period % hold - lag * hold]
+        present = counted[:, period] & (facts.strata == stratum)
+        compared = present & (arms == facts.arms[:, period - 1]) if question.stays else present
+        control, treated = compared & (arms == 0), compared & (arms == arm)
+        if period < lag * hold or not (control.any() and treated.any()):
+            return None
+        rest = values[:, period] - predicted[:, period]
+        overall = rest[compared].mean() + predicted[present, period].mean()
+        return np.array(
+            [rest[treated].mean() - rest[control].mean(), overall, rest[compared].mean() - rest[control].mean()]
+        )
+
+    @functools.cache
+    def by_period(lag):
+        """The strata by the units that count. One that lacks a group in some periods goes by its others."""
+        rows = {s: {t: row for t in measured if (row := in_stratum(s, t, lag)) is not None} for s in strata}
+        rows = {stratum: own for stratum, own in rows.items() if own}
+        usable = set().union(*rows.values())
+        sizes = {s: {t: (counted[:, t] & (facts.strata == s)).sum() for t in usable} for s in rows}
+        result = dict.fromkeys(usable, 0)
+        for stratum, own in rows.items():
+            weights = {t: sizes[stratum][t] / sum(each[t] for each in sizes.values()) for t in usable}
+            mean = np.average(list(own.values()), 0, [weights[t] for t in own])
+            share = sum(weights[t] for t in own) / sum(weights.values())
+            for t in usable:
+                result[t] += weights[t] * (mean + (own.get(t, mean) - mean) / share)
+        return result
 
     for draw in range(measured[-1] // hold + 1 - lags):
-        by_lag = [
-            [
-                row
-                for t in measured
-                if t // hold == draw + lag and (row := in_period(t, facts.arms[:, draw * hold])) is not None
-            ]
-            for lag in range(lags + 1)
-        ]
+        by_lag = [[row for t, row in by_period(lag).items() if t // hold == draw + lag] for lag in range(lags + 1)]
         if all(by_lag):
             differences, overall, lifts = np.array([np.mean(rows, 0) for rows in by_lag]).T
             terms.append((differences.sum(), overall.mean() - lifts.sum(), min(map(len, by_lag))))
     if not terms:
-        return np.nan, np.nan, dropped
+        return np.nan, np.nan
     effects, levels, weights = np.array(terms).T
-    return np.average(effects, weights=weights), np.average(levels, weights=weights), dropped
+    return np.average(effects, weights=weights), np.average(levels, weights=weights)
 
 
 def analysis(facts, question, arm, stratum=None):
-    """The estimate, the level without treatment, their quotient, and whether a stratum fell out of some period."""
+    """The estimate, the level without treatment, and their quotient."""
     sales, visits, counted = reported(facts)
     counted &= ~after_skips(facts, question)
     strata = np.unique(facts.strata) if stratum is None else [stratum]
@@ -163,10 +169,10 @@ def analysis(facts, question, arm, stratum=None):
         age = (1 + question.lags + question.stays) * question.hold
         predicted = predictions(residuals, facts.sales_history - usual * facts.visits_history, cells, counted, age)
 
-    effect, level, dropped = effect_and_level(facts, question, sales, predicted, counted, arm, strata)
+    effect, level = effect_and_level(facts, question, sales, predicted, counted, arm, strata)
     if paper:  # its estimands give the control group's own mean, also when they are adjusted
         level = effect_and_level(facts, question, sales, nothing, counted, arm, strata)[1]
     if question.ratio:
-        more_visits, usual_visits, _ = effect_and_level(facts, question, visits, nothing, counted, arm, strata)
+        more_visits, usual_visits = effect_and_level(facts, question, visits, nothing, counted, arm, strata)
         effect, level = (level + effect) / (usual_visits + more_visits) - level / usual_visits, level / usual_visits
-    return {"estimate": effect, "level": level, "percentage": effect / level if level > 0 else np.nan}, dropped
+    return {"estimate": effect, "level": level, "percentage": effect / level if level > 0 else np.nan}

@@ -70,7 +70,6 @@ class Run:
         )
         self.day, self.end = 0, PERIODS
         self.unit, self.mishap_day = int(random.integers(count)), int(random.integers(PERIODS - 4))
-        self.faults = {}
         self.statistic = weighted_total if data.get("statistic") else None
         self.is_sampled = "sampled" in data
 
@@ -172,14 +171,12 @@ class Run:
         assert len(result.arms) == self.question.arms - 1
         assert not [message for message in result.warnings if "not what the" in message and where != "read back"]
         for arm, own in enumerate(result.arms, 1):
-            wanted, dropped = expected.analysis(facts, self.question, arm)
-            if dropped:
-                self.faults.setdefault(STRATUM_DROPS_OUT, f"{where}, arm {arm}")
+            wanted = expected.analysis(facts, self.question, arm)
             found = {"estimate": own.estimate, "level": own.control_mean, "percentage": own.relative_effect}
             self.hold_against(f"{where}, arm {arm}", found, wanted)
             assert sorted(own.strata.keys()) == sorted(map(str, set(facts.strata.tolist()))) * self.stratified
             for stratum in own.strata:
-                wanted, _ = expected.analysis(facts, self.question, arm, int(stratum.name))
+                wanted = expected.analysis(facts, self.question, arm, int(stratum.name))
                 found = {"estimate": stratum.estimate, "percentage": stratum.relative_effect}
                 self.hold_against(f"{where}, arm {arm}, stratum {stratum.name}", found, wanted)
 
@@ -198,12 +195,8 @@ class Run:
         return flags
 
 
-# Known faults, which make a case an expected failure.
-STRATUM_DROPS_OUT = "a stratum drops out of a period in which one of its groups is empty"
-
-
 def travel(case, seed, folder):
-    """Returns "refused" or "ran", and the known faults that showed. Any other fault is an `AssertionError`."""
+    """Returns "refused" or "ran". A fault is an `AssertionError`."""
     run = Run(case, seed, folder)
     try:
         run.start()
@@ -213,7 +206,7 @@ def travel(case, seed, folder):
         assert not list(folder.iterdir())
         with pytest.raises(srsb.InputError, match=reason):
             run.simulate()
-        return "refused", {}
+        return "refused"
     assert not options.refusal(case)
 
     _check_simulation(run)
@@ -235,7 +228,7 @@ def travel(case, seed, folder):
     assert all(
         f">{row['estimate']}<" in page for table in (exact.table(), *exact.more_tables().values()) for row in table
     )
-    return "ran", run.faults
+    return "ran"
 
 
 def _check_simulation(run):
@@ -249,7 +242,7 @@ def _check_simulation(run):
         if run.statistic:
             assert simulation.statistics[path] == pytest.approx(weighted_total(facts.sales, arms), rel=1e-5)
         for arm, own in enumerate(simulation.arms, 1):
-            wanted, _ = expected.analysis(facts, run.question, arm)
+            wanted = expected.analysis(facts, run.question, arm)
             found = {"estimate": own.estimates[path]}
             run.hold_against(f"simulated, arm {arm}", found, wanted, tolerance=2e-5)
     run.check("simulated", srsb.analyze(population.panel(arms), simulation.design, **run.analysis), facts)
@@ -262,7 +255,7 @@ def _check_sampled(run):
     untreated = own.observe(0 * arms)
     facts = replace(run.facts.until(PERIODS), arms=arms, sales=untreated * (1 + LIFTS[arms]), sales_history=own.history)
     for arm, result in enumerate(simulation.arms, 1):
-        wanted, _ = expected.analysis(facts, replace(run.question, ratio=False), arm)
+        wanted = expected.analysis(facts, replace(run.question, ratio=False), arm)
         run.hold_against(f"sampled, arm {arm}", {"estimate": result.estimates[3]}, wanted, tolerance=2e-5)
         assert result.truths[3] == pytest.approx(LIFTS[arm] * untreated.mean(), rel=0.02)
 

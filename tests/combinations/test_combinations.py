@@ -38,6 +38,4 @@ def test_every_pair_is_covered_by_a_case_that_runs_unless_none_can():
     [pytest.param(seed, case, id=options.name_of(case), marks=marks_of(seed, case)) for seed, case in enumerate(CASES)],
 )
 def test_a_case_is_refused_at_the_start_or_goes_all_the_way(seed, case, tmp_path):
-    _, known_faults = journey.travel(case, seed, tmp_path)
-    if known_faults:
-        pytest.xfail("; ".join(known_faults))
+    assert journey.travel(case, seed, tmp_path) == "ran" or options.refusal(case) or options.may_be_too_few(case)
