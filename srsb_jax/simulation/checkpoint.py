@@ -1,6 +1,7 @@
 """The checkpoint's file: a NumPy `.npz` with the results of a run's first replications.
 
-Format 1 has `format`, `sampler`, `identity` and the columns. Format 2 adds `about`, the JSON of an `Origin`.
+Format 1 has `format`, `sampler`, `identity` and the columns. Format 2 adds `about`, the JSON of an `Origin`. Where that
+also lists the `columns`, a file that lacks one is damaged.
 """
 
 import hashlib
@@ -68,12 +69,15 @@ class Checkpoint:
     def load(self, keep_paths: bool) -> tuple[Results, Origin] | None:
         if not (content := shared_content(self.path)):
             return None
+        expected = _COLUMNS | _PATH_COLUMNS if keep_paths else _COLUMNS
         try:
             columns = _arrays(content)
             version, sampler, identity = (columns.pop(name).item() for name in ("format", "sampler", "identity"))
             newer = version > FORMAT
             if version == 2:
-                origin = Origin(**json.loads(columns.pop("about").item()))
+                about = json.loads(columns.pop("about").item())
+                expected = set(about.pop("columns", expected))
+                origin = Origin(**about)
             else:
                 origin = Origin(samplers=[(0, sampler)])
         except Exception:  # a flipped bit can make the readers raise nearly anything
@@ -82,7 +86,6 @@ class Checkpoint:
             raise refusal(self.path, "was written by a newer release of srsb-jax")
         if identity != self.identity:
             raise refusal(self.path, OTHER_RUN)
-        expected = _COLUMNS | _PATH_COLUMNS if keep_paths else _COLUMNS
         if not expected <= set(columns) or len({values.shape[:1] for values in columns.values()}) > 1:
             raise refusal(self.path, "is not a checkpoint, or is damaged")
         return columns, origin
@@ -93,7 +96,7 @@ class Checkpoint:
         if jax.process_index() > 0 or (began < self._due and not finished):
             return
         content = io.BytesIO()
-        about = json.dumps(origin._asdict())
+        about = json.dumps(origin._asdict() | {"columns": list(columns)})
         np.savez(content, format=FORMAT, sampler=POOL_VERSION, identity=self.identity, about=about, **columns)  # type: ignore[arg-type]
         write_whole(self.path, content.getvalue())
         self._due = began + max(_SECONDS_BETWEEN_SAVES, 20 * (time.monotonic() - began))
