@@ -59,5 +59,5 @@ def _panel(curves: Curves, title: str, rows: pd.DataFrame, by: str, axes: Axes) 
         axes.set(yscale="log", ylim=(every[y].min() / 1.25, every[y].max() * 1.25))
         log_ticks(axes.yaxis)
     axes.set(title=literal(title), xlabel=literal(x), ylabel=f"{literal(y)}, ± 2 Monte Carlo errors")
-    if axes is axes.figure.axes[0]:
+    if axes is axes.figure.axes[0] and every[by].astype(str).nunique() > 1:
         axes.legend()
