@@ -15,6 +15,21 @@ def figure(value: float, digits: int = 3) -> str:
     return f"{value:,.{decimals}f}"
 
 
+def p_value_text(p_value: float, draws: int | None = None) -> str:
+    """That of an exact test has its Monte Carlo error, unless it is the smallest that so many `draws` can give."""
+    if draws is None:
+        return "< 0.0001" if p_value < 1e-4 else figure(p_value, 2)
+    if round(p_value * (1 + draws)) == 1:
+        return f"≤ {p_value:.2g}"
+    return f"{figure(p_value, 2)} ± {figure(math.sqrt(p_value * (1 - p_value) / draws), 1)}"
+
+
+def p_statement(p_value: float, draws: int | None = None) -> str:
+    """Like "p = 0.03" or "p < 0.0001"."""
+    text = p_value_text(p_value, draws)
+    return f"p {text}" if text[0] in "<≤" else f"p = {text}"
+
+
 def digits_for(value: float, error: float) -> int:
     """Significant digits that show `value` finely enough to see `error`."""
     ratio = abs(value / error) if error else 0

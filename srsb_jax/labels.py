@@ -53,3 +53,15 @@ def season_of(periods: Sequence[Any]) -> int | None:
             return max(cycles.values())
         return datetime.timedelta(7 if step.days else 1) // step
     return 12 * (28 <= step.days <= 31)
+
+
+def cycles_of(periods: Sequence[Any]) -> list[int]:
+    """The lengths of the calendar's cycles, such as a day and a week of hours. Undated periods may well be days."""
+    season = season_of(periods)
+    if season is None:
+        return [7]
+    dated = [str(period) for period in periods[:200] if "-" in str(period)[1:]]
+    moments = [datetime.datetime.fromisoformat(each) for each in dated]
+    if season > 1 and len({moment.date() for moment in moments}) < len(moments):
+        return [season, 7 * season]
+    return [season] if season > 1 else []

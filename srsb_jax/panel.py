@@ -69,6 +69,7 @@ class Panel:
         balanced: `(units, k + periods)`, the metric whose lags the design balanced, if not this one.
         skipped: `(periods,)`, true where the assignment was not applied, and nobody was treated.
         counted: `(units, periods)`, false where an outcome is only a stand-in, and is left out of the estimate.
+        silent: `(units, periods)`, true where a unit did not report, whether its stand-in counts or not.
         vintages, event_times: what a live experiment and the reader add for their own use.
     """
 
@@ -90,6 +91,7 @@ class Panel:
     balanced: np.ndarray | None
     skipped: np.ndarray | None
     counted: np.ndarray | None
+    silent: np.ndarray | None
     vintages: Vintages | None
     event_times: tuple[float, ...]  # evenly spaced quantiles of how far into its period an event falls
 
@@ -115,6 +117,7 @@ class Panel:
         event_times: Sequence[float] = (),
         metric_counts: Mapping[str, ArrayLike] | None = None,
         counted: ArrayLike | None = None,
+        silent: ArrayLike | None = None,
     ) -> None:
         outcomes = validate.array("outcomes", outcomes, ("units", "periods"))
         n, t = outcomes.shape
@@ -151,6 +154,7 @@ class Panel:
             balanced=None if balanced is None else validate.array("balanced", balanced, (n, k + t)),
             skipped=None if skipped is None else validate.binary("skipped", skipped, (t,)).view(bool),
             counted=None if counted is None else validate.binary("counted", counted, (n, t)).view(bool),
+            silent=None if silent is None else validate.binary("silent", silent, (n, t)).view(bool),
             vintages=vintages,
             event_times=tuple(event_times),
         )
@@ -230,7 +234,7 @@ class Panel:
         def until(series: np.ndarray) -> np.ndarray:
             return series[:, : kept.stop - total or None]
 
-        parts = {name: getattr(self, name) for name in ("assignments", "covariates", "counted")}
+        parts = {name: getattr(self, name) for name in ("assignments", "covariates", "counted", "silent")}
         changes = {name: values[:, kept] for name, values in parts.items() if values is not None}
         parts = {"counts": self.counts, "balanced": self.balanced, "denominators": self._denominator_series()}
         changes |= {name: until(values) for name, values in parts.items() if values is not None}

@@ -73,7 +73,7 @@ class StatisticValues(Recorder):
     def update(self, data: OwnUnits, state: None, period: Period) -> tuple[None, tuple[Array, Array | None]]:
         assignment = period.assignment
         if data.places is not None:
-            assignment = jax.lax.optimization_barrier(jax.vmap(take, (0, None))(assignment, data.places))
+            assignment = jax.lax.optimization_barrier(jax.vmap(take, (0, None))(assignment, jnp.asarray(data.places)))
         return None, (assignment, period.modelled)
 
     def finish(self, data: OwnUnits, state: None, rows: tuple[Array, Array | None]) -> Values:

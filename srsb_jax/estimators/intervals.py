@@ -18,13 +18,30 @@ def sequential_multiplier(error: StandardError, count: int, planned: int | None,
     the one look at the planned end spends some of it.
     """
     nu = error.degrees_of_freedom
-    tuning = (planned or _USUAL_LENGTH) / 10
-    r = tuning / (tuning + count)
+    r = _weight_of_tuning(count, planned)
     q = (r * (1 - level) ** 2) ** (1 / (nu + 1))
     multiplier = np.where(q > r, np.sqrt(nu * (1 - q) / np.maximum(q - r, 1e-300)), np.inf)
     if count == planned:
         return np.minimum(multiplier, _WIDEST_AT_THE_END * error.multiplier(level))
     return multiplier
+
+
+def sequential_p_value(error: StandardError, estimate: float, count: int, planned: int | None) -> float:
+    """The least alpha at which the interval of `sequential_multiplier` excludes zero, for one path."""
+    nu = float(error.degrees_of_freedom[0])
+    if not error.value[0] >= 0 or not abs(estimate) > 0:
+        return 1.0
+    r = _weight_of_tuning(count, planned)
+    q = r + (1 - r) * nu * error.value[0] ** 2 / (nu * error.value[0] ** 2 + estimate**2)
+    p_value = min(1.0, np.sqrt(q ** (nu + 1) / r))
+    if count == planned:
+        p_value = min(p_value, error.p_value(np.array(estimate / _WIDEST_AT_THE_END))[0])
+    return float(p_value)
+
+
+def _weight_of_tuning(count: int, planned: int | None) -> float:
+    tuning = (planned or _USUAL_LENGTH) / 10
+    return tuning / (tuning + count)
 
 
 def sequential_half_width(estimates: np.ndarray, dependent: bool, planned: int | None, level: float) -> np.ndarray:

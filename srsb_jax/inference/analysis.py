@@ -15,6 +15,7 @@ from srsb_jax.errors import some, warn
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.intervals import holm
+from srsb_jax.estimators.trust import Doubt
 from srsb_jax.estimators.variance import Predictor
 from srsb_jax.inference.checks.caveats import caveats_of
 from srsb_jax.inference.checks.check import Evidence
@@ -60,7 +61,8 @@ def analyze(
         level: of the intervals.
         horizon: the planned number of periods. At any other, the verdict comes from the sequential interval.
         sequential: take the verdict from the sequential interval, or do not, whatever the horizon.
-        method: `"wald"`, or `"randomization"` for the exact test and the interval that inverts it.
+        method: `"wald"`, or `"randomization"` for the exact test and the interval that inverts it. Where the t
+            interval cannot be trusted, as with unequal shares and a few huge values, the exact test is used anyway.
         adjust: subtract predictions fitted on earlier periods. The estimate stays unbiased.
         weights: `"means"` for group means, or `"fixed"` for the paper's 2 / N and 4 / N.
         variance: `"cosine"`; the paper's `"prediction"`; or its `"plugin"`, without carryover.
@@ -113,26 +115,37 @@ def question_of(
 
 
 def analyze_metrics(panel: Panel, design: Design | str, question: Question, others: Sequence[Panel] = ()) -> Analysis:
-    """With the panel's own further metrics, and `others` of the same experiment. Each of those gets the exact test."""
+    """With the panel's further metrics, and `others` of the same experiment. At the end each is tested exactly."""
     main = observe(panel, design, question.estimation)
-    is_exact = question.method == "randomization"
-    result = _analysis(main, question, exact_test=is_exact, exact_interval=is_exact)
+    is_asked_for = question.method == "randomization"
+    is_exact = is_asked_for or _needs_exact_test(main, question)
+    # The exact interval assumes one constant effect, which rare events cannot have.
+    is_inverted = is_asked_for or (is_exact and main.doubt is Doubt.SKEWED)
+    result = _analysis(main, question, exact_test=is_exact, exact_interval=is_inverted)
     others = [*map(main.panel.with_metric, panel.metrics), *others]
     if not others:
         return result
 
     messages = list(result.warnings)
     metrics = [result]
-    if main.unbalanced:
+    is_sequential = question.is_sequential(main)
+    if main.unbalanced and not is_sequential:
         messages.append("The exact test must know what the design balanced, so the metrics have Wald p-values.")
-    elif not is_exact:
+    elif not is_exact and not is_sequential:
         metrics = [_analysis(main, question, exact_test=True, exact_interval=False)]
     for other in others:
         observed = observe(other, design, question.estimation)
-        metric = _analysis(observed, question, exact_test=not observed.unbalanced, exact_interval=False)
+        exact_test = not observed.unbalanced and not is_sequential
+        metric = _analysis(observed, question, exact_test=exact_test, exact_interval=False)
         metrics.append(metric)
         messages += [f"For {some([metric.outcome])}: {each}" for each in metric.caveats if each not in result.caveats]
     return replace(result, metrics=Named(_adjusted_together(metrics)), warnings=tuple(messages))
+
+
+def _needs_exact_test(observed: Observed, question: Question) -> bool:
+    """Where the t interval cannot be trusted and the exact test can. That holds at one look only."""
+    can_be_exact = not observed.unbalanced and not question.is_sequential(observed)
+    return can_be_exact and observed.doubt is not None
 
 
 def _adjusted_together(metrics: Sequence[Analysis]) -> Iterator[Analysis]:
@@ -161,8 +174,10 @@ def _analysis(observed: Observed, question: Question, *, exact_test: bool, exact
     caveats = caveats_of(Evidence(observed, arms, exact_interval))
     return replace(
         arms[0],
-        arms=Named(arms),
+        arms=Named(replace(arm, may_be_biased=caveats.may_be_biased) for arm in arms),
         carryover_p_value=min(arm.carryover_p_value for arm in arms),
         caveats=caveats.headline,
         warnings=(*caveats.warnings, *of_replays),
+        notes=(*observed.panel.notes, *observed.notes),
+        may_be_biased=caveats.may_be_biased,
     )

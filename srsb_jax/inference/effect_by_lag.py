@@ -8,74 +8,160 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srsb_jax.estimators.variance import average, cosine_error
-from srsb_jax.inference.imputing import skipped_periods
+from srsb_jax.design.strata import Strata, stratum_codes
+from srsb_jax.estimators.trust import may_be_skewed
+from srsb_jax.estimators.variance import StandardError, average, cosine_error
 from srsb_jax.inference.observed import Observed
+from srsb_jax.labels import cycles_of
+from srsb_jax.simulation.imputing import skipped_periods
 
-# The test's error is spent on the first two lags that should be quiet; mostly on the first, where an effect is largest.
-_SPENT = np.array([0.85, 0.15])
-_SHOWN = 4
+ALARM = 0.05
+_MOST_LAGS = 700  # a week of quarter hours
+_LEAST_DRAWS = 3  # to test a lag that is not the first
+_POOLED = 7  # the first quiet lags are also tested together, for an effect that is spread thinly over them
+_SHOWN = 4  # quiet lags, unless a later one shows an effect
+# The test's error is shared out: most to the first quiet lag, where a fading effect is largest.
+_TO_FIRST, _TO_POOLED, _TO_CYCLES, _TO_ALL = 0.5, 0.15, 0.1, 0.25
+
+
+class Contrasts(NamedTuple):
+    """An arm against control on some values, by the periods since a draw.
+
+    Attributes:
+        by_draw: `(lags, draws)`, NaN past the end.
+        least_errors: `(lags,)`. Below them, a standard error is not believed.
+    """
+
+    by_draw: np.ndarray
+    least_errors: np.ndarray
+
+    @classmethod
+    def of(cls, observed: Observed, series: np.ndarray, arm: int, lags: int) -> "Contrasts":
+        """On `series[unit, period]`, which may have a history first. `arm` is 0 for the first after control."""
+        panel = observed.panel
+        assert panel.assignments is not None
+        periods = len(panel.periods)
+        starts = np.arange(0, periods, observed.design.hold)
+        starts = starts[np.add.reduceat(skipped_periods(panel), starts) == 0]
+        deviations = _deviations(series, Strata.of(panel.strata))
+        before = _known_before(deviations, periods, starts)
+        values = deviations[-periods:]
+        arms = panel.assignments.T[starts]
+        control, treated = arms == 0, arms == arm + 1
+        gram = np.cumsum(np.einsum("adu,bdu->dab", before, before), axis=0)
+
+        # Differences at the level of rounding, as in data without noise, are no evidence.
+        result = cls(np.full((lags, len(starts)), np.nan), np.full(lags, 1e-9 * np.abs(values).max()))
+        for lag in range(lags):
+            count = int((starts + lag < periods).sum())
+            if not count:
+                break
+            later = starts[:count] + lag
+            # What was known before the draw takes out much of the noise, and the draw cannot have changed it.
+            slopes = np.linalg.lstsq(gram[count - 1], np.einsum("adu,du->a", before[:, :count], values[later]), 1e-9)[0]
+            residuals = values[later] - np.einsum("a,adu->du", slopes, before[:, :count])
+            present = True if panel.counted is None else panel.counted.T[later]
+            groups = treated[:count] & present, control[:count] & present
+            sizes = [np.where(group.any(1), group.sum(1), np.nan) for group in groups]
+            means = [np.einsum("du,du->d", residuals, group) / size for group, size in zip(groups, sizes, strict=True)]
+            result.by_draw[lag, :count] = means[0] - means[1]
+            if may_be_skewed(observed.design):  # a huge value in the larger arm hides the error that it could have made
+                variances = residuals.var(1) * (1 / sizes[0] + 1 / sizes[1])
+                result.least_errors[lag] += np.sqrt(np.nansum(variances)) / count
+        return result
+
+    @property
+    def error(self) -> StandardError:
+        error = cosine_error(self.by_draw, dependent=False)
+        return error._replace(value=np.maximum(error.value, self.least_errors))
+
+    @property
+    def p_values(self) -> np.ndarray:
+        return self.error.p_value(average(self.by_draw))
+
+    def pooled(self, lags: slice) -> "Contrasts":
+        """Those lags added up, as far as each draw has them."""
+        rows = self.by_draw[lags]
+        sums = np.where(np.isfinite(rows).any(0), np.nansum(rows, axis=0), np.nan)
+        return Contrasts(sums[None], np.array([np.linalg.norm(self.least_errors[lags])]))
 
 
 class ByLag(NamedTuple):
-    """By the periods since a draw."""
+    """By the periods since a draw.
+
+    Attributes:
+        p_value: of no effect beyond the carryover; NaN if there are too few draws to tell.
+        last: the last lag at which an effect shows.
+    """
 
     estimates: np.ndarray
     std_errors: np.ndarray
-    p_value: float  # of no effect beyond the carryover; NaN if there are too few draws to tell
+    half_widths: np.ndarray
+    p_value: float
+    last: int
 
 
 def effect_by_lag(observed: Observed, arm: int) -> ByLag:
     """`arm` counts from 0 for the first after control."""
+    periods = len(observed.panel.periods)
     first_quiet = observed.design.hold + observed.estimand.carryover
-    deviations = _deviations(observed) / observed.estimator.divisor
-    contrasts = _contrasts(observed, arm, deviations, min(first_quiet + _SHOWN, len(observed.panel.periods)))
-    estimates = average(contrasts)
-    error = cosine_error(contrasts, dependent=False)
-    # Differences at the level of rounding, as in data without noise, are no evidence.
-    floored = error._replace(value=np.maximum(error.value, 1e-9 * np.abs(deviations[1:]).max()))
-    tested = floored.p_value(estimates)[first_quiet : first_quiet + len(_SPENT)]
-    p_values = tested / _SPENT[: len(tested)]
+    lags = min(periods, first_quiet + _MOST_LAGS)
+    contrasts = Contrasts.of(observed, _outcomes(observed), arm, lags)
+    p_values = _adjusted(contrasts, first_quiet, cycles_of(observed.panel.periods))
     p_value = min(1.0, float(np.nanmin(p_values))) if np.isfinite(p_values).any() else np.nan
-    return ByLag(estimates, error.value, p_value)
+    last = int(np.flatnonzero(p_values <= ALARM).max(initial=first_quiet))
+    shown = slice(max(first_quiet + _SHOWN, last + 2))
+    error = contrasts.error
+    half_widths = error.half_width(observed.estimator.level)
+    return ByLag(average(contrasts.by_draw)[shown], error.value[shown], half_widths[shown], p_value, last)
 
 
-def _contrasts(observed: Observed, arm: int, deviations: np.ndarray, lags: int) -> np.ndarray:
-    """`(lags, draws)`: each draw's arm against control, so many periods after it."""
-    panel = observed.panel
-    assert panel.assignments is not None
-    periods = len(panel.periods)
-    starts = np.arange(0, periods, observed.design.hold)
-    starts = starts[np.add.reduceat(skipped_periods(panel), starts) == 0]
-    arms = panel.assignments.T
-    counted = np.ones(arms.shape, bool) if panel.counted is None else panel.counted.T
-    contrasts = np.full((lags, len(starts)), np.nan)
-    for lag, row in enumerate(contrasts):
-        draws = starts[starts + lag < periods]
-        outcomes = deviations[1 + draws + lag]
-        # The last outcome before the draw takes out much of the noise, and the draw cannot have changed it.
-        before = deviations[draws]
-        residuals = outcomes - before * (before * outcomes).sum() / (np.square(before).sum() or 1)
-        control, treated = (
-            average(np.where((arms[draws] == each) & counted[draws + lag], residuals, np.nan)) for each in (0, arm + 1)
-        )
-        row[: len(draws)] = treated - control
-    return contrasts
+def _adjusted(contrasts: Contrasts, first_quiet: int, cycles: list[int]) -> np.ndarray:
+    """`(lags,)`: each quiet lag's p-value over its share of the error, and NaN for the other lags."""
+    lags = np.arange(len(contrasts.by_draw))
+    has_draws = np.isfinite(contrasts.by_draw).sum(1) >= _LEAST_DRAWS
+    is_tested = (lags == first_quiet) | ((lags > first_quiet) & has_draws)
+    if not is_tested.any():
+        return np.full(len(lags), np.nan)
+    in_cycle = np.isin(lags, cycles) & is_tested
+    nearness = is_tested / np.maximum(lags - first_quiet + 1, 1)
+    shares = _TO_FIRST * (lags == first_quiet) + _TO_CYCLES * in_cycle / max(in_cycle.sum(), 1)
+    shares += _TO_ALL / 2 * (nearness / nearness.sum() + is_tested / is_tested.sum())
+    total = shares.sum() + _TO_POOLED
+    p_values = contrasts.p_values * total / np.where(is_tested, shares, np.nan)
+
+    pooled = slice(first_quiet, min(first_quiet + _POOLED, lags[is_tested][-1] + 1))
+    together = contrasts.pooled(pooled).p_values[0] * total / _TO_POOLED
+    # It speaks for the lag by which most of the sum has arrived.
+    arrived = np.abs(np.nancumsum(average(contrasts.by_draw[pooled])))
+    place = first_quiet + int((arrived >= 0.9 * arrived[-1]).argmax())
+    p_values[place] = np.fmin(p_values[place], together)
+    return np.asarray(p_values)
 
 
-def _deviations(observed: Observed) -> np.ndarray:
-    """`(1 + periods, units)` from each period's and stratum's mean; for a ratio, of its residuals."""
+def _outcomes(observed: Observed) -> np.ndarray:
+    """`(units, history + periods)` in the effect's units; for a ratio, its residuals."""
     panel = observed.panel.as_totals()
-    values = panel.series[:, -1 - len(panel.periods) :]
+    values = panel.series
     if panel.denominators is not None and not observed.estimator.method.of_numerator:
-        if panel.denominator_history is None:
-            earlier = np.zeros((len(values), 1))
-        else:
-            earlier = panel.denominator_history
-        below = np.hstack([earlier, panel.denominators])[:, -values.shape[1] :]
-        values = values - below * panel.outcomes.sum() / panel.denominators.sum()
-    values = np.pad(values, ((0, 0), (1 + len(panel.periods) - values.shape[1], 0)))
-    codes = np.unique(np.array(panel.strata or [0] * len(values), str), return_inverse=True)[1]
+        below = panel.denominators
+        if panel.denominator_history is not None:
+            below = np.hstack([panel.denominator_history, below])
+        values = values[:, -below.shape[1] :] - below * panel.outcomes.sum() / panel.denominators.sum()
+    return values / observed.estimator.divisor
+
+
+def _deviations(series: np.ndarray, strata: Strata | None) -> np.ndarray:
+    """`(periods, units)` from each period's and stratum's mean."""
+    values = np.array(series.T, order="C")
+    codes = stratum_codes(strata, len(series))
     for code in range(codes.max() + 1):
-        values[codes == code] -= values[codes == code].mean(0)
-    return np.ascontiguousarray(values.T)
+        values[:, codes == code] -= values[:, codes == code].mean(1, keepdims=True)
+    return values
+
+
+def _known_before(deviations: np.ndarray, periods: int, starts: np.ndarray) -> np.ndarray:
+    """`(2, draws, units)`: the last value before each draw, and the mean of all before it; zero without any."""
+    earlier = np.pad(deviations, ((1, 0), (0, 0)))
+    counts = len(deviations) - periods + starts
+    return np.stack([earlier[counts], earlier.cumsum(0)[counts] / np.maximum(counts, 1)[:, None]])

@@ -7,15 +7,19 @@ import numpy as np
 from srsb_jax.aliases import Seed
 from srsb_jax.engine.replications import Replications
 from srsb_jax.estimators.estimation import Estimation
-from srsb_jax.estimators.intervals import quotient_interval, sequential_multiplier
+from srsb_jax.estimators.estimator import Series
+from srsb_jax.estimators.intervals import quotient_interval, sequential_multiplier, sequential_p_value
+from srsb_jax.estimators.trust import level_for_each
 from srsb_jax.estimators.variance import StandardError, average, cosine_error
 from srsb_jax.figures import Interval
 from srsb_jax.inference.effect_by_lag import effect_by_lag
 from srsb_jax.inference.findings import Stratum, Verdict
+from srsb_jax.inference.launch_total import launch_total
 from srsb_jax.inference.observed import Observed
 from srsb_jax.inference.randomization import RandomizationTest
 from srsb_jax.inference.results import Analysis
 from srsb_jax.result import Named
+from srsb_jax.simulation.imputing import skipped_periods
 
 
 class Question(NamedTuple):
@@ -28,10 +32,17 @@ class Question(NamedTuple):
     horizon: int | None
     sequential: bool | None
 
-    def is_sequential(self, periods: int) -> bool:
-        if self.sequential is None:
-            return self.horizon not in (None, periods)
-        return self.sequential
+    def is_sequential(self, observed: Observed) -> bool:
+        """Whether this is another look than the one at the planned end."""
+        if self.sequential is not None:
+            return self.sequential
+        if self.horizon is None:
+            return False
+        skipped = skipped_periods(observed.panel)
+        # A table may end with a pause, but one that is longer than any before it is an early stop.
+        longest_pause = max(np.diff(np.flatnonzero(np.r_[True, ~skipped, True]))) - 1
+        pause = observed.idle_after if observed.idle_after <= max(1, longest_pause) else 0
+        return not (len(skipped) <= self.horizon <= len(skipped) + pause or self.horizon == (~skipped).sum())
 
 
 class _Intervals(NamedTuple):
@@ -50,6 +61,9 @@ class _Intervals(NamedTuple):
     def any_look(self, level: float) -> float:
         return float(sequential_multiplier(self.error, len(self.estimates), self.planned, level)[0])
 
+    def p_value_at_any_look(self) -> float:
+        return sequential_p_value(self.error, float(average(self.estimates)), len(self.estimates), self.planned)
+
     def absolute(self, multiplier: float) -> Interval:
         half_width = multiplier * float(self.error.value[0]) if np.isfinite(multiplier) else np.inf
         return _around(float(average(self.estimates)), half_width)
@@ -67,7 +81,7 @@ def effect_of(
     level = observed.estimator.level
     estimate = observed.estimate(arm)
     error = observed.estimator.standard_error(observed.series.estimates[arm], observed.trace)
-    intervals = _intervals(observed, question, arm)
+    intervals = _intervals(observed, observed.series, question, arm)
     control_mean = float(average(intervals.control))
     arms = len(observed.design.arm_names) - 1
 
@@ -76,52 +90,59 @@ def effect_of(
     if (exact or observed.estimator.variance.kind != "cosine") and control_mean > 0:
         relative = _as_shares(interval, estimate, control_mean, observed.design.arm_shares[1])
     p_value = test.p_value if test else float(error.p_value(np.array(estimate))[0])
-    is_sequential = question.is_sequential(len(observed.panel.periods))
+    is_sequential = question.is_sequential(observed)
     verdict = _verdict(intervals, Verdict(False, "fixed", interval, relative), p_value, level, arms, is_sequential)
     multiplier = intervals.any_look(level) if is_sequential else intervals.fixed(level)
     by_lag = effect_by_lag(observed, arm)
+    total = launch_total(observed, arm, verdict.interval)
+    fixed_p_value = p_value
+    if is_sequential:
+        p_value = intervals.p_value_at_any_look()
     return Analysis(
         estimate=estimate,
         std_error=float(error.value[0]),
         interval=interval,
         p_value=p_value,
-        p_value_mc_error=test.p_value_mc_error if test else None,
+        fixed_p_value=fixed_p_value,
+        p_value_mc_error=test.p_value_mc_error if test and not is_sequential else None,
         method="randomization" if test else "wald",
         interval_method="randomization" if exact else "wald",
         control_mean=control_mean,
         null_distribution=test.null_distribution if test else None,
         relative_interval=relative,
         sequential_interval=intervals.absolute(intervals.any_look(level)),
-        simultaneous_interval=interval if arms == 1 else intervals.absolute(intervals.fixed(_for_all(level, arms))),
+        simultaneous_interval=interval
+        if arms == 1
+        else intervals.absolute(intervals.fixed(level_for_each(level, arms))),
         adjusted_p_value=p_value,
         verdict=verdict,
         carryover_p_value=float(np.minimum(1, arms * by_lag.p_value)),
         lag_estimates=by_lag.estimates,
         lag_std_errors=by_lag.std_errors,
-        strata=_by_stratum(observed, arm),
+        lag_half_widths=by_lag.half_widths,
+        carryover_needed=by_lag.last - observed.design.hold + 1,
+        total_effect=total.effect,
+        total_interval=total.interval,
+        measured_periods=total.periods,
+        strata=_by_stratum(observed, question, arm),
         **_incremental_return(observed, arm, multiplier),
         **_by_period(observed, arm),
         **_settings(observed, question, arm),
     )
 
 
-def _intervals(observed: Observed, question: Question, arm: int) -> _Intervals:
+def _intervals(observed: Observed, series: Series, question: Question, arm: int) -> _Intervals:
     estimand = observed.estimand
-    estimates = observed.series.estimates[arm]
+    estimates = series.estimates[arm]
     planned = None if question.horizon is None else len(estimand.places(question.horizon))
     error = cosine_error(estimates, estimand.dependent)
-    return _Intervals(estimates[0], observed.series.control[arm, 0], estimand.dependent, error, planned)
-
-
-def _for_all(level: float, arms: int) -> float:
-    """Bonferroni's level for each of several intervals."""
-    return 1 - (1 - level) / arms
+    return _Intervals(estimates[0], series.control[arm, 0], estimand.dependent, error, planned)
 
 
 def _verdict(
     intervals: _Intervals, fixed: Verdict, p_value: float, level: float, arms: int, is_sequential: bool
 ) -> Verdict:
-    level = _for_all(level, arms)
+    level = level_for_each(level, arms)
     if is_sequential:
         multiplier = intervals.any_look(level)
         lower, upper = intervals.absolute(multiplier)
@@ -196,6 +217,7 @@ def _settings(observed: Observed, question: Question, arm: int) -> dict[str, Any
         "horizon": question.horizon,
         "outcome": panel.columns.outcome if estimator.method.of_numerator else panel.metric_name,
         "ratio": observed.series.numerator is not None and not estimator.method.of_numerator,
+        "denominator": panel.columns.denominator,
         "units": len(panel.units),
         "excluded_units": tuple(panel.units[unit] for unit in np.flatnonzero(excluded)),
         "name": observed.design.arm_names[arm + 1],
@@ -204,23 +226,25 @@ def _settings(observed: Observed, question: Question, arm: int) -> dict[str, Any
     }
 
 
-def _by_stratum(observed: Observed, arm: int) -> Named[Stratum]:
+def _by_stratum(observed: Observed, question: Question, arm: int) -> Named[Stratum]:
     strata = observed.estimator.data.strata
     if strata is None:
         return Named()
 
     def within(code: int) -> Stratum:
-        series = observed.job.series(observed.trace, stratum=code)
-        error = cosine_error(series.estimates[arm], observed.estimand.dependent)
-        estimate = float(average(series.estimates[arm, 0]))
-        control_mean = float(average(series.control[arm, 0]))
+        intervals = _intervals(observed, observed.job.series(observed.trace, stratum=code), question, arm)
+        level = observed.estimator.level
+        multiplier = intervals.any_look(level) if question.is_sequential(observed) else intervals.fixed(level)
+        estimate = float(average(intervals.estimates))
+        control_mean = float(average(intervals.control))
         return Stratum(
             name=str(strata.names[code]),
             units=int((strata.codes == code).sum()),
             estimate=estimate,
-            std_error=float(error.value[0]),
-            interval=_around(estimate, error.half_width(observed.estimator.level)[0]),
+            std_error=float(intervals.error.value[0]),
+            interval=intervals.absolute(multiplier),
             relative_effect=estimate / control_mean if control_mean > 0 else np.nan,
+            relative_interval=intervals.relative(multiplier),
         )
 
     return Named(map(within, range(len(strata.names))))

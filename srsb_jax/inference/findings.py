@@ -27,7 +27,7 @@ class Verdict(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Stratum(Result):
-    """The effect within one stratum, with its Wald interval."""
+    """The effect within one stratum, with its Wald interval; or at an early look, its sequential one."""
 
     name: str
     units: int
@@ -35,6 +35,7 @@ class Stratum(Result):
     std_error: float
     interval: Interval
     relative_effect: float
+    relative_interval: Interval = (np.nan, np.nan)
 
     def summary(self) -> str:
         return f"{self.name}: {amounts(self.estimate, self.std_error, self.interval)[0]}"
@@ -91,8 +92,17 @@ class Findings(Result):
     live: bool = False
     arms: Named[Self] = field(default_factory=Named)
     metrics: Named[Self] = field(default_factory=Named)
+    fixed_p_value: float = np.nan
+    carryover_needed: int = 0
+    lag_half_widths: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    total_effect: float = np.nan
+    total_interval: Interval = (np.nan, np.nan)
+    measured_periods: int = 0
+    denominator: str | None = None
+    notes: tuple[str, ...] = ()
+    may_be_biased: bool = False
 
-    DERIVED = ("periods", "relative_effect", "fallback_rate", "significant", "total_effect")
+    DERIVED = ("periods", "relative_effect", "fallback_rate", "significant", "treated_mean")
 
     @property
     def periods(self) -> int:
@@ -114,11 +124,14 @@ class Findings(Result):
         return self.verdict.significant
 
     @property
-    def total_effect(self) -> float:
-        """What treating every unit in every period would have added. A ratio has no total."""
-        if self.ratio or not self.is_launch_effect:
-            return np.nan
-        return self.estimate * self.units * self.periods
+    def treated_mean(self) -> float:
+        """The mean outcome if every unit were in this arm."""
+        return self.control_mean + self.estimate
+
+    @property
+    def is_early(self) -> bool:
+        """Whether the sequential interval decides."""
+        return self.verdict.kind == "sequential"
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each period."""

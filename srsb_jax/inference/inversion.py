@@ -21,9 +21,10 @@ from srsb_jax.figures import digits_for, figure
 from srsb_jax.inference.checks.caveats import caveats_of
 from srsb_jax.inference.checks.check import Evidence
 from srsb_jax.inference.observed import observe
-from srsb_jax.inference.randomization import Replay, Replayer, replay_paths
+from srsb_jax.inference.randomization import Replayer, replay_paths
 from srsb_jax.panel import Panel
 from srsb_jax.result import Result
+from srsb_jax.simulation.replaying import Replay
 
 _CORRECTIONS = 3
 _MOST_PROBES = 12

@@ -17,15 +17,16 @@ from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.estimator import Estimator, Series
 from srsb_jax.estimators.recording import Trace
+from srsb_jax.estimators.trust import Doubt, doubt_of_design, level_for_each, rests_on_few_periods
 from srsb_jax.estimators.variance import average
 from srsb_jax.inference.checks.balance import balance_fault, exceeds
 from srsb_jax.inference.checks.draws import Draws
 from srsb_jax.inference.checks.group_sizes import check_splits
 from srsb_jax.inference.checks.patterns import check_patterns
 from srsb_jax.inference.checks.repeats import check_repeats
-from srsb_jax.inference.imputing import counted_cells, drawn_periods, imputed_job, skipped_periods
 from srsb_jax.kernels.base import Balance
 from srsb_jax.panel import Panel
+from srsb_jax.simulation.imputing import counted_cells, drawn_periods, imputed_job, skipped_periods
 
 
 class Observed(NamedTuple):
@@ -37,6 +38,7 @@ class Observed(NamedTuple):
         series: `(arms - 1, 1, draws)`.
         balance: `(periods, blocks)`, of the draw in force.
         notes: which periods were left out.
+        idle_after: how many periods after the last treatment were left out.
         unbalanced: how the panel's values fail to explain the balance, if they do.
     """
 
@@ -49,6 +51,7 @@ class Observed(NamedTuple):
     series: Series
     balance: Balance
     notes: list[str]
+    idle_after: int
     unbalanced: str | None
 
     @property
@@ -61,6 +64,21 @@ class Observed(NamedTuple):
 
     def estimate(self, arm: int = 0) -> float:
         return float(average(self.series.estimates[arm])[0])
+
+    @property
+    def doubt(self) -> Doubt | None:
+        """Why the t interval cannot be trusted. The paper's variances are used as they are."""
+        estimator = self.estimator
+        if estimator.variance.kind != "cosine":
+            return None
+        events = int(np.count_nonzero(self.panel.as_totals().outcomes))
+        if doubt := doubt_of_design(self.design, estimator, events, self.panel):
+            return doubt
+        by_arm = self.series.estimates[:, 0]
+        thresholds = estimator.standard_error(by_arm, {}).half_width(level_for_each(estimator.level, len(by_arm)))
+        if rests_on_few_periods(by_arm, np.abs(average(by_arm)) > thresholds).any():
+            return Doubt.FEW_PERIODS_COUNT
+        return None
 
     @property
     def imputable(self) -> bool:
@@ -85,6 +103,7 @@ def observe(panel: Panel, design: Design | str, estimation: Estimation) -> Obser
     design = checked_design(design)
     if panel.assignments is None:
         raise InputError("The panel has no assignments. Give Panel its assignments, or read_panel a treatment column.")
+    idle_after = int(np.argmax(np.flip(panel.assignments.any(0))))
     panel, notes = experiment_within(panel, design)
     if panel.denominators is not None and not panel.denominators.any():
         raise InputError("The denominators are all zero in the experiment. Leave out the denominator.")
@@ -114,7 +133,9 @@ def observe(panel: Panel, design: Design | str, estimation: Estimation) -> Obser
         raise InputError(f'{run.unbalanced} The plug-in variance rests on that balance. Use the default, "cosine".')
     draw_in_force = drawn_periods(panel, design).cumsum() - 1
     balance = jax.tree.map(lambda part: part[draw_in_force], _with_fallbacks(run, draws))
-    return Observed(run.panel, design, estimation, draws, run.job, run.trace, series, balance, notes, run.unbalanced)
+    return Observed(
+        run.panel, design, estimation, draws, run.job, run.trace, series, balance, notes, idle_after, run.unbalanced
+    )
 
 
 def _job(panel: Panel, design: Design, estimation: Estimation) -> EstimatingJob:

@@ -10,11 +10,11 @@ from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.runner import Request, run
 from srsb_jax.engine.statistic import OwnUnits, Statistic, StatisticValues, by_cell, traced_statistic
 from srsb_jax.errors import InputError
-from srsb_jax.inference.imputing import skipped_periods
 from srsb_jax.panel import Panel
 from srsb_jax.populations.source import cells_of
 from srsb_jax.samplers.strips.listing import overflow_of
 from srsb_jax.simulation.cautions import rounding_caution
+from srsb_jax.simulation.imputing import skipped_periods
 
 _MC_ERRORS = 4  # a mean that lies so near the null effect is taken to be that effect
 

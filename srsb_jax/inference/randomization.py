@@ -13,26 +13,22 @@ from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.engine.layout import Compute
 from srsb_jax.engine.replications import Replications
-from srsb_jax.engine.runner import Request, run
 from srsb_jax.engine.statistic import Statistic
 from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimation import Estimation
-from srsb_jax.estimators.variance import Variance, average
-from srsb_jax.figures import figure
+from srsb_jax.estimators.variance import Variance
+from srsb_jax.figures import figure, p_statement
 from srsb_jax.inference.checks.balance import BALANCE_REMEDY
 from srsb_jax.inference.checks.caveats import caveats_of
 from srsb_jax.inference.checks.check import Evidence
-from srsb_jax.inference.imputing import imputed_job
 from srsb_jax.inference.observed import Observed, observe
 from srsb_jax.inference.own_statistic import replay_statistic
 from srsb_jax.panel import Panel
 from srsb_jax.result import Result
-from srsb_jax.samplers.strips.listing import overflow_of
 from srsb_jax.simulation.cautions import overflow_caution
-
-# Replays have a stream of their own. Otherwise one of them would repeat an experiment drawn from the same seed.
-_REPLAY_STREAM = 1
+from srsb_jax.simulation.imputing import imputed_job
+from srsb_jax.simulation.replaying import REPLAY_STREAM, Replay, replay
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,25 +65,8 @@ class RandomizationTest(Result):
         return (
             f"Randomization test of effect = {self.effect} ({self.alternative}, {self.draws:,} paths): "
             f"{self.measure} {figure(self.estimate)}, "
-            f"p = {figure(self.p_value, 2)} ± {figure(self.p_value_mc_error, 1)}"
+            f"{p_statement(self.p_value, self.draws)}"
         )
-
-
-class Replay(NamedTuple):
-    """The design's paths under one null."""
-
-    effect: float  # what the estimate would centre on
-    estimates: np.ndarray
-    slopes: np.ndarray  # of the estimates in a constant effect, with the paths held fixed
-    tolerance: float  # differences below this are ties
-    overflow: float = 0.0  # of the strip search
-
-    def p_value(self, estimate: float, alternative: str = "two-sided", centred: bool = True) -> float:
-        """(1 + paths that are as extreme as `estimate`) / (1 + paths)."""
-        centre = self.effect if centred else 0.0
-        extremity = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative]
-        extreme = extremity(self.estimates - centre) >= extremity(estimate - centre) - self.tolerance
-        return float((1 + extreme.sum()) / (1 + len(extreme)))
 
 
 class Replayer(NamedTuple):
@@ -98,26 +77,7 @@ class Replayer(NamedTuple):
 
     def __call__(self, effects: np.ndarray) -> list[Replay]:
         """For each arm against control, under the null that adds `effects` by cell."""
-        job = self._job(effects)
-        estimator = job.estimator
-        estimates = []
-        slopes = []
-        excess = []
-        for _, trace in run([Request(job, self.paths)], "replays"):
-            series = job.series(trace)
-            excess.append(job.excess(trace))
-            estimates.append(average(series.estimates))
-            if estimator.is_fixed_by_one_effect and series.second is not None:
-                slopes.append(average(series.second[0]))
-        # A path without any estimate gets the null's own value: any fixed rule keeps the test exact.
-        by_arm = np.nan_to_num(np.hstack(estimates), nan=effects[-1])
-        slope = np.nan_to_num(np.hstack(slopes), nan=1.0) if slopes else np.ones(self.paths.number)
-
-        in_float32 = (1e-4 if estimator.method.adjust else 2e-6) * estimator.data.scale
-        in_float64 = 1e-15 * np.abs(estimator.data.levels).max()
-        tolerance = (in_float32 + in_float64) / estimator.divisor
-        overflow = overflow_of(np.hstack(excess))
-        return [Replay(float(effects[-1]), each, slope, tolerance, overflow) for each in by_arm]
+        return replay(self._job(effects), float(effects[-1]), self.paths)
 
     def search_warnings(self, overflow: float) -> tuple[str, ...]:
         return tuple(filter(None, [overflow_caution(self.observed.design, overflow)]))
@@ -148,8 +108,8 @@ class Replayer(NamedTuple):
         """For each arm against control."""
         replays = self(self.observed.estimator.sharp_null(effect))
         return [
-            self._test(replay, self.observed.estimate(arm), effect, alternative, centred)
-            for arm, replay in enumerate(replays)
+            self._test(own, self.observed.estimate(arm), effect, alternative, centred)
+            for arm, own in enumerate(replays)
         ]
 
     def test_by(
@@ -183,7 +143,7 @@ class Replayer(NamedTuple):
 
 def replay_paths(draws: int, seed: Seed, independent: bool, compute: Compute | None) -> Replications:
     paths = Replications.checked(validate.whole("draws", draws, 1, 10**8), seed, independent, compute)
-    return paths.on_stream(_REPLAY_STREAM)
+    return paths.on_stream(REPLAY_STREAM)
 
 
 def randomization_test(

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from srsb_jax.inference import wording
+from srsb_jax.inference import tables, wording
 from srsb_jax.inference.findings import Findings
 
 
@@ -13,16 +13,20 @@ class Analysis(Findings):
     """The estimated effect, for each unit and period or on a ratio, and its uncertainty.
 
     Attributes:
-        p_value: of no effect, two-sided.
+        p_value: of no effect, two-sided. At an early look it holds at any look, and `fixed_p_value` is that of one.
         interval_method: `"wald"` or `"randomization"`; it is Wald's unless one effect fixes every outcome.
         control_mean: the mean outcome without treatment, to which `relative_effect` and `relative_interval` refer.
+        total_effect, total_interval: what treating every unit would have added, in the `measured_periods` and the
+            units that count in them. A ratio has no total.
         sequential_interval: valid however often one looks.
         simultaneous_interval: holds for all arms together.
         adjusted_p_value: for the number of arms; in `metrics`, for the number of arms and metrics.
         verdict: whether the headline reports an effect, and the interval that it goes by.
         caveats: the warnings that change how the verdict is to be read. They stand in the headline.
-        carryover_p_value: small if the effect outlasts `carryover`.
-        lag_estimates, lag_std_errors: a draw's effect on the outcome 0, 1, ... periods after it.
+        may_be_biased: whether a caveat puts the estimate or its interval in doubt.
+        notes: how the data were read and used. Those among the `warnings` need no action.
+        carryover_p_value: small if the effect outlasts `carryover`. It then seems to need `carryover_needed`.
+        lag_estimates, lag_std_errors, lag_half_widths: a draw's effect on the outcome 0, 1, ... periods after it.
         incremental_return, incremental_return_interval: for a ratio, the effect on its numerator over that on its
             denominator, such as sales gained for each further unit of spend.
         period_estimates: `(periods,)`; NaN for a period without one. A held draw's stands at its first period.
@@ -40,12 +44,12 @@ class Analysis(Findings):
         return wording.headline(self)
 
     def table(self) -> list[dict[str, str]]:
-        return wording.effect_rows(self)
+        return tables.effect_rows(self)
 
     def more_tables(self) -> dict[str, list[dict[str, str]]]:
-        tables = {"By stratum": wording.stratum_rows(self), "All metrics": wording.metric_rows(self)}
-        return {title: rows for title, rows in tables.items() if rows}
+        titled = {"By stratum": tables.stratum_rows(self), "All metrics": tables.metric_rows(self)}
+        return {title: rows for title, rows in titled.items() if rows}
 
     def summary(self) -> str:
-        tables = (pd.DataFrame(rows).to_string(index=False) for rows in (self.table(), *self.more_tables().values()))
-        return "\n\n".join([*tables, self.headline()])
+        texts = (pd.DataFrame(rows).to_string(index=False) for rows in (self.table(), *self.more_tables().values()))
+        return "\n\n".join([*texts, self.headline()])

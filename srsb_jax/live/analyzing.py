@@ -49,6 +49,13 @@ def analyze(record: Record, metric: str | None, metrics: Sequence[str] | None, o
         warn(edited)  # first, since an edit may be why the analysis fails
         result = analyze_metrics(panel, design, question, others)
         warnings = tuple(dict.fromkeys([*notes, *caveats, *result.warnings]))
-        return replace(result, warnings=warnings, caveats=(*result.caveats, *caveats), compliance=share, live=True)
+        return replace(
+            result,
+            warnings=warnings,
+            notes=(*notes, *result.notes),
+            caveats=(*result.caveats, *caveats),
+            compliance=share,
+            live=True,
+        )
 
     return work

@@ -85,7 +85,7 @@ def _as_analyzed(record: Record, table: pd.DataFrame) -> dict[str, Any]:
         column[first_row : first_row + values.size] = values.ravel()
         return column
 
-    usable, cells, _ = coverage(record, settings.outcome)
+    usable, cells, _, _ = coverage(record, settings.outcome)
     periods = int(np.flatnonzero(usable).max(initial=-1)) + 1
     counted = by_row(cells, history_rows, False)
     in_experiment = np.arange(len(table)) >= history_rows

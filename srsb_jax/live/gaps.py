@@ -60,6 +60,7 @@ class Coverage(NamedTuple):
     usable: np.ndarray  # (periods,)
     counted: np.ndarray
     notes: list[str]
+    silent: np.ndarray  # but for retired units
 
 
 def coverage(record: Record, name: str) -> Coverage:
@@ -84,7 +85,7 @@ def coverage(record: Record, name: str) -> Coverage:
         *_period_notes(record, usable, skipped),
         *_silence_notes(record, name, filled, left_out=silent & ~filled & ~retired),
     ]
-    return Coverage(usable, (known | filled) & usable[:, None], notes)
+    return Coverage(usable, (known | filled) & usable[:, None], notes, silent & ~retired)
 
 
 def _retired_cells(record: Record) -> tuple[np.ndarray, np.ndarray]:

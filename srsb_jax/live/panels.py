@@ -18,7 +18,7 @@ def to_panel(record: Record, metric: str | None) -> Panel:
     name = settings.outcome if metric is None else metric
     if name not in (names := [settings.outcome, *record.metrics(), *filter(None, [settings.denominator])]):
         raise InputError(f"Unknown metric {name!r}. The experiment has {some(names, 20)}.")
-    usable, counted, notes = coverage(record, name)
+    usable, counted, notes, silent = coverage(record, name)
     if not usable.any():
         raise InputError(f"No period has {name!r} for at least half of the units yet. Observe some outcomes first.")
     count = int(np.flatnonzero(usable)[-1]) + 1
@@ -46,6 +46,7 @@ def to_panel(record: Record, metric: str | None) -> Panel:
         denominators=without_gaps(record, denominator, count)[0] if denominator else None,
         counts=counts,
         skipped=skipped if skipped.any() else None,
+        silent=silent[:count].T,
         vintages=Vintages(np.array(known_outcomes), np.array(known_covariates), counted[:count], accepted),
     )
     if name == settings.outcome:

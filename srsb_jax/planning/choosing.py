@@ -22,7 +22,7 @@ from srsb_jax.design.spec import Design
 from srsb_jax.design.strata import Strata
 from srsb_jax.errors import InputError
 from srsb_jax.kernels.state import Timeline
-from srsb_jax.labels import season_of
+from srsb_jax.labels import cycles_of, season_of
 from srsb_jax.panel import Panel
 from srsb_jax.simulation.cautions import hold_out_of_step
 
@@ -52,7 +52,7 @@ def choose(panel: Panel, base: Design, carryover: int, shortest: int) -> Choice:
     history = panel.as_history()
     split = len(panel.periods) // 2
     seasons = _seasons(history)
-    hold = hold_out_of_step(carryover, seasons[0] if seasons else 1)
+    hold = hold_out_of_step(carryover, math.lcm(*seasons[:1], *cycles_of(panel.periods)))
     if base.hold == 1 and carryover and 3 * hold <= shortest:
         holds = {base.hold, hold}
     else:

@@ -17,7 +17,7 @@ from srsb_jax.engine.replications import Replications
 from srsb_jax.errors import InputError, some, warn
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.variance import ENOUGH_PERIODS
-from srsb_jax.labels import season_of
+from srsb_jax.labels import cycles_of
 from srsb_jax.panel import Panel
 from srsb_jax.planning.choosing import Choice, choose, refitted
 from srsb_jax.planning.power import Case, Goal, Replays, power_curve
@@ -95,7 +95,7 @@ def plan(
     result = _plan_of(active, choice.designs, goal, seed, rows, replays)
     if is_automatic:
         result = replace(result, designs={name: refitted(design, panel) for name, design in choice.designs.items()})
-    in_step = cautions.cycle_caution(estimation.estimand_under(result.design), season_of(active.periods))
+    in_step = cautions.cycle_caution(estimation.estimand_under(result.design), cycles_of(active.periods))
     messages += [*notes, *_cautions(active, result), *filter(None, [in_step])]
     warn(messages)
     return replace(result, warnings=tuple(messages))

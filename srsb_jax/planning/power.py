@@ -26,18 +26,18 @@ class Replays(NamedTuple):
     """All windows' replications at one effect."""
 
     errors: np.ndarray
-    half_widths: np.ndarray
+    thresholds: np.ndarray  # what an estimate must exceed
     gains: np.ndarray  # the true effect for an `effect` of 1: the window's mean outcome, if effects are relative
     fallback_rate: float
     fallback_rate_mc_error: float
 
     def rejections(self, effect: float) -> np.ndarray:
         """At `effect`, if the errors stayed as they are."""
-        return np.abs(effect * self.gains + self.errors) > self.half_widths
+        return np.abs(effect * self.gains + self.errors) > self.thresholds
 
     def detectable(self, power: float, sign: float) -> float:
-        """The size at which that share of intervals lies wholly on the effect's side of zero."""
-        sizes = (self.half_widths - sign * self.errors) / self.gains
+        """The size at which that share of verdicts finds an effect of the right sign."""
+        sizes = (self.thresholds - sign * self.errors) / self.gains
         sizes[np.isnan(sizes)] = np.inf  # a replication without an estimate detects nothing
         return max(0.0, float(np.quantile(sizes, np.clip(power, 0, 1), method="inverted_cdf")))
 
@@ -79,14 +79,15 @@ class Case(NamedTuple):
             )
             for index, window in enumerate(self.windows)
         ]
-        runs = simulate_all(trials, self.shared)
+        smallest = int(np.argmin(self.design.arm_shares[1:]))  # its effect is the hardest to detect
+        runs = [run.arms[smallest] for run in simulate_all(trials, self.shared)]
         gains = [
             _mean(window, trial.population.unsettled) if relative else 1.0
             for window, trial in zip(self.windows, trials, strict=True)
         ]
         return Replays(
             errors=np.concatenate([run.errors for run in runs]),
-            half_widths=np.concatenate([run.half_widths for run in runs]),
+            thresholds=np.concatenate([run.thresholds for run in runs]),
             gains=np.repeat(gains, count),
             fallback_rate=float(np.mean([run.fallback_rate for run in runs])),
             fallback_rate_mc_error=float(np.linalg.norm([run.fallback_rate_mc_error for run in runs]) / len(runs)),

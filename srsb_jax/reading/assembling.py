@@ -99,4 +99,5 @@ def _panel(
         balanced=of_kept(grids.get(options.balanced or "")),
         skipped=stated.skipped,
         counted=of_kept(stated.counted),
+        silent=of_kept(stated.silent),
     )

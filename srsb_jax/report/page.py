@@ -10,6 +10,7 @@ from srsb_jax.design.describing import describe
 from srsb_jax.errors import InputError
 from srsb_jax.files import write_whole
 from srsb_jax.inference.results import Analysis
+from srsb_jax.inference.wording import unit_of
 from srsb_jax.planning.results import Plan
 from srsb_jax.report.plots import drawings
 from srsb_jax.report.style import picture
@@ -23,7 +24,10 @@ _TERMS = {
     "relative": "the estimate as a share of the outcome without treatment",
     "for all arms": "intervals that hold for all the arms together",
     "adjusted p-value": "allows for the number of comparisons in its table",
-    "sequential interval": "holds however often one looks",
+    "control mean": "the mean outcome if no unit were treated",
+    "treated mean": "the mean outcome if every unit were treated",
+    "arm's mean": "the mean outcome if every unit were in that arm",
+    "p-value (sequential)": "it and the interval beside it hold however often one looks",
     "gain": "how many times smaller the error is than under complete randomization",
     "coverage": "how often the interval contains the true effect",
     "length": "the interval's average width",
@@ -52,7 +56,8 @@ def write_report(
     Args:
         result: of `compare`, `plan` or `analyze`.
         path: of the HTML file.
-        settings, notes: more to show, such as the data's source and what was done about its gaps.
+        settings: more to list, such as the data's source.
+        notes: how the data were read, such as what was done about gaps. They stand apart from the warnings.
     """
     if type(result) not in _PAGES:
         raise InputError(
@@ -61,12 +66,15 @@ def write_report(
     tables = {"In numbers": result.table(), **result.more_tables()}
     settings = dict(settings or {})
     headline = result.headline()
+    notes = list(dict.fromkeys([*notes, *(result.notes if isinstance(result, Analysis) else ())]))
     environment = jinja2.Environment(loader=jinja2.PackageLoader("srsb_jax.report", ""), autoescape=True)
     page = environment.get_template("page.html").render(
         title=_PAGES[type(result)][0],
         headline=headline,
         command=settings.pop("command", None),
-        notes=[note for note in dict.fromkeys([*result.warnings, *notes]) if note not in headline],
+        warnings=[each for each in _beyond(headline, result.warnings) if each not in notes],
+        notes=notes,
+        unit=unit_of(result) if isinstance(result, Analysis) else None,
         tables=tables,
         terms={name: _TERMS[name] for table in tables.values() for name in table[0] if name in _TERMS},
         noisy=any("±" in cell for table in tables.values() for cell in table[0].values()),
@@ -81,6 +89,11 @@ def write_report(
         },
     )
     write_whole(Path(path), page.encode())
+
+
+def _beyond(headline: str, warnings: Sequence[str]) -> list[str]:
+    """Those that say more than the headline."""
+    return [each for each in dict.fromkeys(warnings) if each not in headline]
 
 
 def _settings(result: Comparison | Plan | Analysis) -> dict[str, object]:

@@ -9,10 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
 from srsb_jax.errors import InputError
-from srsb_jax.figures import figure, share_of
+from srsb_jax.figures import figure, p_statement, share_of
 from srsb_jax.inference.inversion import RandomizationInterval
 from srsb_jax.inference.randomization import RandomizationTest
 from srsb_jax.inference.results import Analysis
+from srsb_jax.inference.tables import shown_intervals
 from srsb_jax.live.results import Status
 from srsb_jax.planning.results import Plan
 from srsb_jax.report.curves import curve_drawings
@@ -23,9 +24,9 @@ from srsb_jax.simulation.draw import Drawn
 from srsb_jax.simulation.results import Simulation
 from srsb_jax.simulation.sweep_table import Curves
 
-_SPREAD = "How the estimate varies from one replay to the next. Narrower is better."
-_NULL = "Estimates that chance alone would give. The further out the observed one lies, the stronger the evidence."
-_BALANCE = "How alike the arms were made in each period. Points under the line met the design's standard."
+_SPREAD = "How the estimate varies from one replication to the next. A narrow heap on the dotted line is best."
+_NULL = "What chance alone would give. The further out the observed value lies, the stronger the evidence."
+_BALANCE = "How far apart the arms were, at each draw, on what the design balances. Lower is more alike."
 
 
 def plot(result: Result) -> Picture:
@@ -37,7 +38,10 @@ def drawings(result: Result) -> list[tuple[str, Drawing]]:
     match result:
         case Comparison():
             return [
-                ("The typical error of each design's estimate. Shorter is better.", partial(_errors, result)),
+                (
+                    "The typical error of each design's estimate, ± 2 Monte Carlo errors. Shorter is better.",
+                    partial(_errors, result),
+                ),
                 (_SPREAD, partial(_estimates, result.shown)),
             ]
         case Simulation():
@@ -48,7 +52,10 @@ def drawings(result: Result) -> list[tuple[str, Drawing]]:
             caption = "The chance of detecting an effect of each size. A curve further left is a more sensitive design."
             durations = dict.fromkeys(row["periods"] for row in result.rows)
             curves = [(caption, partial(_power, result, count)) for count in durations]
-            return [*curves, ("One very large unit makes every design less precise.", partial(_largest, result))]
+            return [
+                *curves,
+                ("Each of the largest units' share of the outcome in the history.", partial(_largest, result)),
+            ]
         case Analysis():
             return list(_of_analysis(result))
         case RandomizationTest():
@@ -63,15 +70,19 @@ def drawings(result: Result) -> list[tuple[str, Drawing]]:
 
 
 def _of_analysis(result: Analysis) -> Iterator[tuple[str, Drawing]]:
-    yield "Each period's own estimate, with the overall effect and its interval.", partial(_periods, result)
-    if len(result.arms) > 1 or result.strata or result.metrics:
-        yield "Each effect with its own interval, as a share of its control.", partial(_forest, result)
+    each = "period" if result.design.hold == 1 else "hold"
+    band = " and its interval" if np.isfinite(shown_intervals(result)[0]).all() else ""
+    yield f"The estimate from each {each}, with the overall effect{band}.", partial(_periods, result)
+    if (len(result.arms) > 1 or result.strata or result.metrics) and _forest_rows(result):
+        yield "Each effect with its interval, as a share of its own control mean.", partial(_forest, result)
     if np.isfinite(result.lag_std_errors).any():
-        caption = "What a draw does to later periods. In the shaded part, the analysis assumes that it does nothing."
+        caption = f"What a draw does to the periods from then on, with a {100 * result.level:g}% interval for each."
+        if len(result.lag_estimates) > result.design.hold + result.carryover:
+            caption += " In the shaded part, the analysis assumes that it does nothing."
         yield caption, partial(_lags, result)
     if result.design.rerandomizes:
         yield _BALANCE, partial(_balance, result.to_frame())
-    if result.null_distribution is not None:
+    if result.null_distribution is not None and not result.is_early:
         yield _NULL, partial(_null, result)
 
 
@@ -123,6 +134,7 @@ def _power(plan: Plan, periods: int, axes: Axes) -> None:
     axes.set(
         title=f"Power over {periods} periods{modelled}",
         xlabel=f"effect on {literal(plan.outcome)}",
+        ylabel="chance of detecting it",
         xscale="log",
         ylim=(0, 1.03),
     )
@@ -139,60 +151,70 @@ def _largest(plan: Plan, axes: Axes) -> None:
 
 
 def _periods(result: Analysis, axes: Axes) -> None:
-    axes.plot(result.period_estimates, "o", color=GREY, label="period")
+    interval = shown_intervals(result)[0]
+    axes.plot(result.period_estimates, "o", color=GREY, label="period" if result.design.hold == 1 else "hold")
     axes.axhline(result.estimate, color=BLUE, label="overall")
-    if np.isfinite(result.interval).all():
-        axes.axhspan(*result.interval, color=BLUE, alpha=0.18, linewidth=0, label=f"{100 * result.level:g}% interval")
+    if np.isfinite(interval).all():
+        label = f"{100 * result.level:g}% {'sequential ' if result.is_early else ''}interval"
+        axes.axhspan(*interval, color=BLUE, alpha=0.18, linewidth=0, label=label)
     axes.axhline(0, color="black", linewidth=0.8)
     title = "Effect by period"
     if len(result.arms) > 1:
         title += f", arm {literal(result.arm)}"
-    axes.set(title=title, ylabel=f"effect on {literal(result.outcome)}")
+    axes.set(title=title, ylabel=_effect_label(result))
     _label_periods(axes, result.period_labels)
 
 
+def _effect_label(result: Analysis) -> str:
+    return f"effect on {literal(result.outcome)}" + ("" if result.ratio else "\nper unit and period")
+
+
 def _lags(result: Analysis, axes: Axes) -> None:
-    lags = np.arange(len(result.lag_estimates))
     arms = result.arms or [result]
     for place, arm in enumerate(arms):
-        places = lags + 0.3 * place / len(arms)
+        places = np.arange(len(arm.lag_estimates)) + 0.3 * place / len(arms)
         label = f" {literal(arm.name)}"
-        axes.errorbar(places, arm.lag_estimates, 2 * arm.lag_std_errors, linestyle="", label=label, **look("", place))
-    axes.axvspan(
-        result.design.hold + result.carryover - 0.5,
-        max(lags[-1] + 0.5, result.design.hold + result.carryover),
-        color=GREY,
-        alpha=0.12,
-        linewidth=0,
-    )
+        axes.errorbar(places, arm.lag_estimates, arm.lag_half_widths, linestyle="", label=label, **look("", place))
+    first_quiet = result.design.hold + result.carryover
+    longest = max(len(arm.lag_estimates) for arm in arms)
+    if longest > first_quiet:
+        axes.axvspan(first_quiet - 0.5, longest - 0.5, color=GREY, alpha=0.12, linewidth=0)
     axes.axhline(0, color="black", linewidth=0.8)
     axes.xaxis.set_major_locator(MaxNLocator(integer=True))
     title = "Effect by lag"
     if np.isfinite(result.carryover_p_value):
-        title += f", carryover p = {figure(result.carryover_p_value, 2)}"
-    axes.set(title=title, xlabel="periods since the draw", ylabel="effect, ± 2 standard errors")
+        title += f", carryover {p_statement(result.carryover_p_value)}"
+    axes.set(title=title, xlabel="periods since the draw", ylabel=_effect_label(result))
     if len(arms) > 1:
         axes.legend(title="arm")
 
 
-def _forest(result: Analysis, axes: Axes) -> None:
-    rows = []
+def _forest_rows(result: Analysis) -> list[tuple[str, float, float, float]]:
+    """Names, relative effects and their intervals; of those that have one."""
+    rows: list[tuple[str, float, float, float]] = []
     for metric in result.metrics or [result]:
         for arm in metric.arms or [metric]:
             name = [metric.outcome] if result.metrics else []
             if len(metric.arms) > 1:
                 name.append(f"arm {arm.name}")
-            rows.append((", ".join(name) or "overall", arm.relative_effect, *arm.relative_interval))
+            lower, upper = shown_intervals(arm)[1]
+            rows.append((", ".join(name) or "overall", arm.relative_effect, lower, upper))
             for stratum in arm.strata[:12] if metric.outcome == result.outcome else ():
-                low, high = np.multiply(stratum.relative_effect / (stratum.estimate or np.nan), stratum.interval)
-                rows.append((", ".join([*name, stratum.name]), stratum.relative_effect, low, high))
+                rows.append((", ".join([*name, stratum.name]), stratum.relative_effect, *stratum.relative_interval))
+    return [row for row in rows if np.isfinite(row[1:]).all()]
+
+
+def _forest(result: Analysis, axes: Axes) -> None:
+    rows = _forest_rows(result)
     names, effects, lower, upper = zip(*rows, strict=True)
     axes.hlines(range(len(rows)), lower, upper, color=BLUE)
     axes.plot(effects, range(len(rows)), "o", color=BLUE)
     axes.axvline(0, color="black", linewidth=0.8)
     axes.set_yticks(range(len(rows)), [tick_label(name) for name in names])
     axes.xaxis.set_major_formatter(PercentFormatter(1))
-    axes.set(title="Effects side by side", xlabel="relative effect", ylim=(len(rows) - 0.5, -0.5))
+    axes.set(
+        title="Effects side by side", xlabel="effect, as a share of the control mean", ylim=(len(rows) - 0.5, -0.5)
+    )
 
 
 def _balance(periods: pd.DataFrame, axes: Axes) -> None:
@@ -200,8 +222,9 @@ def _balance(periods: pd.DataFrame, axes: Axes) -> None:
         if len(rows := periods[periods.accepted == accepted]):
             axes.plot(rows.index, rows.distance, "o", color=colour, label=name)
     limits = periods.threshold.where(np.isfinite(periods.threshold))
-    axes.plot(periods.index, limits, drawstyle="steps-mid", color=GREY, linestyle="--", label="threshold")
-    axes.set(title="Balance by period", ylabel="distance between the groups", ylim=(0, None))
+    if limits.notna().any():
+        axes.plot(periods.index, limits, drawstyle="steps-mid", color=GREY, linestyle="--", label="threshold")
+    axes.set(title="Balance by period", ylabel="distance between the arms", ylim=(0, None))
     _label_periods(axes, list(periods.period))
 
 
@@ -214,10 +237,11 @@ def _label_periods(axes: Axes, labels: Sequence[Hashable]) -> None:
 
 def _null(result: Analysis | RandomizationTest, axes: Axes) -> None:
     assert result.null_distribution is not None
-    measure = result.measure if isinstance(result, RandomizationTest) else "estimate"
+    measure = result.measure if isinstance(result, RandomizationTest) else _effect_label(result).replace("\n", " ")
     axes.hist(result.null_distribution[np.isfinite(result.null_distribution)], 30, color=GREY, label="under the null")
     axes.axvline(result.estimate, color=RED, label="observed")
-    axes.set(title=f"Randomization test, p = {figure(result.p_value, 2)}", xlabel=measure, ylabel="replayed paths")
+    p_value = p_statement(result.p_value, len(result.null_distribution))
+    axes.set(title=f"Randomization test, {p_value}", xlabel=measure, ylabel="replayed paths")
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
 
 

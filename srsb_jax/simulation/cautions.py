@@ -10,6 +10,7 @@ from srsb_jax.design.spec import Design
 from srsb_jax.design.variables import View
 from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.estimators.estimand import Estimand
+from srsb_jax.estimators.variance import cosine_error
 
 EXACT_TEST = 'method="randomization" (--method randomization)'
 _MOST_OVERFLOW = 1e-4
@@ -72,18 +73,37 @@ def rounding_caution(job: EstimatingJob) -> str | None:
     )
 
 
-def cycle_caution(estimand: Estimand, season: int | None) -> str | None:
-    """A hold that keeps step with the calendar. Periods without dates may well be days."""
-    season = 7 if season is None else season
-    shared = math.gcd(estimand.hold, season)
-    if not season or shared == 1 or season // shared > 3 or not estimand.carryover % estimand.hold % shared:
+def cycle_caution(estimand: Estimand, cycles: list[int], levels: np.ndarray | None = None) -> str | None:
+    """A hold that keeps step with one of the calendar's `cycles`, or with one that the periods' mean `levels` show."""
+    hold = estimand.hold
+    unmeasured = estimand.carryover % hold
+    # The measured periods of a hold cover a cycle evenly only if they are a whole number of the common factor.
+    in_step = [cycle for cycle in cycles if unmeasured % math.gcd(hold, cycle)]
+    start = f"A hold of {hold} with a carryover of {estimand.carryover} measures"
+    if in_step:
+        name = "weekdays" if in_step[0] == 7 else f"parts of the cycle of {in_step[0]} periods"
+        return (
+            f"{start} the same {name} every time, so the estimate is the effect on those alone. Use a hold that has no "
+            f"factor in common with {max(cycles)}, such as {hold_out_of_step(estimand.carryover, max(cycles))}."
+        )
+    if levels is None or not unmeasured or not _differ_within_holds(levels, hold, unmeasured):
         return None
-    name = "weekdays" if season == 7 else "parts of the cycle"
     return (
-        f"A hold of {estimand.hold} with a carryover of {estimand.carryover} measures the same {name} every time, so "
-        f"the estimate is the effect on those alone. Use a hold that has no factor in common with {season}, such as "
-        f"{hold_out_of_step(estimand.carryover, season)}."
+        f"{start} periods whose outcomes differ from the others', so the estimate is the effect on those alone. The "
+        f"data seem to have a cycle in step with the hold. Use another, such as {hold_out_of_step(hold, 6 * hold)}."
     )
+
+
+def _differ_within_holds(levels: np.ndarray, hold: int, unmeasured: int) -> bool:
+    """By a t test over the holds, and by more than a trend or a twentieth of the level would explain."""
+    holds = len(levels) // hold
+    if holds < 3:
+        return False
+    time = np.arange(holds * hold)
+    detrended = (levels[time] - np.polyval(np.polyfit(time, levels[time], 1), time)).reshape(holds, hold)
+    gaps = detrended[:, unmeasured:].mean(1) - detrended.mean(1)
+    p_value = cosine_error(gaps[None], dependent=False).p_value(gaps.mean())[0]
+    return bool(p_value < 0.01 and abs(gaps.mean()) > 0.05 * np.abs(levels).mean())
 
 
 def hold_out_of_step(carryover: int, season: int) -> int:

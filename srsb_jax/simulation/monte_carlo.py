@@ -27,6 +27,16 @@ def mean(values: np.ndarray) -> Figure:
     return Figure(average, float(values.std(ddof=1) / np.sqrt(len(values))))
 
 
+def rate_by_sample(events: np.ndarray, in_group: np.ndarray, is_known: np.ndarray) -> Figure:
+    """The share of `events`, when in one group of the replications they are known only for a random part."""
+    if not is_known.any() or is_known[in_group].all():
+        return mean(events)
+    within = events[is_known].mean()
+    rate = np.where(in_group, within, events).mean()
+    of_sampling = in_group.mean() ** 2 * within * (1 - within) * (1 / is_known.sum() - 1 / in_group.sum())
+    return Figure(float(rate), float(np.sqrt(rate * (1 - rate) / len(events) + of_sampling)))
+
+
 def variance(values: np.ndarray) -> Figure:
     """The mean squared deviation."""
     with np.errstate(invalid="ignore"):

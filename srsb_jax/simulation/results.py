@@ -9,10 +9,12 @@ import numpy as np
 from srsb_jax.aliases import Json, Tree
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import printable
+from srsb_jax.estimators.trust import level_for_each
 from srsb_jax.estimators.variance import StandardError
 from srsb_jax.figures import digits_for, figure
 from srsb_jax.result import Named, Result, frame, plain
 from srsb_jax.simulation import monte_carlo
+from srsb_jax.simulation.judging import ExactTests
 from srsb_jax.simulation.monte_carlo import Figure
 from srsb_jax.simulation.statistics import columns_of, figures_of
 
@@ -60,6 +62,7 @@ class Simulation(Result):
     statistics: Tree = None
     own_truths: np.ndarray | None = None  # of a sampled population
     truth_mc_error: float = 0.0
+    exact_tests: ExactTests | None = None
 
     FIGURES = (
         *("replications", "truth", "bias", "bias_mc_error", "rmse", "rmse_mc_error", "variance"),
@@ -69,15 +72,8 @@ class Simulation(Result):
     )
     DERIVED = ("name", *FIGURES)
     OMITTED = (
-        "design",
-        "std_errors",
-        "degrees_of_freedom",
-        "assignments",
-        "outcomes",
-        "arm",
-        "arms",
-        "statistics",
-        "own_truths",
+        *("design", "std_errors", "degrees_of_freedom", "assignments", "outcomes", "arm", "arms", "statistics"),
+        *("own_truths", "exact_tests"),
     )
 
     def __post_init__(self) -> None:
@@ -112,7 +108,18 @@ class Simulation(Result):
     @property
     def half_widths(self) -> np.ndarray:
         """Of each replication's Wald interval; infinite where a single period leaves no way to tell."""
-        widths = StandardError(self.std_errors, self.degrees_of_freedom).half_width(self.level)
+        return self._half_widths(self.level)
+
+    @property
+    def thresholds(self) -> np.ndarray:
+        """The size that each estimate must exceed, for `analyze` to report an effect."""
+        widths = self._half_widths(level_for_each(self.level, len(self.design.arm_names) - 1))
+        if self.exact_tests is None:
+            return widths
+        return np.where(np.isnan(self.exact_tests.critical), widths, self.exact_tests.critical)
+
+    def _half_widths(self, level: float) -> np.ndarray:
+        widths = StandardError(self.std_errors, self.degrees_of_freedom).half_width(level)
         return np.where(np.isnan(widths), np.inf, widths)
 
     @property
@@ -122,6 +129,14 @@ class Simulation(Result):
     @property
     def bias_mc_error(self) -> float:
         return monte_carlo.mean(self.errors).mc_error
+
+    @property
+    def is_biased(self) -> bool:
+        """Whether some arm's bias is surely over half its standard deviation, which costs an interval three points."""
+        return any(
+            abs(each.bias) - 3 * each.bias_mc_error > 0.5 * np.sqrt(each.variance) + 1e-5 * abs(each.truth)
+            for each in self.arms or [self]
+        )
 
     @property
     def variance(self) -> float:
@@ -158,7 +173,7 @@ class Simulation(Result):
 
     @property
     def power(self) -> float:
-        """The share of replications whose interval excludes zero."""
+        """The share of replications in which `analyze` would report an effect."""
         return self._power().value
 
     @property
@@ -170,7 +185,11 @@ class Simulation(Result):
         return self._mean_where_defined(np.abs(self.errors) <= self.half_widths + 1e-12 * abs(self.truth))
 
     def _power(self) -> Figure:
-        return monte_carlo.mean(np.abs(self.estimates) > self.half_widths)
+        found = np.abs(self.estimates) > self.thresholds
+        if self.exact_tests is None:
+            return monte_carlo.mean(found)
+        decides, critical = self.exact_tests
+        return monte_carlo.rate_by_sample(found, decides, is_known=~np.isnan(critical))
 
     def _mean_where_defined(self, values: np.ndarray) -> Figure:
         return monte_carlo.mean(values[~np.isnan(self.estimates)])

@@ -8,7 +8,7 @@ import numpy as np
 from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.populations.population import given_arrays
 from srsb_jax.simulation.checkpoint import OTHER_RUN, Checkpoint, Origin, fingerprint, refusal
-from srsb_jax.simulation.trial import Collector, Results, Trial, chunks, collect
+from srsb_jax.simulation.trial import Collector, Results, Trial, chunks, collect, result_name
 from srsb_jax.tracing import Traced
 from srsb_jax.version import POOL_VERSION
 
@@ -33,8 +33,9 @@ def resume(trial: Trial, job: EstimatingJob, path: str | Path) -> tuple[Results,
         if samplers[-1][1] != POOL_VERSION:
             samplers = [*samplers, (len(saved["estimates"]), POOL_VERSION)]
         count = len(saved["estimates"])
-        # In earlier releases no search had a cap, and a model that failed on one path ended the run.
-        collector.add({"excess": np.zeros(count), "not_finite": np.zeros(count, bool)} | saved)
+        # In earlier releases no search had a cap, a model that failed ended the run, and the t interval always decided.
+        flags = ["not_finite", *(result_name("rests_on_few", arm) for arm in range(len(trial.design.arm_names) - 1))]
+        collector.add({"excess": np.zeros(count)} | dict.fromkeys(flags, np.zeros(count, bool)) | saved)
     for _, chunk in chunks([trial], [job], collector.done):
         collector.add(chunk)
         store.save(collector.results, origin._replace(samplers=samplers), finished=collector.done == collector.total)

@@ -18,10 +18,12 @@ from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.variance import Predictor
+from srsb_jax.labels import cycles_of
 from srsb_jax.populations.population import Population
 from srsb_jax.result import Named
 from srsb_jax.samplers.strips.listing import overflow_of
 from srsb_jax.simulation import cautions, monte_carlo
+from srsb_jax.simulation.judging import ExactTests, exact_tests
 from srsb_jax.simulation.monte_carlo import Figure
 from srsb_jax.simulation.results import Simulation
 from srsb_jax.simulation.resuming import resume
@@ -135,7 +137,8 @@ def summarize_all(trials: Sequence[Trial], jobs: Sequence[EstimatingJob]) -> lis
 
 def _summarize(trial: Trial, job: EstimatingJob, results: Results, messages: list[str]) -> Simulation:
     truths = trial.truths(job)
-    arms = Named(_of_arm(trial, results, arm, float(truth)) for arm, truth in enumerate(truths))
+    tests = exact_tests(trial, job, results)
+    arms = Named(_of_arm(trial, results, arm, float(truth), tests[arm]) for arm, truth in enumerate(truths))
     undefined = _undefined_caution(trial, job, results, max(each.undefined for each in arms))
     design = trial.design
     coverage = min(each.coverage for each in arms)
@@ -146,7 +149,7 @@ def _summarize(trial: Trial, job: EstimatingJob, results: Results, messages: lis
         cautions.empty_group_caution(design, results["empty"][~results["not_finite"]].mean(), trial.label),
         cautions.precision_caution(design, job),
         cautions.rounding_caution(job) if trial.statistic else None,
-        cautions.cycle_caution(job.estimator.estimand, None),
+        cautions.cycle_caution(job.estimator.estimand, cycles_of(()), job.estimator.data.levels[:, 0]),
     ]
     if design.rerandomizes and not results["balanced"].any():
         found.append(f"{trial.name} had nothing to balance in any period. Give it history, lags or covariates.")
@@ -177,7 +180,7 @@ def _undefined_caution(trial: Trial, job: EstimatingJob, results: Results, undef
     return f"{message} They count against the power, and are left out of the other figures."
 
 
-def _of_arm(trial: Trial, results: Results, arm: int, truth: float) -> Simulation:
+def _of_arm(trial: Trial, results: Results, arm: int, truth: float, tests: ExactTests | None) -> Simulation:
     def own(name: str) -> np.ndarray:
         return results[result_name(name, arm)]
 
@@ -191,6 +194,7 @@ def _of_arm(trial: Trial, results: Results, arm: int, truth: float) -> Simulatio
     return Simulation(
         design=trial.design,
         own_truths=truths,
+        exact_tests=tests,
         level=trial.estimation.level,
         estimates=own("estimates"),
         std_errors=own("std_errors"),

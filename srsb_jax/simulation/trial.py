@@ -17,6 +17,7 @@ from srsb_jax.errors import InputError
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.intervals import sequential_half_width
 from srsb_jax.estimators.recording import Trace
+from srsb_jax.estimators.trust import level_for_each, rests_on_few_periods
 from srsb_jax.estimators.variance import average
 from srsb_jax.panel import known_history
 from srsb_jax.populations.population import Population
@@ -185,6 +186,8 @@ def _reduce(trial: Trial, job: EstimatingJob, trace: Trace) -> Results:
     for arm, estimates in enumerate(by_arm):
         error = job.estimator.standard_error(estimates, trace)
         own = {"estimates": average(estimates), "std_errors": error.value, "freedom": error.degrees_of_freedom}
+        threshold = error.half_width(level_for_each(job.estimator.level, len(by_arm)))
+        own["rests_on_few"] = rests_on_few_periods(estimates, np.abs(own["estimates"]) > threshold)
         if trial.sequential:
             own |= _looks(trial, job, trace, estimates, arm)
         results |= {result_name(name, arm): values for name, values in own.items()}

@@ -41,8 +41,8 @@ def test_empty_stay_groups_are_never_silent():
         np.nanmean(reference.period_estimates(run.outcomes[0], run.assignments[0], 1))
     )
     assert np.isfinite([run.rmse, run.interval_length]).all()
-    with pytest.raises(srsb.InputError, match="blocked design"):
-        srsb.simulate(srsb.populations.autoregressive_carryover(2, 2), "complete")
+    with pytest.warns(srsb.SrsbWarning, match="nothing to compare. Use a blocked design"):
+        assert srsb.simulate(srsb.populations.autoregressive_carryover(2, 2), "complete").undefined
 
 
 @given(st.lists(st.floats(-100, 100), min_size=2, max_size=40, unique=True))

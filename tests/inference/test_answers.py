@@ -138,8 +138,8 @@ def test_thin_data_are_warned_about():
     assert any("blocked design next time" in each for each in srsb.analyze(few, "complete", carryover=1).warnings)
     sparse = replace(few, outcomes=np.random.default_rng(0).poisson(0.1, few.outcomes.shape))
     result = srsb.analyze(sparse, "complete")
-    assert any("sparse" in each and "--method randomization" in each for each in result.warnings)
-    assert "too narrow" in result.headline()
+    assert result.p_value == srsb.randomization_test(sparse, "complete").p_value
+    assert re.search("so sparse.*from the exact test.*too narrow", result.headline())
 
 
 def test_ratios_strata_and_metrics_read_back():

@@ -12,18 +12,22 @@ from srsb_jax.inference.checks import (
     going_dark,
     hold_in_step,
     lost_strata,
+    moved_covariate,
     overbalance,
     own_estimand,
     precision,
-    thin_data,
+    silence,
+    t_interval,
 )
 from srsb_jax.inference.checks.check import Check, Evidence
 
 CHECKS: tuple[Check, ...] = (
+    silence.check,
+    moved_covariate.check,
     carryover.check,
     early_look.check,
     disagreement.check,
-    thin_data.check,
+    t_interval.check,
     fallback.check,
     overbalance.check,
     empty_groups.check,
@@ -39,10 +43,12 @@ CHECKS: tuple[Check, ...] = (
 class Caveats(NamedTuple):
     warnings: tuple[str, ...]
     headline: tuple[str, ...]
+    may_be_biased: bool
 
 
 def caveats_of(evidence: Evidence) -> Caveats:
     """The warnings end with the notes on which periods were left out."""
     found = [caveat for check in CHECKS if (caveat := check(evidence))]
     warnings = [caveat.warning for caveat in found if caveat.warning]
-    return Caveats((*warnings, *evidence.observed.notes), tuple(each.headline for each in found if each.headline))
+    headline = tuple(caveat.headline for caveat in found if caveat.headline)
+    return Caveats((*warnings, *evidence.observed.notes), headline, any(each.may_be_biased for each in found))

@@ -30,10 +30,12 @@ class Caveat(NamedTuple):
     Attributes:
         warning: the cause and the remedy.
         headline: a sentence for the headline, if the finding changes how the verdict is to be read.
+        may_be_biased: whether the estimate or its interval is in such doubt that nothing may be called ruled out.
     """
 
     warning: str | None = None
     headline: str | None = None
+    may_be_biased: bool = False
 
 
 Check = Callable[[Evidence], Caveat | None]

@@ -3,8 +3,8 @@
 import numpy as np
 
 from srsb_jax.inference.checks.check import Caveat, Evidence
-from srsb_jax.inference.imputing import counted_cells
 from srsb_jax.simulation.cautions import empty_group_caution
+from srsb_jax.simulation.imputing import counted_cells
 
 
 def check(evidence: Evidence) -> Caveat | None:

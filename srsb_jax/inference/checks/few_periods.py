@@ -11,7 +11,7 @@ def check(evidence: Evidence) -> Caveat | None:
     if evidence.exact_interval_wanted:
         return Caveat(f"{_case(evidence)} the p-value is exact, but the interval is Wald's, which needs many periods.")
     draws = len(evidence.observed.job.draws)
-    if draws >= ENOUGH_PERIODS:
+    if draws >= ENOUGH_PERIODS or evidence.arms[0].method == "randomization":
         return None
     hold = evidence.observed.design.hold
     what = "periods" if hold == 1 else f"holds of {hold} periods"

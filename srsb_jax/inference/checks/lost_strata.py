@@ -19,4 +19,5 @@ def check(evidence: Evidence) -> Caveat | None:
         f"No period has units in both groups within the strata {names}, which are too small. Run for longer, or merge "
         "them with others next time.",
         f"The estimate leaves out the strata {names}, in which there was nothing to compare.",
+        may_be_biased=True,
     )

@@ -24,6 +24,7 @@ class Stated(NamedTuple):
     counts: Grids
     skipped: np.ndarray | None = None
     counted: np.ndarray | None = None
+    silent: np.ndarray | None = None
 
 
 def own_columns(table: Table, options: ReadOptions) -> list[str]:
@@ -53,10 +54,11 @@ def without_open_end(records: Records) -> Records:
 def restore(records: Records, grids: Grids, own: list[str], options: ReadOptions) -> Stated:
     """Take the export's `own` columns out of `grids`, and put its stand-ins into the others."""
     stated = {name: grids.pop(name) for name in own}
+    outcome = records.names[2]
+    silent = np.isnan(grids[outcome]) if outcome + STAND_IN in stated else None
     for name, grid in (grids | stated).items():
         if (stand_ins := stated.get(name + STAND_IN)) is not None:
             np.copyto(grid, stand_ins, where=~np.isnan(stand_ins))
-    outcome = records.names[2]
     if outcome + STAND_IN in stated or COUNTED in stated:
         records.notes.append("Values that the experiment filled in or left out are filled in or left out here too.")
 
@@ -69,4 +71,4 @@ def restore(records: Records, grids: Grids, own: list[str], options: ReadOptions
     if options.treatment and DRAWN in stated and SKIPPED in stated:
         skipped = (stated[SKIPPED] == 1).any(0)
         grids[options.treatment][:, skipped] = stated[DRAWN][:, skipped]
-    return Stated(counts, skipped, stated[COUNTED] != 0 if COUNTED in stated else None)
+    return Stated(counts, skipped, stated[COUNTED] != 0 if COUNTED in stated else None, silent)
