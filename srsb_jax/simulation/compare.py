@@ -1,6 +1,6 @@
 """Several designs on one population, side by side."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
 RIVAL = "complete, adjusted"
+_REMEDY_FOR_BIAS = "If the effect lasts, allow for a longer carryover, or hold each assignment for longer."
 Designs = Iterable[Design | str] | Mapping[str, Design | str]
 
 
@@ -62,8 +63,10 @@ class Comparison(Result):
         return self.baseline.level
 
     @property
-    def best(self) -> str:
-        return min(self.runs, key=lambda name: self.runs[name].rmse)
+    def best(self) -> str | None:
+        """The design with the least RMSE among those that are not biased; `None` if all are."""
+        unbiased = [name for name, run in self.runs.items() if not run.is_biased]
+        return min(unbiased, key=lambda name: self.runs[name].rmse, default=None)
 
     @property
     def warnings(self) -> tuple[str, ...]:
@@ -94,22 +97,30 @@ class Comparison(Result):
         return frame(self.designs)
 
     def headline(self) -> str:
+        biased = [name for name, run in self.runs.items() if run.is_biased]
+        if self.best is None:
+            return f"No design can be recommended: every estimate is biased. {_REMEDY_FOR_BIAS}"
         best = self.runs[self.best]
-        text = f"The most precise design is {self.best}, with a typical error (RMSE) of {figure(best.rmse)}"
+        among = " without bias" if biased else ""
+        text = f"The most precise design{among} is {self.best}, with a typical error (RMSE) of {figure(best.rmse)}"
         if self.outcome_mean > 0:
             text += f", or {share_of(best.rmse, self.outcome_mean)} of the outcome"
-        if best is not self.baseline and best.rmse:
-            text += f". That is {_gain(self.baseline, best).value:.1f} times less than under complete randomization"
-            if self.rival is not self.baseline and self.rival.rmse > best.rmse:
-                text += (
-                    f" and {self.rival.rmse / best.rmse:.1f} times less than with regression adjustment added to that"
-                )
-        if self.rival.rmse < best.rmse:
-            text += f". Complete randomization with regression adjustment reaches {figure(self.rival.rmse)}"
+        sentences = [f"{text}.", *self._beside_complete(best)]
         close = [name for name, run in self.runs.items() if run is not best and _is_as_precise(run, best)]
-        if close:
-            text += f". Within Monte Carlo error of it: {', '.join(close)}"
-        return f"{text}."
+        if close := [name for name in close if name not in biased]:
+            sentences.append(f"Within Monte Carlo error of it: {', '.join(close)}.")
+        if biased:
+            sentences.append(f"Passed over for their bias: {', '.join(biased)}.")
+        return " ".join(sentences)
+
+    def _beside_complete(self, best: Simulation) -> Iterator[str]:
+        if best is not self.baseline and _is_clearly_better(best, self.baseline):
+            text = f"That is {_gain(self.baseline, best).value:.1f} times less than under complete randomization"
+            if self.rival is not self.baseline and _is_clearly_better(best, self.rival):
+                text += f" and {_gain(self.rival, best).value:.1f} times less than with regression adjustment added"
+            yield f"{text}."
+        if self.rival is not self.baseline and not self.rival.is_biased and not _is_clearly_better(best, self.rival):
+            yield f"Complete randomization with regression adjustment reaches {figure(self.rival.rmse)}."
 
     def table(self) -> list[dict[str, str]]:
         """The figures as people read them."""
@@ -141,6 +152,11 @@ def _is_as_precise(run: Simulation, best: Simulation) -> bool:
     """Within two Monte Carlo errors."""
     gain = _gain(run, best)
     return run.rmse == best.rmse or gain.value - 1 <= 2 * gain.mc_error
+
+
+def _is_clearly_better(best: Simulation, other: Simulation) -> bool:
+    """By a gain that does not round to 1.0."""
+    return _gain(other, best).value >= 1.05 and not _is_as_precise(other, best)
 
 
 def _times(gain: Figure) -> str:
