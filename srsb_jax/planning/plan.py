@@ -19,6 +19,7 @@ from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.variance import ENOUGH_PERIODS
 from srsb_jax.labels import cycles_of
 from srsb_jax.panel import Panel
+from srsb_jax.planning import fading
 from srsb_jax.planning.choosing import Choice, choose, refitted
 from srsb_jax.planning.power import Case, Goal, Replays, power_curve
 from srsb_jax.planning.results import Plan, Row, has_too_many_false_positives
@@ -34,6 +35,7 @@ _FEW_UNITS = 20
 _FEW_PERIODS = 14
 _REPLAYS = 4  # of each design and duration, as a rule
 _MOST_PERIODS = 10_000
+_PILOT = 200  # replications, to learn the size of the error
 
 
 def plan(
@@ -56,7 +58,7 @@ def plan(
     arms: Arms = 2,
     shares: Sequence[float] | None = None,
 ) -> Plan:
-    """Replay windows of an untreated history under each design, analyzed with the default Wald interval.
+    """Replay windows of an untreated history under each design, with the verdict that `analyze` would give.
 
     Args:
         panel: the history, with any strata and denominators.
@@ -65,7 +67,7 @@ def plan(
         designs: as in `compare`; or `"auto"`, to have what to balance, the acceptance, blocking and the hold chosen.
         carryover: the effect arrives in equal parts over this many further periods, and the analysis allows for it.
         decay: in place of equal parts, the share of the effect that is still to come after each period. The carryover
-            is then by default as long as it takes for 93% to arrive.
+            is then by default so long that what it leaves out is small beside the error.
         hold, arms, shares: as in `Design`, for `"auto"` and the designs that are given by name.
         adjust, level: as in `analyze`.
         power: the power to aim for, and at which the minimum detectable effect is stated.
@@ -76,6 +78,7 @@ def plan(
     validate.instance("panel", panel, Panel, "read_panel(...)")
     if panel.assignments is not None and panel.assignments.any():
         raise InputError("The panel has treated periods. Plan on periods without an experiment.")
+    is_carryover_open = carryover is None and bool(decay)
     if carryover is None:
         carryover = 0 if decay is None else arrivals_of(validate.number("decay", decay), 0)[2]
     estimation = Estimation.checked(carryover, adjust=adjust, level=level)
@@ -87,9 +90,20 @@ def plan(
 
     active, messages = without_idle_ends(panel)
     is_automatic = isinstance(designs, str) and designs == "auto"
-    choice = choose(active, base, carryover, durations[0]) if is_automatic else Choice(named_designs(designs, base), 0)
+
+    def designs_for(carryover: int) -> Choice:
+        if is_automatic:
+            return choose(active, base, carryover, durations[0])
+        return Choice(named, 0)
+
+    named = {} if is_automatic else named_designs(designs, base)
+    choice = designs_for(carryover)
     for design in choice.designs.values():
         design.check_units(len(active.units))
+    if is_carryover_open and (longer := _carryover_for(active, choice, durations, goal, warmup)) > carryover:
+        estimation = estimation._replace(carryover=longer)
+        goal = goal._replace(estimation=estimation)
+        choice = designs_for(longer)
     rows, replays, notes = _assess(active, choice, durations, goal, warmup)
 
     result = _plan_of(active, choice.designs, goal, seed, rows, replays)
@@ -97,6 +111,9 @@ def plan(
         result = replace(result, designs={name: refitted(design, panel) for name, design in choice.designs.items()})
     in_step = cautions.cycle_caution(estimation.estimand_under(result.design), cycles_of(active.periods))
     messages += [*notes, *_cautions(active, result), *filter(None, [in_step])]
+    if decay:
+        chosen = replays[rows.index(result.recommended)][goal.effect]
+        messages += filter(None, [fading.bias_caution(chosen, goal.effect, decay, estimation.carryover)])
     warn(messages)
     return replace(result, warnings=tuple(messages))
 
@@ -109,12 +126,35 @@ def _checked_durations(periods: int | Iterable[int], carryover: int) -> list[int
     return durations
 
 
+def _carryover_for(panel: Panel, choice: Choice, durations: list[int], goal: Goal, warmup: int) -> int:
+    """For an effect that fades: what the most precise design needs at the longest duration, where there is room."""
+    carryover = goal.estimation.carryover
+    kept, _, _ = _windows(panel, choice, durations[-1], goal, warmup)
+    pilot = goal._replace(replications=goal.replications._replace(number=_PILOT))
+    by_design = [Case(kept, design, pilot, None).replay(goal.effect) for design in choice.designs.values()]
+    needed = max(
+        fading.carryover_needed(each, goal.effect, float(np.asarray(goal.decay)), carryover) for each in by_design
+    )
+    return max(carryover, min(needed, durations[0] // 2))
+
+
+def _windows(panel: Panel, choice: Choice, periods: int, goal: Goal, warmup: int) -> tuple[list[Panel], str, list[str]]:
+    """The usable ones of this length, where they come from, and notes on the others."""
+    designs, judged_from = choice
+    has_fitted_score = any(isinstance(design.balance, LearnedScore) for design in designs.values())
+    # A score is never replayed on periods that it was fitted to. Lags get as much history as there is room for.
+    spare = len(panel.periods) - periods
+    first = judged_from if has_fitted_score or spare < 1 else min(judged_from, spare)
+    candidates, origin = windows(panel, periods, max(warmup, first))
+    kept, notes = usable(candidates, goal.relative)
+    return kept, origin, notes
+
+
 def _assess(
     panel: Panel, choice: Choice, durations: list[int], goal: Goal, warmup: int
 ) -> tuple[list[Row], list[dict[float, Replays]], list[str]]:
     """A row for each duration and design, the replays behind each, and notes on windows that were left out."""
-    designs, judged_from = choice
-    has_fitted_score = any(isinstance(design.balance, LearnedScore) for design in designs.values())
+    designs = choice.designs
     work = _REPLAYS * len(panel.units) * sum(durations) * len(designs) * goal.replications.number
     shared = SharedProgram.of(list(designs.values()), durations[-1], work)
     rows = []
@@ -122,11 +162,7 @@ def _assess(
     notes = []
     with progress_bar(goal.replications.compute.progress, len(durations) * len(designs), "design") as bar:
         for count in durations:
-            # A score is never replayed on periods that it was fitted to. Lags get as much history as there is room for.
-            spare = len(panel.periods) - count
-            first = judged_from if has_fitted_score or spare < 1 else min(judged_from, spare)
-            candidates, origin = windows(panel, count, max(warmup, first))
-            kept, skipped = usable(candidates, goal.relative)
+            kept, origin, skipped = _windows(panel, choice, count, goal, warmup)
             notes += skipped
             for name, design in designs.items():
                 figures, tried = Case(kept, design, goal, shared).assess()
