@@ -16,6 +16,7 @@ _MOST_SKEWNESS = 0.25
 _FEW_UNITS = 10  # in the two arms that are compared
 _FEW_EVENTS = 60
 _FEW_DOMINANT = 6  # period estimates; so few have the same sign more often than the t distribution allows
+_SIGN_PATTERNS = 1000
 _HEAVY_TAILS = 4  # a kurtosis; the normal distribution's is 3
 
 
@@ -55,11 +56,11 @@ def doubt_of_design(design: Design, estimator: Estimator, events: float, panel: 
     return None
 
 
-def rests_on_few_periods(estimates: np.ndarray, is_significant: np.ndarray) -> np.ndarray:
-    """For each path of `estimates[path, draw]`: whether the t test finds an effect in what only a few of them hold.
+def rests_on_few_periods(estimates: np.ndarray, is_significant: np.ndarray, level: float) -> np.ndarray:
+    """For each path of `estimates[path, draw]`: whether the t test finds an effect that may be a few signs' luck.
 
-    That is so if many are zero, as with rare events, or if a few dwarf the others. Those number about
-    (sum e**2)**2 / sum e**4.
+    Few of them count if many are zero, as with rare events, or if a few dwarf the others. Those number about
+    (sum e**2)**2 / sum e**4. The t test is then held against one that gives the estimates random signs.
     """
     found = np.flatnonzero(is_significant)
     count = np.isfinite(estimates[found]).sum(1)
@@ -70,8 +71,17 @@ def rests_on_few_periods(estimates: np.ndarray, is_significant: np.ndarray) -> n
     is_sparse = (not_zero < ENOUGH_PERIODS) & (not_zero <= 0.75 * count)
     is_dominated = (dominant < _FEW_DOMINANT) & (count > _HEAVY_TAILS * dominant)
     result = np.zeros(len(estimates), bool)
-    result[found] = is_sparse | is_dominated
+    suspects = found[is_sparse | is_dominated]
+    if len(suspects):
+        result[suspects] = _by_random_signs(np.nan_to_num(estimates[suspects])) > 1 - level
     return result
+
+
+def _by_random_signs(estimates: np.ndarray) -> np.ndarray:
+    """Each path's two-sided p-value. The signs are the same in every call."""
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (estimates.shape[1], _SIGN_PATTERNS))
+    observed = np.abs(estimates.sum(1, keepdims=True))
+    return np.asarray((np.abs(estimates @ signs) >= (1 - 1e-4) * observed).mean(1))
 
 
 def skewness(panel: Panel, design: Design, estimand: Estimand) -> float:

@@ -75,8 +75,9 @@ class Observed(NamedTuple):
         if doubt := doubt_of_design(self.design, estimator, events, self.panel):
             return doubt
         by_arm = self.series.estimates[:, 0]
-        thresholds = estimator.standard_error(by_arm, {}).half_width(level_for_each(estimator.level, len(by_arm)))
-        if rests_on_few_periods(by_arm, np.abs(average(by_arm)) > thresholds).any():
+        level = level_for_each(estimator.level, len(by_arm))
+        is_significant = np.abs(average(by_arm)) > estimator.standard_error(by_arm, {}).half_width(level)
+        if rests_on_few_periods(by_arm, is_significant, level).any():
             return Doubt.FEW_PERIODS_COUNT
         return None
 

@@ -186,8 +186,8 @@ def _reduce(trial: Trial, job: EstimatingJob, trace: Trace) -> Results:
     for arm, estimates in enumerate(by_arm):
         error = job.estimator.standard_error(estimates, trace)
         own = {"estimates": average(estimates), "std_errors": error.value, "freedom": error.degrees_of_freedom}
-        threshold = error.half_width(level_for_each(job.estimator.level, len(by_arm)))
-        own["rests_on_few"] = rests_on_few_periods(estimates, np.abs(own["estimates"]) > threshold)
+        level = level_for_each(job.estimator.level, len(by_arm))
+        own["rests_on_few"] = rests_on_few_periods(estimates, np.abs(own["estimates"]) > error.half_width(level), level)
         if trial.sequential:
             own |= _looks(trial, job, trace, estimates, arm)
         results |= {result_name(name, arm): values for name, values in own.items()}

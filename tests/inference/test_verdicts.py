@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import srsb_jax as srsb
 from srsb_jax.estimators.intervals import sequential_multiplier, sequential_p_value
+from srsb_jax.estimators.trust import rests_on_few_periods
 from srsb_jax.estimators.variance import StandardError
 from srsb_jax.simulation import monte_carlo
 from srsb_jax.simulation.replaying import Replay
@@ -195,3 +196,10 @@ def test_a_fading_effect_gets_a_carryover_that_suits_the_error():
     assert 0.25 ** (precise.carryover + 1) * 10 < 0.3 * precise.recommended["rmse"]
     assert not any("leaves out" in each for each in precise.warnings)
     assert any("leaves out 6.2% of the effect" in each for each in plan(1, carryover=1).warnings)
+
+
+@pytest.mark.parametrize(("large", "is_luck"), [(4, True), (7, False)])
+def test_a_finding_that_a_few_signs_could_give_is_doubted(large, is_luck):
+    """Four equal signs have a chance of 1 in 8, and seven of 1 in 64; the t test rejects both."""
+    estimates = np.r_[np.ones(large), np.zeros(28 - large)][None]
+    assert rests_on_few_periods(estimates, np.array([True]), 0.95) == is_luck
