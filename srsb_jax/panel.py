@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from srsb_jax import validate
 from srsb_jax.errors import InputError, counted
 from srsb_jax.labels import ascending, earlier_labels
+from srsb_jax.neighbours import checked_neighbours
 from srsb_jax.ratios import reference_ratio
 from srsb_jax.result import frame
 
@@ -70,6 +71,7 @@ class Panel:
         skipped: `(periods,)`, true where the assignment was not applied, and nobody was treated.
         counted: `(units, periods)`, false where an outcome is only a stand-in, and is left out of the estimate.
         silent: `(units, periods)`, true where a unit did not report, whether its stand-in counts or not.
+        neighbours: `(links, 2)` positions of units that may affect each other. A link holds both ways.
         vintages, event_times: what a live experiment and the reader add for their own use.
     """
 
@@ -92,6 +94,7 @@ class Panel:
     skipped: np.ndarray | None
     counted: np.ndarray | None
     silent: np.ndarray | None
+    neighbours: np.ndarray | None
     vintages: Vintages | None
     event_times: tuple[float, ...]  # evenly spaced quantiles of how far into its period an event falls
 
@@ -118,6 +121,7 @@ class Panel:
         metric_counts: Mapping[str, ArrayLike] | None = None,
         counted: ArrayLike | None = None,
         silent: ArrayLike | None = None,
+        neighbours: ArrayLike | None = None,
     ) -> None:
         outcomes = validate.array("outcomes", outcomes, ("units", "periods"))
         n, t = outcomes.shape
@@ -155,6 +159,7 @@ class Panel:
             skipped=None if skipped is None else validate.binary("skipped", skipped, (t,)).view(bool),
             counted=None if counted is None else validate.binary("counted", counted, (n, t)).view(bool),
             silent=None if silent is None else validate.binary("silent", silent, (n, t)).view(bool),
+            neighbours=checked_neighbours(neighbours, n),
             vintages=vintages,
             event_times=tuple(event_times),
         )
@@ -313,11 +318,15 @@ class Panel:
         table = frame({name: cells for name, cells in values.items() if cells is not None})
         about = {"covariates": names, "metrics": list(self.metrics), "history": earlier, "periods": len(labels)}
         about |= {"unordered": not ascending(labels), "metric_counts": metric_counts}
+        if self.neighbours is not None:
+            about["neighbours"] = [[self.units[unit] for unit in link] for link in self.neighbours.tolist()]
         table.attrs[FRAME_KEY] = {"unit": unit, "period": period, "outcome": outcome, **own, **about}
         return table
 
     def __repr__(self) -> str:
-        extras = [name for name in ("assignments", "covariates", "history") if getattr(self, name) is not None]
+        extras = [
+            name for name in ("assignments", "covariates", "history", "neighbours") if getattr(self, name) is not None
+        ]
         return f"Panel({', '.join([f'{len(self.units):,} units', counted(len(self.periods), 'period'), *extras])})"
 
 

@@ -23,7 +23,7 @@ LAYERS = [
     ["design"],
     ["samplers"],
     ["panel"],
-    ["result", "files", "spreadsheets", "labels", "tracing", "ratios", "figures", "arrays"],
+    ["result", "files", "spreadsheets", "labels", "tracing", "ratios", "figures", "arrays", "neighbours"],
     ["validate"],
     ["errors", "version", "aliases", "installation"],
 ]

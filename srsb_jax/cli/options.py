@@ -89,6 +89,8 @@ class Reading(Group):
     ] = None
     denominator: Annotated[str | None, _reading("A column to divide by: the metric is total over total.")] = None
     strata: Annotated[str | None, _reading("A column of groups, each of which is split by itself.")] = None
+    neighbours: Annotated[Path | None, _reading("A table of pairs of units, or of units with coordinates.")] = None
+    nearest: Annotated[int | None, _reading("With coordinates: link each unit to this many; 3 by default.")] = None
     exclude: Annotated[list[str] | None, _reading("A unit or period to leave out; may be repeated.")] = None
     since: Annotated[str | None, _reading("The first period to keep.")] = None
     until: Annotated[str | None, _reading("The last period to keep.")] = None

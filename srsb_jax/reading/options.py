@@ -49,6 +49,8 @@ class ReadOptions:
     washover: str | None = None
     period_start: str | None = None
     wall_clock: bool | None = None
+    neighbours: TableSource = None
+    nearest: int | None = None
 
     def __post_init__(self) -> None:
         if isinstance(self.arms, int):
@@ -70,6 +72,8 @@ class ReadOptions:
             object.__setattr__(self, "balanced", None)
         if self.treated is not None and not self.treatment and self.assignments is None:
             raise InputError("--treated names a label in the treatment column. Give --treatment too.")
+        if self.nearest is not None and self.neighbours is None:
+            raise InputError("--nearest is for a table of coordinates. Give that as --neighbours.")
         if self.period_format is not None:
             validate.one_of("period format", self.period_format, PERIOD_FORMATS)
         if self.week_start is not None:

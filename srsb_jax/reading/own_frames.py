@@ -1,5 +1,6 @@
 """A frame from `Panel.to_frame`, which says what its columns are. Its labels and their order are kept."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 
 import pandas as pd
@@ -49,10 +50,17 @@ def read_back(frame: pd.DataFrame, given: Json) -> Panel:
         counts=metric_counts.get(str(options.outcome), own.get("counts")),
         skipped=own["skipped"][0] if "skipped" in own else None,
         counted=own.get("counted"),
+        neighbours=_links(written.get("neighbours", []), panel),
     )
     if is_whole and written["history"]:
         return panel.window(written["history"])
     return panel
+
+
+def _links(pairs: list[list[Hashable]], panel: Panel) -> list[list[int]] | None:
+    """Those between the units that the frame still has."""
+    places = {unit: place for place, unit in enumerate(panel.units)}
+    return [[places[unit] for unit in pair] for pair in pairs if places.keys() >= set(pair)] or None
 
 
 def _options(frame: pd.DataFrame, given: Json) -> ReadOptions:

@@ -11,6 +11,7 @@ from srsb_jax.panel import Panel
 from srsb_jax.reading.assembling import read_table
 from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.own_frames import is_our_frame, read_back
+from srsb_jax.reading.shapes.neighbours import with_neighbours
 
 
 def read_panel(
@@ -40,6 +41,9 @@ def read_panel(
         arms: the labels of several arms, control first.
         denominator: a column such as orders. The metric is then total outcome over total denominator.
         strata: a column that puts each unit in a group, such as its country.
+        neighbours: a table of the units that may affect each other: two columns of units; or one, with `latitude` and
+            `longitude` or with `x` and `y`.
+        nearest: with coordinates, to how many others each unit is linked; 3 by default.
         metrics: further outcome columns, for `analyze`.
         covariates: columns whose values for a period are known before its assignment.
         missing: what to do about gaps: `"error"`, `"zero"` or `"drop-units"`.
@@ -67,5 +71,7 @@ def read_panel(
         panel = read_back(source, given)
     else:
         panel = read_table(source, ReadOptions.of(given))
+    if given.get("neighbours") is not None:
+        panel = with_neighbours(panel, ReadOptions.of(given))
     warn(panel.notes)
     return panel

@@ -56,6 +56,8 @@ def read(record: Record, source: TableSource, metrics: Sequence[str], options: J
             "An experiment keeps its units. Observe those that reported, then assign with --without-missing; or retire "
             "a unit that has closed."
         )
+    if "neighbours" in given:
+        raise InputError("An experiment's neighbours are fixed at its start. Leave out --neighbours.")
     names = {"unit": settings.unit, "period": settings.period, "outcome": settings.outcome}
     reading = stored_options(names | {"arms": record.design.arm_names} | settings.reading | given)
     layout = _layout(settings, source, reading, metrics, inherited=settings.reading.keys() - given.keys())

@@ -1,0 +1,148 @@
+"""A table of neighbours: two columns of units, or each unit with its coordinates."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import pyarrow.compute as pc
+import scipy  # loads `spatial` on first use
+
+from srsb_jax import validate
+from srsb_jax.errors import InputError, counted, some
+from srsb_jax.neighbours import checked_neighbours, degrees
+from srsb_jax.panel import Panel
+from srsb_jax.reading.formats.sources import load
+from srsb_jax.reading.options import ReadOptions
+from srsb_jax.reading.table import Table, as_text, plain_name
+from srsb_jax.reading.values.numbers import read_numbers
+from srsb_jax.reading.values.units import places_of, read_units, unit_name
+
+_NEAREST = 3
+_LATITUDES = ("lat", "latitude")
+_LONGITUDES = ("lon", "lng", "long", "longitude")
+_UNKNOWN = -1
+
+
+class _Column:
+    """One column, read as names of units.
+
+    Attributes:
+        places: each row's place among the panel's units, or `_UNKNOWN`.
+        unknown: the names that are no unit's.
+    """
+
+    def __init__(self, table: Table, index: int, units: Sequence[str]) -> None:
+        labels = table.labels(index)
+        if labels.null_count:
+            labels = pc.fill_null(as_text(labels), "")
+        names, rows = read_units(labels)
+        found = places_of(names, units)
+        self.index = index
+        self.places = np.array([_UNKNOWN if place is None else place for place in found], np.int64)[rows]
+        self.is_blank = np.array([not name for name in names], bool)[rows]
+        self.unknown = [name for name, place in zip(names, found, strict=True) if place is None and name]
+
+    @property
+    def holds_units(self) -> bool:
+        return bool(2 * (self.places != _UNKNOWN).sum() > (~self.is_blank).sum())
+
+
+def with_neighbours(panel: Panel, options: ReadOptions) -> Panel:
+    """From the table that the options name. Its notes say what was left out."""
+    notes: list[str] = []
+    try:
+        table = load(options.neighbours, replace(options, unit=None, period=None, sheet=None), notes)
+        pairs = _pairs(table, [unit_name(unit) for unit in panel.units], options, notes)
+        if own := int((pairs[:, 0] == pairs[:, 1]).sum()):
+            notes.append(f"Left out {counted(own, 'link')} of a unit to itself.")
+        links = checked_neighbours(pairs, len(panel.units))
+    except InputError as error:
+        raise InputError(f"In the table of neighbours: {error}") from None
+    assert links is not None
+    if alone := np.flatnonzero(degrees(links, len(panel.units)) == 0).tolist():
+        notes.append(
+            f"No neighbour is listed for {some(panel.units[unit] for unit in alone)}, so they are taken to affect no other."
+        )
+    return replace(panel, neighbours=links, notes=(*panel.notes, *notes))
+
+
+def _pairs(table: Table, units: list[str], options: ReadOptions, notes: list[str]) -> np.ndarray:
+    axes = _coordinate_columns(table)
+    columns = [_Column(table, index, units) for index in range(len(table.names)) if index not in axes]
+    if axes and columns:
+        return _nearest(table, _naming_most(columns), axes, units, options, notes)
+    if len(columns) > 2:
+        columns = [column for column in columns if column.holds_units]
+    if len(columns) != 2:
+        raise InputError(
+            f"The columns {some(table.names, 20)} cannot be told apart. Give just two columns of units; or one of "
+            "units, with 'latitude' and 'longitude' or with 'x' and 'y'."
+        )
+    if options.nearest is not None:
+        raise InputError("It lists pairs, and --nearest is for coordinates. Leave that out.")
+
+    unknown = list(dict.fromkeys(name for column in columns for name in column.unknown))
+    left_out = places_of(unknown, options.exclude)
+    strangers = [name for name, place in zip(unknown, left_out, strict=True) if place is None]
+    if strangers and options.missing != "drop-units":
+        raise InputError(f"There is no unit {some(strangers)} among the outcomes. Correct those rows, or remove them.")
+    if unknown:
+        notes.append(f"Left out the links to {some(unknown)}, which are not among the units that were kept.")
+    pairs = np.column_stack([column.places for column in columns])
+    header = places_of([unit_name(table.names[column.index]) for column in columns], units)
+    if None not in header and table.delimiter is not None:
+        notes.append("The table of neighbours has no header, so its first row is a link too.")
+        pairs = np.vstack([np.array(header), pairs])
+    return pairs[(pairs != _UNKNOWN).all(1)]
+
+
+def _coordinate_columns(table: Table) -> list[int]:
+    """The latitude's and the longitude's, or those of x and y; or none."""
+    names = [plain_name(name) for name in table.names]
+    for usual in ((_LATITUDES, _LONGITUDES), (("x",), ("y",))):
+        found = [[index for index, name in enumerate(names) if name in each] for each in usual]
+        if [len(each) for each in found] == [1, 1] and len(names) > 2:
+            return [each[0] for each in found]
+    return []
+
+
+def _naming_most(columns: list[_Column]) -> _Column:
+    return max(columns, key=lambda column: len(np.unique(column.places[column.places != _UNKNOWN])))
+
+
+def _nearest(
+    table: Table, names: _Column, axes: list[int], units: list[str], options: ReadOptions, notes: list[str]
+) -> np.ndarray:
+    """Each unit with the few that are nearest to it."""
+    count = validate.whole("nearest", _NEAREST if options.nearest is None else options.nearest, 1, len(units) - 1)
+    columns = {table.names[index]: table.column(index) for index in axes}
+    rows = np.column_stack(list(read_numbers(columns, options.decimal, table.delimiter, notes).values()))
+    is_usable = (names.places != _UNKNOWN) & np.isfinite(rows).all(1)
+    places, rows = names.places[is_usable], rows[is_usable]
+    points = np.full((len(units), 2), np.nan)
+    points[places] = rows
+    if lacking := np.flatnonzero(np.isnan(points[:, 0])).tolist():
+        raise InputError(f"The units {some(units[unit] for unit in lacking)} have no coordinates. Add their rows.")
+    if twice := np.unique(places[(points[places] != rows).any(1)]).tolist():
+        raise InputError(f"The units {some(units[unit] for unit in twice)} are in two places. Give one row for each.")
+    if names.unknown:
+        notes.append(f"Left out the coordinates of {some(names.unknown)}, which are not among the units.")
+    if plain_name(table.names[axes[0]]) in _LATITUDES:
+        points = _on_the_globe(points)
+    notes.append(f"Linked each unit to the {count} nearest to it.")
+
+    own = np.arange(len(units))[:, None]
+    nearest = scipy.spatial.KDTree(points).query(points, count + 1)[1]
+    # A unit that shares its place with others need not come first among its own nearest.
+    others = np.take_along_axis(nearest, np.argsort(nearest == own, axis=1, kind="stable"), axis=1)[:, :count]
+    return np.column_stack([own.repeat(count), others.ravel()])
+
+
+def _on_the_globe(points: np.ndarray) -> np.ndarray:
+    """`(units, 3)`. Straight lines between them have the order of distances along the surface."""
+    if np.abs(points[:, 0]).max() > 90 or np.abs(points[:, 1]).max() > 360:
+        raise InputError("A latitude or longitude is out of range. Check that they are degrees, and not swapped.")
+    latitude, longitude = np.radians(points).T
+    return np.column_stack(
+        [np.cos(latitude) * np.cos(longitude), np.cos(latitude) * np.sin(longitude), np.sin(latitude)]
+    )
