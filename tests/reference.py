@@ -115,3 +115,51 @@ def plugin_variance(variables, y, w, limit):
     effects = gap @ np.linalg.solve(np.atleast_2d(np.cov(variables.T)), gap) / n
     left = stats.chi2.cdf(limit, d + 2) / stats.chi2.cdf(limit, d)
     return total - effects - (1 - left) * (explained - effects)
+
+
+def forecasts(series, history, day, weights, age):
+    """`(units, periods)` from `series[unit, history + period]`, each from the periods that are `age` old."""
+    deviations = series - series.mean(0)
+    sizes = np.abs(deviations).mean(0)
+    scores = deviations / np.where(sizes > 0, sizes, 1)
+    nothing = np.zeros(len(series))
+
+    def score(time):
+        return scores[:, time] if time >= 0 else nothing
+
+    def profile(time, cycle):
+        same = [earlier for earlier in range(history) if (time - earlier) % cycle == 0]
+        if not same:
+            return profile(time, day) if cycle > day else nothing
+        return np.average(scores[:, same], 1, sizes[same])
+
+    back = day * int(np.ceil(age / day))
+    columns = []
+    for time in range(history, series.shape[1]):
+        last = time - age
+        mean = scores[:, : max(last + 1, 0)].sum(1) / (max(history - age, 0) + time - history + 1)
+        profiles = [profile(when, cycle) for when in (time, last) for cycle in (day, 7 * day)]
+        columns.append(
+            weights @ [*profiles, score(last), score(last - 1), score(time - back), score(last - back), mean]
+        )
+    return np.array(columns).T
+
+
+def launch_regression(outcomes, assignment, arms, predicted, links, strata=None, present=None):
+    """One period's direct effects and launch effects, by arm; and its mean without treatment, repeated."""
+    units = len(outcomes)
+    adjacent = np.zeros((units, units))
+    adjacent[links[:, 0], links[:, 1]] = adjacent[links[:, 1], links[:, 0]] = 1
+    present = np.ones(units, bool) if present is None else present
+    dummies = np.ones((units, 1)) if strata is None else 1.0 * (strata[:, None] == np.unique(strata))
+
+    def centred(values, among):
+        return values - dummies @ np.linalg.lstsq(dummies[among], values[among])[0]
+
+    treated = 1.0 * (assignment[:, None] == np.arange(1, arms))
+    own, forecast = centred(treated, present), centred(predicted, present)[:, None]
+    columns = np.hstack([own, adjacent @ centred(treated, slice(None)), own * forecast, forecast, dummies])
+    fitted = np.linalg.lstsq(columns[present], outcomes[present], 1e-10)[0]
+    direct = fitted[: arms - 1]
+    launch = direct + adjacent.sum(1)[present].mean() * fitted[arms - 1 : 2 * (arms - 1)]
+    return direct, launch, np.full(arms - 1, outcomes[present].mean() - treated[present].mean(0) @ launch)

@@ -50,6 +50,10 @@ def simulate(
     carryover: o.Lasting = None,
     decay: o.Decay = None,
     adjust: o.Adjust = False,
+    spillover: o.Spillover = False,
+    spilled: Annotated[
+        float, option("The share of a unit's gain that its neighbours get; -0.6 takes it from them.")
+    ] = 0,
     weights: o.Weights = "means",
     variance: o.VarianceKind = "cosine",
     level: o.Level = 0.95,
@@ -65,12 +69,15 @@ def simulate(
     panel, skipped = without_idle_ends(panel)
     warn(skipped)
     effects = effect.split(",") if len(chosen[0].arm_names) > 2 else [effect]
-    population = srsb.Population.from_panel(panel.window(warmup), effect=effects, carryover=carryover or 0, decay=decay)
+    population = srsb.Population.from_panel(
+        panel.window(warmup), effect=effects, carryover=carryover or 0, decay=decay, spillover=spilled
+    )
     if learned_score:
         chosen = balancing.designs(designs, panel.window(0, max(1, warmup)), drawing.seed)
     analysis: Json = {
         "carryover": carryover,
         "adjust": adjust,
+        "spillover": spillover,
         "weights": weights,
         "variance": variance,
         "level": level,
@@ -100,6 +107,7 @@ def plan(
     carryover: o.Lasting = None,
     decay: o.Decay = None,
     adjust: o.Adjust = False,
+    spillover: o.Spillover = False,
     level: o.Level = 0.95,
 ) -> None:
     """Find the design and duration for an experiment, and the effect it can detect."""
@@ -123,6 +131,7 @@ def plan(
         **balancing.base(),
         carryover=carryover,
         adjust=adjust,
+        spillover=spillover,
         level=level,
         power=power,
         replications=replications,
@@ -144,6 +153,8 @@ def _start_command(result: "Plan", file: Path | None, reading: Reading, balancin
     words += ["--design", result.design.name, "--carryover", str(result.carryover)]
     if result.adjust:
         words.append("--adjust")
+    if result.spillover:
+        words.append("--spillover")
     words += [*reading.flags(), *balancing.flags()]
     if isinstance(result.design.balance, srsb.LearnedScore):
         words += ["--learned-score", "--score-steps", "0"]
@@ -183,6 +194,10 @@ def analyze(
         int | None, option("For how many periods a treatment still acts; by default the experiment's own, or 0.")
     ] = None,
     adjust: Annotated[bool | None, option("Regression adjustment; by default the experiment's own, or none.")] = None,
+    spillover: Annotated[
+        bool | None,
+        option("Estimate a launch in which neighbours affect each other; by default as the experiment plans."),
+    ] = None,
     weights: o.Weights = "means",
     variance: o.VarianceKind = "cosine",
     block_size: Annotated[int, option("Periods in a block of the prediction-based variance.")] = 8,
@@ -196,6 +211,7 @@ def analyze(
     settings: Json = {"method": method, "weights": weights, "variance": variance, "block_size": block_size}
     settings |= {"predictor": predictor, "level": level, "draws": draws, **vars(drawing)}
     planned = {"carryover": carryover, "adjust": adjust, "horizon": horizon, "sequential": sequential}
+    planned["spillover"] = spillover
     settings |= {name: value for name, value in planned.items() if value is not None}
     columns = {"treatment": treatment, "treated": treated, "assignments": assignments, "balanced": balanced}
     columns = {name: value for name, value in columns.items() if value is not None}

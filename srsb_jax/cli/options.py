@@ -32,6 +32,7 @@ Lasting = Annotated[
     int | None, option("For how many periods after it a treatment still acts; 0, or what --decay needs.")
 ]
 Adjust = Annotated[bool, option("Use regression adjustment.", "--adjust")]
+Spillover = Annotated[bool, option("Estimate a full launch, in which --neighbours affect each other.", "--spillover")]
 Designs = Annotated[str, option("Designs to compare, with commas between.")]
 Replications = Annotated[int, option("Simulated experiments for each design.")]
 Warmup = Annotated[int, option("Periods at the start of the file to set aside as history.")]

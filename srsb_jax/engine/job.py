@@ -147,7 +147,8 @@ def prepare(
     periods = len(scales.levels)
     covariates = len(scales.covariates)
     data = Data(units, len(design.arm_names), scales.outcome, source.steady_levels, source.strata, source.ratio)
-    estimator = estimation.estimator(design, data)
+    data = data._replace(neighbours=source.neighbours, is_sampled=source.mechanism.is_sampled)
+    estimator = estimation.estimator(design, data, covariates)
     design.check_units(units)
     estimator.estimand.check_periods(periods)
 

@@ -13,12 +13,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from srsb_jax.arrays import Tensor, push
 from srsb_jax.design.standardizing import Values, last_rows
 from srsb_jax.design.whitening import centre
+from srsb_jax.estimators.linear import solve
 from srsb_jax.estimators.recording import Outset, Period
 
 
@@ -136,18 +136,4 @@ def _ridge_regression(moments: Float[Array, "paths n+1 n+1"], observations: Arra
     inverse = jnp.where(norms > 1e-4, 1 / norms, 0)
     correlations = moments[:, :-1, :-1] * inverse[:, None] * inverse[..., None]
     ridge = (1e-5 + 1 / observations) * jnp.eye(norms.shape[1], dtype=norms.dtype)
-    return inverse * _solve(correlations + ridge, inverse * moments[:, :-1, -1])
-
-
-def _solve(gram: Float[Array, "paths n n"], target: Float[Array, "paths n"]) -> Float[Array, "paths n"]:
-    """Gauss-Jordan elimination, which a positive definite matrix allows without pivoting.
-
-    LAPACK would be called once for each path, and a TPU has no LU decomposition in float64.
-    """
-
-    def eliminate(index: Array, system: Array) -> Array:
-        row = system[index] / system[index, index]
-        return (system - system[:, index, None] * row).at[index].set(row)
-
-    system = jnp.concatenate([gram, target[..., None]], axis=2).transpose(1, 2, 0)
-    return lax.fori_loop(0, len(system), eliminate, system)[:, -1].T
+    return inverse * solve(correlations + ridge, (inverse * moments[:, :-1, -1])[..., None])[..., 0]

@@ -63,6 +63,11 @@ class Estimand:
     emptiness: ClassVar[str | None] = "a group to be compared was always empty"
 
     @property
+    def compares_some_units(self) -> bool:
+        """Whether some may be in neither group."""
+        return self.emptiness is not None
+
+    @property
     def exposed_to_own_arm(self) -> bool:
         """Whether it has one exposure, to the arm of the current draw. Large effects then bypass float32's sums."""
         return False

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -28,7 +29,7 @@ class AllUnits(Estimand):
 
     name = "all units"
     is_launch_effect = True
-    emptiness = None
+    emptiness: ClassVar[str | None] = None
 
     @property
     def lags(self) -> int:

@@ -11,6 +11,7 @@ from srsb_jax.estimators.estimands import usual_estimand
 from srsb_jax.estimators.estimator import Data, Estimator, Method
 from srsb_jax.estimators.plugin import PluginVariances
 from srsb_jax.estimators.recording import Recorder, Sizes
+from srsb_jax.estimators.spillover import Spillover, SpilloverEstimator, check_spillover
 from srsb_jax.estimators.variance import Variance
 
 
@@ -22,6 +23,7 @@ class Estimation(NamedTuple):
     variance: Variance = Variance()
     level: float = 0.95
     estimand: Estimand | None = None
+    spillover: bool = False
 
     @classmethod
     def checked(
@@ -33,10 +35,13 @@ class Estimation(NamedTuple):
         level: float = 0.95,
         variance: str = "cosine",
         estimand: Estimand | None = None,
+        spillover: bool = False,
         **prediction: Any,
     ) -> "Estimation":
         """From the arguments of `analyze`."""
         carryover = validate.whole("carryover", carryover, most=1000)
+        if validate.one_of("value of spillover", spillover, (False, True)) and estimand is not None:
+            raise InputError("spillover=True chooses the estimand. Leave out one of the two.")
         if estimand is not None:
             validate.instance("estimand", estimand, Estimand, "an instance of your subclass of srsb.Estimand")
             if carryover not in (0, estimand.carryover):
@@ -45,12 +50,14 @@ class Estimation(NamedTuple):
         validate.one_of("value of adjust", adjust, (False, True))
         method = Method(validate.one_of("weights", weights, ("means", "fixed")), adjust)
         level = validate.probability("level", level)
-        return cls(carryover, method, Variance(kind=variance, **prediction), level, estimand)
+        return cls(carryover, method, Variance(kind=variance, **prediction), level, estimand, bool(spillover))
 
     def with_method(self, **changes: Any) -> "Estimation":
         return self._replace(method=self.method._replace(**changes))
 
     def estimand_under(self, design: Design) -> Estimand:
+        if self.spillover:
+            return Spillover(self.carryover, hold=design.hold)
         if self.estimand is None:
             return usual_estimand(self.carryover, design.hold)
         return replace(self.estimand, hold=design.hold)
@@ -62,14 +69,19 @@ class Estimation(NamedTuple):
         if self.method.weights != "means" or self.variance.kind != "cosine":
             raise InputError(
                 "The paper's fixed weights and variances are for its own estimands with two equal arms, redrawn in "
-                "every period, without strata, a ratio or a carryover above 1. Leave weights and variance at their "
-                "defaults."
+                "every period, without strata, a ratio, spillover or a carryover above 1. Leave weights and variance "
+                "at their defaults."
             )
         return False
 
-    def estimator(self, design: Design, data: Data) -> Estimator:
+    def estimator(self, design: Design, data: Data, covariates: int) -> Estimator:
         is_papers = self.is_papers(design, data.strata is not None or data.ratio is not None)
-        return Estimator(self.estimand_under(design), self.method, data, self.variance, self.level, is_papers)
+        estimand = self.estimand_under(design)
+        if not self.spillover:
+            return Estimator(estimand, self.method, data, self.variance, self.level, is_papers)
+        check_spillover(data, covariates * self.method.adjust)
+        pooled = data._replace(strata=None)
+        return SpilloverEstimator(estimand, self.method, pooled, self.variance, self.level, is_papers, whole=data)
 
     def variance_recorders(self, design: Design, sizes: Sizes) -> list[Recorder]:
         """What the variance needs beyond the period estimates, after checking that it goes with this design."""

@@ -12,12 +12,13 @@ import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from srsb_jax.aliases import Tree
 from srsb_jax.design.strata import Strata
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.adjustment import prior_from
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.plugin import PluginVariances
-from srsb_jax.estimators.recording import Trace
+from srsb_jax.estimators.recording import Recorder, Trace
 from srsb_jax.estimators.totals import GroupTotals, Tables, Totals
 from srsb_jax.estimators.variance import StandardError, Variance, average
 from srsb_jax.estimators.weighting import Weighting
@@ -64,6 +65,8 @@ class Data(NamedTuple):
         units, arms: how many there are.
         scale: what the device's outcomes were divided by.
         levels: `(periods, arms or fewer)`, what was taken out of the outcomes of an arm that is kept for good.
+        neighbours: `(links, 2)`, if they are known.
+        is_sampled: whether each path has a population of its own.
         present: `(strata, periods)`, how many units count in each, if not all.
     """
 
@@ -73,6 +76,8 @@ class Data(NamedTuple):
     levels: np.ndarray
     strata: Strata | None
     ratio: Ratio | None
+    neighbours: np.ndarray | None = None
+    is_sampled: bool = False
     present: np.ndarray | None = None
 
 
@@ -120,7 +125,7 @@ class Estimator:
             raise InputError("With several arms or a ratio, that effect does not fix every outcome. Test effect=0.")
         return effects
 
-    def recorder(self, history: np.ndarray) -> tuple[GroupTotals, Tables]:
+    def recorder(self, history: np.ndarray) -> tuple[Recorder, Tree]:
         """What records the totals, and its data from standardized `history[period, unit]`."""
         estimand = self.estimand
         strata = self.data.strata
@@ -138,11 +143,14 @@ class Estimator:
             age=age,
             is_papers=self.is_papers and self.method.adjust,
         )
-        second = None
-        if self.data.ratio is not None:
-            second = self.data.ratio.denominators.transpose(1, 2, 0) / self._second_scale
         prior = prior_from(history, age, self.method.fixed_effects) if age else None
-        return recorder, Tables(None if strata is None else strata.members, second, prior)
+        return recorder, Tables(None if strata is None else strata.members, self.second_series(), prior)
+
+    def second_series(self) -> np.ndarray | None:
+        """A ratio's denominators as the device adds them up, `(periods, arms or 1, units)`."""
+        if self.data.ratio is None:
+            return None
+        return np.asarray(self.data.ratio.denominators.transpose(1, 2, 0) / self._second_scale)
 
     def series(self, totals: Totals, stratum: int | None = None) -> Series:
         """Over all strata, or within the one of this code."""
@@ -176,7 +184,7 @@ class Estimator:
         def long_axes_last(part: ArrayLike) -> np.ndarray:
             return np.ascontiguousarray(np.moveaxis(np.asarray(part), (0, 1), (-2, -1)), np.float64)
 
-        sums, counts, predicted = jax.tree.map(long_axes_last, totals)
+        sums, counts, predicted = jax.tree.map(long_axes_last, tuple(totals[:3]))
         sums = sums * np.array([self.data.scale, self._second_scale])[: len(sums), None, None, None, None, None]
         if self.estimand.exposed_to_own_arm:
             levels = self.data.levels

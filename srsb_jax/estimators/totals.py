@@ -22,11 +22,13 @@ class Totals(NamedTuple):
         sums: of the outcomes less any prediction, and then of the second series if there is one.
         counts: of the units in each group.
         predicted: with adjustment, the mean prediction, which turns a mean of residuals into a level again.
+        direct: under spillover, the sums without what the neighbours' treatment adds.
     """
 
     sums: Float[Tensor, "paths series exposures arms strata"]
     counts: Int[Tensor, "paths exposures arms strata"]
     predicted: Float[Tensor, "paths strata"] | None
+    direct: Float[Tensor, "paths series exposures arms strata"] | None = None
 
 
 class Tables(NamedTuple):

@@ -46,12 +46,12 @@ def doubt_of_design(design: Design, estimator: Estimator, events: float, panel: 
     """
     estimand = estimator.estimand
     compared_units = estimator.data.units * 2 // len(design.arm_names)
-    enough_events = _FEW_EVENTS * (1 if estimand.emptiness is None else 2)
+    enough_events = _FEW_EVENTS * (2 if estimand.compares_some_units else 1)
     if events < min(enough_events, estimator.data.units * estimator.periods / 2):
         return Doubt.SPARSE
     if panel is not None and may_be_skewed(design) and abs(skewness(panel, design, estimand)) > _MOST_SKEWNESS:
         return Doubt.SKEWED
-    if estimand.emptiness is not None and not design.blocked and compared_units <= _FEW_UNITS:
+    if estimand.compares_some_units and not design.blocked and compared_units <= _FEW_UNITS:
         return Doubt.FEW_STAY
     return None
 
@@ -94,7 +94,7 @@ def skewness(panel: Panel, design: Design, estimand: Estimand) -> float:
     values = _deviations(panel)
     usual = np.median(values, axis=1, keepdims=True)
     surprises = values - usual * (usual * values).sum(0) / (np.square(usual).sum() or 1)
-    chances = np.array(design.arm_shares) ** (1 if estimand.emptiness is None else 1 + estimand.memory)
+    chances = np.array(design.arm_shares) ** (1 + estimand.memory if estimand.compares_some_units else 1)
     by_shares = (chances[1:] ** -2 - chances[0] ** -2) / (1 / chances[1:] + 1 / chances[0]) ** 1.5
 
     def by_values(cells: np.ndarray) -> float:

@@ -22,6 +22,7 @@ from srsb_jax.inference.checks.check import Evidence
 from srsb_jax.inference.effects import Question, effect_of
 from srsb_jax.inference.inversion import invert
 from srsb_jax.inference.observed import Observed, observe
+from srsb_jax.inference.parts import parts_of
 from srsb_jax.inference.randomization import Replayer, replay_paths
 from srsb_jax.inference.results import Analysis
 from srsb_jax.panel import Panel
@@ -47,6 +48,7 @@ def analyze(
     horizon: int | None = None,
     sequential: bool | None = None,
     estimand: Estimand | None = None,
+    spillover: bool = False,
 ) -> Analysis:
     """Estimate the average effect, after checking that `design` could have produced the panel's assignments.
 
@@ -70,6 +72,7 @@ def analyze(
         predictor: its guess at a block's period estimates: `"paper"`, `"mean"`, `"last-block"`, `"zero"`,
             or a function of the array of earlier period estimates.
         estimand: an `Estimand` of your own, in place of the one that `carryover` chooses.
+        spillover: estimate a full launch, in which the panel's neighbours affect each other.
         draws, seed, compute, independent: for the randomization test.
     """
     question = question_of(
@@ -88,6 +91,7 @@ def analyze(
         block_size=block_size,
         predictor=predictor,
         estimand=estimand,
+        spillover=spillover,
     )
     result = analyze_metrics(panel, design, question)
     warn(result.warnings)
@@ -168,7 +172,8 @@ def _analysis(observed: Observed, question: Question, *, exact_test: bool, exact
         of_replays = inverted.warnings or of_replays
 
     numbers = range(len(observed.design.arm_names) - 1)
-    arms = [effect_of(observed, question, arm, test, interval) for arm, test in zip_longest(numbers, tests)]
+    parts = parts_of(observed)
+    arms = [effect_of(observed, question, arm, test, interval, parts) for arm, test in zip_longest(numbers, tests)]
     adjusted = holm(np.array([arm.p_value for arm in arms])).tolist()
     arms = [replace(arm, adjusted_p_value=p_value) for arm, p_value in zip(arms, adjusted, strict=True)]
     caveats = caveats_of(Evidence(observed, arms, exact_interval))
@@ -176,6 +181,7 @@ def _analysis(observed: Observed, question: Question, *, exact_test: bool, exact
         arms[0],
         arms=Named(replace(arm, may_be_biased=caveats.may_be_biased) for arm in arms),
         carryover_p_value=min(arm.carryover_p_value for arm in arms),
+        spillover_p_value=min(arm.spillover_p_value for arm in arms),
         caveats=caveats.headline,
         warnings=(*caveats.warnings, *of_replays),
         notes=(*observed.panel.notes, *observed.notes),

@@ -13,9 +13,10 @@ from srsb_jax.estimators.trust import level_for_each
 from srsb_jax.estimators.variance import StandardError, average, cosine_error
 from srsb_jax.figures import Interval
 from srsb_jax.inference.effect_by_lag import effect_by_lag
-from srsb_jax.inference.findings import Stratum, Verdict
+from srsb_jax.inference.findings import Part, Stratum, Verdict
 from srsb_jax.inference.launch_total import launch_total
 from srsb_jax.inference.observed import Observed
+from srsb_jax.inference.parts import Parts
 from srsb_jax.inference.randomization import RandomizationTest
 from srsb_jax.inference.results import Analysis
 from srsb_jax.result import Named
@@ -75,7 +76,12 @@ class _Intervals(NamedTuple):
 
 
 def effect_of(
-    observed: Observed, question: Question, arm: int, test: RandomizationTest | None, exact: Interval | None
+    observed: Observed,
+    question: Question,
+    arm: int,
+    test: RandomizationTest | None,
+    exact: Interval | None,
+    parts: Parts | None,
 ) -> Analysis:
     """With a `test`, the p-value is that test's, and the interval is the `exact` one if there is one."""
     level = observed.estimator.level
@@ -126,6 +132,7 @@ def effect_of(
         measured_periods=total.periods,
         strata=_by_stratum(observed, question, arm),
         **_incremental_return(observed, arm, multiplier),
+        **_by_part(observed, question, parts, arm, control_mean),
         **_by_period(observed, arm),
         **_settings(observed, question, arm),
     )
@@ -183,6 +190,33 @@ def _incremental_return(observed: Observed, arm: int, multiplier: float) -> dict
     }
 
 
+def _by_part(
+    observed: Observed, question: Question, parts: Parts | None, arm: int, control_mean: float
+) -> dict[str, Any]:
+    """The two parts of a launch's effect, and the test of the neighbours' part."""
+    if parts is None:
+        return {}
+    level = observed.estimator.level
+    planned = None if question.horizon is None else len(observed.estimand.places(question.horizon))
+
+    def of(name: str, estimates: np.ndarray) -> Part:
+        error = cosine_error(estimates[None], parts.dependent)
+        intervals = _Intervals(estimates, estimates, parts.dependent, error, planned)
+        multiplier = intervals.any_look(level) if question.is_sequential(observed) else intervals.fixed(level)
+        estimate = float(average(estimates))
+        relative = estimate / control_mean if control_mean > 0 else np.nan
+        return Part(name, estimate, float(error.value[0]), intervals.absolute(multiplier), relative)
+
+    error = cosine_error(parts.neighbours[arm][None], parts.dependent)
+    # Differences at the level of the regression's rounding, as in data without noise, are no evidence.
+    error = error._replace(value=np.maximum(error.value, 1e-4 * abs(average(parts.direct[arm]))))
+    p_value = error.p_value(average(parts.neighbours[arm]))[0]
+    return {
+        "parts": Named([of("direct", parts.direct[arm]), of("neighbours", parts.neighbours[arm])]),
+        "spillover_p_value": float(np.minimum(1, len(parts.direct) * p_value)),
+    }
+
+
 def _by_period(observed: Observed, arm: int) -> dict[str, Any]:
     balance = observed.balance
     estimates = np.full(len(observed.panel.periods), np.nan)
@@ -212,6 +246,7 @@ def _settings(observed: Observed, question: Question, arm: int) -> dict[str, Any
         "is_launch_effect": estimator.estimand.is_launch_effect,
         "carryover": estimator.estimand.carryover,
         "weights": estimator.method.weights,
+        "spillover": observed.estimation.spillover,
         "adjust": estimator.method.adjust,
         "seed": question.seed,
         "horizon": question.horizon,

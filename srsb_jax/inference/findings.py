@@ -42,6 +42,20 @@ class Stratum(Result):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
+class Part(Result):
+    """One part of a launch's effect, `"direct"` or `"neighbours"`, with an interval like a `Stratum`'s."""
+
+    name: str
+    estimate: float
+    std_error: float
+    interval: Interval
+    relative_effect: float
+
+    def summary(self) -> str:
+        return f"{self.name}: {amounts(self.estimate, self.std_error, self.interval)[0]}"
+
+
+@dataclass(frozen=True, eq=False, repr=False)
 class Findings(Result):
     """The fields of an `Analysis`, which describes them."""
 
@@ -101,6 +115,9 @@ class Findings(Result):
     denominator: str | None = None
     notes: tuple[str, ...] = ()
     may_be_biased: bool = False
+    spillover: bool = False
+    spillover_p_value: float = np.nan
+    parts: Named[Part] = field(default_factory=Named)
 
     DERIVED = ("periods", "relative_effect", "fallback_rate", "significant", "treated_mean")
 

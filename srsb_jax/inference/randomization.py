@@ -162,6 +162,7 @@ def randomization_test(
     independent: bool = False,
     estimand: Estimand | None = None,
     statistic: Statistic | None = None,
+    spillover: bool = False,
 ) -> RandomizationTest:
     """Test exactly that every unit's effect in every period is `effect`.
 
@@ -174,7 +175,7 @@ def randomization_test(
         alternative: `"two-sided"`, `"greater"` or `"less"`.
         centred: measure extremity from the null effect. `False` is the paper's printed rule, which measures from 0.
         carryover: by default 1 if three effects are given, and otherwise 0.
-        weights, adjust, estimand: as in `analyze`.
+        weights, adjust, estimand, spillover: as in `analyze`.
         independent: as in `simulate`.
         statistic: a JAX function `(outcomes, assignments)` that gives one number, in place of the estimate. If it does
             not centre on the null effect, as a rank sum does not, extremity is measured from its mean over all paths.
@@ -183,7 +184,7 @@ def randomization_test(
     has_three_effects = validate.array("effect", effect, (), (3,)).ndim == 1
     if carryover is None:
         carryover = int(has_three_effects and estimand is None)
-    estimation = Estimation.checked(carryover, weights=weights, adjust=adjust, estimand=estimand)
+    estimation = Estimation.checked(carryover, weights=weights, adjust=adjust, estimand=estimand, spillover=spillover)
     estimation.estimand_under(checked_design(design)).sharp_null(effect)  # refused before any work is done
     paths = replay_paths(draws, seed, independent, compute)
     replayer = Replayer(observe(panel, design, estimation), paths)

@@ -27,6 +27,9 @@ class Analysis(Findings):
         notes: how the data were read and used. Those among the `warnings` need no action.
         carryover_p_value: small if the effect outlasts `carryover`. It then seems to need `carryover_needed`.
         lag_estimates, lag_std_errors, lag_half_widths: a draw's effect on the outcome 0, 1, ... periods after it.
+        spillover: whether the estimate allows for it.
+        spillover_p_value: small if units affect their neighbours; NaN if none are known.
+        parts: with neighbours, the `"direct"` part of a launch's effect and the `"neighbours"`' part.
         incremental_return, incremental_return_interval: for a ratio, the effect on its numerator over that on its
             denominator, such as sales gained for each further unit of spend.
         period_estimates: `(periods,)`; NaN for a period without one. A held draw's stands at its first period.
@@ -47,7 +50,11 @@ class Analysis(Findings):
         return tables.effect_rows(self)
 
     def more_tables(self) -> dict[str, list[dict[str, str]]]:
-        titled = {"By stratum": tables.stratum_rows(self), "All metrics": tables.metric_rows(self)}
+        titled = {
+            "Its two parts": tables.part_rows(self),
+            "By stratum": tables.stratum_rows(self),
+            "All metrics": tables.metric_rows(self),
+        }
         return {title: rows for title, rows in titled.items() if rows}
 
     def summary(self) -> str:

@@ -67,6 +67,18 @@ def stratum_rows(result: Findings) -> Rows:
     return rows
 
 
+def part_rows(result: Findings) -> Rows:
+    """Only under spillover do they add up to the estimate."""
+    rows = []
+    for each in (result.arms or [result]) if result.spillover else ():
+        for part in each.parts:
+            size, lower, upper = amounts(part.estimate, part.std_error, part.interval)
+            row = {"part": part.name, **({"arm": each.name} if len(result.arms) > 1 else {}), "estimate": size}
+            row["relative"] = percentages(part.relative_effect, each.relative_interval)[0]
+            rows.append(row | {_interval_name(result): f"{lower} to {upper}"})
+    return rows
+
+
 def metric_rows(result: Findings) -> Rows:
     return [
         {

@@ -10,7 +10,7 @@ from srsb_jax.inference.findings import Findings
 def headline(result: Findings) -> str:
     arms = list(result.arms) if len(result.arms) > 1 else [result]
     total = _total(result) if len(arms) == 1 else None
-    sentences = [*map(_finding, arms), *result.caveats, _extent(result), total, *map(_return, arms)]
+    sentences = [*map(_finding, arms), *map(_parts, arms), *result.caveats, _extent(result), total, *map(_return, arms)]
     return " ".join(filter(None, sentences))
 
 
@@ -54,6 +54,17 @@ def _finding(result: Findings) -> str:
     return f"{finding} That rules out a rise of more than {upper} and a fall of more than {lower.lstrip('-')}."
 
 
+def _parts(result: Findings) -> str | None:
+    if not result.spillover or not result.parts:
+        return None
+    direct, neighbours = (amounts(part.estimate, part.std_error, part.interval)[0] for part in result.parts)
+    if math.isfinite(sum(result.verdict.relative_interval) + result.relative_effect):
+        direct, neighbours = (percentages(part.relative_effect, result.relative_interval)[0] for part in result.parts)
+    start = "This is" if len(result.design.arm_names) == 2 else f"For a{_who(result)[1:]}, this is"
+    parts = f"{direct} from a unit's own treatment, and {neighbours} from its neighbours'"
+    return f"{start} the effect of a full launch: {parts}."
+
+
 def _extent(result: Findings) -> str:
     first = result.period_labels[0]
     last = result.period_labels[-1]
@@ -75,7 +86,8 @@ def _total(result: Findings) -> str | None:
         scope = f" over the {counted(result.measured_periods, 'measured period')}"
     if result.excluded_units:
         scope += ", in the units that reported"
-    return f"Assuming that units do not affect each other, a full launch would have added {added}{scope}."
+    assumed = "affect only their listed neighbours" if result.spillover else "do not affect each other"
+    return f"Assuming that units {assumed}, a full launch would have added {added}{scope}."
 
 
 def _return(result: Findings) -> str | None:

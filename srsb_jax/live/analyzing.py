@@ -26,7 +26,7 @@ def analyze(record: Record, metric: str | None, metrics: Sequence[str] | None, o
     share = progress.compliance(record)
     early = not set(range(count, len(settings.periods))) <= record.events.skipped
     informed = any(event.about["informed"] for event in record.events.changes)
-    planned: Json = {"carryover": settings.carryover, "adjust": settings.adjust}
+    planned: Json = {"carryover": settings.carryover, "adjust": settings.adjust, "spillover": settings.spillover}
     planned |= {"horizon": progress.horizon(record), "sequential": early or informed}
 
     notes = [*progress.changes(record), *panel.notes, *(note for other in others for note in other.notes)]
@@ -41,7 +41,7 @@ def analyze(record: Record, metric: str | None, metrics: Sequence[str] | None, o
         if options.get(name, value) != value
     ]
     if options.get("estimand") is not None:  # which has a carryover of its own
-        del planned["carryover"]
+        del planned["carryover"], planned["spillover"]
         caveats.append("This departs from the plan, which has the usual estimand.")
     question = question_of(**planned | options)
 

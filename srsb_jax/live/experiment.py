@@ -42,6 +42,7 @@ class Experiment:
         seed: Seed | None = None,
         begin: Hashable = None,
         metrics: Sequence[str] = (),
+        spillover: bool = False,
         **reading: Any,
     ) -> "Experiment":
         """Fix the units, calendar, columns, design, estimand and seed. An existing file is never overwritten.
@@ -51,7 +52,7 @@ class Experiment:
             design: a `Design` or its name.
             history: a `Panel`, or anything that `read_panel` takes, with its options as `reading`.
             periods: how many periods the experiment runs.
-            carryover, adjust: the analysis to commit to, as in `analyze`.
+            carryover, adjust, spillover: the analysis to commit to, as in `analyze`. Neighbours are stored too.
             seed: from the operating system unless given.
             begin: the first period; by default the one after the history.
             metrics: further outcome columns to record.
@@ -59,7 +60,7 @@ class Experiment:
         from srsb_jax.estimators.estimation import Estimation
         from srsb_jax.live.starting import Terms, start
 
-        estimation = Estimation.checked(carryover, adjust=adjust)
+        estimation = Estimation.checked(carryover, adjust=adjust, spillover=spillover)
         start(Path(path), history, Terms(periods, begin, checked_design(design), estimation, seed, metrics), reading)
         return cls(path)
 

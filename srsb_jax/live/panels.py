@@ -46,6 +46,7 @@ def to_panel(record: Record, metric: str | None) -> Panel:
         denominators=without_gaps(record, denominator, count)[0] if denominator else None,
         counts=counts,
         skipped=skipped if skipped.any() else None,
+        neighbours=settings.neighbours,
         silent=silent[:count].T,
         vintages=Vintages(np.array(known_outcomes), np.array(known_covariates), counted[:count], accepted),
     )

@@ -24,6 +24,7 @@ from srsb_jax.populations.source import table_source
 from srsb_jax.ratios import reference_ratio
 from srsb_jax.reading.options import MOST_PERIODS, ReadOptions
 from srsb_jax.reading.panels import read_panel
+from srsb_jax.reading.shapes.neighbours import with_neighbours
 from srsb_jax.reading.values.periods import period_keys, read_labels
 from srsb_jax.reading.values.units import unit_name
 from srsb_jax.samplers.seeds import seed_key
@@ -56,13 +57,16 @@ def start(path: Path, history: TableSource, terms: Terms, reading: Json) -> None
     Design.from_dict(terms.design.to_dict())
     high, low = seed_key(secrets.randbits(63) if terms.seed is None else terms.seed).tolist()
     panel = history if isinstance(history, Panel) else read_panel(history, **reading)
+    if isinstance(history, Panel) and panel.neighbours is None and reading.get("neighbours") is not None:
+        panel = with_neighbours(panel, ReadOptions.of(reading))
+        warn(panel.notes[len(history.notes) :])
     if panel.assignments is not None and panel.assignments.any():
         raise InputError("The history has treated periods. Start from periods without an experiment.")
     names = _names(panel, terms.metrics)
 
     # Laying out a first period finds now whatever would stop `assign` later.
     blank = table_source(np.zeros((2, periods, 1)), np.zeros((2, periods, len(names["covariates"]))), np.zeros(2))
-    blank = blank._replace(strata=Strata.of(panel.strata))
+    blank = blank._replace(strata=Strata.of(panel.strata), neighbours=panel.neighbours)
     prepare(blank, panel.outcomes, terms.design, terms.estimation, independent=True)
 
     totals = panel.without_history().as_totals()
@@ -78,6 +82,8 @@ def start(path: Path, history: TableSource, terms: Terms, reading: Json) -> None
         means=panel.counts is not None,
         reference=reference_ratio(totals.outcomes, totals.denominators),
         event_times=list(panel.event_times),
+        neighbours=None if panel.neighbours is None else panel.neighbours.tolist(),
+        spillover=terms.estimation.spillover,
     )
     columns = {settings.outcome: panel.outcomes}
     if settings.denominator:

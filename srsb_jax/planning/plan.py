@@ -57,6 +57,7 @@ def plan(
     hold: int = 1,
     arms: Arms = 2,
     shares: Sequence[float] | None = None,
+    spillover: bool = False,
 ) -> Plan:
     """Replay windows of an untreated history under each design, with the verdict that `analyze` would give.
 
@@ -69,7 +70,8 @@ def plan(
         decay: in place of equal parts, the share of the effect that is still to come after each period. The carryover
             is then by default so long that what it leaves out is small beside the error.
         hold, arms, shares: as in `Design`, for `"auto"` and the designs that are given by name.
-        adjust, level: as in `analyze`.
+        adjust, level, spillover: as in `analyze`. With `spillover`, the `effect` is that of a full launch. If the panel
+            has neighbours, the plan also says what allowing for spillover costs.
         power: the power to aim for, and at which the minimum detectable effect is stated.
         replications: for each design, duration and effect, shared among the windows.
         warmup: the least history that a window has.
@@ -81,7 +83,7 @@ def plan(
     is_carryover_open = carryover is None and bool(decay)
     if carryover is None:
         carryover = 0 if decay is None else arrivals_of(validate.number("decay", decay), 0)[2]
-    estimation = Estimation.checked(carryover, adjust=adjust, level=level)
+    estimation = Estimation.checked(carryover, adjust=adjust, level=level, spillover=spillover)
     paths = Replications.checked(validate.whole("replications", replications, 2, 10**9), seed, independent, compute)
     goal = Goal(*read_effect(effect), validate.probability("power", power), estimation, paths, decay)
     durations = _checked_durations(periods, carryover)
@@ -107,6 +109,8 @@ def plan(
     rows, replays, notes = _assess(active, choice, durations, goal, warmup)
 
     result = _plan_of(active, choice.designs, goal, seed, rows, replays)
+    if active.neighbours is not None:
+        result = replace(result, spillover_cost=_spillover_cost(active, choice, result.recommended, goal, warmup))
     if is_automatic:
         result = replace(result, designs={name: refitted(design, panel) for name, design in choice.designs.items()})
     in_step = cautions.cycle_caution(estimation.estimand_under(result.design), cycles_of(active.periods))
@@ -136,6 +140,20 @@ def _carryover_for(panel: Panel, choice: Choice, durations: list[int], goal: Goa
         fading.carryover_needed(each, goal.effect, float(np.asarray(goal.decay)), carryover) for each in by_design
     )
     return max(carryover, min(needed, durations[0] // 2))
+
+
+def _spillover_cost(panel: Panel, choice: Choice, row: Row, goal: Goal, warmup: int) -> float | None:
+    """How many times as long the recommended design must run with it as without: the ratio of the squared errors."""
+    kept, _, _ = _windows(panel, choice, row["periods"], goal, warmup)
+    other = goal._replace(estimation=goal.estimation._replace(spillover=not goal.estimation.spillover))
+    try:
+        errors = Case(kept, choice.designs[row["design"]], other, None).replay(goal.effect).errors
+    except InputError as error:
+        warn([f"The plan cannot say what allowing for spillover would cost. {error}"])
+        return None
+    squares = [row["rmse"] ** 2, float(np.nanmean(np.square(errors)))]
+    with_it, without = squares if goal.estimation.spillover else squares[::-1]
+    return with_it / without if without else None
 
 
 def _windows(panel: Panel, choice: Choice, periods: int, goal: Goal, warmup: int) -> tuple[list[Panel], str, list[str]]:
@@ -202,6 +220,7 @@ def _plan_of(
         effect_grid=grid,
         power_curves=np.array([power_curve(tried, np.copysign(grid, goal.effect)) for tried in replays]),
         warnings=(),
+        spillover=goal.estimation.spillover,
         outcome_mean=goal.population(panel, 0.0).untreated_mean,
     )
 

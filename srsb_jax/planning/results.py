@@ -26,6 +26,7 @@ class Plan(Result):
             each with its `_mc_error`. `mde` is a share of the outcome if the effect is `relative`.
         recommended: the row that `recommendation` speaks of.
         design: its `Design`, ready for `simulate` or `Experiment.start`.
+        spillover_cost: with neighbours, how many times as long an experiment must run if it allows for spillover.
         largest_units: the biggest units' shares of the outcome.
         effect_grid, power_curves: each row's power against the size of the effect.
     """
@@ -48,6 +49,8 @@ class Plan(Result):
     power_curves: np.ndarray
     warnings: tuple[str, ...]
     outcome_mean: float
+    spillover: bool = False
+    spillover_cost: float | None = None
 
     DERIVED = ("recommended", "recommendation", "design")
     OMITTED = ("designs", "effect_grid", "power_curves")
@@ -72,6 +75,22 @@ class Plan(Result):
 
     @property
     def recommendation(self) -> str:
+        return " ".join(filter(None, [self._choice(), self._cost_of_spillover()]))
+
+    def _cost_of_spillover(self) -> str | None:
+        cost = self.spillover_cost
+        if cost is None:
+            return None
+        if cost < 1.05:
+            return "Allowing for spillover takes no longer here."
+        periods = self.recommended["periods"]
+        if self.spillover:
+            other = f"without it, about {math.ceil(periods / cost):,} periods would be as precise"
+        else:
+            other = f"about {math.ceil(periods * cost):,} periods for the same precision"
+        return f"Allowing for spillover takes {cost:.1f} times as long: {other}."
+
+    def _choice(self) -> str:
         row = self.recommended
         target = f"{self.target_power:.0%}"
         choice = f"{row['design']} for {row['periods']} periods"

@@ -75,7 +75,11 @@ def windows(panel: Panel, periods: int, warmup: int) -> tuple[list[Panel], str]:
     # The windows are the same under every seed, like those of the history.
     samples = [
         Panel(
-            model.sample(total, seed=index) + expected, covariates=covariates, strata=panel.strata, denominators=below
+            model.sample(total, seed=index) + expected,
+            covariates=covariates,
+            strata=panel.strata,
+            denominators=below,
+            neighbours=panel.neighbours,
         )
         for index in range(WINDOWS)
     ]

@@ -1,9 +1,10 @@
-"""An effect that arrives over several periods."""
+"""An effect that arrives over several periods, or spills over to neighbours."""
 
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -11,6 +12,7 @@ from jaxtyping import Array, Float
 from srsb_jax import validate
 from srsb_jax.arrays import Tensor
 from srsb_jax.errors import InputError
+from srsb_jax.neighbours import Links
 
 Decay = float | Sequence[float]
 _LEFT_OVER = 0.07  # an analysis that is not told the carryover allows for all of the effect but this
@@ -22,6 +24,8 @@ class Lasting(NamedTuple):
     doses: Float[Tensor, " arms"]
     arrivals: Float[Tensor, " lags"]
     decay: Float[Tensor, ""]
+    links: Links | None = None
+    spilled: Float[Tensor, " units"] | None = None  # the share of a unit's gain that each of its neighbours gets
 
 
 def arrivals_of(decay: Decay | None, carryover: int) -> tuple[np.ndarray, float, int]:
@@ -42,11 +46,16 @@ def step(
 ) -> tuple[tuple[Array, Array], Array]:
     """The state has what is yet to arrive, `(lags, units)`, and what is present, `(units,)`.
 
-    present = what arrives now + decay * what was present, and outcome = untreated + size * present.
+    present = what arrives now + decay * what was present, and gain = size * present. The outcome is the
+    untreated one, plus the gain and what spills over of the neighbours' gains.
     """
     pending, present = state
     doses = jnp.asarray(data.doses)[assignment.astype(jnp.int32)]
     pending = pending + data.arrivals[:, None] * doses
     present = pending[0] + data.decay * present
     later = jnp.pad(pending[1:], ((0, 1), (0, 0)))
-    return (later, present), data.untreated[period] + data.sizes[period] * present
+    gains = data.sizes[period] * present
+    if data.links is not None and data.spilled is not None:
+        sources, targets = data.links
+        gains += jax.ops.segment_sum((gains * data.spilled)[sources], targets, len(gains), indices_are_sorted=True)
+    return (later, present), data.untreated[period] + gains

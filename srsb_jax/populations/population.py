@@ -12,6 +12,7 @@ from srsb_jax.aliases import Seed, Tree
 from srsb_jax.design.arms import MOST_ARMS
 from srsb_jax.design.strata import Strata
 from srsb_jax.errors import InputError, warn
+from srsb_jax.neighbours import Links, checked_neighbours, degrees
 from srsb_jax.panel import (
     Panel,
     check_size,
@@ -45,7 +46,7 @@ class Population:
 
     Attributes:
         units, periods: how many there are.
-        covariates, history, strata, denominator_history: as in `from_table`.
+        covariates, history, strata, denominator_history, neighbours: as in `from_table`.
         source, offsets, untreated: the same population in the engine's terms.
         carryover: for how many periods a treatment goes on acting, to within a few percent of its effect.
         arm_effects: `(arms - 1, periods)`, each period's mean effect of treating always against treating never.
@@ -120,6 +121,10 @@ class Population:
         return self.arm_effects[0]
 
     @property
+    def neighbours(self) -> np.ndarray | None:
+        return self.source.neighbours
+
+    @property
     def truth(self) -> float:
         """The sample average treatment effect; with a carryover of 1, from the second period on."""
         return float(self.effects[self.unsettled :].mean())
@@ -143,6 +148,7 @@ class Population:
         strata: Sequence[Hashable] | None = None,
         denominators: ArrayLike | None = None,
         denominator_history: ArrayLike | None = None,
+        neighbours: ArrayLike | None = None,
     ) -> "Population":
         """A population from its potential outcomes. Before the first period, every unit is untreated.
 
@@ -155,6 +161,7 @@ class Population:
             denominators: `(units, periods)`, or `(units, periods, arms)` if they respond to treatment. The effect is
                 then that on total outcome over total denominator.
             denominator_history: `(units, k)`. With it, a design balances the ratio's residual.
+            neighbours: as in `Panel`, for an analysis with `spillover`. A table itself has none.
         """
         arms = 2
         if np.ndim(outcomes) > 2 and 2 <= np.shape(outcomes)[2] <= MOST_ARMS:
@@ -191,7 +198,9 @@ class Population:
             outcomes=table,
             covariates=known,
             history=earlier,
-            source=table_source(cells, known, arms=arms)._replace(strata=Strata.of(labels), ratio=ratio),
+            source=table_source(cells, known, arms=arms)._replace(
+                strata=Strata.of(labels), ratio=ratio, neighbours=checked_neighbours(neighbours, units)
+            ),
             strata=labels,
             denominators=None if ratio is None else ratio.denominators,
             denominator_history=earlier_denominators,
@@ -206,8 +215,9 @@ class Population:
         carryover: int = 0,
         decay: Decay | None = None,
         volume: Effect = "0%",
+        spillover: float = 0.0,
     ) -> "Population":
-        """Take a panel's outcomes as untreated, and add an effect. Its strata and denominators are kept.
+        """Take a panel's outcomes as untreated, and add an effect. Its strata, denominators and neighbours are kept.
 
         Args:
             panel: the outcomes without treatment.
@@ -217,6 +227,8 @@ class Population:
             decay: in place of that, the share of the effect that is still to come after each period, such as 0.5; or
                 the parts that arrive at each lag. `(1, -1)` only pulls outcomes forward.
             volume: a percentage by which treatment raises both parts of a ratio, such as more orders of equal value.
+            spillover: the share of a unit's gain that its neighbours get too, in equal parts. With -0.6 they lose 60%
+                of it, and the truth is the 40% that a launch would leave.
         """
         panel = validate.instance("panel", panel, Panel, "Panel(...) or read_panel(...)").as_totals()
         doses, is_relative = read_doses(effect)
@@ -228,13 +240,16 @@ class Population:
             sizes = below
         if is_relative:
             sizes = panel.outcomes
-        is_lasting = decay is not None or validate.whole("carryover", carryover, most=1000) > 1
+        if validate.number("spillover", spillover) and panel.neighbours is None:
+            raise InputError("Spillover needs to know which units are neighbours. Give the panel its neighbours.")
+        is_lasting = validate.whole("carryover", carryover, most=1000) > 1 or decay is not None or bool(spillover)
         if growth and (not is_percentage or growth <= -1 or below is None or is_lasting):
             raise InputError(
-                'volume is a percentage such as "30%", for a ratio whose effect lasts at most one more period.'
+                'volume is a percentage such as "30%", for a ratio whose effect lasts at most one more period and does '
+                "not spill over."
             )
         if is_lasting:
-            return cls._lasting(panel, sizes, doses, *arrivals_of(decay, carryover))
+            return cls._lasting(panel, sizes, doses, *arrivals_of(decay, carryover), spillover)
 
         volumes = 1 + growth * (np.arange(len(doses)) > 0)
         if carryover:  # half of the effect comes from the previous arm
@@ -249,28 +264,42 @@ class Population:
             strata=panel.strata,
             denominators=below,
             denominator_history=panel.denominator_history,
+            neighbours=panel.neighbours,
         )
 
     @classmethod
     def _lasting(
-        cls, panel: Panel, sizes: np.ndarray, doses: np.ndarray, arrivals: np.ndarray, decay: float, lasts: int
+        cls,
+        panel: Panel,
+        sizes: np.ndarray,
+        doses: np.ndarray,
+        arrivals: np.ndarray,
+        decay: float,
+        lasts: int,
+        spillover: float,
     ) -> "Population":
-        """As a model, because no table can hold an effect that `lasts` for several periods."""
+        """As a model, because no table can hold an effect that `lasts` for several periods, or that spills over."""
         units, periods = sizes.shape
         arms = len(doses)
         untreated = panel.as_balanced().outcomes
         below = panel.denominators
         offsets = untreated.mean(0)
         doses = np.pad(doses, (0, MOST_ARMS - arms), "edge")
+        data = Lasting((untreated - offsets).T, sizes.T, doses, arrivals, np.asarray(decay))
+        if spillover and panel.neighbours is not None:
+            counts = degrees(panel.neighbours, units)
+            data = data._replace(links=Links.of(panel.neighbours), spilled=spillover / np.maximum(counts, 1))
+            sizes = sizes * (1 + spillover * (counts > 0))[:, None]
         model = cls.from_model(
             lasting_step,
             units=units,
             periods=periods,
             state=(np.zeros((len(arrivals), units)), np.zeros(units)),
-            data=Lasting((untreated - offsets).T, sizes.T, doses, arrivals, np.asarray(decay)),
+            data=data,
             covariates=panel.covariates,
             history=panel.history,
             strata=panel.strata,
+            neighbours=panel.neighbours,
         )
         ratio = None
         if below is not None:
@@ -304,6 +333,7 @@ class Population:
         arms: int = 2,
         strata: Sequence[Hashable] | None = None,
         sample: Sample | None = None,
+        neighbours: ArrayLike | None = None,
     ) -> "Population":
         """A population that makes each period inside the scan, so that no table is held.
 
@@ -320,7 +350,7 @@ class Population:
                 of its own, with its own truth. `jax.tree_util.Partial(sample, rho)` compiles nothing for a new `rho`.
             covariates: `(units, periods, p)`, or a JAX function `(period, data) -> (units, p)`.
             units, periods: how many there are.
-            history, strata: as in `from_table`. With `sample`, the history may be a function of `data`.
+            history, strata, neighbours: as in `from_table`. With `sample`, the history may be a function of `data`.
             carryover: 0 if outcomes depend on the current treatment alone; what an analysis allows for by default.
             arms: how many the step tells apart. `assignment` numbers them from 0.
         """
@@ -345,7 +375,7 @@ class Population:
         source, effects = model_source(
             Model(step, function, units, validate.whole("arms", arms, 2, MOST_ARMS)), periods, state, data, table
         )
-        source = source._replace(strata=Strata.of(labels))
+        source = source._replace(strata=Strata.of(labels), neighbours=checked_neighbours(neighbours, units))
         if sample is not None:
             source = sampled_source(source, sampling, arguments)
         return cls(units, periods, carryover, effects, None, table, earlier, source, carryover, labels)
@@ -364,7 +394,12 @@ class Population:
         own = begin(mechanism.sampling, self.source.data.given, self.source.data.state, key)
         source, effects = model_source(mechanism.model, self.periods, own.state, own.data, self.covariates)
         history = self.history if own.history is None else checked_history(own.history, self.units)
-        return replace(self, source=source._replace(strata=self.source.strata), arm_effects=effects, history=history)
+        return replace(
+            self,
+            source=source._replace(strata=self.source.strata, neighbours=self.neighbours),
+            arm_effects=effects,
+            history=history,
+        )
 
     def check(self, arms: int) -> None:
         """That it has a true effect for each of a design's `arms`."""
@@ -422,7 +457,7 @@ class Population:
             below = look_up(self.denominators, arms)
         ratio: dict[str, Any] = {"denominators": below, "denominator_history": self.denominator_history}
         covariates = made_covariates(self.source) if self.covariates is None else self.covariates
-        return Panel(outcomes, arms, covariates, self.history, strata=self.strata, **ratio)
+        return Panel(outcomes, arms, covariates, self.history, strata=self.strata, neighbours=self.neighbours, **ratio)
 
     def __repr__(self) -> str:
         truth = "drawn anew for each replication" if self.is_sampled else f"truth={self.truth:.4g}"

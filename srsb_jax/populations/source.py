@@ -113,6 +113,7 @@ class Source(NamedTuple):
     scales: Scales
     strata: Strata | None = None
     ratio: Ratio | None = None
+    neighbours: np.ndarray | None = None
 
     @property
     def steady_levels(self) -> np.ndarray:

@@ -3,6 +3,7 @@
 from collections.abc import Hashable
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 
 from srsb_jax.aliases import Json
@@ -57,10 +58,11 @@ def read_back(frame: pd.DataFrame, given: Json) -> Panel:
     return panel
 
 
-def _links(pairs: list[list[Hashable]], panel: Panel) -> list[list[int]] | None:
+def _links(pairs: list[list[Hashable]], panel: Panel) -> np.ndarray | None:
     """Those between the units that the frame still has."""
     places = {unit: place for place, unit in enumerate(panel.units)}
-    return [[places[unit] for unit in pair] for pair in pairs if places.keys() >= set(pair)] or None
+    links = [[places[unit] for unit in pair] for pair in pairs if places.keys() >= set(pair)]
+    return np.array(links) if links else None
 
 
 def _options(frame: pd.DataFrame, given: Json) -> ReadOptions:

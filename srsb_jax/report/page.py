@@ -24,6 +24,7 @@ _TERMS = {
     "relative": "the estimate as a share of the outcome without treatment",
     "for all arms": "intervals that hold for all the arms together",
     "adjusted p-value": "allows for the number of comparisons in its table",
+    "part": "what a unit's own treatment does to it (direct), and what the treatment of all its neighbours does",
     "control mean": "the mean outcome if no unit were treated",
     "treated mean": "the mean outcome if every unit were treated",
     "arm's mean": "the mean outcome if every unit were in that arm",
@@ -40,7 +41,10 @@ _TERMS = {
 _PAGES = {
     Comparison: ("Which design is the most precise?", ("units", "periods", "truth")),
     Plan: ("Plan for the experiment", ("outcome", "units", "history_periods", "target_power", "replications")),
-    Analysis: ("Result of the experiment", ("outcome", "units", "periods", "method", "variance", "weights")),
+    Analysis: (
+        "Result of the experiment",
+        ("outcome", "units", "periods", "method", "variance", "weights", "spillover"),
+    ),
 }
 
 

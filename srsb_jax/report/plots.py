@@ -76,9 +76,11 @@ def _of_analysis(result: Analysis) -> Iterator[tuple[str, Drawing]]:
     if (len(result.arms) > 1 or result.strata or result.metrics) and _forest_rows(result):
         yield "Each effect with its interval, as a share of its own control mean.", partial(_forest, result)
     if np.isfinite(result.lag_std_errors).any():
-        caption = f"What a draw does to the periods from then on, with a {100 * result.level:g}% interval for each."
+        caption = (
+            f"How a draw's arms differ in the periods from then on, with a {100 * result.level:g}% interval for each."
+        )
         if len(result.lag_estimates) > result.design.hold + result.carryover:
-            caption += " In the shaded part, the analysis assumes that it does nothing."
+            caption += " In the shaded part, the analysis assumes that they do not."
         yield caption, partial(_lags, result)
     if result.design.rerandomizes:
         yield _BALANCE, partial(_balance, result.to_frame())
@@ -200,7 +202,8 @@ def _forest_rows(result: Analysis) -> list[tuple[str, float, float, float]]:
             lower, upper = shown_intervals(arm)[1]
             rows.append((", ".join(name) or "overall", arm.relative_effect, lower, upper))
             for stratum in arm.strata[:12] if metric.outcome == result.outcome else ():
-                rows.append((", ".join([*name, stratum.name]), stratum.relative_effect, *stratum.relative_interval))
+                lower, upper = stratum.relative_interval
+                rows.append((", ".join([*name, stratum.name]), stratum.relative_effect, lower, upper))
     return [row for row in rows if np.isfinite(row[1:]).all()]
 
 

@@ -13,6 +13,7 @@ from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.variance import cosine_error
 
 EXACT_TEST = 'method="randomization" (--method randomization)'
+SPILLOVER_REMEDY = "Units that affect each other also cause bias: give their neighbours, and use spillover=True."
 _MOST_OVERFLOW = 1e-4
 
 
@@ -112,13 +113,16 @@ def hold_out_of_step(carryover: int, season: int) -> int:
 
 
 def coverage_caution(
-    design: Design, coverage: float, replications: int, level: float, label: str | None = None
+    design: Design, coverage: float, replications: int, level: float, label: str | None = None, may_spill: bool = False
 ) -> str | None:
+    """`may_spill` is for a model, in which units can affect each other."""
     mc_error = math.sqrt(level * (1 - level) / replications)
     if coverage >= level - max(0.03, 3 * mc_error):
         return None
     blocking = "" if design.blocked else "a blocked design, "
+    spilling = f" {SPILLOVER_REMEDY}" if may_spill else ""
     return (
         f"{label or design.name}: the {100 * level:g}% interval had a coverage of only {coverage:.2f}. If there is "
-        f"bias, allow for a longer carryover. Otherwise use {blocking}more units or periods, or the exact test."
+        f"bias, allow for a longer carryover.{spilling} Otherwise use {blocking}more units or periods, or the "
+        "exact test."
     )

@@ -16,6 +16,7 @@ from srsb_jax.figures import figure, share_of
 from srsb_jax.populations.population import Population
 from srsb_jax.result import Result, frame
 from srsb_jax.simulation import monte_carlo
+from srsb_jax.simulation.cautions import SPILLOVER_REMEDY
 from srsb_jax.simulation.monte_carlo import Figure
 from srsb_jax.simulation.results import Simulation
 from srsb_jax.simulation.shared_programs import SharedProgram
@@ -99,7 +100,7 @@ class Comparison(Result):
     def headline(self) -> str:
         biased = [name for name, run in self.runs.items() if run.is_biased]
         if self.best is None:
-            return f"No design can be recommended: every estimate is biased. {_REMEDY_FOR_BIAS}"
+            return f"No design can be recommended: every estimate is biased. {_REMEDY_FOR_BIAS} {SPILLOVER_REMEDY}"
         best = self.runs[self.best]
         among = " without bias" if biased else ""
         text = f"The most precise design{among} is {self.best}, with a typical error (RMSE) of {figure(best.rmse)}"

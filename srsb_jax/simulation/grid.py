@@ -14,7 +14,7 @@ from srsb_jax.populations.population import Population
 Point = dict[str, Any]
 
 DESIGN_OPTIONS = tuple(field.name for field in fields(Design))
-ANALYSIS_OPTIONS = ("adjust", "carryover", "weights", "level", "block_size", "predictor", "estimand")
+ANALYSIS_OPTIONS = ("adjust", "carryover", "weights", "level", "block_size", "predictor", "estimand", "spillover")
 _PREFIXES = {"design": DESIGN_OPTIONS, "analysis": ANALYSIS_OPTIONS}
 _OF_AN_UNBALANCED_DESIGN = ("blocked", "hold", "arms", "shares")
 _TAKEN = (

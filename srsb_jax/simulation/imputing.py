@@ -25,7 +25,8 @@ def imputed_job(
     seen = panel.as_balanced()
     runs = ~skipped_periods(panel)
     untreated = seen.outcomes - effects[cells_of(panel.assignments * runs, len(effects))]
-    source = table_source(untreated[..., None], panel.covariates, effects)._replace(strata=Strata.of(panel.strata))
+    source = table_source(untreated[..., None], panel.covariates, effects)
+    source = source._replace(strata=Strata.of(panel.strata), neighbours=panel.neighbours)
     if totals.denominators is not None:
         reference = reference_ratio(totals.history, totals.denominator_history)
         source = source._replace(ratio=Ratio(reference, totals.denominators[..., None]))

@@ -54,13 +54,15 @@ def _has_own_code(job: EstimatingJob) -> bool:
 def identity_of(trial: Trial) -> str:
     """Stored files hold this hash, so what goes into it must not change. A newer option adds to it only when used."""
     population = trial.population
-    carryover, method, variance, _, estimand = trial.estimation
+    carryover, method, variance, _, estimand, spillover = trial.estimation
     estimator = {"carryover": carryover, "weights": method.weights, "adjust": method.adjust}
     predictor = getattr(variance.predictor, "__name__", variance.predictor)
     settings = [trial.design.to_dict(), estimator, variance.kind, variance.block_size, predictor]
     settings += [population.units, population.periods, population.carryover, trial.keep_paths]
     if trial.sequential:
         settings.append("sequential")
+    if spillover:
+        settings.append(fingerprint("spillover", population.neighbours))
     if population.is_sampled:
         settings.append("sampled")
     if estimand is not None:

@@ -53,6 +53,7 @@ def simulate(
     sequential: bool = False,
     estimand: Estimand | None = None,
     statistic: Statistic | None = None,
+    spillover: bool = False,
 ) -> Simulation:
     """Run the experiment many times, on one population or on one that is sampled anew for each replication.
 
@@ -63,7 +64,7 @@ def simulate(
         keep_paths: also return every assignment and outcome.
         carryover: as in `analyze`; by default the population's own.
         sequential: also look at the sequential interval after every period.
-        weights, adjust, level, variance, block_size, predictor, estimand: as in `analyze`.
+        weights, adjust, level, variance, block_size, predictor, estimand, spillover: as in `analyze`.
         statistic: a JAX function `(outcomes, assignments)` of one replication, both `(units, periods)` of floats. It
             returns a number or a pytree of arrays, and runs on the device. The values are the result's `statistics`.
         checkpoint: a file that keeps finished replications. The same call resumes from it.
@@ -89,6 +90,7 @@ def simulate(
         predictor=predictor,
         estimand=estimand,
         statistic=statistic,
+        spillover=spillover,
     )
     result = run_trial(trial, trial.job(), checkpoint)
     warn(result.warnings)
@@ -153,7 +155,10 @@ def _summarize(trial: Trial, job: EstimatingJob, results: Results, messages: lis
     ]
     if design.rerandomizes and not results["balanced"].any():
         found.append(f"{trial.name} had nothing to balance in any period. Give it history, lags or covariates.")
-    found.append(cautions.coverage_caution(design, coverage, arms[0].replications, arms[0].level, trial.label))
+    may_spill = trial.population.outcomes is None and not trial.estimation.spillover
+    found.append(
+        cautions.coverage_caution(design, coverage, arms[0].replications, arms[0].level, trial.label, may_spill)
+    )
     warnings = (*messages, *trial.population.cautions(), *filter(None, found))
     return replace(arms[0], warnings=warnings, arm=None, arms=arms)
 

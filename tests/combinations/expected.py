@@ -5,6 +5,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from tests.reference import launch_regression
+
 
 @dataclass
 class Facts:
@@ -36,6 +38,7 @@ class Question:
     adjust: bool = False
     ratio: bool = False
     unequal: bool = False
+    spillover: bool = False
 
     @property
     def paper(self):
@@ -45,7 +48,7 @@ class Question:
     @property
     def stays(self):
         """Whether the units that kept their arm are compared."""
-        return self.carryover == 1 and self.hold == 1
+        return self.carryover == 1 and self.hold == 1 and not self.spillover
 
     @property
     def lags(self):
@@ -105,8 +108,8 @@ def predictions(values, history, cells, counted, age):
     return predicted
 
 
-def effect_and_level(facts, question, values, predicted, counted, arm, strata):
-    """In these strata: the effect on `values`, and their mean without treatment."""
+def effect_and_level(facts, question, values, predicted, counted, arm, strata, links=None):
+    """In these strata: the effect on `values`, and their mean without treatment. With `links`, under spillover."""
     periods, hold, lags = values.shape[1], question.hold, question.lags
     measured = [t for t in range(periods) if (t > 0 if question.stays else t % hold >= question.carryover % hold)]
     terms = []
@@ -114,6 +117,8 @@ def effect_and_level(facts, question, values, predicted, counted, arm, strata):
     def in_stratum(stratum, period, lag):
         """The difference, the mean of all, and how far that lies above the control's."""
         arms = facts.arms[:, period - period % hold - lag * hold]
+        if links is not None:
+            return by_regression(period, arms) if period >= lag * hold else None
         present = counted[:, period] & (facts.strata == stratum)
         compared = present & (arms == facts.arms[:, period - 1]) if question.stays else present
         control, treated = compared & (arms == 0), compared & (arms == arm)
@@ -124,6 +129,13 @@ def effect_and_level(facts, question, values, predicted, counted, arm, strata):
         return np.array(
             [rest[treated].mean() - rest[control].mean(), overall, rest[compared].mean() - rest[control].mean()]
         )
+
+    def by_regression(period, arms):
+        present, outcomes = counted[:, period], values[:, period]
+        if len(set(arms[present])) < question.arms:
+            return None
+        fitted = launch_regression(outcomes, arms, question.arms, predicted[:, period], links, facts.strata, present)
+        return np.array([fitted[1][arm - 1], outcomes[present].mean(), outcomes[present].mean() - fitted[2][0]])
 
     @functools.cache
     def by_period(lag):
@@ -176,3 +188,15 @@ def analysis(facts, question, arm, stratum=None):
         more_visits, usual_visits = effect_and_level(facts, question, visits, nothing, counted, arm, strata)
         effect, level = (level + effect) / (usual_visits + more_visits) - level / usual_visits, level / usual_visits
     return {"estimate": effect, "level": level, "percentage": effect / level if level > 0 else np.nan}
+
+
+def under_spillover(facts, question, arm, links, predicted):
+    """The estimate and the level of a launch, given the forecasts."""
+    sales, visits, counted = reported(facts)
+    counted &= ~after_skips(facts, question)
+    whole = [np.bincount(facts.strata).argmax()]  # any stratum that is always there stands for the one regression
+    effect, level = effect_and_level(facts, question, sales, predicted, counted, arm, whole, links)
+    if question.ratio:
+        more_visits, usual_visits = effect_and_level(facts, question, visits, predicted, counted, arm, whole, links)
+        effect, level = (level + effect) / (usual_visits + more_visits) - level / usual_visits, level / usual_visits
+    return {"estimate": effect, "level": level}

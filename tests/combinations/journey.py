@@ -12,6 +12,8 @@ import pandas as pd
 import pytest
 
 import srsb_jax as srsb
+from srsb_jax.estimators.forecast import fit_forecast
+from tests import reference
 from tests.combinations import expected, options
 from tests.combinations.mishaps import MISHAPS
 from tests.helpers import invoke
@@ -72,6 +74,7 @@ class Run:
         self.unit, self.mishap_day = int(random.integers(count)), int(random.integers(PERIODS - 4))
         self.statistic = weighted_total if data.get("statistic") else None
         self.is_sampled = "sampled" in data
+        self.links = np.c_[np.arange(count), np.roll(np.arange(count), 1)] if "linked" in data else None
 
     @property
     def label(self):
@@ -93,6 +96,7 @@ class Run:
             sales * (1 + lifts),
             history=facts.sales_history,
             strata=facts.strata if self.stratified else None,
+            neighbours=self.links,
             **(ratio if self.question.ratio else {}),
         )
 
@@ -120,6 +124,8 @@ class Run:
 
     def start(self):
         reading = self.reading | ({"strata": "cohort"} if self.stratified else {})
+        if self.links is not None:
+            reading["neighbours"] = pd.DataFrame(np.array(self.units)[self.links], columns=["one", "other"])
         self.experiment = srsb.Experiment.start(
             self.folder / "experiment.srsb",
             self.history(),
@@ -221,6 +227,8 @@ def travel(case, seed, folder):
     run.check("exact", exact, run.facts)
     assert all(round(each.p_value * (1 + REPLAYS), 9) in range(1, 2 + REPLAYS) for each in exact.arms)
     _check_export(run, wald)
+    if run.links is not None:
+        _check_spillover(run, wald)
 
     srsb.write_report(exact, folder / "report.html")
     page = html.unescape((folder / "report.html").read_text(encoding="utf-8"))
@@ -258,6 +266,29 @@ def _check_sampled(run):
         wanted = expected.analysis(facts, replace(run.question, ratio=False), arm)
         run.hold_against(f"sampled, arm {arm}", {"estimate": result.estimates[3]}, wanted, tolerance=2e-5)
         assert result.truths[3] == pytest.approx(LIFTS[arm] * untreated.mean(), rel=0.02)
+
+
+def _check_spillover(run, usual):
+    """Live against the reference, and simulated against analyzed. The forecast's fitted weights are the package's."""
+    try:
+        result = run.experiment.analyze(spillover=True)
+    except srsb.InputError as error:
+        assert len(run.units) < 20, error
+        assert any("Spillover could not be tested" in each for each in usual.warnings)
+        return
+    assert result.spillover_p_value == pytest.approx(usual.spillover_p_value, nan_ok=True)
+    question = replace(run.question, spillover=True)
+    series, age = run.experiment.panel().as_balanced().series, (1 + question.lags) * question.hold
+    fitted = fit_forecast(series[:, :HISTORY].T, age)
+    predicted = reference.forecasts(series, HISTORY, len(fitted.daily), fitted.weights, age)
+    for arm, own in enumerate(result.arms, 1):
+        wanted = expected.under_spillover(run.facts, question, arm, run.links, predicted)
+        run.hold_against(f"spillover, arm {arm}", {"estimate": own.estimate, "level": own.control_mean}, wanted, 1e-4)
+
+    population, options = run.population(), run.analysis | {"spillover": True}
+    simulation = srsb.simulate(population, run.experiment.design, replications=2, keep_paths=True, **options)
+    analysis = srsb.analyze(population.panel(simulation.assignments[1]), simulation.design, **options)
+    assert simulation.estimates[1] == pytest.approx(analysis.estimate, abs=1e-3 * abs(analysis.control_mean))
 
 
 def _check_export(run, wald):

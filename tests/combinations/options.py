@@ -24,6 +24,7 @@ OPTIONS = {
     "sampler": {"rejection": {}, "swap": {"design": {"sampler": "swap"}}, "complete": {"design": {"acceptance": 1}}},
     "delay": {"prompt": {}, "delayed": {"lags": {"delay": 1}}},
     "study": {"usual": {}, "statistic": {"data": {"statistic": True}}, "sampled": {"data": {"sampled": True}}},
+    "neighbours": {"apart": {}, "linked": {"data": {"linked": True}}},
     "mishap": {name: {"data": {"mishap": name}} for name in MISHAPS},
 }
 

@@ -17,6 +17,7 @@ from srsb_jax.inference.checks import (
     own_estimand,
     precision,
     silence,
+    spillover,
     t_interval,
 )
 from srsb_jax.inference.checks.check import Check, Evidence
@@ -24,6 +25,7 @@ from srsb_jax.inference.checks.check import Check, Evidence
 CHECKS: tuple[Check, ...] = (
     silence.check,
     moved_covariate.check,
+    spillover.check,
     carryover.check,
     early_look.check,
     disagreement.check,

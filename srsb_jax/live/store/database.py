@@ -10,7 +10,8 @@ from pathlib import Path, PurePath
 from srsb_jax.errors import InputError, warn
 from srsb_jax.files import write_whole
 
-FORMAT = 2
+FORMAT = 3  # its settings may have neighbours; the tables are those of format 2
+_WITH_EVENTS = 2
 APPLICATION_ID = int.from_bytes(b"SRSB")
 _SECONDS_TO_WAIT = 300
 _SECONDS_OF_SILENCE = 2
@@ -83,15 +84,15 @@ def transaction(path: Path, *, write: bool = False) -> Iterator[sqlite3.Connecti
         _patiently(path, connection, "COMMIT")
 
 
-def is_current(connection: sqlite3.Connection) -> bool:
-    return _pragma(connection, "user_version") == FORMAT
+def has_events(connection: sqlite3.Connection) -> bool:
+    return _pragma(connection, "user_version") >= _WITH_EVENTS
 
 
 def migrate(connection: sqlite3.Connection) -> None:
     """Within the transaction of a write, so that both happen or neither."""
-    if not is_current(connection):
+    if not has_events(connection):
         connection.execute(_EVENTS)
-        connection.execute(f"PRAGMA user_version = {FORMAT}")
+        connection.execute(f"PRAGMA user_version = {_WITH_EVENTS}")
 
 
 def address(path: PurePath) -> str:

@@ -58,6 +58,8 @@ class Settings:
     means: bool = False  # the outcomes are means, and the denominator counts their events
     reference: float = 0.0  # the history's ratio; the design balances the outcome less this times the denominator
     event_times: list[float] = field(default_factory=list)  # as in `Panel`
+    neighbours: list[list[int]] | None = None
+    spillover: bool = False
 
     def label(self, period: int) -> str:
         if period >= 0:
@@ -134,8 +136,7 @@ class Record:
             raise database.damaged(self.path, "its settings cannot be read") from None
 
     def event_rows(self) -> list[tuple[int, str, str]]:
-        current = database.is_current(self._connection)
-        if current:
+        if database.has_events(self._connection):
             return self.query("SELECT entry, kind, json FROM events ORDER BY entry").fetchall()
         return []
 

@@ -60,9 +60,8 @@ def with_neighbours(panel: Panel, options: ReadOptions) -> Panel:
         raise InputError(f"In the table of neighbours: {error}") from None
     assert links is not None
     if alone := np.flatnonzero(degrees(links, len(panel.units)) == 0).tolist():
-        notes.append(
-            f"No neighbour is listed for {some(panel.units[unit] for unit in alone)}, so they are taken to affect no other."
-        )
+        names = some(panel.units[unit] for unit in alone)
+        notes.append(f"No neighbour is listed for {names}, so they are taken to affect no other unit.")
     return replace(panel, neighbours=links, notes=(*panel.notes, *notes))
 
 
