@@ -6,6 +6,7 @@ potential outcomes, and not by the package.
 
 import argparse
 import multiprocessing
+import os
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Iterator
@@ -37,7 +38,7 @@ COMBINATIONS = {
     "blocked, carryover 1, adjusted": Combination({"blocked": True}, carryover=1, adjust=True),
     "carryover 1, strata": Combination({}, carryover=1, strata=True),
     "three arms, strata, adjusted": Combination({"arms": 3}, adjust=True, strata=True),
-    "unequal shares, ratio": Combination({"shares": (0.75, 0.25), "acceptance": 0.1}, ratio=True),
+    "unequal shares, ratio": Combination({"shares": (0.75, 0.25)}, ratio=True),
     "hold 3, carryover 1": Combination({"hold": 3}, carryover=1),
     "complete, carryover 2, adjusted": Combination({"acceptance": 1}, carryover=2, adjust=True),
     "early look, ratio, strata": Combination({}, strata=True, ratio=True, horizon=40),
@@ -121,7 +122,7 @@ def run_combination(name: str, experiments: int) -> dict[str, tuple[list[Shown],
     """By the kind of outcome: the numbers shown without a doubt, the share with one, and the share with any caveat."""
     warnings.simplefilter("ignore")
     combination = COMBINATIONS[name]
-    design = srsb.Design(**combination.design)
+    design = srsb.Design(**{"acceptance": 0.1} | combination.design)
     analysis = {"carryover": combination.carryover, "adjust": combination.adjust, "horizon": combination.horizon}
     lifts = LIFTS[: len(design.arm_names)]
     found = {}
@@ -139,7 +140,7 @@ def run_combination(name: str, experiments: int) -> dict[str, tuple[list[Shown],
             panel = srsb.Panel(series, strata=strata).window(HISTORY)
             effects = [f"{100 * lift}%" for lift in lifts[1:]]
             population = srsb.Population.from_panel(panel, effect=effects, carryover=combination.carryover)
-        paths = srsb.simulate(population, design, replications=experiments, keep_paths=True, independent=True)
+        paths = srsb.simulate(population, design, replications=experiments, keep_paths=True)
         results = [srsb.analyze(population.panel(each), design, draws=39, **analysis) for each in paths.assignments]
         trusted = [result for result in results if not result.may_be_biased]
         numbers = [each for result in trusted for each in numbers_of(result, combination, sales, spend)]
@@ -149,6 +150,7 @@ def run_combination(name: str, experiments: int) -> dict[str, tuple[list[Shown],
 
 
 def numbers(experiments: int) -> None:
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # the workers fill the cores already
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
         by_combination = list(pool.map(run_combination, COMBINATIONS, [experiments] * len(COMBINATIONS)))
     cells = defaultdict(list)
@@ -242,7 +244,7 @@ def main() -> None:
     parts = {"numbers": numbers, "checks": checks}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
-    parser.add_argument("--experiments", type=int, default=1000, help="for each case")
+    parser.add_argument("--experiments", type=int, default=500, help="for each case")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", srsb.SrsbWarning)
     for part in arguments.parts or parts:
