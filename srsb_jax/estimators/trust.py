@@ -91,19 +91,30 @@ def skewness(panel: Panel, design: Design, estimand: Estimand) -> float:
     is in control's. So the skewness is sum r**3 (1 / p**2 - 1 / q**2) / (sum r**2 (1 / p + 1 / q))**1.5. Balancing and
     adjustment take out each unit's usual level, so r is tried both with and without it.
     """
-    values = _deviations(panel)
-    usual = np.median(values, axis=1, keepdims=True)
-    surprises = values - usual * (usual * values).sum(0) / (np.square(usual).sum() or 1)
     chances = np.array(design.arm_shares) ** (1 + estimand.memory if estimand.compares_some_units else 1)
     by_shares = (chances[1:] ** -2 - chances[0] ** -2) / (1 / chances[1:] + 1 / chances[0]) ** 1.5
 
-    def by_values(cells: np.ndarray) -> float:
-        periods = cells.shape[1]
-        by_draw = np.add.reduceat(cells * estimand.measured(periods), np.arange(0, periods, design.hold), axis=1)
-        squares = np.square(by_draw)
-        return float(abs((squares * by_draw).sum()) / (squares.sum() ** 1.5 or 1))
+    by_values = [
+        abs((cells**2 * cells).sum()) / (np.square(cells).sum() ** 1.5 or 1) for cells in _by_draw(panel, estimand)
+    ]
+    return float(max(by_values) * np.abs(by_shares).max())
 
-    return max(by_values(values), by_values(surprises)) * float(np.abs(by_shares).max())
+
+def has_a_handful_of_huge_values(panel: Panel, estimand: Estimand) -> bool:
+    """Four or five that dwarf the rest. They all fall one way 1 time in 8 or 16, and the t interval then misses."""
+    squares = np.square(_by_draw(panel, estimand)[1]).ravel()
+    huge = squares[squares > squares.max() / 4]
+    return len(huge) in (4, 5) and bool(huge.sum() > 0.8 * squares.sum())
+
+
+def _by_draw(panel: Panel, estimand: Estimand) -> list[np.ndarray]:
+    """`(units, draws)` sums of the measured deviations; and the same less each unit's usual level."""
+    values = _deviations(panel)
+    usual = np.median(values, axis=1, keepdims=True)
+    surprises = values - usual * (usual * values).sum(0) / (np.square(usual).sum() or 1)
+    periods = values.shape[1]
+    starts = np.arange(0, periods, estimand.hold)
+    return [np.add.reduceat(each * estimand.measured(periods), starts, axis=1) for each in (values, surprises)]
 
 
 def _deviations(panel: Panel) -> np.ndarray:

@@ -95,3 +95,11 @@ def test_a_hold_in_step_with_the_day_the_week_or_the_data_is_named(hold, carryov
     design = srsb.Design.named("complete", hold=hold)
     result = srsb.analyze(srsb.Panel(outcomes, arms, periods=periods), design, carryover=carryover)
     assert ("keeps step" in result.headline()) == is_in_step
+
+
+@pytest.mark.parametrize("count", [1, 4])
+def test_a_short_experiment_says_so_if_a_handful_of_values_decide_it(count):
+    outcomes = SALES[:, :9] + 10_000 * np.eye(UNITS, 9) * (np.arange(9) < count)
+    assert ("handful of huge values" in srsb.analyze(srsb.Panel(outcomes, ARMS[:, :9]), "complete").headline()) == (
+        count == 4
+    )

@@ -1,5 +1,6 @@
 """Has the Wald interval enough draws to rest on?"""
 
+from srsb_jax.estimators.trust import has_a_handful_of_huge_values
 from srsb_jax.estimators.variance import ENOUGH_PERIODS
 from srsb_jax.inference.checks.check import Caveat, Evidence
 from srsb_jax.simulation.cautions import EXACT_TEST
@@ -15,10 +16,14 @@ def check(evidence: Evidence) -> Caveat | None:
         return None
     hold = evidence.observed.design.hold
     what = "periods" if hold == 1 else f"holds of {hold} periods"
-    return Caveat(
+    warning = (
         f"A Wald interval relies on many {what}, not {draws}: its coverage "
         f"is established from {ENOUGH_PERIODS}. The exact test holds at any length: use {EXACT_TEST}."
     )
+    if not has_a_handful_of_huge_values(evidence.observed.panel, evidence.observed.estimand):
+        return Caveat(warning)
+    headline = f"With only {draws} {what} and a handful of huge values, the interval may be too narrow."
+    return Caveat(warning, headline, may_be_biased=True)
 
 
 def _case(evidence: Evidence) -> str:
