@@ -135,7 +135,7 @@ class Comparison(Result):
                 "fallback": f"{run.fallback_rate:.1%}",
                 "coverage": f"{100 * run.coverage:.1f} ± {run.coverage_mc_error:.1%}",
                 "length": figure(run.interval_length),
-                "power": f"{100 * run.power:.0f} ± {run.power_mc_error:.0%}",
+                "power": f"{100 * run.power:.1f} ± {run.power_mc_error:.1%}",
             }
             for name, whole in self.shown.items()
             for run, base in zip(whole.arms, self.baseline.arms, strict=True)
@@ -165,7 +165,8 @@ def _times(gain: Figure) -> str:
         return "n/a"
     if not gain.mc_error > 0:
         return f"{gain.value:.1f}×"
-    return f"{gain.value:.1f}× ± {figure(gain.mc_error, 1)}"
+    decimals = 1 if gain.mc_error >= 0.095 else 2
+    return f"{gain.value:.{decimals}f}× ± {gain.mc_error:.{decimals}f}"
 
 
 def named_designs(designs: Designs, base: Design | None = None) -> dict[str, Design]:
