@@ -14,6 +14,7 @@ from srsb_jax.inference.inversion import RandomizationInterval
 from srsb_jax.inference.randomization import RandomizationTest
 from srsb_jax.inference.results import Analysis
 from srsb_jax.inference.tables import shown_intervals
+from srsb_jax.inference.wording import unit_of
 from srsb_jax.live.results import Status
 from srsb_jax.planning.results import Plan
 from srsb_jax.report.curves import curve_drawings
@@ -26,7 +27,7 @@ from srsb_jax.simulation.sweep_table import Curves
 
 _SPREAD = "How the estimate varies from one replication to the next. A narrow heap on the dotted line is best."
 _NULL = "What chance alone would give. The further out the observed value lies, the stronger the evidence."
-_BALANCE = "How far apart the arms were, at each draw, on what the design balances. Lower is more alike."
+_BALANCE = "How far apart the arms in force in each period were, on what the design balances. Lower is more alike."
 
 
 def plot(result: Result) -> Picture:
@@ -94,7 +95,7 @@ def _errors(result: Comparison, axes: Axes) -> None:
     label = "RMSE"
     if result.outcome_mean > 0:
         labels = [f"{figure(run.rmse)} ({share_of(run.rmse, result.outcome_mean)})" for run in runs.values()]
-        label += " (share of the outcome)"
+        label += "; in brackets, share of outcome"
     bars(
         axes,
         list(runs),
@@ -116,6 +117,7 @@ def _estimates(runs: Mapping[str, Simulation], axes: Axes) -> None:
         axes.stairs(
             0.85 * counts / counts.max() - place, edges, baseline=-place, fill=True, color=look(name, place)["color"]
         )
+    axes.use_sticky_edges = False  # or the line of a truth beyond all estimates would lie on the frame
     axes.axvline(0 if is_sampled else run.truth, color="black", linestyle=":", linewidth=1)
     axes.set_yticks(0.3 - np.arange(len(runs)), [tick_label(name) for name in runs])
     label = "estimate less its own truth" if is_sampled else "estimate; the dotted line is the truth"
@@ -186,7 +188,7 @@ def _lags(result: Analysis, axes: Axes) -> None:
     title = "Effect by lag"
     if np.isfinite(result.carryover_p_value):
         title += f", carryover {p_statement(result.carryover_p_value)}"
-    axes.set(title=title, xlabel="periods since the draw", ylabel=_effect_label(result))
+    axes.set(title=title, xlabel="periods since the draw", ylabel=f"arm less control, in\n{literal(unit_of(result))}")
     if len(arms) > 1:
         axes.legend(title="arm")
 
