@@ -42,7 +42,7 @@ def windows() -> dict[str, srsb.Panel]:
     }
 
 
-def figures(panel: srsb.Panel, experiments: int) -> dict[str, str]:
+def estimates(panel: srsb.Panel) -> dict[str, str]:
     spilling = srsb.Population.from_panel(panel, effect="5%", spillover=-0.6)
     mean = spilling.untreated_mean
     rows = {}
@@ -54,7 +54,13 @@ def figures(panel: srsb.Panel, experiments: int) -> dict[str, str]:
         run = srsb.simulate(spilling, design, replications=4000, spillover=spillover)
         shares = run.estimates / mean
         rows[f"{label}: mean, deviation, coverage"] = f"{shares.mean():.2%}, {shares.std():.2%}, {run.coverage:.3f}"
+    return rows
+
+
+def warnings_given(panel: srsb.Panel, experiments: int) -> dict[str, str]:
+    spilling = srsb.Population.from_panel(panel, effect="5%", spillover=-0.6)
     direct = srsb.Population.from_panel(panel, effect="5%")
+    rows = {}
     for label, population in {"with spillover": spilling, "with a direct effect alone": direct}.items():
         paths = srsb.simulate(population, "srsb", replications=experiments, keep_paths=True).assignments
         results = [srsb.analyze(population.panel(each), "srsb") for each in paths]
@@ -76,11 +82,13 @@ def scale() -> None:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--experiments", type=int, default=300, help="that are analyzed one by one")
+    parser.add_argument("--experiments", type=int, default=200, help="that are analyzed one by one")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", srsb.SrsbWarning)
     scale()
-    columns = {name: figures(panel, arguments.experiments) for name, panel in windows().items()}
+    columns = {
+        name: estimates(panel) | warnings_given(panel, arguments.experiments) for name, panel in windows().items()
+    }
     print(f"| | {' | '.join(columns)} |\n|---|---|---|---|")
     for row in columns["metro"]:
         print(f"| {row} | {' | '.join(column[row] for column in columns.values())} |")

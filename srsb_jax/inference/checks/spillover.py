@@ -4,7 +4,7 @@ from srsb_jax.figures import p_statement
 from srsb_jax.inference.checks.check import Caveat, Evidence
 from srsb_jax.inference.parts import obstacle_to_parts
 
-_ALARM = 0.025
+_ALARM = 0.01
 
 
 def check(evidence: Evidence) -> Caveat | None:
