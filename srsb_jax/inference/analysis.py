@@ -154,7 +154,7 @@ def _needs_exact_test(observed: Observed, question: Question) -> bool:
 
 def _adjusted_together(metrics: Sequence[Analysis]) -> Iterator[Analysis]:
     """With p-values that are adjusted for all arms of all metrics, and named after their outcome."""
-    adjusted = iter(holm(np.array([arm.p_value for metric in metrics for arm in metric.arms])).tolist())
+    adjusted = iter(holm(np.array([arm.verdict_p_value for metric in metrics for arm in metric.arms])).tolist())
     for metric in metrics:
         arms = Named(replace(arm, adjusted_p_value=next(adjusted)) for arm in metric.arms)
         yield replace(metric, name=metric.outcome, adjusted_p_value=arms[0].adjusted_p_value, arms=arms)
@@ -174,7 +174,7 @@ def _analysis(observed: Observed, question: Question, *, exact_test: bool, exact
     numbers = range(len(observed.design.arm_names) - 1)
     parts = parts_of(observed)
     arms = [effect_of(observed, question, arm, test, interval, parts) for arm, test in zip_longest(numbers, tests)]
-    adjusted = holm(np.array([arm.p_value for arm in arms])).tolist()
+    adjusted = holm(np.array([arm.verdict_p_value for arm in arms])).tolist()
     arms = [replace(arm, adjusted_p_value=p_value) for arm, p_value in zip(arms, adjusted, strict=True)]
     caveats = caveats_of(Evidence(observed, arms, exact_interval))
     return replace(

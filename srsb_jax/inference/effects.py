@@ -101,16 +101,15 @@ def effect_of(
     multiplier = intervals.any_look(level) if is_sequential else intervals.fixed(level)
     by_lag = effect_by_lag(observed, arm)
     total = launch_total(observed, arm, verdict.interval)
-    fixed_p_value = p_value
-    if is_sequential:
-        p_value = intervals.p_value_at_any_look()
+    verdict_p_value = intervals.p_value_at_any_look() if is_sequential else p_value
     return Analysis(
         estimate=estimate,
         std_error=float(error.value[0]),
         interval=interval,
-        p_value=p_value,
-        fixed_p_value=fixed_p_value,
-        p_value_mc_error=test.p_value_mc_error if test and not is_sequential else None,
+        p_value=test.p_value if test else verdict_p_value,
+        fixed_p_value=p_value,
+        verdict_p_value=verdict_p_value,
+        p_value_mc_error=test.p_value_mc_error if test else None,
         method="randomization" if test else "wald",
         interval_method="randomization" if exact else "wald",
         control_mean=control_mean,
@@ -120,7 +119,7 @@ def effect_of(
         simultaneous_interval=interval
         if arms == 1
         else intervals.absolute(intervals.fixed(level_for_each(level, arms))),
-        adjusted_p_value=p_value,
+        adjusted_p_value=verdict_p_value,
         verdict=verdict,
         carryover_p_value=float(np.minimum(1, arms * by_lag.p_value)),
         lag_estimates=by_lag.estimates,

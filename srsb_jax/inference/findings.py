@@ -107,6 +107,7 @@ class Findings(Result):
     arms: Named[Self] = field(default_factory=Named)
     metrics: Named[Self] = field(default_factory=Named)
     fixed_p_value: float = np.nan
+    verdict_p_value: float = np.nan
     carryover_needed: int = 0
     lag_half_widths: np.ndarray = field(default_factory=lambda: np.zeros(0))
     total_effect: float = np.nan

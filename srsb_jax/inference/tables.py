@@ -23,7 +23,7 @@ def _interval_name(result: Findings) -> str:
 
 def _p_value(result: Findings) -> str:
     draws = None if result.null_distribution is None or result.is_early else len(result.null_distribution)
-    return p_value_text(result.p_value, draws)
+    return p_value_text(result.verdict_p_value, draws)
 
 
 def _sizes(result: Findings) -> dict[str, str]:

@@ -436,7 +436,7 @@ class Population:
         return self.in_own_units(follow(self.source, paths))
 
     def in_own_units(self, modelled: np.ndarray) -> np.ndarray:
-        """From `(..., units, periods)` outcomes as the model gives them."""
+        """From the `modelled` outcomes `(..., units, periods)`, as the model's step gives them."""
         if self.untreated is None:
             return self.numerators(modelled if self.offsets is None else modelled + self.offsets)
         return self.untreated + (modelled - np.asarray(self.source.data.given.untreated).T)
