@@ -30,6 +30,7 @@ def with_huge_orders(size, effect=0.0):
     return srsb.Population.from_panel(srsb.Panel(sales), effect=effect)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("size", [1200, 20_000])
 def test_skewed_estimates_get_the_exact_test_and_keep_their_size(size):
     population = with_huge_orders(size)

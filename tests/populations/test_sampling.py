@@ -47,7 +47,7 @@ CASES = {
 
 
 @pytest.mark.parametrize(
-    "case", [pytest.param(name, marks=[pytest.mark.slow] * (index > 1)) for index, name in enumerate(CASES)]
+    "case", [pytest.param(name, marks=[pytest.mark.slow] * (index > 0)) for index, name in enumerate(CASES)]
 )
 def test_a_replication_is_that_of_its_own_fixed_population(case):
     parts, design, analysis = CASES[case]

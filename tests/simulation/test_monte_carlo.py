@@ -19,7 +19,7 @@ def assert_errors_match_the_spread(table):
         assert table[name].std() == pytest.approx(claimed, rel=ERRORS / np.sqrt(2 * len(table)), abs=1e-12), name
 
 
-@pytest.mark.filterwarnings("ignore::srsb_jax.SrsbWarning")
+@pytest.mark.slow
 def test_each_error_is_the_spread_over_seeds():
     population = srsb.populations.autoregressive(16, 8, effect=0.4)
     design = srsb.Design(acceptance=0.3, max_draws=4)
