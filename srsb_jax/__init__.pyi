@@ -1,4 +1,5 @@
 from . import populations as populations
+from .design.forecast import Forecast as Forecast
 from .design.lags import Lags as Lags
 from .design.learning import learn_score as learn_score
 from .design.past import Past as Past

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from srsb_jax import validate
+from srsb_jax.design.forecast import Fitted
 from srsb_jax.errors import InputError, counted
 from srsb_jax.labels import ascending, earlier_labels
 from srsb_jax.neighbours import checked_neighbours
@@ -42,10 +43,12 @@ class Vintages(NamedTuple):
     covariates: np.ndarray  # (periods, lags, covariates, units)
     counted: np.ndarray  # (periods, units): the outcomes that count in the estimate
     accepted: np.ndarray | None = None  # (periods,): whether the draw in force met its threshold
+    forecast: Fitted | None = None  # what the history gave to a design that balances one
 
     def during(self, periods: slice) -> "Vintages":
         accepted = None if self.accepted is None else self.accepted[periods]
-        return Vintages(self.outcomes[periods], self.covariates[periods], self.counted[periods], accepted)
+        forecast = self.forecast and Fitted(*(table[periods] for table in self.forecast))
+        return Vintages(self.outcomes[periods], self.covariates[periods], self.counted[periods], accepted, forecast)
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)
@@ -72,6 +75,8 @@ class Panel:
         counted: `(units, periods)`, false where an outcome is only a stand-in, and is left out of the estimate.
         silent: `(units, periods)`, true where a unit did not report, whether its stand-in counts or not.
         neighbours: `(links, 2)` positions of units that may affect each other. A link holds both ways.
+        dates: labels of the history and the periods, from which a `Forecast` reads the hour and the weekday. By default
+            `periods` are continued backwards.
         vintages, event_times: what a live experiment and the reader add for their own use.
     """
 
@@ -95,6 +100,7 @@ class Panel:
     counted: np.ndarray | None
     silent: np.ndarray | None
     neighbours: np.ndarray | None
+    dates: tuple[Hashable, ...]
     vintages: Vintages | None
     event_times: tuple[float, ...]  # evenly spaced quantiles of how far into its period an event falls
 
@@ -122,6 +128,7 @@ class Panel:
         counted: ArrayLike | None = None,
         silent: ArrayLike | None = None,
         neighbours: ArrayLike | None = None,
+        dates: Sequence[Hashable] = (),
     ) -> None:
         outcomes = validate.array("outcomes", outcomes, ("units", "periods"))
         n, t = outcomes.shape
@@ -160,6 +167,7 @@ class Panel:
             counted=None if counted is None else validate.binary("counted", counted, (n, t)).view(bool),
             silent=None if silent is None else validate.binary("silent", silent, (n, t)).view(bool),
             neighbours=checked_neighbours(neighbours, n),
+            dates=tuple(dates[-k - t :]) if len(dates) >= k + t else (),
             vintages=vintages,
             event_times=tuple(event_times),
         )
@@ -168,6 +176,12 @@ class Panel:
     def series(self) -> np.ndarray:
         """The history and then the outcomes."""
         return np.hstack([known_history(self.history, len(self.units)), self.outcomes])
+
+    @property
+    def calendar(self) -> tuple[Hashable, ...]:
+        """The labels of the `series`."""
+        known = known_history(self.history, len(self.units)).shape[1]
+        return self.dates or (*earlier_labels(self.periods, known), *self.periods)
 
     @property
     def covariates_by_period(self) -> np.ndarray:
@@ -249,6 +263,7 @@ class Panel:
             outcomes=self.outcomes[:, kept],
             history=np.hstack([*earlier, self.outcomes[:, :start]]) if start else self.history,
             periods=self.periods[kept],
+            dates=self.calendar[: kept.stop - total or None],
             denominator_history=None,
             metrics={name: until(values) for name, values in self.metrics.items()},
             metric_counts={name: until(values) for name, values in self.metric_counts.items()},
@@ -284,7 +299,9 @@ class Panel:
         else:
             count = self.covariates.shape[-1]
         names = list(covariates) or [f"covariate_{place + 1}" for place in range(count)]
-        labels = [*earlier_labels(self.periods, earlier), *self.periods]
+        labels = list(self.calendar)
+        if tuple(labels[earlier:]) != self.periods or len(set(labels)) < length:
+            labels = [*earlier_labels(self.periods, earlier), *self.periods]
 
         def column(values: np.ndarray | None) -> np.ndarray | None:
             padding = (0, 0), (0 if values is None else length - values.shape[1], 0)

@@ -9,6 +9,7 @@ from typing import Annotated, Any, cast
 
 import typer
 
+from srsb_jax.design.forecast import Forecast
 from srsb_jax.design.lags import Lags
 from srsb_jax.design.score import LearnedScore
 from srsb_jax.design.spec import Design
@@ -131,7 +132,12 @@ class Balancing(Group):
     covariate_lags: Annotated[int | None, _design("Periods of covariates to balance; 1 is the current one.")] = None
     delay: Annotated[int | None, _design("Periods by which outcomes arrive late.")] = None
     average: Annotated[bool, _design("Balance the mean of the lags, as one variable.", "--average")] = False
-    season: Annotated[int | None, _design("Blend the lags into one variable that follows a cycle this long.")] = None
+    season: Annotated[
+        int | None, _design("The periods in a cycle. Without --forecast, the lags are blended along it.")
+    ] = None
+    forecast: Annotated[bool, _design("Balance a forecast that knows the daily and weekly pattern.", "--forecast")] = (
+        False
+    )
     hold: Annotated[int | None, _design("Keep each assignment for this many periods.")] = None
     arms: Annotated[str | None, _design("How many arms, or their names with control first: 3, or old,low,high.")] = None
     shares: Annotated[str | None, _design("Each arm's share of the units, control first: 0.8,0.2.")] = None
@@ -144,7 +150,11 @@ class Balancing(Group):
         else:
             lags = design.lags
         balancing = cls()
-        if design.rerandomizes:
+        if isinstance(forecast := design.balance, Forecast):
+            acceptance = design.acceptance if design.rerandomizes else None
+            covariate_lags = None if forecast.covariates else 0
+            balancing = cls(acceptance, covariate_lags=covariate_lags, season=forecast.season, forecast=True)
+        elif design.rerandomizes:
             balancing = cls(
                 design.acceptance,
                 lags=str(lags.outcomes),
@@ -177,6 +187,9 @@ class Balancing(Group):
     def designs(self, names: str, learn_from: Panel | None = None, seed: int = 0, steps: int = 300) -> list[Design]:
         """With a panel to `learn_from`, the designs balance a score fitted to it."""
         options = self.given() | self.base()
+        if options.pop("forecast", False):
+            forecast = _forecast(options, learn_from is not None)
+            return [Design.named(name.strip(), balance=forecast, **options) for name in names.split(",")]
         lags = options.pop("lags", "1" if learn_from is None else "7")
         window = Lags(
             outcomes=int(lags) if lags.isdecimal() else lags,
@@ -204,6 +217,18 @@ class Balancing(Group):
                 steps=steps,
             )
         return [Design.named(name.strip(), balance=balance, **options) for name in names.split(",")]
+
+
+def _forecast(options: dict[str, Any], is_learned: bool) -> Forecast:
+    """Takes its own out of the `options`."""
+    others = [name for name in ("lags", "treatment_lags", "average") if name in options] + [
+        "learned_score"
+    ] * is_learned
+    if others:
+        raise InputError(f"--forecast chooses and weighs its lags itself. Leave out --{others[0].replace('_', '-')}.")
+    return Forecast(
+        season=options.pop("season", None), covariates=options.pop("covariate_lags", 1), delay=options.pop("delay", 0)
+    )
 
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:

@@ -1,5 +1,6 @@
 """A design in plain words."""
 
+from srsb_jax.design.forecast import Forecast
 from srsb_jax.design.lags import Lags
 from srsb_jax.design.score import LearnedScore
 from srsb_jax.design.spec import Design
@@ -51,6 +52,8 @@ def _outcomes_balanced(design: Design) -> list[str]:
     balance = design.balance
     count = design.lags.outcomes
     outcomes = "all earlier outcomes" if count == "all" else f"the last {count} outcomes"
+    if isinstance(balance, Forecast):
+        return ["a forecast from each unit's usual pattern and its latest outcomes"]
     if isinstance(balance, LearnedScore):
         return [f"a prediction learned from {outcomes}"]
     if not isinstance(balance, Lags) or balance.transform:

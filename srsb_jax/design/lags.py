@@ -18,12 +18,13 @@ Transform = Callable[[Past], "ArrayLike"]
 
 
 class Window(NamedTuple):
-    """`Lags` with every count worked out for one experiment."""
+    """`Lags` with every count worked out for one experiment, and whether a `forecast` sums the outcomes up."""
 
     outcomes: int
     treatments: int
     covariates: int
     delay: int
+    forecast: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)

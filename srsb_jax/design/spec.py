@@ -12,7 +12,8 @@ from srsb_jax import validate
 from srsb_jax.aliases import Json
 from srsb_jax.design.arms import Arms, checked_arms, checked_shares
 from srsb_jax.design.blend import Blend
-from srsb_jax.design.lags import NOTHING, Lags, Transform
+from srsb_jax.design.forecast import Forecast
+from srsb_jax.design.lags import NOTHING, Lags, Transform, Window
 from srsb_jax.design.score import LearnedScore
 from srsb_jax.errors import InputError
 from srsb_jax.samplers.builtin import SAMPLERS
@@ -34,7 +35,7 @@ class Design:
         sampler: `"rejection"`, uniform over the acceptable assignments, or `"swap"`, which is not uniform
             but reaches far lower thresholds; or a `Sampler` of your own.
         max_draws: after this many candidates the best is used. By default 20 / acceptance, and 20,000 for swap.
-        balance: `Lags`, a `LearnedScore`, a JAX function of the whole `Past`, or `None` for nothing.
+        balance: `Lags`, a `Forecast`, a `LearnedScore`, a JAX function of the whole `Past`, or `None` for nothing.
         distance: `"mahalanobis"`, `"euclidean"`, or a matrix A for the form theta' A theta in the variables' own units.
         first_period: `"rerandomize"` balances the first period too; `"complete"` draws it completely at random.
         hold: keep each assignment for this many periods.
@@ -47,7 +48,7 @@ class Design:
     blocked: bool = False
     sampler: str | Sampler = "rejection"
     max_draws: int | None = None
-    balance: Lags | LearnedScore | Transform | None = field(default_factory=Lags)
+    balance: Lags | Forecast | LearnedScore | Transform | None = field(default_factory=Lags)
     distance: str | ArrayLike = "mahalanobis"
     first_period: str = "rerandomize"
     hold: int = 1
@@ -61,8 +62,10 @@ class Design:
         self._set("blocked", bool(validate.one_of("value of blocked", self.blocked, (False, True))))
         if self.max_draws is not None:
             self._set("max_draws", validate.whole("max_draws", self.max_draws, 1, MOST_DRAWS))
-        if not (self.balance is None or isinstance(self.balance, Lags) or callable(self.balance)):
-            raise InputError(f"balance is {self.balance!r}. Give Lags(...), a JAX function of the past, or None.")
+        if not (self.balance is None or isinstance(self.balance, Lags | Forecast) or callable(self.balance)):
+            raise InputError(
+                f"balance is {self.balance!r}. Give Lags(...), Forecast(), a JAX function of the past, or None."
+            )
         self._set("distance", _checked_distance(self.distance))
         self._set("hold", validate.whole("hold", self.hold, 1, 10**5))
         self._set_arms()
@@ -170,9 +173,20 @@ class Design:
             if lags.average:
                 return replace(lags, transform=blend, average=False, season=0)
             return lags
+        if isinstance(self.balance, Forecast):
+            return self.balance.lags
         if isinstance(self.balance, LearnedScore):
             return replace(self.balance.lags, transform=self.balance)
         return Lags(outcomes="all", treatments="all", covariates="all", transform=self.balance)  # type: ignore[arg-type]
+
+    @property
+    def forecast(self) -> Forecast | None:
+        """The one that it balances on."""
+        return self.balance if self.rerandomizes and isinstance(self.balance, Forecast) else None
+
+    def window(self, periods: int, history: int) -> Window:
+        """What it sees in an experiment of this many `periods`, after this many of `history`."""
+        return self.lags.window(periods, history)._replace(forecast=self.forecast is not None)
 
     def check_units(self, units: int) -> None:
         """Refuse too few `units`."""
@@ -188,6 +202,8 @@ class Design:
         balance: Json | None = None
         if isinstance(self.balance, LearnedScore):
             balance = {"score": self.balance.to_dict()}
+        elif isinstance(self.balance, Forecast):
+            balance = {"forecast": dict(vars(self.balance))}
         elif self.balance is not None:
             balance = dict(vars(self.balance if isinstance(self.balance, Lags) else self.lags))
             if function := balance.pop("transform"):
@@ -211,6 +227,8 @@ class Design:
                 raise InputError("A Python function cannot be stored as data. Balance on Lags or on a learned score.")
             if "score" in balance:
                 options["balance"] = LearnedScore.from_dict(balance["score"])
+            elif "forecast" in balance:
+                options["balance"] = Forecast(**balance["forecast"])
             else:
                 options["balance"] = Lags(**balance)
         return cls(**options)

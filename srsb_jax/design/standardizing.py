@@ -48,3 +48,11 @@ def fill_unreported(values: Values) -> Values:
     """Put each NaN at the mean of the units that did report, where it weighs on neither arm."""
     xp = values.__array_namespace__()
     return xp.where(xp.isnan(values), reported_mean(values), values)
+
+
+def scores_of(values: Values) -> tuple[Values, Values]:
+    """Of `values[..., units]`: the deviations from their mean over their standard deviation, and that `(..., 1)`."""
+    xp = values.__array_namespace__()
+    deviations = values - values.mean(-1, keepdims=True)
+    spreads = xp.sqrt(xp.square(deviations).mean(-1, keepdims=True))
+    return deviations / xp.where(spreads > 0, spreads, 1), spreads

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from srsb_jax.arrays import Tensor
 from srsb_jax.design.blend import Blend
+from srsb_jax.design.forecast import Fitted, predict
 from srsb_jax.design.lags import Transform
 from srsb_jax.design.past import Past
 from srsb_jax.design.score import LearnedScore
@@ -25,6 +26,7 @@ class Pasts(NamedTuple):
     covariates: Float[Tensor, "*paths covariate_lags covariates units"]
     period: Int[Tensor, ""]
     known: Int[Tensor, ""]
+    forecast: Fitted | None = None  # this period's rows
 
     @property
     def covariate_axis(self) -> int | None:
@@ -71,14 +73,17 @@ class View(NamedTuple):
 
 
 def balancing_variables(pasts: Pasts, transform: Transform | None) -> tuple[Variables, Bool[Array, " paths"]]:
-    """What `transform` gives; without one, the outcomes, treatments, then covariates, each oldest first.
+    """What `transform` gives; without one, the outcomes or their forecast, treatments, then covariates, oldest first.
 
     Returns:
         The variables, and for which paths a variable was finite for some units and not for others.
     """
     paths, _, units = pasts.outcomes.shape
     if transform is None:
-        own = jnp.concatenate([pasts.outcomes, pasts.treatments], axis=1)
+        outcomes = pasts.outcomes
+        if pasts.forecast is not None:
+            outcomes = predict(pasts.forecast, jnp.asarray(outcomes))[:, None]
+        own = jnp.concatenate([outcomes, pasts.treatments], axis=1)
         if pasts.covariate_axis is None:
             return Variables(own, jnp.reshape(pasts.covariates, (-1, units))), jnp.zeros(paths, bool)
         own = jnp.concatenate([own, jnp.reshape(pasts.covariates, (paths, -1, units))], axis=1)

@@ -8,6 +8,8 @@ import jax
 import numpy as np
 
 from srsb_jax.aliases import Tree
+from srsb_jax.design.forecast import Forecast
+from srsb_jax.design.forecast_fit import Basis, fit, settled
 from srsb_jax.design.spec import Design
 from srsb_jax.design.standardizing import standardize
 from srsb_jax.design.variables import View
@@ -146,13 +148,21 @@ def prepare(
     units, known = history.shape
     periods = len(scales.levels)
     covariates = len(scales.covariates)
+    design = settled(design, history.T, source.calendar)
+    forecast = Basis(design.balance, history.T, source.calendar) if isinstance(design.balance, Forecast) else None
+    if forecast and source.mechanism.is_sampled:
+        raise InputError(
+            "A Forecast is fitted to one history, but here each replication samples its own. Balance on "
+            "Lags(outcomes=..., season=...), or use a population without sample=."
+        )
     data = Data(units, len(design.arm_names), scales.outcome, source.steady_levels, source.strata, source.ratio)
     data = data._replace(neighbours=source.neighbours, is_sampled=source.mechanism.is_sampled)
+    data = data._replace(forecast=forecast, covariates=covariates)
     estimator = estimation.estimator(design, data, covariates)
     design.check_units(units)
     estimator.estimand.check_periods(periods)
 
-    setting = Setting(units, covariates, design.lags.window(periods, known), source.strata, independent)
+    setting = Setting(units, covariates, design.window(periods, known), source.strata, independent)
     kernel, parameters, variables = build(design, setting, pinned_transform(design.lags.transform, setting))
     view = View.of(design)
     presentation = Presentation.of(scales, view)
@@ -163,7 +173,7 @@ def prepare(
         seen = standardized * presentation.gain + means * view.level
     if parameters.listing is not None:  # with so many units, a state in float64 is too slow to make and too large
         seen = seen.astype(jax.dtypes.canonicalize_dtype(float), copy=False)
-    state = kernel.init(seen, covariates)
+    state = kernel.init(seen, covariates)._replace(forecast=fit(design, history.T, source.calendar, periods))
 
     schedule = None
     if design.hold > 1:

@@ -48,6 +48,8 @@ def working_memory(job: Job) -> tuple[int, int]:
     past = np.size(job.inputs.state.outcomes) + np.size(job.inputs.state.treatments)
     if program.mechanism.is_sampled:
         past += np.size(job.inputs.state.covariates) + np.size(job.inputs.state.current_covariates)
+    if job.inputs.state.forecast is not None:
+        past *= 2  # their scores
     transformed = 0 if kernel.transform is None else variables * units
     recorded = sum(recorder.floats(program.sizes) for recorder in program.recorders)
     # What the scan carries is there twice: before a period, and after it.

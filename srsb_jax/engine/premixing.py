@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 import jax
 import numpy as np
 
+from srsb_jax.aliases import Tree
 from srsb_jax.arrays import Tensor, aligned_empty
 from srsb_jax.engine.job import Job
 from srsb_jax.kernels.state import Split
@@ -25,13 +26,14 @@ def premixed(job: Job) -> Job:
 
     table = inputs.population
     state = inputs.state
-    queues = ("outcomes", "treatments", "covariates", "current_covariates")
+    names = ("outcomes", "treatments", "covariates", "current_covariates")
+    queues: dict[str, Tree] = {name: mixed(getattr(state, name)) for name in names}
     split = Split(mixed(state.previous.assignment), None)
     recorders = zip(job.program.recorders, inputs.recorded, strict=True)
     return job.with_inputs(
         recorded=tuple(recorder.shuffled(data, np.asarray(mixing.places)) for recorder, data in recorders),
         population=table._replace(residuals=mixed(table.residuals), covariates=mixed(table.covariates)),
-        state=state._replace(**{name: mixed(getattr(state, name)) for name in queues}, previous=split, current=split),
+        state=state._replace(**queues, previous=split, current=split),
         parameters=inputs.parameters._replace(mixing=None),
     )
 
@@ -53,6 +55,6 @@ def _ignores_order(job: Job) -> bool:
     recorders = zip(job.program.recorders, inputs.recorded, strict=True)
     return (
         job.program._replace(recorders=()).is_told_by_its_repr
-        and all(each is None for each in (inputs.counted, inputs.followed, inputs.revisions))
+        and all(each is None for each in (inputs.counted, inputs.followed, inputs.revisions, inputs.state.forecast))
         and all(recorder.allows_shuffling(data) for recorder, data in recorders)
     )

@@ -13,10 +13,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from srsb_jax.aliases import Tree
+from srsb_jax.design.forecast_fit import Basis
 from srsb_jax.design.strata import Strata
 from srsb_jax.errors import InputError
-from srsb_jax.estimators.adjustment import prior_from
+from srsb_jax.estimators.adjustment import Prior, prior_from
 from srsb_jax.estimators.estimand import Estimand
+from srsb_jax.estimators.forecast_adjustment import Forecaster
 from srsb_jax.estimators.plugin import PluginVariances
 from srsb_jax.estimators.recording import Recorder, Trace
 from srsb_jax.estimators.totals import GroupTotals, Tables, Totals
@@ -68,6 +70,8 @@ class Data(NamedTuple):
         neighbours: `(links, 2)`, if they are known.
         is_sampled: whether each path has a population of its own.
         present: `(strata, periods)`, how many units count in each, if not all.
+        forecast: the design's, which an adjustment subtracts.
+        covariates: how many there are.
     """
 
     units: int
@@ -79,6 +83,8 @@ class Data(NamedTuple):
     neighbours: np.ndarray | None = None
     is_sampled: bool = False
     present: np.ndarray | None = None
+    forecast: Basis | None = None
+    covariates: int = 0
 
 
 class _Comparison(NamedTuple):
@@ -132,6 +138,7 @@ class Estimator:
         # A prediction must be older than the earliest draw that its period is compared by.
         age = (1 + estimand.memory) * estimand.hold if self.method.adjust else 0
         draws = [jax.ShapeDtypeStruct((self.data.units,), np.int32)] * (1 + estimand.memory)
+        prior, forecaster = self._predictors(history, age)
         recorder = GroupTotals(
             exposures=pinned(estimand, (draws,), "estimand's exposures"),
             memory=estimand.memory,
@@ -142,9 +149,20 @@ class Estimator:
             strata=1 if strata is None else len(strata.names),
             age=age,
             is_papers=self.is_papers and self.method.adjust,
+            queue=0 if forecaster is None else len(forecaster.history),
         )
-        prior = prior_from(history, age, self.method.fixed_effects) if age else None
-        return recorder, Tables(None if strata is None else strata.members, self.second_series(), prior)
+        return recorder, Tables(None if strata is None else strata.members, self.second_series(), prior, forecaster)
+
+    def _predictors(self, history: np.ndarray, age: int) -> tuple[Prior | None, Forecaster | None]:
+        """After a forecast, the regression on earlier periods has only the covariates left to take out."""
+        if not age:
+            return None, None
+        if self.data.forecast is None:
+            return prior_from(history, age, self.method.fixed_effects), None
+        forecaster = Forecaster.of(self.data.forecast, history, self.periods, age)
+        if not self.data.covariates:
+            return None, forecaster
+        return Prior(np.zeros((age, self.data.units)), np.zeros(())), forecaster
 
     def second_series(self) -> np.ndarray | None:
         """A ratio's denominators as the device adds them up, `(periods, arms or 1, units)`."""

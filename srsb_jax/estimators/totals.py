@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from srsb_jax.arrays import Tensor, by_arm, push
 from srsb_jax.estimators.adjustment import Fit, Prior, adjust, start_fit
 from srsb_jax.estimators.estimand import Exposure
+from srsb_jax.estimators.forecast_adjustment import Forecaster, less_forecast
 from srsb_jax.estimators.recording import Outset, Period, Recorder, Sizes
 from srsb_jax.tracing import is_ours
 
@@ -37,11 +38,13 @@ class Tables(NamedTuple):
     strata: Float[Tensor, "units strata"] | None
     second: Float[Tensor, "periods arms units"] | None  # another series to add up, such as a ratio's denominator
     prior: Prior | None
+    forecaster: Forecaster | None = None
 
 
 class _Memory(NamedTuple):
     earlier: Int[Tensor, "memory paths units"]  # the draws before the current one, oldest first
     fit: Fit | None
+    queue: Float[Tensor, "paths queue units"] | None  # of the outcomes that a forecast reads
 
 
 @dataclass(frozen=True)
@@ -55,6 +58,7 @@ class GroupTotals(Recorder):
         age: how old the regression's inputs are; 0 without one.
         is_papers: the paper's estimands fit the regression within each pair of a previous and a current arm, and
             their level is the control group's own mean. With more arms or strata such cells would be too small.
+        queue: how many periods of outcomes a forecast keeps.
     """
 
     exposures: Callable[[Sequence[Array]], list[Exposure]]
@@ -66,15 +70,17 @@ class GroupTotals(Recorder):
     strata: int
     age: int
     is_papers: bool
+    queue: int = 0
 
     ignores_order = True
 
     def start(self, data: Tables, outset: Outset) -> _Memory:
         fit = None if data.prior is None else start_fit(data.prior, outset)
-        return _Memory(jnp.zeros((self.memory, outset.paths, outset.sizes.units), jnp.int8), fit)
+        queue = None if data.forecaster is None else data.forecaster.start(outset.paths)
+        return _Memory(jnp.zeros((self.memory, outset.paths, outset.sizes.units), jnp.int8), fit, queue)
 
     def update(self, data: Tables, state: _Memory, period: Period) -> tuple[_Memory, Totals]:
-        earlier, fit = state
+        earlier, fit, queue = state
         if self.memory:
             earlier = jnp.where(period.number % self.hold == 0, push(earlier, period.previous), earlier)
         present = jnp.ones(period.outcomes.shape[1], bool) if period.counted is None else period.counted
@@ -83,8 +89,15 @@ class GroupTotals(Recorder):
 
         outcomes = period.residuals if self.of_residuals else period.outcomes
         predicted = None
-        if data.prior is not None and fit is not None:
-            fit, residuals = adjust(fit, data.prior, period, outcomes, self._cells(period, present))
+        if self.age:
+            cells = self._cells(period, present)
+            residuals = outcomes
+            if data.forecaster is not None and queue is not None:
+                forecast = data.forecaster.predict(queue, period.number)
+                residuals, untreated = less_forecast(forecast, residuals, cells, data.strata)
+                queue = push(queue, untreated, axis=1)
+            if data.prior is not None and fit is not None:
+                fit, residuals = adjust(fit, data.prior, period, residuals, cells)
             reference = groups[0][0] if self.is_papers else jnp.broadcast_to(present, outcomes.shape)
             size = jnp.maximum(_by_stratum(data, reference), 1)
             predicted = _by_stratum(data, jnp.where(reference, outcomes - residuals, 0)) / size
@@ -100,7 +113,7 @@ class GroupTotals(Recorder):
             return by_group(lambda group: _by_stratum(data, jnp.where(group, values, 0)))
 
         sums = jnp.stack([sums_of(values) for values in series], 1)
-        return _Memory(earlier, fit), Totals(sums, by_group(lambda group: _by_stratum(data, group)), predicted)
+        return _Memory(earlier, fit, queue), Totals(sums, by_group(lambda group: _by_stratum(data, group)), predicted)
 
     def _groups(self, draws: list[Int[Array, " units"]], present: Bool[Array, " units"]) -> list[list[Array]]:
         """One path's masks, by exposure and arm."""
@@ -120,7 +133,7 @@ class GroupTotals(Recorder):
         groups = self.arms * (1 + self.lags)
         masks = 3 * groups if self.strata > 1 else self.memory
         regression = 8 * (1 + self.age) * (1 + sizes.covariates) if self.age else 0
-        return 16 * sizes.periods * groups * self.strata + (masks + regression) * sizes.units
+        return 16 * sizes.periods * groups * self.strata + (masks + regression + 4 * self.queue) * sizes.units
 
     @property
     def calls_users_code(self) -> bool:

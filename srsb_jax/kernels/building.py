@@ -150,7 +150,8 @@ def pinned_transform(transform: Transform | None, setting: Setting) -> Transform
 def count_variables(transform: Transform | None, setting: Setting) -> int:
     units, covariates, window = setting[:3]
     if transform is None:
-        return window.outcomes + window.treatments + window.covariates * covariates
+        outcomes = 1 if window.forecast else window.outcomes
+        return outcomes + window.treatments + window.covariates * covariates
     if is_ours(transform) or isinstance(transform, Traced):
         return _count_variables(transform, units, covariates, window)
     return _count_variables.__wrapped__(transform, units, covariates, window)  # it may have changed since last time

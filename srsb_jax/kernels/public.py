@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from srsb_jax import validate
 from srsb_jax.arrays import Tensor
+from srsb_jax.design.forecast_fit import fit, settled
 from srsb_jax.design.lags import Window
 from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.design.standardizing import fill_unreported, reported_mean
@@ -84,9 +85,15 @@ class Kernel:
             values = values[:, None]
         units, known = values.shape
         covariates = validate.whole("covariates (how many there are)", covariates)
-        window = self._design.lags.window(self._periods or 1, known)
+        design = self._design
+        forecast = None
+        if design.forecast is not None:
+            past = _concrete(values).T
+            design = settled(design, past, None)
+            forecast = fit(design, past, None, self._periods or 1)
+        window = design.window(self._periods or 1, known)
         state = self._build(units, covariates, window).kernel.init(self._presented(values.T), covariates)
-        return jax.tree.map(jnp.asarray, state)
+        return jax.tree.map(jnp.asarray, state._replace(forecast=forecast))
 
     def assign(
         self, key: ArrayLike, state: State, covariates: ArrayLike | None = None
@@ -134,8 +141,8 @@ class Kernel:
         return kernel.observe(state, self._presented(values)[None])
 
     def _window_of(self, state: State) -> Window:
-        """A window of all outcomes is as long as the history made it."""
-        window = self._design.lags.window(self._periods or 1, 0)
+        """A window of all outcomes, or of a forecast's, is as long as the history made it."""
+        window = self._design.window(self._periods or 1, 0)
         if not window.outcomes:
             return window
         return window._replace(outcomes=state.outcomes.shape[1] - window.delay)
@@ -173,8 +180,9 @@ def kernel(design: Design | str, *, strata: Sequence[Hashable] | None = None, pe
     Args:
         design: a `Design`, or the name of one.
         strata: `(units,)` labels. Each stratum is split by itself.
-        periods: the experiment's length. Only a design that balances on all of the past needs it, because the state
-            has a fixed size. Beyond that length, the oldest periods drop out.
+        periods: the experiment's length. Only a design that balances on all of the past or on a `Forecast` needs it,
+            because the state has a fixed size. Beyond that length, the oldest periods drop out, and the forecast's
+            pattern begins again.
     """
     design = checked_design(design)
     lags = design.lags
@@ -185,7 +193,17 @@ def kernel(design: Design | str, *, strata: Sequence[Hashable] | None = None, pe
             "This design balances on all of the past, so its state must know how long that gets. Give periods=, or "
             "balance on a fixed number of lags, as in Lags(outcomes=7, transform=...)."
         )
+    elif design.forecast is not None:
+        raise InputError("A Forecast is worked out ahead for every period, so it must know how many. Give periods=.")
     return Kernel(design, strata, periods)
+
+
+def _concrete(history: Tensor) -> np.ndarray:
+    """`(units, k)` on the host, without gaps."""
+    if isinstance(history, jax.core.Tracer):
+        raise InputError("A Forecast is fitted to the history with NumPy. Call init outside of jit, vmap and scan.")
+    values = np.asarray(history, np.float64).T
+    return fill_unreported(np.where(np.isfinite(values), values, np.nan)).T
 
 
 def _as_real(values: ArrayLike) -> Tensor:

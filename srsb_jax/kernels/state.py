@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float, Int, Shaped
 
 from srsb_jax.arrays import Tensor, push
+from srsb_jax.design.forecast import Fitted
 from srsb_jax.design.lags import Window
 from srsb_jax.design.standardizing import fill_unreported
 from srsb_jax.design.variables import Pasts
@@ -54,6 +55,7 @@ class State(NamedTuple):
         covariates: a queue of the earlier periods. They have the paths first only if those differ in them.
         current_covariates: those of this period.
         previous, current: the splits of the period before and of this one.
+        forecast: what the history gave, for a design that balances one.
     """
 
     period: Int[Tensor, ""]
@@ -64,6 +66,7 @@ class State(NamedTuple):
     current_covariates: Float[Tensor, "*paths covariates units"]
     previous: Split
     current: Split
+    forecast: Fitted | None = None
 
     def visible(self, window: Window, revision: Revision | None = None) -> Pasts:
         """What the draw of this period may see."""
@@ -73,7 +76,8 @@ class State(NamedTuple):
             outcomes = fill_unreported(jnp.asarray(outcomes * revision.kept + revision.outcomes))
             covariates = fill_unreported(jnp.asarray(covariates + revision.covariates))
         known = (self.history + self.period - window.delay).clip(0, window.outcomes)
-        return Pasts(outcomes, self.treatments[:, : window.treatments], covariates, self.period, known)
+        forecast = None if self.forecast is None else self.forecast.at(self.period)
+        return Pasts(outcomes, self.treatments[:, : window.treatments], covariates, self.period, known, forecast)
 
     def after(self, outcomes: Float[Tensor, "paths units"]) -> "State":
         """At the start of the next period."""

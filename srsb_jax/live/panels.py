@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from srsb_jax.design.forecast import Fitted
 from srsb_jax.design.standardizing import fill_unreported
 from srsb_jax.errors import InputError, some
 from srsb_jax.live.gaps import carried_forward, coverage, reported
@@ -27,6 +28,8 @@ def to_panel(record: Record, metric: str | None) -> Panel:
     pasts = [state_of(record, each.period, each.entry).visible(record.window) for each in stored]
     known_outcomes = [past.outcomes[0] for past in pasts]
     known_covariates = [past.covariates for past in pasts]
+    forecasts = [past.forecast for past in pasts if past.forecast]
+    forecast = Fitted(*map(np.stack, zip(*forecasts, strict=True))) if forecasts else None
     covariates = [fill_unreported(record.values(covariate, 0, count)).T for covariate in settings.covariates]
     accepted = np.array([each.totals()["accepted"] for each in stored])
     skipped = np.isin(range(count), list(record.events.skipped))
@@ -40,6 +43,7 @@ def to_panel(record: Record, metric: str | None) -> Panel:
         history,
         units=settings.units,
         periods=settings.periods[:count],
+        dates=[*settings.history, *settings.periods[:count]],
         columns=Columns(settings.unit, settings.period, settings.outcome, tuple(settings.covariates), denominator),
         notes=notes,
         strata=settings.strata,
@@ -48,7 +52,7 @@ def to_panel(record: Record, metric: str | None) -> Panel:
         skipped=skipped if skipped.any() else None,
         neighbours=settings.neighbours,
         silent=silent[:count].T,
-        vintages=Vintages(np.array(known_outcomes), np.array(known_covariates), counted[:count], accepted),
+        vintages=Vintages(np.array(known_outcomes), np.array(known_covariates), counted[:count], accepted, forecast),
     )
     if name == settings.outcome:
         return panel

@@ -10,6 +10,7 @@ import numpy as np
 
 from srsb_jax import validate
 from srsb_jax.aliases import Json, Seed, TableSource
+from srsb_jax.design.forecast_fit import Model, settled
 from srsb_jax.design.spec import Design
 from srsb_jax.design.strata import Strata
 from srsb_jax.engine.job import prepare
@@ -70,10 +71,13 @@ def start(path: Path, history: TableSource, terms: Terms, reading: Json) -> None
     prepare(blank, panel.outcomes, terms.design, terms.estimation, independent=True)
 
     totals = panel.without_history().as_totals()
+    calendar = _calendar(panel, periods, terms.begin, reading)
+    design, coefficients = _with_forecast(terms.design, panel, [*calendar["history"], *calendar["periods"]], periods)
     settings = Settings(
         **names,
-        **_calendar(panel, periods, terms.begin, reading),
-        design=terms.design.to_dict(),
+        **calendar,
+        design=design.to_dict(),
+        forecast=coefficients,
         carryover=terms.estimation.carryover,
         adjust=bool(terms.estimation.method.adjust),
         seed=high << 32 | low,
@@ -96,6 +100,17 @@ def start(path: Path, history: TableSource, terms: Terms, reading: Json) -> None
     )
     with database.create(path) as connection:
         Record(path, connection).add_settings(settings, observations)
+
+
+def _with_forecast(
+    design: Design, panel: Panel, calendar: list[str], periods: int
+) -> tuple[Design, list[list[float]] | None]:
+    """The design with its season settled, and the coefficients of the forecast that it balances, if any."""
+    history = panel.as_history().outcomes.T
+    design = settled(design, history, calendar)
+    if design.forecast is None:
+        return design, None
+    return design, Model(design.forecast, history, calendar, periods).coefficients().tolist()
 
 
 def _names(panel: Panel, metrics: Sequence[str]) -> Json:

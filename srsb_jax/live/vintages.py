@@ -3,6 +3,7 @@
 import numpy as np
 
 from srsb_jax.kernels.state import State, Timeline
+from srsb_jax.live.forecasts import forecast_of
 from srsb_jax.live.gaps import LOOK_BACK, carried_forward, reported
 from srsb_jax.live.store.events import EVER
 from srsb_jax.live.store.record import Record
@@ -46,4 +47,5 @@ def state_of(record: Record, period: int, before: int = EVER) -> State:
     def treatments(start: int, stop: int) -> np.ndarray:
         return np.array([record.assignment(each).treatment for each in range(start, stop)], float).reshape(-1, units)
 
-    return Timeline(len(settings.history), outcomes, covariates, treatments).state_at(record.window, period)
+    state = Timeline(len(settings.history), outcomes, covariates, treatments).state_at(record.window, period)
+    return state._replace(forecast=forecast_of(record, period, retired))

@@ -257,7 +257,7 @@ class Population:
         table = (np.multiply.outer(panel.outcomes, np.ones_like(doses)) + np.multiply.outer(sizes, doses)) * volumes
         if below is not None and growth:
             below = np.multiply.outer(below, volumes)
-        return cls.from_table(
+        population = cls.from_table(
             table,
             panel.covariates,
             panel.history,
@@ -266,6 +266,7 @@ class Population:
             denominator_history=panel.denominator_history,
             neighbours=panel.neighbours,
         )
+        return replace(population, source=population.source._replace(calendar=panel.calendar))
 
     @classmethod
     def _lasting(
@@ -310,7 +311,7 @@ class Population:
             model,
             carryover=lasts,
             arm_effects=np.outer(doses[1:arms], total * sizes.mean(0)),
-            source=model.source._replace(scales=scales, ratio=ratio),
+            source=model.source._replace(scales=scales, ratio=ratio, calendar=panel.calendar),
             unsettled=0,
             denominators=None if ratio is None else ratio.denominators,
             denominator_history=panel.denominator_history,
@@ -455,9 +456,10 @@ class Population:
         below = None
         if self.denominators is not None:
             below = look_up(self.denominators, arms)
-        ratio: dict[str, Any] = {"denominators": below, "denominator_history": self.denominator_history}
+        parts: dict[str, Any] = {"denominators": below, "denominator_history": self.denominator_history}
+        parts["dates"] = self.source.calendar or ()
         covariates = made_covariates(self.source) if self.covariates is None else self.covariates
-        return Panel(outcomes, arms, covariates, self.history, strata=self.strata, neighbours=self.neighbours, **ratio)
+        return Panel(outcomes, arms, covariates, self.history, strata=self.strata, neighbours=self.neighbours, **parts)
 
     def __repr__(self) -> str:
         truth = "drawn anew for each replication" if self.is_sampled else f"truth={self.truth:.4g}"

@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int, Shaped
 
 from srsb_jax.aliases import Tree
 from srsb_jax.arrays import Tensor, by_arm, with_rows
+from srsb_jax.design.cycles import Calendar
 from srsb_jax.design.standardizing import standardize
 from srsb_jax.design.strata import Strata
 from srsb_jax.ratios import Ratio
@@ -114,6 +115,7 @@ class Source(NamedTuple):
     strata: Strata | None = None
     ratio: Ratio | None = None
     neighbours: np.ndarray | None = None
+    calendar: Calendar | None = None
 
     @property
     def steady_levels(self) -> np.ndarray:

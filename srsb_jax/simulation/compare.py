@@ -187,7 +187,26 @@ def named_designs(designs: Designs, base: Design | None = None) -> dict[str, Des
             raise InputError("Two designs have the same name. List each once, or give a dict from names to designs.")
     if not named:
         raise InputError(f"No design was given. Choose from: {', '.join(NAMES)}.")
-    return named
+    return _sharing_a_forecast(named)
+
+
+def _sharing_a_forecast(named: dict[str, Design]) -> dict[str, Design]:
+    """Complete randomization gets the first one that a design balances, for regression adjustment to subtract."""
+    forecast = next((design.forecast for design in named.values() if design.forecast), None)
+    if forecast is None:
+        return named
+    return {name: each if each.rerandomizes else replace(each, balance=forecast) for name, each in named.items()}
+
+
+def complete_among(named: dict[str, Design]) -> Design:
+    """Their complete randomization; or one with the first design's arms, and with the first forecast."""
+    designs = list(named.values())
+    plain = next((each for each in designs if each.name == "complete"), None)
+    if plain is not None:
+        return plain
+    forecast = next((each.forecast for each in designs if each.forecast), None)
+    complete = designs[0].unbalanced()
+    return complete if forecast is None else replace(complete, balance=forecast)
 
 
 def compare(population: Population, designs: Designs = NAMES, *, seed: Seed = 0, **options: Any) -> Comparison:
@@ -202,10 +221,9 @@ def compare(population: Population, designs: Designs = NAMES, *, seed: Seed = 0,
         raise InputError("A checkpoint holds one design's run. Call simulate for each design, with a file for each.")
     validate.instance("population", population, Population, "Population.from_table or Population.from_panel")
     named = _with_equal_arms(designs, population)
-    plain = next((each for each in named.values() if each.name == "complete"), None)
-    complete = trial_of(population, plain or next(iter(named.values())).unbalanced(), seed=seed, **options)
+    complete = trial_of(population, complete_among(named), seed=seed, **options)
     trials = [complete._replace(design=design, label=name) for name, design in named.items()]
-    if plain is None:
+    if all(each.name != "complete" for each in named.values()):
         trials.append(complete)
 
     work = len(trials) * population.units * population.periods * complete.replications.number

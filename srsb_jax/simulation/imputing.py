@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from srsb_jax.design.forecast_fit import fit, settled
 from srsb_jax.design.spec import Design
 from srsb_jax.design.standardizing import fill_unreported, reported_mean, standardize
 from srsb_jax.design.strata import Strata
@@ -26,19 +27,25 @@ def imputed_job(
     runs = ~skipped_periods(panel)
     untreated = seen.outcomes - effects[cells_of(panel.assignments * runs, len(effects))]
     source = table_source(untreated[..., None], panel.covariates, effects)
-    source = source._replace(strata=Strata.of(panel.strata), neighbours=panel.neighbours)
+    source = source._replace(strata=Strata.of(panel.strata), neighbours=panel.neighbours, calendar=panel.calendar)
     if totals.denominators is not None:
         reference = reference_ratio(totals.history, totals.denominator_history)
         source = source._replace(ratio=Ratio(reference, totals.denominators[..., None]))
 
-    job = prepare(source, known_history(seen.history, len(panel.units)), design, estimation, independent)
+    history = known_history(seen.history, len(panel.units))
+    balanced_history = history if panel.balanced is None else panel.balanced[:, : history.shape[1]]
+    design = settled(design, balanced_history.T, panel.calendar)
+    job = prepare(source, history, design, estimation, independent)
     counted = counted_cells(panel, job.estimator.estimand)
     if not counted.all():
         job = job.counting(counted)
     if not runs.all():
         job = job.with_inputs(schedule=Schedule(drawn_periods(panel, design), runs))
     if panel.vintages is not None or panel.balanced is not None:
-        job = job.with_inputs(revisions=_revisions(seen, design, job, source.scales))
+        forecast = panel.vintages and panel.vintages.forecast
+        forecast = forecast or fit(design, balanced_history.T, panel.calendar, len(panel.periods))
+        state = job.inputs.state._replace(forecast=forecast if design.forecast else None)
+        job = job.with_inputs(revisions=_revisions(seen, design, job, source.scales), state=state)
     return job
 
 

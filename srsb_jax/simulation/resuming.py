@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from srsb_jax.design.forecast import Forecast
 from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.populations.population import given_arrays
 from srsb_jax.simulation.checkpoint import OTHER_RUN, Checkpoint, Origin, fingerprint, refusal
@@ -65,6 +66,8 @@ def identity_of(trial: Trial) -> str:
         settings.append(fingerprint("spillover", population.neighbours))
     if population.is_sampled:
         settings.append("sampled")
+    if isinstance(trial.design.balance, Forecast):
+        settings.append([str(label) for label in population.source.calendar or ()])
     if estimand is not None:
         settings.append(repr(estimand))
     if trial.statistic is not None:

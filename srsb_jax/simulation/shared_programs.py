@@ -14,8 +14,10 @@ import numpy as np
 
 from srsb_jax.arrays import with_rows
 from srsb_jax.design.blend import Blend
+from srsb_jax.design.forecast import Forecast
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.job import Effort, EstimatingJob
+from srsb_jax.estimators.totals import Tables
 from srsb_jax.kernels.building import STRIP_UNITS, search_of
 from srsb_jax.simulation.trial import Trial
 
@@ -66,7 +68,10 @@ class SharedProgram(NamedTuple):
         design.check_units(units)
         general = design if design.rerandomizes or self.plain is None else self.plain
         general = replace(general, blocked=self.blocked, hold=design.hold)
-        if len({search_of(each, units, trial.replications.independent) for each in (design, general)}) > 1:
+        searches = {search_of(each, units, trial.replications.independent) for each in (design, general)}
+        has_forecast = any(isinstance(each.balance, Forecast) for each in (design, general))
+        adjusts_alike = design.balance == general.balance or not (has_forecast and trial.estimation.method.adjust)
+        if len(searches) > 1 or not adjusts_alike:
             general = design
 
         job = trial._replace(design=general).job()
@@ -98,5 +103,11 @@ def _lengthened(job: EstimatingJob, periods: int) -> EstimatingJob:
     job = job.with_inputs(
         population=population, presentation=presentation, schedule=jax.tree.map(padded, inputs.schedule)
     )
-    job = job.with_second_series(jax.tree.map(padded, inputs.recorded[0].second))
+    tables, *others = inputs.recorded
+    tables = tables._replace(second=jax.tree.map(padded, tables.second))
+    if isinstance(tables, Tables) and tables.forecaster:
+        fitted = jax.tree.map(padded, tables.forecaster.fitted)
+        tables = tables._replace(forecaster=tables.forecaster._replace(fitted=fitted))
+    state = inputs.state._replace(forecast=jax.tree.map(padded, inputs.state.forecast))
+    job = job.with_inputs(recorded=(tables, *others), state=state)
     return replace(job, program=program._replace(sizes=program.sizes._replace(periods=periods)))

@@ -39,6 +39,7 @@ class Question:
     ratio: bool = False
     unequal: bool = False
     spillover: bool = False
+    forecast: bool = False
 
     @property
     def paper(self):
@@ -105,6 +106,40 @@ def predictions(values, history, cells, counted, age):
             squares[period] += x @ x
             products[period] += x @ (y - prior * x)
             untreated[-1][members] += y - slope * x
+    return predicted
+
+
+def by_forecast(values, history, cells, counted, age, strata):
+    """The same with a `Forecast` without a season.
+
+    So short a history fits no weights: the forecast is half the last score and half the mean of the last seven. A
+    period without scores has the unit's usual one, in which a period of the history counts half after 21 more.
+    """
+    deviations = history - history.mean(0)
+    weights = 0.5 ** (np.arange(history.shape[1])[::-1] / 21)
+    usual = deviations @ weights / (deviations.std(0) @ weights)
+    units, periods = values.shape
+    untreated = [*np.zeros((8 + age, units)), *history.T]
+    predicted = np.zeros((units, periods))
+    for period in range(periods):
+        lags = np.array(untreated[len(untreated) - age - 7 : len(untreated) - age + 1])
+        is_known = lags.std(1) > 1e-4 * lags.std(1).max()
+        scores = [(lag - lag.mean()) / lag.std() if known else usual for lag, known in zip(lags, is_known, strict=True)]
+        forecast, outcomes = scores[-1] / 2 + np.mean(scores[1:], 0) / 2, values[:, period].copy()
+        present = counted[:, period]
+        for stratum in np.unique(strata[present]):
+            for series in (forecast, outcomes):
+                series[strata == stratum] -= series[present & (strata == stratum)].mean()
+        groups = [present & (cells[:, period] == cell) for cell in np.unique(cells[present, period])]
+        squares = [forecast[group].var() * group.sum() for group in groups]
+        products = [(forecast[group] - forecast[group].mean()) @ outcomes[group] for group in groups]
+        unit = np.mean(forecast[present] ** 2) if present.any() else 1
+        common = sum(products) / (sum(squares) + 0.01 * unit)
+        untreated.append(common * forecast)
+        for group, square, product in zip(groups, squares, products, strict=True):
+            predicted[group, period] = forecast[group] * (product + 0.2 * unit * common) / (square + 0.2 * unit)
+            rest = (values - predicted)[group, period]
+            untreated[-1][group] += rest - rest.mean()
     return predicted
 
 
@@ -179,7 +214,11 @@ def analysis(facts, question, arm, stratum=None):
         previous = np.pad(facts.arms, ((0, 0), (1, 0)))[:, :-1]
         cells = facts.arms + 2 * previous if paper and question.stays else facts.arms
         age = (1 + question.lags + question.stays) * question.hold
-        predicted = predictions(residuals, facts.sales_history - usual * facts.visits_history, cells, counted, age)
+        history = facts.sales_history - usual * facts.visits_history
+        if question.forecast:
+            predicted = by_forecast(residuals, history, cells, counted, age, facts.strata)
+        else:
+            predicted = predictions(residuals, history, cells, counted, age)
 
     effect, level = effect_and_level(facts, question, sales, predicted, counted, arm, strata)
     if paper:  # its estimands give the control group's own mean, also when they are adjusted

@@ -34,13 +34,15 @@ class Run:
         data, arms = given["data"], given["design"].get("arms", 2)
         count = int(random.integers(6, 10) if data.get("few") else 4 * random.integers(7, 14) + data["remainder"])
         shares = {2: (2 / 3, 1 / 3), 3: (0.5, 0.25, 0.25)}[arms] if data.get("unequal") else None
-        self.settings = {"acceptance": 0.1, "shares": shares, "balance": srsb.Lags(**given["lags"])} | given["design"]
+        balance = srsb.Forecast(season=1, **given["lags"]) if "forecast" in data else srsb.Lags(**given["lags"])
+        self.settings = {"acceptance": 0.1, "shares": shares, "balance": balance} | given["design"]
         self.analysis, self.mishap, self.seed, self.folder = given["analysis"], MISHAPS[data["mishap"]], seed, folder
         self.question = expected.Question(
             arms,
             given["design"].get("hold", 1),
             ratio="ratio" in data,
             unequal=bool(shares),
+            forecast="forecast" in data,
             **{name: value for name, value in self.analysis.items() if name in ("carryover", "adjust")},
         )
         self.units = [f"geo-{unit:02}" for unit in range(count)]
@@ -191,7 +193,8 @@ class Run:
         design, lags = self.experiment.design, self.settings["balance"]
         flags = ["--design", "blocked-srsb" if design.blocked else "srsb", "--treatment", "treatment"]
         named = {name: value for name, value in self.settings.items() if name not in ("blocked", "balance") and value}
-        named |= {name: value for name, value in vars(lags).items() if value != vars(srsb.Lags())[name]}
+        named |= {name: value for name, value in vars(lags).items() if value != vars(type(lags)())[name]}
+        flags += ["--forecast"] * self.question.forecast
         named |= self.analysis | self.reading | ({"strata": "stratum"} if self.stratified else {})
         for name, value in named.items():
             flags += [
@@ -258,6 +261,10 @@ def _check_simulation(run):
 
 def _check_sampled(run):
     population = run.sampled_population()
+    if run.question.forecast:
+        with pytest.raises(srsb.InputError, match="each replication samples its own"):
+            run.simulate(population)
+        return
     simulation, own = run.simulate(population), population.replication(3, seed=run.seed)
     arms = simulation.assignments[3]
     untreated = own.observe(0 * arms)

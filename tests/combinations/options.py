@@ -22,6 +22,7 @@ OPTIONS = {
     "ratio": {"total": {}, "ratio": {"data": {"ratio": True}}},
     "adjustment": {"plain": {}, "adjusted": {"analysis": {"adjust": True}}},
     "sampler": {"rejection": {}, "swap": {"design": {"sampler": "swap"}}, "complete": {"design": {"acceptance": 1}}},
+    "balance": {"lag": {}, "forecast": {"data": {"forecast": True}}},
     "delay": {"prompt": {}, "delayed": {"lags": {"delay": 1}}},
     "study": {"usual": {}, "statistic": {"data": {"statistic": True}}, "sampled": {"data": {"sampled": True}}},
     "neighbours": {"apart": {}, "linked": {"data": {"linked": True}}},

@@ -47,8 +47,8 @@ def test_another_program_s_database_is_refused(tmp_path):
 
 
 def test_a_newer_format_is_refused(path):
-    execute(path, "PRAGMA user_version = 4")
-    assert_refused(path, "format 4, newer")
+    execute(path, "PRAGMA user_version = 5")
+    assert_refused(path, "format 5, newer")
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from pathlib import Path, PurePath
 from srsb_jax.errors import InputError, warn
 from srsb_jax.files import write_whole
 
-FORMAT = 3  # its settings may have neighbours; the tables are those of format 2
+FORMAT = 4  # its settings may have a forecast, and from format 3 on neighbours; the tables are those of format 2
 _WITH_EVENTS = 2
 APPLICATION_ID = int.from_bytes(b"SRSB")
 _SECONDS_TO_WAIT = 300

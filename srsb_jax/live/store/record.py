@@ -4,12 +4,12 @@ import datetime
 import hashlib
 import json
 import sqlite3
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -21,8 +21,10 @@ from srsb_jax.live.store import database
 from srsb_jax.live.store.events import EVER, Event, Events
 from srsb_jax.version import SAMPLER_VERSION
 
+Derived = TypeVar("Derived")
 Observation = tuple[str, int, int, float]  # column name, period, unit, value
 APPLIED = "treatment"  # the name under which a file's own treatment column is stored
+AFTER_THE_START = 3  # the log's first entry holds the settings, and its second the history
 # Columns that `assign` and `export` add to the user's own.
 OWN_COLUMNS = (
     "treatment",
@@ -60,6 +62,7 @@ class Settings:
     event_times: list[float] = field(default_factory=list)  # as in `Panel`
     neighbours: list[list[int]] | None = None
     spillover: bool = False
+    forecast: list[list[float]] | None = None  # the coefficients of the design's, by phase
 
     def label(self, period: int) -> str:
         if period >= 0:
@@ -120,6 +123,14 @@ class Record:
         self.path = path
         self.query = connection.execute
         self._connection = connection
+        self._derived: dict[object, Any] = {}
+
+    def cached(self, derive: Callable[["Record"], Derived]) -> Derived:
+        """What `derive` makes of the settings and the start's history, worked out once."""
+        key = derive, tuple(self.settings.periods)
+        if key not in self._derived:
+            self._derived[key] = derive(self)
+        return cast(Derived, self._derived[key])
 
     @classmethod
     @contextmanager
@@ -164,7 +175,7 @@ class Record:
 
     @property
     def window(self) -> Window:
-        return self.design.lags.window(
+        return self.design.window(
             max(len(self.planned.periods), len(self.settings.periods)), len(self.settings.history)
         )
 
