@@ -4,9 +4,9 @@ import os
 from pathlib import Path
 
 import numpy as np
-from scipy.io import loadmat
 
 import srsb_jax as srsb
+from srsb_jax.studies.hourly import TAXI
 
 
 def _folder() -> Path:
@@ -25,13 +25,8 @@ def public_panels() -> dict[str, srsb.Panel]:
 
 def taxi_trips() -> np.ndarray:
     """`(zones, zones, hours)`."""
-    return loadmat(_folder() / "nyc-taxi.mat")["tensor"].astype(float)
+    return TAXI.read()
 
 
 def hourly_panels() -> dict[str, srsb.Panel]:
-    """Trips by zone and hour, and passengers by station and hour, 18 hours a day."""
-    passengers = loadmat(_folder() / "hangzhou-metro.mat")["tensor"].astype(float)
-    return {
-        "taxi": srsb.Panel(taxi_trips().sum(1)),
-        "metro": srsb.Panel(passengers.reshape(len(passengers), -1, 6).sum(-1)),
-    }
+    return {"taxi": srsb.taxi_panel(), "metro": srsb.metro_panel()}

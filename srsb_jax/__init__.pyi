@@ -26,6 +26,8 @@ from .simulation.compare import compare as compare
 from .simulation.draw import draw as draw
 from .simulation.simulate import simulate as simulate
 from .simulation.sweep import sweep as sweep
+from .studies.hourly import metro_panel as metro_panel
+from .studies.hourly import taxi_panel as taxi_panel
 from .studies.penn import penn_panel as penn_panel
 from .studies.reproduce import run_study as run_study
 

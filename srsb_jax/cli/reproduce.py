@@ -28,7 +28,8 @@ def reproduce(
     from srsb_jax.report.studies import plot_study
     from srsb_jax.studies.catalog import STUDIES
     from srsb_jax.studies.claims import judge
-    from srsb_jax.studies.penn import PennUnavailable, penn_panel
+    from srsb_jax.studies.downloads import Unavailable
+    from srsb_jax.studies.penn import penn_panel
     from srsb_jax.studies.reproduce import kept_study
 
     numbered = {str(number): name for number, name in enumerate(STUDIES, 1)}
@@ -37,7 +38,7 @@ def reproduce(
     try:
         if on_penn := [name for name in names if STUDIES[name].needs_penn]:
             penn_panel(penn)
-    except PennUnavailable as error:
+    except Unavailable as error:
         if on_penn == names:
             raise
         skipped = on_penn

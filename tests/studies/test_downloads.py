@@ -1,12 +1,15 @@
 import hashlib
+import io
 import threading
 from functools import partial
 from http.server import HTTPServer, SimpleHTTPRequestHandler
 
+import numpy as np
 import pytest
+from scipy.io import savemat
 
 import srsb_jax as srsb
-from srsb_jax.studies import penn
+from srsb_jax.studies import hourly, penn
 
 CONTENT = b"country;year;log_gdp\nA;1960;1.5\nB;1960;2.5\n"
 
@@ -41,3 +44,29 @@ def test_a_failed_download_says_how_to_supply_the_file(served, monkeypatch):
         srsb.penn_panel()
     monkeypatch.setenv("SRSB_DATA", str(served.parent))
     assert srsb.penn_panel().outcomes[0, 0] == 9.5
+
+
+@pytest.mark.parametrize(
+    ("name", "read", "shape", "total"),
+    [("TAXI", srsb.taxi_panel, (30, 1464), 30), ("METRO", srsb.metro_panel, (80, 450), 6)],
+)
+def test_an_hourly_panel_is_downloaded_and_checked(served, monkeypatch, name, read, shape, total):
+    tensor = getattr(hourly, name)
+    content = io.BytesIO()
+    savemat(content, {"tensor": np.ones(tensor.shape, np.uint8)})
+    served.write_bytes(content.getvalue())
+    monkeypatch.setattr(hourly, name, tensor._replace(url=penn.URL))
+    with pytest.raises(srsb.InputError, match="hash is wrong"):
+        read()
+    monkeypatch.setattr(
+        hourly, name, tensor._replace(url=penn.URL, sha256=hashlib.sha256(content.getvalue()).hexdigest())
+    )
+    np.testing.assert_array_equal(read().outcomes, np.full(shape, total))
+
+
+@pytest.mark.parametrize("content", [b"", CONTENT, CONTENT * 20, None])
+def test_another_file_is_not_taken_for_an_hourly_panel(tmp_path, content):
+    if content is not None:
+        (tmp_path / "other.mat").write_bytes(content)
+    with pytest.raises(srsb.InputError, match="cannot be read as nyc-taxi"):
+        srsb.taxi_panel(tmp_path / "other.mat")

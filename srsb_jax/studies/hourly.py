@@ -1,0 +1,70 @@
+"""Two real hourly panels, as Xinyu Chen prepared them for the repository transdim (MIT licence).
+
+The files hold no dates, so their periods are numbered.
+"""
+
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import scipy  # loads `io` on first use
+
+from srsb_jax.errors import InputError
+from srsb_jax.panel import Columns, Panel
+from srsb_jax.studies.downloads import public_file
+
+_DATASETS = "https://raw.githubusercontent.com/xinychen/transdim/99a31275f12504f59b0c3d3debd50fea92b2e973/datasets"
+_SLOTS_IN_AN_HOUR = 6
+
+
+class Tensor(NamedTuple):
+    """A public file with one array."""
+
+    name: str
+    url: str
+    sha256: str
+    shape: tuple[int, int, int]
+
+    def read(self, path: str | Path | None = None) -> np.ndarray:
+        if path is None:
+            path = public_file(self.name, self.url, self.sha256, "as the path")
+        try:
+            values = np.asarray(scipy.io.loadmat(str(path), appendmat=False)["tensor"], float)
+        except (OSError, ValueError, KeyError, IndexError, TypeError, scipy.io.matlab.MatReadError):
+            values = np.zeros(0)
+        if values.shape != self.shape:
+            raise InputError(f"{path} cannot be read as {self.name}. Get that file from {self.url}.")
+        return values
+
+
+TAXI = Tensor(
+    "nyc-taxi.mat",
+    f"{_DATASETS}/NYC-data-set/tensor.mat",
+    "3514ad3922083176215590c4a59563464833b2d889764199de3913f71fff47be",
+    (30, 30, 1464),  # zones, zones, hours
+)
+METRO = Tensor(
+    "hangzhou-metro.mat",
+    f"{_DATASETS}/Hangzhou-data-set/tensor.mat",
+    "55891c7e102a8352f3c8022f79bc588ae77a68625a565d79ed8aaadbf8e9202d",
+    (80, 25, 108),  # stations, days, slots
+)
+
+
+def taxi_panel(path: str | Path | None = None) -> Panel:
+    """Taxi trips in 30 zones of New York City over 1,464 hours, from the city's TLC trip records.
+
+    It is read from `path`, or from nyc-taxi.mat in the folder that `SRSB_DATA` names. Otherwise it is downloaded once
+    and checked by its hash, unless `SRSB_OFFLINE` is set.
+    """
+    return Panel(TAXI.read(path).sum(1), columns=Columns("zone", "hour", "trips"))
+
+
+def metro_panel(path: str | Path | None = None) -> Panel:
+    """Passengers at 80 metro stations of Hangzhou, 18 hours a day for 25 days (doi 10.5281/zenodo.3145403).
+
+    It is found as in `taxi_panel`. The file's name is hangzhou-metro.mat.
+    """
+    slots = METRO.read(path)
+    hours = slots.reshape(len(slots), -1, _SLOTS_IN_AN_HOUR).sum(-1)
+    return Panel(hours, columns=Columns("station", "hour", "passengers"))
