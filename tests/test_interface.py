@@ -20,6 +20,12 @@ REWRITTEN = {
     "srsb plan --designs": None,  # chosen from the history; the answer has the same keys
     "srsb analyze --metric takes": "several",  # a single one means what it did
 }
+# The same for both releases.
+REWRITTEN_SINCE = {
+    "plan(periods=)": None,  # 14 and 28, unless the designs are left to the plan too
+    "srsb plan --periods": "auto",  # the shortest that is enough; the answer has the same keys
+    "srsb simulate --warmup": None,  # 1, unless the newer --periods or auto is given
+}
 
 
 def breaks(released, now):
@@ -44,7 +50,7 @@ def test_names_arguments_defaults_and_flags(release):
     if release == "74d73ec":
         now = dict.fromkeys(REWRITTEN) | now
         released = released | REWRITTEN
-    assert breaks(released, now) == {}
+    assert breaks(released | REWRITTEN_SINCE, now) == {}
     assert newly_required(released, now) == []
 
 

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Annotated
 import typer
 
 import srsb_jax as srsb
+from srsb_jax import validate
 from srsb_jax.aliases import Json
 from srsb_jax.cli import options as o
 from srsb_jax.cli.loading import read_panel
@@ -35,6 +36,29 @@ def _history(file: Path | None, reading: Reading) -> Panel:
     return panel
 
 
+def _check_automatic(balancing: Balancing, learned_score: bool = False) -> None:
+    if own := balancing.beyond_base() + ["learned_score"] * learned_score:
+        raise InputError(
+            f"auto chooses the design's options itself. Leave out --{own[0].replace('_', '-')}, or name the --designs."
+        )
+
+
+def _replayed(panel: Panel, warmup: int | None, periods: int | None, is_automatic: bool) -> tuple[int, int]:
+    """The first period to replay and the one after the last. All before them is history."""
+    available = len(panel.periods)
+    if periods is None:
+        default = available // 2 if is_automatic else 1
+        return default if warmup is None else warmup, available
+    validate.whole("--periods", periods, 1)
+    start = max(1, available - periods) if warmup is None else warmup
+    if start + periods > available:
+        raise InputError(
+            f"The data have {counted(available, 'period')}: too few for {start:,} of history and {periods:,} to "
+            "replay. Lower --periods or --warmup, or use srsb plan, which can go beyond the data."
+        )
+    return start, start + periods
+
+
 def simulate(
     reading: Reading,
     balancing: Balancing,
@@ -44,9 +68,16 @@ def simulate(
     effect: Annotated[
         str | None, option("The effect to add, like 0.1 or 2%, or one for each arm; 0 by default, 2% without a file.")
     ] = None,
-    designs: o.Designs = _ALL_DESIGNS,
+    designs: Annotated[
+        str, option("Designs to compare, with commas between; or auto, to have them chosen from the history.")
+    ] = _ALL_DESIGNS,
+    periods: Annotated[
+        int | None, option("Periods to replay: those after --warmup, or else the file's last. By default, all.")
+    ] = None,
     replications: o.Replications = 2000,
-    warmup: o.Warmup = 1,
+    warmup: Annotated[
+        int | None, option("Periods of history: 1, all before the last --periods, or for auto half of the file.")
+    ] = None,
     carryover: o.Lasting = None,
     decay: o.Decay = None,
     adjust: o.Adjust = False,
@@ -61,19 +92,30 @@ def simulate(
 ) -> None:
     """Replay many experiments on a panel under each design, and show which is the most precise."""
     extras = Extras(outputs, file)
-    chosen = balancing.designs(designs)
+    is_automatic = designs == "auto"
+    if is_automatic:
+        _check_automatic(balancing, learned_score)
+    named = balancing.designs("srsb" if is_automatic else designs)
     panel = _history(file, reading)
-    from srsb_jax.planning.windows import without_idle_ends  # after the reading, which loads JAX beside it
+    from srsb_jax.planning.choosing import choose_for  # after the reading, which loads JAX beside it
+    from srsb_jax.planning.windows import without_idle_ends
 
     effect = effect or ("0" if file else "2%")
     panel, skipped = without_idle_ends(panel)
     warn(skipped)
-    effects = effect.split(",") if len(chosen[0].arm_names) > 2 else [effect]
+    start, stop = _replayed(panel, warmup, periods, is_automatic)
+    effects = effect.split(",") if len(named[0].arm_names) > 2 else [effect]
     population = srsb.Population.from_panel(
-        panel.window(warmup), effect=effects, carryover=carryover or 0, decay=decay, spillover=spilled
+        panel.window(start, stop), effect=effects, carryover=carryover or 0, decay=decay, spillover=spilled
     )
-    if learned_score:
-        chosen = balancing.designs(designs, panel.window(0, max(1, warmup)), drawing.seed)
+    chosen: list[srsb.Design] | dict[str, srsb.Design] = named
+    if is_automatic:
+        if start < 2:
+            raise InputError("auto chooses from the history, which needs 2 periods or more. Raise --warmup.")
+        lasting = population.carryover if carryover is None else carryover
+        chosen = choose_for(panel.window(0, start), srsb.Design(**balancing.base()), lasting, stop - start)
+    elif learned_score:
+        chosen = balancing.designs(designs, panel.window(0, max(1, start)), drawing.seed)
     analysis: Json = {
         "carryover": carryover,
         "adjust": adjust,
@@ -87,6 +129,8 @@ def simulate(
         size = f"{result.units:,} units, {counted(result.periods, 'period')}"
         say(f"{size}, effect {effect}, {counted(replications, 'replication')}\n")
     show(result, outputs.as_json)
+    if is_automatic and result.best and not outputs.as_json:
+        say(f"\n{describe(result.runs[result.best].design)}")
     extras.write(result, (*panel.notes, *skipped), effect=effect)
 
 
@@ -96,7 +140,7 @@ def plan(
     drawing: Drawing,
     outputs: Outputs,
     file: o.Table = None,
-    periods: Annotated[str, option("Durations to try, with commas between.")] = "14,28",
+    periods: Annotated[str, option("Durations to try, like 14,28; auto finds the shortest that is enough.")] = "auto",
     effect: Annotated[str, option("The effect to detect, like 0.1 or 2%.")] = "2%",
     designs: Annotated[
         str | None, option("Designs to compare, with commas between; auto unless design options are given.")
@@ -111,20 +155,17 @@ def plan(
     level: o.Level = 0.95,
 ) -> None:
     """Find the design and duration for an experiment, and the effect it can detect."""
-    own = [name for name in balancing.given() if name not in balancing.base()]
-    if designs == "auto" and own:
-        raise InputError(
-            f"auto chooses the design's options itself. Leave out --{own[0].replace('_', '-')}, or name the --designs."
-        )
-    automatic = designs in (None, "auto") and not own
+    if designs == "auto":
+        _check_automatic(balancing)
+    automatic = designs in (None, "auto") and not balancing.beyond_base()
     extras = Extras(outputs, file)
     chosen = balancing.designs("srsb" if automatic else designs or "complete,srsb,blocked-srsb")
-    if not all(part.strip().isdecimal() for part in periods.split(",")):
-        raise InputError(f"--periods {periods!r} cannot be read. Give whole numbers, like 14,28.")
+    if periods != "auto" and not all(part.strip().isdecimal() for part in periods.split(",")):
+        raise InputError(f"--periods {periods!r} cannot be read. Give whole numbers, like 14,28, or leave it out.")
     panel = _history(file, reading)
     result = srsb.plan(
         panel,
-        periods=[int(part) for part in periods.split(",")],
+        periods="auto" if periods == "auto" else [int(part) for part in periods.split(",")],
         effect=effect,
         designs="auto" if automatic else chosen,
         decay=decay,
@@ -141,9 +182,10 @@ def plan(
     if file:
         reading = replace(reading, unit=panel.columns.unit, period=panel.columns.period, outcome=panel.columns.outcome)
     command = _start_command(result, file, reading, Balancing.of(result.design) if automatic else balancing)
-    extras.write(result, panel.notes, command=command)
-    show(result, outputs.as_json, start_command=command)
-    if not outputs.as_json:
+    extras.write(result, panel.notes, **({"command": command} if result.reaches_power else {}))
+    # Who names the durations gets the closest of them in the JSON, beside `reaches_power`.
+    show(result, outputs.as_json, start_command=command if result.reaches_power or periods != "auto" else None)
+    if result.reaches_power and not outputs.as_json:
         say(f"\n{describe(result.design)}\n\nTo start it:\n{command}")
 
 

@@ -34,7 +34,6 @@ Lasting = Annotated[
 ]
 Adjust = Annotated[bool, option("Use regression adjustment.", "--adjust")]
 Spillover = Annotated[bool, option("Estimate a full launch, in which --neighbours affect each other.", "--spillover")]
-Designs = Annotated[str, option("Designs to compare, with commas between.")]
 Replications = Annotated[int, option("Simulated experiments for each design.")]
 Warmup = Annotated[int, option("Periods at the start of the file to set aside as history.")]
 Weights = Annotated[str, option("means, or the paper's fixed weights: fixed.")]
@@ -183,6 +182,10 @@ class Balancing(Group):
             except ValueError:
                 raise InputError(f"--shares {self.shares!r} cannot be read. Write it like 0.8,0.2.") from None
         return options
+
+    def beyond_base(self) -> list[str]:
+        """The names of the other options that were given."""
+        return [name for name in self.given() if name not in self.base()]
 
     def designs(self, names: str, learn_from: Panel | None = None, seed: int = 0, steps: int = 300) -> list[Design]:
         """With a panel to `learn_from`, the designs balance a score fitted to it."""

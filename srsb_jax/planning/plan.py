@@ -3,13 +3,13 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
 from srsb_jax import validate
 from srsb_jax.aliases import Seed
 from srsb_jax.design.arms import Arms
-from srsb_jax.design.score import LearnedScore
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.layout import Compute
 from srsb_jax.engine.progress import progress_bar
@@ -20,28 +20,33 @@ from srsb_jax.estimators.variance import ENOUGH_PERIODS
 from srsb_jax.labels import cycles_of
 from srsb_jax.panel import Panel
 from srsb_jax.planning import fading
+from srsb_jax.planning.assessing import Assessor
 from srsb_jax.planning.choosing import Choice, choose, refitted
-from srsb_jax.planning.power import Case, Goal, Replays, power_curve
+from srsb_jax.planning.power import Goal, power_curve
 from srsb_jax.planning.results import Plan, Row, has_too_many_false_positives
-from srsb_jax.planning.windows import usable, windows, without_idle_ends
+from srsb_jax.planning.searching import LEAST_DRAWS, longest_for, shortest
+from srsb_jax.planning.windows import without_idle_ends
 from srsb_jax.populations.carryover import arrivals_of
 from srsb_jax.populations.effects import read_effect
 from srsb_jax.simulation import cautions
-from srsb_jax.simulation.compare import Designs, named_designs
-from srsb_jax.simulation.shared_programs import SharedProgram
+from srsb_jax.simulation.compare import RIVAL, Designs, named_designs
 
 DEFAULT_DESIGNS = ("complete", "srsb", "blocked-srsb")
+_DEFAULT_PERIODS = (14, 28)
 _FEW_UNITS = 20
 _FEW_PERIODS = 14
-_REPLAYS = 4  # of each design and duration, as a rule
 _MOST_PERIODS = 10_000
 _PILOT = 200  # replications, to learn the size of the error
+_BEYOND_THE_HISTORY = {
+    "factor model": "come from a factor model fitted to it, which has none of the surprises of real data",
+    "repeated history": "repeat its later half, and so miss whatever else may happen in so long a time",
+}
 
 
 def plan(
     panel: Panel,
     *,
-    periods: int | Iterable[int] = (14, 28),
+    periods: int | Iterable[int] | Literal["auto"] | None = None,
     effect: float | str = "2%",
     designs: Designs = DEFAULT_DESIGNS,
     carryover: int | None = None,
@@ -63,7 +68,8 @@ def plan(
 
     Args:
         panel: the history, with any strata and denominators.
-        periods: the durations to try. One beyond the history is replayed on a factor model fitted to it.
+        periods: the durations to try; or `"auto"`, to find the shortest that reaches the power, in whole cycles. The
+            default is `"auto"` if the designs are, and otherwise 14 and 28.
         effect: in the outcome's units, or a percentage such as `"2%"`.
         designs: as in `compare`; or `"auto"`, to have what to balance, the acceptance, blocking and the hold chosen.
         carryover: the effect arrives in equal parts over this many further periods, and the analysis allows for it.
@@ -86,43 +92,54 @@ def plan(
     estimation = Estimation.checked(carryover, adjust=adjust, level=level, spillover=spillover)
     paths = Replications.checked(validate.whole("replications", replications, 2, 10**9), seed, independent, compute)
     goal = Goal(*read_effect(effect), validate.probability("power", power), estimation, paths, decay)
+    is_automatic = isinstance(designs, str) and designs == "auto"
+    if periods is None:
+        periods = "auto" if is_automatic else _DEFAULT_PERIODS
     durations = _checked_durations(periods, carryover)
     validate.whole("warmup", warmup)
     base = Design(hold=hold, arms=arms, shares=shares)
 
     active, messages = without_idle_ends(panel)
-    is_automatic = isinstance(designs, str) and designs == "auto"
-
-    def designs_for(carryover: int) -> Choice:
-        if is_automatic:
-            return choose(active, base, carryover, durations[0])
-        return Choice(named, 0)
-
     named = {} if is_automatic else named_designs(designs, base)
-    choice = designs_for(carryover)
-    for design in choice.designs.values():
-        design.check_units(len(active.units))
-    if is_carryover_open and (longer := _carryover_for(active, choice, durations, goal, warmup)) > carryover:
-        estimation = estimation._replace(carryover=longer)
-        goal = goal._replace(estimation=estimation)
-        choice = designs_for(longer)
-    rows, replays, notes = _assess(active, choice, durations, goal, warmup)
+    # A search may offer any hold that its longest duration has room for.
+    room = durations[0] if durations else 3 * longest_for(len(active.periods)) // LEAST_DRAWS
 
-    result = _plan_of(active, choice.designs, goal, seed, rows, replays)
-    if active.neighbours is not None:
-        result = replace(result, spillover_cost=_spillover_cost(active, choice, result.recommended, goal, warmup))
+    with progress_bar(paths.compute.progress, _expected_replays(durations, len(named) or 3), "replay") as bar:
+
+        def assessor_for(goal: Goal) -> Assessor:
+            choice = choose(active, base, goal.estimation.carryover, room) if is_automatic else Choice.of(named)
+            for design in choice.designs.values():
+                design.check_units(len(active.units))
+            return Assessor(active, choice, goal, warmup, max(durations, default=None), bar)
+
+        assessor = assessor_for(goal)
+        if is_carryover_open and (longer := _carryover_for(assessor, durations)) > carryover:
+            estimation = estimation._replace(carryover=longer)
+            goal = goal._replace(estimation=estimation)
+            assessor = assessor_for(goal)
+        result = _plan_of(assessor, durations, seed)
+        if active.neighbours is not None:
+            result = replace(result, spillover_cost=_spillover_cost(assessor, result.recommended))
+
     if is_automatic:
-        result = replace(result, designs={name: refitted(design, panel) for name, design in choice.designs.items()})
+        result = replace(result, designs={name: refitted(design, panel) for name, design in result.designs.items()})
+    shown = dict.fromkeys(row["periods"] for row in result.rows)
+    notes = [note for count in shown for note in assessor.stretches(count).notes]
     in_step = cautions.cycle_caution(estimation.estimand_under(result.design), cycles_of(active.periods))
     messages += [*notes, *_cautions(active, result), *filter(None, [in_step])]
     if decay:
-        chosen = replays[rows.index(result.recommended)][goal.effect]
+        chosen = assessor.at_effect(result.recommended["design"], result.recommended["periods"])
         messages += filter(None, [fading.bias_caution(chosen, goal.effect, decay, estimation.carryover)])
     warn(messages)
     return replace(result, warnings=tuple(messages))
 
 
-def _checked_durations(periods: int | Iterable[int], carryover: int) -> list[int]:
+def _checked_durations(periods: int | Iterable[int] | str, carryover: int) -> list[int]:
+    """Empty if they are to be found."""
+    if isinstance(periods, str):
+        if periods != "auto":
+            raise InputError(f'periods is {periods!r}. Give whole numbers such as (14, 28), or "auto".')
+        return []
     listed = periods if isinstance(periods, Iterable) else [periods]
     durations = sorted({validate.whole("A duration", count, 2 + carryover, _MOST_PERIODS) for count in listed})
     if not durations:
@@ -130,24 +147,32 @@ def _checked_durations(periods: int | Iterable[int], carryover: int) -> list[int
     return durations
 
 
-def _carryover_for(panel: Panel, choice: Choice, durations: list[int], goal: Goal, warmup: int) -> int:
+def _expected_replays(durations: list[int], designs: int) -> int:
+    """Three for each design and the rival at each duration, and a few for a search."""
+    return 3 * (designs + 1) * max(len(durations), 1) + (0 if durations else designs + 2)
+
+
+def _carryover_for(assessor: Assessor, durations: list[int]) -> int:
     """For an effect that fades: what the most precise design needs at the longest duration, where there is room."""
+    goal = assessor.goal
     carryover = goal.estimation.carryover
-    kept, _, _ = _windows(panel, choice, durations[-1], goal, warmup)
+    longest = durations[-1] if durations else shortest(assessor).periods
     pilot = goal._replace(replications=goal.replications._replace(number=_PILOT))
-    by_design = [Case(kept, design, pilot, None).replay(goal.effect) for design in choice.designs.values()]
+    cases = [assessor.case(name, longest) for name in assessor.choice.designs]
+    by_design = [replace(case, goal=pilot, tried={}).replay(goal.effect) for case in cases]
     needed = max(
         fading.carryover_needed(each, goal.effect, float(np.asarray(goal.decay)), carryover) for each in by_design
     )
-    return max(carryover, min(needed, durations[0] // 2))
+    return max(carryover, min(needed, min(durations, default=longest) // 2))
 
 
-def _spillover_cost(panel: Panel, choice: Choice, row: Row, goal: Goal, warmup: int) -> float | None:
+def _spillover_cost(assessor: Assessor, row: Row) -> float | None:
     """How many times as long the recommended design must run with it as without: the ratio of the squared errors."""
-    kept, _, _ = _windows(panel, choice, row["periods"], goal, warmup)
+    goal = assessor.goal
     other = goal._replace(estimation=goal.estimation._replace(spillover=not goal.estimation.spillover))
+    case = replace(assessor.case(row["design"], row["periods"]), goal=other, tried={})
     try:
-        errors = Case(kept, choice.designs[row["design"]], other, None).replay(goal.effect).errors
+        errors = case.replay(goal.effect).errors
     except InputError as error:
         warn([f"The plan cannot say what allowing for spillover would cost. {error}"])
         return None
@@ -156,48 +181,19 @@ def _spillover_cost(panel: Panel, choice: Choice, row: Row, goal: Goal, warmup: 
     return with_it / without if without else None
 
 
-def _windows(panel: Panel, choice: Choice, periods: int, goal: Goal, warmup: int) -> tuple[list[Panel], str, list[str]]:
-    """The usable ones of this length, where they come from, and notes on the others."""
-    designs, judged_from = choice
-    has_fitted_score = any(isinstance(design.balance, LearnedScore) for design in designs.values())
-    # A score is never replayed on periods that it was fitted to. Lags get as much history as there is room for.
-    spare = len(panel.periods) - periods
-    first = judged_from if has_fitted_score or spare < 1 else min(judged_from, spare)
-    candidates, origin = windows(panel, periods, max(warmup, first))
-    kept, notes = usable(candidates, goal.relative)
-    return kept, origin, notes
+def _plan_of(assessor: Assessor, durations: list[int], seed: Seed) -> Plan:
+    """At these `durations`, or else at the shortest that is enough."""
+    panel = assessor.panel
+    goal = assessor.goal
+    designs = assessor.choice.designs
+    search = None if durations else shortest(assessor)
+    if search:
+        durations = [search.periods]
+    rows = [assessor.row(name, count) for count in durations for name in designs]
+    replays = [assessor.case(row["design"], row["periods"]).tried for row in rows]
+    has_rival = not goal.estimation.method.adjust and RIVAL not in designs
+    rivals = [assessor.row(RIVAL, count) for count in durations if has_rival]
 
-
-def _assess(
-    panel: Panel, choice: Choice, durations: list[int], goal: Goal, warmup: int
-) -> tuple[list[Row], list[dict[float, Replays]], list[str]]:
-    """A row for each duration and design, the replays behind each, and notes on windows that were left out."""
-    designs = choice.designs
-    work = _REPLAYS * len(panel.units) * sum(durations) * len(designs) * goal.replications.number
-    shared = SharedProgram.of(list(designs.values()), durations[-1], work)
-    rows = []
-    replays = []
-    notes = []
-    with progress_bar(goal.replications.compute.progress, len(durations) * len(designs), "design") as bar:
-        for count in durations:
-            kept, origin, skipped = _windows(panel, choice, count, goal, warmup)
-            notes += skipped
-            for name, design in designs.items():
-                figures, tried = Case(kept, design, goal, shared).assess()
-                rows.append({"design": name, "periods": count, "source": origin, **figures})
-                replays.append(tried)
-                bar.update()
-    return rows, replays, notes
-
-
-def _plan_of(
-    panel: Panel,
-    designs: dict[str, Design],
-    goal: Goal,
-    seed: Seed,
-    rows: list[Row],
-    replays: list[dict[float, Replays]],
-) -> Plan:
     sizes = [size for size in (abs(goal.effect), *(row["mde"] for row in rows)) if 0 < size < math.inf] or [1.0]
     grid = np.geomspace(min(sizes) / 4, max(sizes) * 2, 80)
     totals = np.abs(panel.as_totals().outcomes).sum(1)
@@ -222,6 +218,10 @@ def _plan_of(
         warnings=(),
         spillover=goal.estimation.spillover,
         outcome_mean=goal.population(panel, 0.0).untreated_mean,
+        rivals=tuple(rivals),
+        searched_up_to=search and search.longest,
+        clock=assessor.clock,
+        margin=goal.margin,
     )
 
 
@@ -236,11 +236,11 @@ def _cautions(panel: Panel, result: Plan) -> list[str]:
             f"With only {len(panel.periods)} periods of history, this power is optimistic: so few hold less than the "
             f"usual variety. Plan again on {_FEW_PERIODS} or more, or run longer than recommended."
         )
-    if modelled := sorted({row["periods"] for row in rows if row["source"] != "history"}):
-        messages.append(
-            f"The history is too short for {', '.join(map(str, modelled))} periods. Those rows (*) come from a factor "
-            "model fitted to it, which has none of the surprises of real data."
-        )
+    for source, how in _BEYOND_THE_HISTORY.items():
+        if longer := sorted({row["periods"] for row in rows if row["source"] == source}):
+            messages.append(
+                f"The history is too short for {', '.join(map(str, longer))} periods. Those rows (*) {how}."
+            )
     values = panel.as_history().outcomes
     totals = np.abs(panel.as_totals().outcomes).sum(1)
     squares = np.square(values - values.mean(0)).sum(1)

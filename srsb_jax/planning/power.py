@@ -1,7 +1,8 @@
 """Power and the minimum detectable effect of one design at one duration."""
 
 import math
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -51,23 +52,38 @@ class Goal(NamedTuple):
     estimation: Estimation
     replications: Replications  # shared among the windows
     decay: Decay | None = None
+    margin: float = 0.0  # power is stated for noise that is larger by this share
 
     def population(self, window: Panel, effect: float) -> Population:
         size = f"{100 * effect}%" if self.relative else effect
         return Population.from_panel(window, effect=size, carryover=self.estimation.carryover, decay=self.decay)
 
 
-class Case(NamedTuple):
-    """A design on windows of one length."""
+@dataclass
+class Case:
+    """A design on windows of one length.
+
+    Attributes:
+        after_replay: called each time that the windows have been replayed.
+        tried: the replays so far, by effect.
+    """
 
     windows: list[Panel]
     design: Design
     goal: Goal
     shared: SharedProgram | None
+    after_replay: Callable[[], object] = lambda: None
+    tried: dict[float, Replays] = field(default_factory=dict)
 
     def replay(self, effect: float) -> Replays:
         """Every effect meets the same random numbers, so that the power curve is smooth."""
-        _, relative, _, estimation, replications, _ = self.goal
+        if effect not in self.tried:
+            self.tried[effect] = self._replayed(effect)
+            self.after_replay()
+        return self.tried[effect]
+
+    def _replayed(self, effect: float) -> Replays:
+        _, relative, _, estimation, replications, _, margin = self.goal
         count = math.ceil(replications.number / len(self.windows))
         paths = replications._replace(number=count, compute=replace(replications.compute, progress=False))
         trials = [
@@ -88,40 +104,38 @@ class Case(NamedTuple):
         return Replays(
             errors=np.concatenate([run.errors for run in runs]),
             thresholds=np.concatenate([run.thresholds for run in runs]),
-            gains=np.repeat(gains, count),
+            gains=np.repeat(gains, count) / (1 + margin),  # more noise is as good as less effect
             fallback_rate=float(np.mean([run.fallback_rate for run in runs])),
             fallback_rate_mc_error=float(np.linalg.norm([run.fallback_rate_mc_error for run in runs]) / len(runs)),
         )
 
-    def assess(self) -> tuple[dict[str, float], dict[float, Replays]]:
-        """The plan's figures, and the replays at each effect that was tried."""
+    def assess(self) -> dict[str, float]:
+        """The plan's figures."""
         effect = self.goal.effect
         power = self.goal.power
-        tried = {size: self.replay(size) for size in {0.0, effect}}
-        null = tried[0.0]
-        at_effect = tried[effect]
-        figures = {
+        null = self.replay(0.0)
+        at_effect = self.replay(effect)
+        return {
             **monte_carlo.root_mean_square(at_effect.errors).named("rmse"),
             **monte_carlo.mean(at_effect.rejections(effect)).named("power"),
-            **Figure(*self._minimum_detectable(tried, power, -1.0 if effect < 0 else 1.0)).named("mde"),
+            **Figure(*self._minimum_detectable(power, -1.0 if effect < 0 else 1.0)).named("mde"),
             **monte_carlo.mean(null.rejections(0.0)).named("false_positive_rate"),
             **Figure(at_effect.fallback_rate, at_effect.fallback_rate_mc_error).named("fallback_rate"),
         }
-        return figures, tried
 
-    def _minimum_detectable(self, tried: dict[float, Replays], power: float, sign: float) -> tuple[float, float]:
+    def _minimum_detectable(self, power: float, sign: float) -> tuple[float, float]:
         """The size that is detectable with its own errors, which a larger effect can widen: a secant search."""
-        noise = np.sqrt(power * (1 - power) / len(tried[0.0].errors))
+        noise = np.sqrt(power * (1 - power) / len(self.replay(0.0).errors))
         low = 0.0
         high = np.inf
         before = 0.0
-        size = needed_before = tried[0.0].detectable(power, sign)
+        size = needed_before = self.replay(0.0).detectable(power, sign)
         for _ in range(_MOST_ROUNDS):
             if not 0 < size < np.inf:
                 if size == 0:
                     return (0.0, 0.0)
                 return (np.inf, np.inf)
-            replays = tried[sign * size] = self.replay(sign * size)
+            replays = self.replay(sign * size)
             needed = replays.detectable(power, sign)
             low, high = (size, high) if needed > size else (low, size)
             # The share of a larger effect that wider errors do not take back.

@@ -1,7 +1,7 @@
 """What `plan` returns."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from srsb_jax.aliases import Json, Seed
 from srsb_jax.design.spec import Design
 from srsb_jax.figures import figure, share_of
+from srsb_jax.planning.durations import Clock
 from srsb_jax.result import Result, frame
 
 if TYPE_CHECKING:
@@ -24,8 +25,14 @@ class Plan(Result):
     Attributes:
         rows: `design`, `periods`, `source`, and `rmse`, `power`, `mde`, `false_positive_rate` and `fallback_rate`,
             each with its `_mc_error`. `mde` is a share of the outcome if the effect is `relative`.
+        rivals: such a row at each duration for complete randomization with regression adjustment. With `adjust`, the
+            row of `complete` is that already.
         recommended: the row that `recommendation` speaks of.
+        reaches_power: whether that row has the power that was asked for. If not, it is only the closest.
+        duration: its periods in words, such as "3 days (72 periods)".
+        searched_up_to: the longest duration that was considered, if the plan looked for the shortest.
         design: its `Design`, ready for `simulate` or `Experiment.start`.
+        margin: `power` and `mde` allow for noise that is larger than the history's by this share.
         spillover_cost: with neighbours, how many times as long an experiment must run if it allows for spillover.
         largest_units: the biggest units' shares of the outcome.
         effect_grid, power_curves: each row's power against the size of the effect.
@@ -51,23 +58,31 @@ class Plan(Result):
     outcome_mean: float
     spillover: bool = False
     spillover_cost: float | None = None
+    rivals: tuple[Row, ...] = ()
+    searched_up_to: int | None = None
+    margin: float = 0.0
+    clock: Clock = field(default_factory=Clock)
 
-    DERIVED = ("recommended", "recommendation", "design")
-    OMITTED = ("designs", "effect_grid", "power_curves")
+    DERIVED = ("recommended", "reaches_power", "duration", "recommendation", "design")
+    OMITTED = ("designs", "effect_grid", "power_curves", "clock")
 
     @property
     def recommended(self) -> Row:
-        """The shortest duration that reaches the power; or else the one that comes closest."""
+        """The most sensitive design at the shortest duration that reaches the power; or else the closest of all."""
         sound = [row for row in self.rows if not has_too_many_false_positives(row, self.level)] or list(self.rows)
         enough = [row for row in sound if row["power"] >= self.target_power]
         rows = [row for row in enough if row["periods"] == min(other["periods"] for other in enough)] or sound
-        best = min(rows, key=lambda row: row["mde"])
-        # Blocking also guards against carryover and large effects, so it wins a tie.
-        for row in rows:
-            tied = row["mde"] <= best["mde"] + 2 * math.hypot(row["mde_mc_error"], best["mde_mc_error"])
-            if tied and (row["design"], row["periods"]) == (f"blocked-{best['design']}", best["periods"]):
-                return row
-        return best
+        return min(rows, key=lambda row: row["mde"])
+
+    @property
+    def reaches_power(self) -> bool:
+        """Without an effect to detect, any design does that detects some."""
+        row = self.recommended
+        return bool(row["power"] >= self.target_power if self.effect else math.isfinite(row["mde"]))
+
+    @property
+    def duration(self) -> str:
+        return self.clock.said(self.recommended["periods"])
 
     @property
     def design(self) -> Design:
@@ -75,7 +90,39 @@ class Plan(Result):
 
     @property
     def recommendation(self) -> str:
-        return " ".join(filter(None, [self._choice(), self._cost_of_spillover()]))
+        sentences = [self._choice(), self._allowance(), self._passed_over(), self._beside_rival()]
+        sentences += [self._part_of_a_week(), self._cost_of_spillover()]
+        return " ".join(filter(None, sentences))
+
+    def _allowance(self) -> str | None:
+        if self.margin < 0.005:
+            return None
+        return f"That allows for {self.margin:.0%} more noise than so short a history shows."
+
+    def _passed_over(self) -> str | None:
+        """The designs that would have won but for their false positives."""
+        chosen = self.recommended
+        better = [row for row in self.rows if row["periods"] <= chosen["periods"] and row["mde"] < chosen["mde"]]
+        names = dict.fromkeys(row["design"] for row in better if has_too_many_false_positives(row, self.level))
+        return f"Passed over for too many false positives: {', '.join(names)}." if names else None
+
+    def _beside_rival(self) -> str | None:
+        """Only where regression adjustment clearly beats the recommendation."""
+        chosen = self.recommended
+        rival = next((row for row in self.rivals if row["periods"] == chosen["periods"]), None)
+        if rival is None or has_too_many_false_positives(rival, self.level):
+            return None
+        if not rival["mde"] + 2 * math.hypot(rival["mde_mc_error"], chosen["mde_mc_error"]) < chosen["mde"]:
+            return None
+        return (
+            f"Complete randomization with regression adjustment does better: it detects {self.size(rival['mde'])}. "
+            "Plan again with --adjust, which gives every design that adjustment."
+        )
+
+    def _part_of_a_week(self) -> str | None:
+        if self.reaches_power and self.searched_up_to and self.recommended["periods"] < (self.clock.week or 0):
+            return "If the effect may differ between weekdays, run a whole week."
+        return None
 
     def _cost_of_spillover(self) -> str | None:
         cost = self.spillover_cost
@@ -93,7 +140,7 @@ class Plan(Result):
     def _choice(self) -> str:
         row = self.recommended
         target = f"{self.target_power:.0%}"
-        choice = f"{row['design']} for {row['periods']} periods"
+        choice = f"{row['design']} for {self.duration}"
         effect = self.size(self.effect)
         if not math.isfinite(row["mde"]):
             return f"No design reaches {target} power for any effect at these durations. Add units or periods."
@@ -102,10 +149,13 @@ class Plan(Result):
             return f"The most sensitive choice is {choice}. {smallest}"
         if row["power"] >= self.target_power:
             return f"Run {choice}. It detects an effect of {effect} in {row['power']:.0%} of replays. {smallest}"
-        needed = math.ceil(row["periods"] * (row["mde"] / self.effect) ** 2)
+        tried = "None of these"
+        if self.searched_up_to:
+            tried = f"No experiment of up to {self.clock.said(self.searched_up_to)}"
+        needed = self.clock.whole(max(row["periods"] * (row["mde"] / self.effect) ** 2, row["periods"] + 1))
         return (
-            f"None of these detects an effect of {effect} with {target} power. The best is {choice}, at "
-            f"{row['power']:.0%}. {smallest} Reaching {effect} would take roughly {needed:,} periods."
+            f"{tried} detects an effect of {effect} with {target} power. The closest in the table is {choice}, at "
+            f"{row['power']:.0%}. {smallest} Reaching {effect} would take roughly {self.clock.said(needed)}."
         )
 
     def size(self, effect: float, digits: int = 3) -> str:
@@ -118,6 +168,11 @@ class Plan(Result):
 
     def headline(self) -> str:
         return self.recommendation
+
+    @property
+    def shown(self) -> list[Row]:
+        """The table's rows: at each duration the designs, and then the rival."""
+        return sorted((*self.rows, *self.rivals), key=lambda row: row["periods"])
 
     def table(self) -> list[dict[str, str]]:
         def rate(row: Row, name: str) -> str:
@@ -139,7 +194,7 @@ class Plan(Result):
                 "false positives": rate(row, "false_positive_rate"),
                 "fallback": rate(row, "fallback_rate"),
             }
-            for row in self.rows
+            for row in self.shown
         ]
 
     def summary(self) -> str:

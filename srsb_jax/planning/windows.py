@@ -52,6 +52,25 @@ def usable(candidates: list[Panel], relative: bool) -> tuple[list[Panel], list[s
     return [window for window, keep in zip(candidates, kept, strict=True) if keep], [note] * (not kept.all())
 
 
+def repeated_window(panel: Panel, periods: int, length: int) -> Panel:
+    """It goes round and round the last `length` periods, and has all earlier ones as its history."""
+    first = len(panel.periods) - length
+    order = np.r_[:first, first + np.arange(periods) % length]
+    return _reordered(panel.as_totals(), order).window(first)
+
+
+def _reordered(panel: Panel, order: np.ndarray) -> Panel:
+    """The periods in this `order`, in which they may recur."""
+    return Panel(
+        panel.outcomes[:, order],
+        covariates=None if panel.covariates is None else panel.covariates[:, order],
+        strata=panel.strata,
+        denominators=None if panel.denominators is None else panel.denominators[:, order],
+        neighbours=panel.neighbours,
+        dates=[panel.periods[place] for place in order],
+    )
+
+
 def windows(panel: Panel, periods: int, warmup: int) -> tuple[list[Panel], str]:
     """Evenly spaced windows, each with at least `warmup` periods before it as history, and where they come from."""
     available = len(panel.periods)

@@ -11,6 +11,7 @@ from srsb_jax.aliases import Json, Seed
 from srsb_jax.design.spec import NAMES, Design, checked_design
 from srsb_jax.engine.job import Effort
 from srsb_jax.errors import InputError, warn
+from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.variance import Variance
 from srsb_jax.figures import figure, share_of
 from srsb_jax.populations.population import Population
@@ -37,8 +38,8 @@ class Comparison(Result):
     Attributes:
         runs: each design's `Simulation`.
         baseline: complete randomization under the same analysis.
-        rival: complete randomization, adjusted by regression on each unit's last outcome, its mean so far and any
-            covariates. With `adjust`, it is the baseline.
+        rival: complete randomization, adjusted by regression on the `Forecast` that a design balances, or else on each
+            unit's last outcome, its mean so far and any covariates. With `adjust`, it is the baseline.
         outcome_mean: the untreated outcome's, of which errors are also shown as a share.
     """
 
@@ -209,6 +210,11 @@ def complete_among(named: dict[str, Design]) -> Design:
     return complete if forecast is None else replace(complete, balance=forecast)
 
 
+def rival_estimation(estimation: Estimation) -> Estimation:
+    """The same with regression adjustment."""
+    return estimation.with_method(adjust=True, fixed_effects=True)._replace(variance=Variance())
+
+
 def compare(population: Population, designs: Designs = NAMES, *, seed: Seed = 0, **options: Any) -> Comparison:
     """Simulate each design, beside complete randomization with and without regression adjustment.
 
@@ -231,8 +237,7 @@ def compare(population: Population, designs: Designs = NAMES, *, seed: Seed = 0,
     jobs = [shared.job(trial) if shared else trial.job() for trial in trials]
     estimation = complete.estimation
     if not estimation.method.adjust:
-        adjusted = estimation.with_method(adjust=True, fixed_effects=True)._replace(variance=Variance())
-        trials.append(complete._replace(estimation=adjusted, keep_paths=False, statistic=None))
+        trials.append(complete._replace(estimation=rival_estimation(estimation), keep_paths=False, statistic=None))
         jobs.append(replace(trials[-1].job(), effort=Effort.HALF if shared else Effort.FULL))
     runs = summarize_all(trials, jobs)
 

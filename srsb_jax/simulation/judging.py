@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srsb_jax.engine.job import EstimatingJob
+from srsb_jax.engine.job import Effort, EstimatingJob
 from srsb_jax.estimators.trust import doubt_of_design, level_for_each, may_be_skewed
 from srsb_jax.populations.population import Population
 from srsb_jax.simulation.imputing import imputed_job
@@ -50,11 +50,11 @@ def exact_tests(trial: Trial, job: EstimatingJob, results: Results) -> list[Exac
     critical = np.full((len(decides), arms), np.nan)
     if trial.population.is_sampled:
         tested = np.flatnonzero(decides[: 8 * _MOST_TESTED])[:_MOST_TESTED]
-        critical[tested] = _critical_values(trial, tested)
+        critical[tested] = _critical_values(trial, tested, job.effort)
     else:
         count = int(np.clip(decides.sum() // _SERVED, 1, _MOST_SHARED))
         replayed = np.flatnonzero(~results["not_finite"])[:count]
-        critical[decides] = _critical_values(trial, replayed)[np.arange(decides.sum()) % len(replayed)]
+        critical[decides] = _critical_values(trial, replayed, job.effort)[np.arange(decides.sum()) % len(replayed)]
     return [ExactTests(decides, own) for own in critical.T]
 
 
@@ -79,7 +79,7 @@ def _events(population: Population) -> float:
     return np.count_nonzero(table) / cells
 
 
-def _critical_values(trial: Trial, numbers: np.ndarray) -> np.ndarray:
+def _critical_values(trial: Trial, numbers: np.ndarray, effort: Effort) -> np.ndarray:
     """`(numbers, arms - 1)`, by the exact test of these replications."""
     arms = len(trial.design.arm_names) - 1
     critical = np.empty((len(numbers), arms))
@@ -87,10 +87,11 @@ def _critical_values(trial: Trial, numbers: np.ndarray) -> np.ndarray:
         return critical
     quiet = trial.replications._replace(compute=replace(trial.replications.compute, progress=False))
     again = trial._replace(replications=quiet._replace(number=int(numbers[-1]) + 1), keep_paths=True, statistic=None)
-    (paths,) = collect([again], [again.job()])
+    (paths,) = collect([again], [replace(again.job(), effort=effort)])
     for row, number in zip(critical, numbers.tolist(), strict=True):
         panel = trial.population.replication(number, seed=quiet.key).panel(paths["assignments"][number])
         job = imputed_job(panel, trial.design, trial.estimation, np.zeros(2), quiet.independent)
+        job = replace(job, effort=effort)
         replays = replay(job, 0.0, quiet.on_stream(REPLAY_STREAM).on_stream(number)._replace(number=DRAWS))
         row[:] = [each.critical(level_for_each(trial.estimation.level, arms)) for each in replays]
     return critical

@@ -1,6 +1,7 @@
 import json
 import shlex
 
+import numpy as np
 import pytest
 
 import srsb_jax as srsb
@@ -45,7 +46,8 @@ def test_without_a_file_simulate_says_what_it_uses():
 
 def test_the_command_that_plan_prints_starts_the_experiment():
     output = invoke(
-        "plan", "my sales.csv", "--periods", 5, "--designs", "blocked-srsb", "--replications", 64, "--acceptance", 0.05
+        *shlex.split("plan 'my sales.csv' --periods 5 --effect 90% --designs blocked-srsb"),
+        *shlex.split("--replications 64 --acceptance 0.05"),
     )
     assert invoke(*shlex.split(output.stdout.splitlines()[-1])[1:]).exit_code == 0
     experiment = srsb.Experiment("experiment.srsb")
@@ -71,6 +73,8 @@ def test_analyze_reads_a_table_and_checks_its_design():
         ("simulate absent.csv", "Check the path"),
         ("simulate 'my sales.csv' --outcome profit", "no column 'profit'"),
         ("simulate --designs best", "Unknown design 'best'"),
+        ("simulate 'my sales.csv' --periods 8", "Lower --periods or --warmup"),
+        ("simulate --designs auto --lags 2", "Leave out --lags"),
         ("simulate --acceptance 2", "(0, 1]"),
         ("simulate 'my sales.csv' --warmup 8", "Lower the warmup"),
         ("simulate --report nowhere/page.html", "does not exist"),
@@ -87,3 +91,21 @@ def test_bad_input_exits_with_2_and_one_message(words, message):
     assert (result.exit_code, result.stdout) == (2, "")
     assert result.stderr.count("Error: ") == 1
     assert message in result.stderr
+
+
+@pytest.mark.parametrize(("words", "window"), [(["--periods", 3], (5, 8)), (["--periods", 3, "--warmup", 2], (2, 5))])
+def test_simulate_replays_the_periods_that_are_asked_for(words, window):
+    options = ["--designs", "complete", "--replications", 16, "--json"]
+    result = json.loads(invoke("simulate", "my sales.csv", *words, *options).stdout)
+    expected = srsb.simulate(srsb.Population.from_panel(PANEL.window(*window)), "complete", replications=16)
+    assert result["designs"][0]["rmse"] == pytest.approx(expected.rmse)
+
+
+@pytest.mark.slow
+def test_simulate_chooses_its_designs_from_the_history():
+    random = np.random.default_rng(0)
+    outcomes = 50 + np.tile(random.normal(0, 5, (40, 6)), 12) + random.normal(size=(40, 72))
+    long_table(srsb.Panel(outcomes)).to_csv("cycles.csv", index=False)
+    output = invoke("simulate", "cycles.csv", "--designs", "auto", "--periods", 6, "--replications", 64).stdout
+    assert "40 units, 6 periods" in output
+    assert "balancing a forecast" in output

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import srsb_jax as srsb
+from srsb_jax.design.forecast_fit import settled
 from srsb_jax.planning.choosing import choose
 from tests.helpers import invoke, long_table
 
@@ -22,12 +23,20 @@ def cyclic(length, periods, weight=1.0):
 @pytest.mark.parametrize("dated", [True, False])
 def test_the_daily_cycle_is_found(dated):
     hours = [datetime.datetime(2025, 1, 1) + datetime.timedelta(hours=2 * step) for step in range(96)]
-    balance = (
-        choose(srsb.Panel(cyclic(12, 96), periods=hours if dated else None), srsb.Design(), 0, 12)
-        .designs["srsb"]
-        .balance
-    )
-    assert balance.weights.linear.argmax() == balance.lags.outcomes - 12
+    choice = choose(srsb.Panel(cyclic(12, 96), periods=hours if dated else None), srsb.Design(), 0, 12)
+    assert choice.designs["srsb"].balance == choice.rival.balance == srsb.Forecast(season=12)
+
+
+def test_a_random_walk_is_balanced_on_its_last_outcome():
+    walk = np.random.default_rng(1).normal(size=(40, 60)).cumsum(1)
+    assert choose(srsb.Panel(walk), srsb.Design(), 0, 12).designs["srsb"].balance == srsb.Lags()
+
+
+def test_the_margin_is_one_standard_error_of_the_noise():
+    # A period's sum of squares is chi-squared with 38 degrees of freedom, and 30 periods are judged.
+    walks = np.random.default_rng(1).normal(size=(8, 40, 60)).cumsum(-1)
+    margins = [choose(srsb.Panel(walk), srsb.Design(), 0, 12).margin for walk in walks]
+    assert np.mean(margins) == pytest.approx(np.sqrt(2 / 38 / 30) / 2, rel=3 / np.sqrt(2 * 30 * 8))
 
 
 def test_a_lasting_effect_is_offered_a_hold_that_is_not_a_week():
@@ -44,23 +53,34 @@ def test_few_units_get_a_wider_acceptance():
 @pytest.mark.parametrize(
     ("outcomes", "options"),
     [(cyclic(7, 42), []), (cyclic(7, 42, 0) + RANDOM.normal(0, 9, (40, 1)), ["--decay", 0.3, "--shares", "0.75,0.25"])],
-    ids=["learned", "held"],
+    ids=["forecast", "held"],
 )
 def test_the_printed_command_starts_the_recommended_design(tmp_path, monkeypatch, outcomes, options):
     monkeypatch.chdir(tmp_path)
     long_table(srsb.Panel(outcomes)).to_csv("sales.csv", index=False)
     plan = json.loads(invoke("plan", "sales.csv", "--periods", 18, "--replications", 128, "--json", *options).stdout)
     assert invoke(*shlex.split(plan["start_command"])[1:]).exit_code == 0
-    assert json.loads(json.dumps(srsb.Experiment("experiment.srsb").design.to_dict())) == plan["design"]
-    assert ("score" in plan["design"]["balance"]) == (not options)
+    started = srsb.Experiment("experiment.srsb").design
+    planned = srsb.Design.from_dict(plan["design"])
+    assert started == settled(planned, outcomes.T, None)
+    assert options or started.forecast.season == 7
 
 
 @pytest.mark.slow
 def test_the_gain_on_the_sales_panel(data):
     panel = srsb.read_panel(data / "salesandcost.csv", outcome="sales", missing="zero")
-    design = srsb.plan(panel.window(0, 28), designs="auto").design
+    design = srsb.plan(panel.window(0, 28), periods=28, designs="auto").design
     runs = srsb.compare(srsb.Population.from_panel(panel.window(28, 56)), {"auto": design}, replications=20_000)
     assert runs.designs[0]["gain"] > 11
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "history", "least"), [("taxi", 672, 5.0), ("metro", 270, 8.3)])
+def test_the_gain_on_the_hourly_panels(data, name, history, least):
+    panel = getattr(srsb, f"{name}_panel")()
+    design = choose(panel.window(0, history), srsb.Design(), 0, 168).designs["srsb"]
+    population = srsb.Population.from_panel(panel.window(history, history + 168), effect="2%")
+    assert srsb.compare(population, {"auto": design}, replications=6000).designs[0]["gain"] > least
 
 
 def test_a_short_history_is_called_optimistic():

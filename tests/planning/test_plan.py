@@ -36,7 +36,7 @@ def test_the_recommendation_is_the_shortest_that_is_enough():
     result = srsb.plan(PANEL, periods=(12, 40), effect="10%", designs=["complete", "srsb"], replications=4000)
     assert [row["source"] for row in result.rows] == ["history"] * 2 + ["factor model"] * 2
     assert any("too short for 40 periods" in message for message in result.warnings)
-    assert result.recommendation.startswith("Run srsb for 12 periods.")
+    assert result.recommendation.startswith("Run srsb for 12 days.")
     assert json.loads(json.dumps(result.to_dict(), allow_nan=False))["recommended"]["design"] == "srsb"
     hopeless = srsb.plan(PANEL, periods=12, effect="0.1%", designs=["srsb"], replications=4000)
     assert hopeless.recommendation.startswith("None of these detects an effect of 0.1%")
