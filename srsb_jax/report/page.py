@@ -38,6 +38,8 @@ _TERMS = {
     "std. error": "the typical size of the estimate's error",
     "fallback": "the share of periods in which no split met the balance standard, and the best one was used",
 }
+_ON_A_PHONE = ("periods", "design", "power", "detectable effect")  # of a plan's columns
+_RIVAL = "Complete randomization, analyzed after subtracting a prediction from earlier periods."
 _PAGES = {
     Comparison: ("Which design is the most precise?", ("units", "periods", "truth")),
     Plan: ("Plan for the experiment", ("outcome", "units", "history_periods", "target_power", "replications")),
@@ -80,6 +82,8 @@ def write_report(
         notes=notes,
         unit=unit_of(result) if isinstance(result, Analysis) else None,
         tables=tables,
+        brief=_ON_A_PHONE if isinstance(result, Plan) else (),
+        marked=_marked(result),
         terms={name: _TERMS[name] for table in tables.values() for name in table[0] if name in _TERMS},
         noisy=any("±" in cell for table in tables.values() for cell in table[0].values()),
         designs=_designs(result),
@@ -93,6 +97,13 @@ def write_report(
         },
     )
     write_whole(Path(path), page.encode())
+
+
+def _marked(result: Comparison | Plan | Analysis) -> int | None:
+    """The place of the recommended row in the table."""
+    if isinstance(result, Plan) and result.reaches_power:
+        return result.shown.index(result.recommended)
+    return None
 
 
 def _beyond(headline: str, warnings: Sequence[str]) -> list[str]:
@@ -117,6 +128,6 @@ def _designs(result: Comparison | Plan | Analysis) -> dict[str, str]:
         strata = f" Each of the {len(result.strata)} strata is split by itself." if result.strata else ""
         return {result.design.name: describe(result.design) + strata}
     if isinstance(result, Plan):
-        return {name: describe(design) for name, design in result.designs.items()}
-    rival = "Complete randomization, analyzed after subtracting a prediction from earlier periods."
-    return {name: rival if name == RIVAL else describe(run.design) for name, run in result.shown.items()}
+        described = {name: describe(design) for name, design in result.designs.items()}
+        return described | ({RIVAL: _RIVAL} if result.rivals else {})
+    return {name: _RIVAL if name == RIVAL else describe(run.design) for name, run in result.shown.items()}

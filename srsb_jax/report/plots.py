@@ -134,9 +134,9 @@ def _power(plan: Plan, periods: int, axes: Axes) -> None:
     axes.axhline(plan.target_power, color=GREY, linestyle=":")
     if plan.effect:
         axes.axvline(abs(plan.effect), color=RED, linestyle="--", linewidth=1, label=" your effect")
-    modelled = "" if rows[0][0]["source"] == "history" else " (factor model)"
+    modelled = "" if rows[0][0]["source"] == "history" else f" ({rows[0][0]['source']})"
     axes.set(
-        title=f"Power over {periods} periods{modelled}",
+        title=f"Power over {plan.clock.said(periods)}{modelled}",
         xlabel=f"effect on {literal(plan.outcome)}",
         ylabel="chance of detecting it",
         xscale="log",
