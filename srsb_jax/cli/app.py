@@ -11,7 +11,7 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from srsb_jax.cli import example, live, offline, reproduce
+from srsb_jax.cli import analyze, example, live, plan, reproduce, simulate
 from srsb_jax.cli.cache import keep_compiled_programs, replace_damaged_program
 from srsb_jax.cli.options import option, with_groups
 from srsb_jax.cli.output import say, tell
@@ -77,9 +77,9 @@ def _with_set_up(command: Callable[..., None]) -> Callable[..., None]:
 
 
 for _command in (
-    *(example.example, offline.simulate, offline.plan, live.start, live.assign, live.observe, live.status),
+    *(example.example, simulate.simulate, plan.plan, live.start, live.assign, live.observe, live.status),
     *(live.skip, live.stop, live.extend, live.retire, live.verify, live.export),
-    *(offline.analyze, reproduce.reproduce),
+    *(analyze.analyze, reproduce.reproduce),
 ):
     app.command(cls=_Command)(_with_set_up(with_groups(_command)))  # type: ignore[arg-type]
 

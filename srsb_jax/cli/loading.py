@@ -9,7 +9,9 @@ from pathlib import Path
 
 import srsb_jax as srsb
 from srsb_jax.aliases import Json
-from srsb_jax.errors import warn
+from srsb_jax.cli.options import Reading
+from srsb_jax.cli.output import tell
+from srsb_jax.errors import InputError, warn
 from srsb_jax.panel import Panel
 
 _MOST_BYTES = 2**24  # beyond this, reading wants all the cores, and its result is too large to send
@@ -35,3 +37,15 @@ def read_panel(file: Path, options: Json) -> Panel:
 def _read(file: Path, options: Json) -> tuple[Panel, list[str]]:
     with warnings.catch_warnings(record=True) as caught:
         return srsb.read_panel(file, **options), [str(each.message) for each in caught]
+
+
+def history_in(file: Path | None, reading: Reading) -> Panel:
+    """Without a file, a generated one."""
+    if file is not None:
+        return read_panel(file, reading.given())
+    if reading.given():
+        raise InputError(f"{reading.flags()[0]} describes a file, but none was given. Give the FILE too.")
+    panel = srsb.populations.marketplace()
+    geos, days = panel.outcomes.shape
+    tell(f"No file given: using a built-in generated marketplace of {geos} geos and {days} days.")
+    return panel

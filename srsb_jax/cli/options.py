@@ -187,6 +187,11 @@ class Balancing(Group):
         """The names of the other options that were given."""
         return [name for name in self.given() if name not in self.base()]
 
+    def check_automatic(self, learned_score: bool = False) -> None:
+        if own := self.beyond_base() + ["learned_score"] * learned_score:
+            flag = own[0].replace("_", "-")
+            raise InputError(f"auto chooses the design's options itself. Leave out --{flag}, or name the --designs.")
+
     def designs(self, names: str, learn_from: Panel | None = None, seed: int = 0, steps: int = 300) -> list[Design]:
         """With a panel to `learn_from`, the designs balance a score fitted to it."""
         options = self.given() | self.base()

@@ -119,14 +119,17 @@ def plan(
             assessor = assessor_for(goal)
         result = _plan_of(assessor, durations, seed)
         if active.neighbours is not None:
-            result = replace(result, spillover_cost=_spillover_cost(assessor, result.recommended))
+            try:
+                result = replace(result, spillover_cost=_spillover_cost(assessor, result.recommended))
+            except InputError as error:
+                messages.append(f"The plan cannot say what allowing for spillover would cost. {error}")
 
     if is_automatic:
         result = replace(result, designs={name: refitted(design, panel) for name, design in result.designs.items()})
     shown = dict.fromkeys(row["periods"] for row in result.rows)
     notes = [note for count in shown for note in assessor.stretches(count).notes]
     in_step = cautions.cycle_caution(estimation.estimand_under(result.design), cycles_of(active.periods))
-    messages += [*notes, *_cautions(active, result), *filter(None, [in_step])]
+    messages += [*notes, *_cautions(active, result, is_automatic), *filter(None, [in_step])]
     if decay:
         chosen = assessor.at_effect(result.recommended["design"], result.recommended["periods"])
         messages += filter(None, [fading.bias_caution(chosen, goal.effect, decay, estimation.carryover)])
@@ -171,11 +174,7 @@ def _spillover_cost(assessor: Assessor, row: Row) -> float | None:
     goal = assessor.goal
     other = goal._replace(estimation=goal.estimation._replace(spillover=not goal.estimation.spillover))
     case = replace(assessor.case(row["design"], row["periods"]), goal=other, tried={})
-    try:
-        errors = case.replay(goal.effect).errors
-    except InputError as error:
-        warn([f"The plan cannot say what allowing for spillover would cost. {error}"])
-        return None
+    errors = case.replay(goal.effect).errors
     squares = [row["rmse"] ** 2, float(np.nanmean(np.square(errors)))]
     with_it, without = squares if goal.estimation.spillover else squares[::-1]
     return with_it / without if without else None
@@ -225,11 +224,13 @@ def _plan_of(assessor: Assessor, durations: list[int], seed: Seed) -> Plan:
     )
 
 
-def _cautions(panel: Panel, result: Plan) -> list[str]:
+def _cautions(panel: Panel, result: Plan, is_automatic: bool) -> list[str]:
     """About the data, and about the recommendation."""
     rows = result.rows
     chosen = result.recommended
     fallback = cautions.fallback_caution(result.design, chosen["fallback_rate"], chosen["design"])
+    if fallback and is_automatic:
+        fallback += " Such an option ends the automatic choice, so give the recommended design's other options with it."
     messages = [fallback] if fallback else []
     if len(panel.periods) < _FEW_PERIODS:
         messages.append(

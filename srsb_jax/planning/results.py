@@ -106,13 +106,18 @@ class Plan(Result):
         names = dict.fromkeys(row["design"] for row in better if has_too_many_false_positives(row, self.level))
         return f"Passed over for too many false positives: {', '.join(names)}." if names else None
 
-    def _beside_rival(self) -> str | None:
-        """Only where regression adjustment clearly beats the recommendation."""
+    @property
+    def better_rival(self) -> Row | None:
+        """The rival's row, if it clearly beats the recommended one."""
         chosen = self.recommended
         rival = next((row for row in self.rivals if row["periods"] == chosen["periods"]), None)
         if rival is None or has_too_many_false_positives(rival, self.level):
             return None
-        if not rival["mde"] + 2 * math.hypot(rival["mde_mc_error"], chosen["mde_mc_error"]) < chosen["mde"]:
+        noise = math.hypot(rival["mde_mc_error"], chosen["mde_mc_error"])
+        return rival if rival["mde"] + 2 * noise < chosen["mde"] else None
+
+    def _beside_rival(self) -> str | None:
+        if (rival := self.better_rival) is None:
             return None
         return (
             f"Complete randomization with regression adjustment does better: it detects {self.size(rival['mde'])}. "
