@@ -25,7 +25,7 @@ os.environ["SRSB_OFFLINE"] = "1"
 @pytest.fixture(scope="session")
 def data():
     if not os.environ.get("SRSB_DATA"):
-        pytest.skip("SRSB_DATA is unset; it names the folder with PENN.csv and salesandcost.csv")
+        pytest.skip("SRSB_DATA is unset; it names the folder with the public panels")
     return Path(os.environ["SRSB_DATA"])
 
 

@@ -46,7 +46,7 @@ def analyze(
     sequential: Annotated[
         bool | None, option("Whether the sequential interval decides; by default unless the run kept to its plan.")
     ] = None,
-    method: Annotated[str, option("wald, or the exact test: randomization.")] = "wald",
+    method: Annotated[str, option("wald for the t interval, or randomization for the exact test.")] = "wald",
     carryover: Annotated[
         int | None, option("For how many periods a treatment still acts; by default the experiment's own, or 0.")
     ] = None,
@@ -60,7 +60,7 @@ def analyze(
     block_size: Annotated[int, option("Periods in a block of the prediction-based variance.")] = 8,
     predictor: Annotated[str, option("Its predictor: paper, mean, last-block or zero.")] = "paper",
     level: o.Level = 0.95,
-    draws: Annotated[int, option("Paths that the randomization test replays.")] = 999,
+    draws: Annotated[int, option("How many times the exact test replays the design.")] = 999,
 ) -> None:
     """Estimate the effect, with its interval and p-value."""
     extras = Extras(outputs, source)

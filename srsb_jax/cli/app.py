@@ -9,40 +9,24 @@ from collections.abc import Callable
 from typing import Annotated, Any
 
 import typer
-from typer.core import TyperCommand, TyperGroup
 
 from srsb_jax.cli import analyze, example, live, plan, reproduce, simulate
 from srsb_jax.cli.cache import keep_compiled_programs, replace_damaged_program
+from srsb_jax.cli.help import Command, Group, guided
 from srsb_jax.cli.options import option, with_groups
 from srsb_jax.cli.output import say, tell
 from srsb_jax.errors import InputError, SrsbWarning, printable
 from srsb_jax.version import VERSION
 
-
-class _Command(TyperCommand):
-    def get_params(self, ctx: Any) -> list[Any]:
-        return _with_bare_flags(super().get_params(ctx))
-
-
-class _Group(TyperGroup):
-    def get_params(self, ctx: Any) -> list[Any]:
-        return _with_bare_flags(super().get_params(ctx))
-
-
-def _with_bare_flags(parameters: list[Any]) -> list[Any]:
-    """Some releases of Typer would print "<bool>" after each."""
-    for parameter in parameters:
-        if getattr(parameter, "is_flag", False):
-            parameter.metavar = " "
-    return parameters
-
-
-app = typer.Typer(cls=_Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+app = typer.Typer(cls=Group, no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 
 @app.callback(invoke_without_command=True)
 def _about(version: Annotated[bool, option("Print the version.", "--version")] = False) -> None:
-    """Sequentially-rerandomized switchback experiments: simulate, plan, run and analyze."""
+    """Sequentially-rerandomized switchback experiments: simulate, plan, run and analyze.
+
+    To try it: srsb example sales.csv, and then srsb plan sales.csv
+    """
     if version:
         say(f"srsb-jax {VERSION}")
         raise typer.Exit
@@ -81,7 +65,7 @@ for _command in (
     *(live.skip, live.stop, live.extend, live.retire, live.verify, live.export),
     *(analyze.analyze, reproduce.reproduce),
 ):
-    app.command(cls=_Command)(_with_set_up(with_groups(_command)))  # type: ignore[arg-type]
+    app.command(cls=Command)(_with_set_up(guided(with_groups(_command))))  # type: ignore[arg-type]
 
 
 def main() -> None:

@@ -52,8 +52,8 @@ def start(
         metrics=metrics or (),
         **reading.given(),
     )
-    if learned_score:
-        tell(experiment.design.balance)
+    if isinstance(score := experiment.design.balance, srsb.LearnedScore):
+        tell(score.summary())
     show(experiment.status(), as_json)
 
 

@@ -25,19 +25,19 @@ _reading = functools.partial(option, rich_help_panel="Reading the table")
 _design = functools.partial(option, rich_help_panel="Design")
 
 Json = Annotated[bool, option("Print only JSON on standard output.", "--json")]
-Seed = Annotated[int, option("Seed of the random draws.")]
+Seed = Annotated[int, option("Seed of the random numbers.")]
 Level = Annotated[float, option("Confidence level.")]
 Carryover = Annotated[int, option("For how many periods after it a treatment still acts.")]
 Decay = Annotated[float | None, option("The share of the effect that is still to come after each period, like 0.5.")]
 Lasting = Annotated[
     int | None, option("For how many periods after it a treatment still acts; 0, or what --decay needs.")
 ]
-Adjust = Annotated[bool, option("Use regression adjustment.", "--adjust")]
+Adjust = Annotated[bool, option("Subtract a prediction from the outcomes before the arms are compared.", "--adjust")]
 Spillover = Annotated[bool, option("Estimate a full launch, in which --neighbours affect each other.", "--spillover")]
 Replications = Annotated[int, option("Simulated experiments for each design.")]
 Warmup = Annotated[int, option("Periods at the start of the file to set aside as history.")]
-Weights = Annotated[str, option("means, or the paper's fixed weights: fixed.")]
-VarianceKind = Annotated[str, option("cosine; or the paper's prediction or plugin.")]
+Weights = Annotated[str, option("How arms are averaged: means, or the paper's fixed weights: fixed.")]
+VarianceKind = Annotated[str, option("How the error is estimated: cosine, or the paper's prediction or plugin.")]
 Learned = Annotated[bool, _design("Balance one score, fitted to the history from 7 lags or --lags.", "--learned-score")]
 Metrics = Annotated[list[str] | None, option("A further outcome column to record; may be repeated.", "--metric")]
 ExperimentPath = Annotated[Path, typer.Argument(metavar="EXPERIMENT", help="The experiment's file.")]
@@ -120,12 +120,20 @@ class Reading(Group):
 
 @dataclass
 class Balancing(Group):
-    acceptance: Annotated[float | None, _design("The share of candidates to accept; 0.01 by default.")] = None
+    acceptance: Annotated[
+        float | None, _design("The share of random splits that count as balanced; 0.01 by default.")
+    ] = None
     threshold: Annotated[float | None, _design("The distance to get below, in place of --acceptance.")] = None
-    max_draws: Annotated[int | None, _design("Use the best candidate after this many.")] = None
-    sampler: Annotated[str | None, _design("rejection (the default) or swap.")] = None
-    distance: Annotated[str | None, _design("mahalanobis (the default) or euclidean.")] = None
-    first_period: Annotated[str | None, _design("rerandomize (the default) or complete.")] = None
+    max_draws: Annotated[int | None, _design("Try at most this many random splits, and then use the best.")] = None
+    sampler: Annotated[
+        str | None, _design("How a balanced split is searched for: rejection (the default) or swap.")
+    ] = None
+    distance: Annotated[str | None, _design("How imbalance is measured: mahalanobis (the default) or euclidean.")] = (
+        None
+    )
+    first_period: Annotated[
+        str | None, _design("rerandomize (the default) balances the first period too; complete does not.")
+    ] = None
     lags: Annotated[str | None, _design("Lagged outcomes to balance, or all; 1 by default.")] = None
     treatment_lags: Annotated[int | None, _design("Lagged treatments to balance; 0 by default.")] = None
     covariate_lags: Annotated[int | None, _design("Periods of covariates to balance; 1 is the current one.")] = None

@@ -63,6 +63,15 @@ class LearnedScore:
         weights = Weights(**{name: np.array(values, np.float32) for name, values in stored["weights"].items()})
         return cls(Lags(**stored["lags"]), weights, stored["held_out"])
 
+    def summary(self) -> str:
+        """How well it predicted the periods that were held out."""
+        own = self.held_out["score"]
+        last = self.held_out["last_outcome"]
+        return (
+            f"On held-out history, the learned score leaves {100 * own:.3g}% of the variance between units "
+            f"unexplained, and the last outcome alone {100 * last:.3g}%."
+        )
+
     def __repr__(self) -> str:
         errors = ", ".join(f"{name.replace('_', ' ')} {value:.3g}" for name, value in self.held_out.items())
         return f"LearnedScore({self.lags.outcomes} lags; held-out error: {errors})"
