@@ -70,7 +70,7 @@ import srsb_jax as srsb
 designs = {str(acceptance): srsb.Design(acceptance=acceptance) for acceptance in (0.1, 0.01, 0.001)}
 srsb.sweep(srsb.populations.autoregressive, {"units": [50, 100, 200, 400], "periods": [5, 10, 20, 40]}, designs)
 """
-COMMANDS = ("simulate", "plan", "assign")
+COMMANDS = ("simulate", "plan", "plan-hourly", "assign")
 SWEEP = "sweep"
 
 
@@ -98,7 +98,7 @@ def in_python(name: str, trees: dict[str, Path]) -> str:
 
 
 def as_command(name: str, trees: dict[str, Path], folder: Path) -> str:
-    """Whole processes on the sales panel: with an empty compile cache, and with the one that they leave."""
+    """Whole processes on the sales or the taxi panel: with an empty compile cache, and with the one that they leave."""
     table = [
         str(Path(os.environ["SRSB_DATA"]).resolve() / "salesandcost.csv"),
         "--outcome",
@@ -106,6 +106,9 @@ def as_command(name: str, trees: dict[str, Path], folder: Path) -> str:
         "--missing",
         "zero",
     ]
+
+    if name == "plan-hourly":
+        table = [_taxi_table(folder)]
 
     def srsb(side: str, cached: str, *words: Any) -> None:
         environment = _within(trees[side]) | {"XDG_CACHE_HOME": str(folder / f"{name}-{side}-{cached}")}
@@ -119,7 +122,7 @@ def as_command(name: str, trees: dict[str, Path], folder: Path) -> str:
 
     def run(side: str, cold: bool, turn: int) -> None:
         words = [folder / f"{side}-{cold}-{turn}.srsb"] if name == "assign" else table
-        srsb(side, f"cold-{turn}" if cold else "warm", name, *words)
+        srsb(side, f"cold-{turn}" if cold else "warm", name.removesuffix("-hourly"), *words)
 
     lines = []
     for cold in (True, False):
@@ -128,6 +131,18 @@ def as_command(name: str, trees: dict[str, Path], folder: Path) -> str:
         then, now = race(3, **{side: partial(run, side, cold) for side in trees}).values()
         lines.append(f"{name + (' cold' if cold else ' warm'):16}{_ratio(then.seconds, now.seconds)}")
     return "\n".join(lines)
+
+
+def _taxi_table(folder: Path) -> str:
+    """With nominal dates."""
+    import pandas as pd
+
+    import srsb_jax as srsb
+
+    table = srsb.taxi_panel().to_frame()
+    table["hour"] = pd.Timestamp("2018-05-01") + pd.to_timedelta(table["hour"], "h")
+    table.to_csv(folder / "taxi.csv", index=False)
+    return str(folder / "taxi.csv")
 
 
 def cold_sweep(trees: dict[str, Path], folder: Path) -> str:

@@ -1,4 +1,4 @@
-"""Do the answers hold? Lasting effects, early looks, ratios, arms and the automatic design, on three panels.
+"""Do the answers hold? Lasting effects, early looks, ratios and arms, on three panels.
 
 Prints the table in docs/evidence.md. Each panel's first 28 periods are history (12 of Penn's 48).
 """
@@ -86,20 +86,9 @@ class Study:
                 f"{bias}, {run.coverage:.3f}, {result.designs[0]['gain']:.1f}",
             )
 
-    def automatic(self) -> Figures:
-        design = srsb.plan(self.panel.window(0, self.start), designs="auto", periods=28).design
-        result = srsb.compare(
-            Population.from_panel(self.month), {"auto": design, "srsb": "srsb"}, replications=4 * REPLICATIONS
-        )
-        gains = [row["gain"] for row in (result.adjusted_complete, *result.designs[::-1])]
-        yield (
-            "Gain of adjusted complete randomization, of `srsb`, and of the automatic design",
-            ", ".join(f"{x:.1f}" for x in gains),
-        )
-
 
 def main() -> None:
-    parts = ("lasting", "looks", "ratios", "arms", "automatic")
+    parts = ("lasting", "looks", "ratios", "arms")
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", help=f"any of {', '.join(parts)}; all by default")
     parser.add_argument("--experiments", type=int, default=1000, help="that are analyzed one by one")
