@@ -9,7 +9,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from srsb_jax import validate
-from srsb_jax.design.forecast import Fitted
 from srsb_jax.errors import InputError, counted
 from srsb_jax.labels import ascending, earlier_labels
 from srsb_jax.neighbours import checked_neighbours
@@ -43,11 +42,11 @@ class Vintages(NamedTuple):
     covariates: np.ndarray  # (periods, lags, covariates, units)
     counted: np.ndarray  # (periods, units): the outcomes that count in the estimate
     accepted: np.ndarray | None = None  # (periods,): whether the draw in force met its threshold
-    forecast: Fitted | None = None  # what the history gave to a design that balances one
+    forecast: tuple[Any, ...] | None = None  # tables by period: what the history gave to a design that balances one
 
     def during(self, periods: slice) -> "Vintages":
         accepted = None if self.accepted is None else self.accepted[periods]
-        forecast = self.forecast and Fitted(*(table[periods] for table in self.forecast))
+        forecast = self.forecast and tuple(table[periods] for table in self.forecast)
         return Vintages(self.outcomes[periods], self.covariates[periods], self.counted[periods], accepted, forecast)
 
 

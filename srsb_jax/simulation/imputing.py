@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from srsb_jax.design.forecast import Fitted
 from srsb_jax.design.forecast_fit import fit, settled
 from srsb_jax.design.spec import Design
 from srsb_jax.design.standardizing import fill_unreported, reported_mean, standardize
@@ -42,7 +43,8 @@ def imputed_job(
     if not runs.all():
         job = job.with_inputs(schedule=Schedule(drawn_periods(panel, design), runs))
     if panel.vintages is not None or panel.balanced is not None:
-        forecast = panel.vintages and panel.vintages.forecast
+        tables = panel.vintages and panel.vintages.forecast
+        forecast = Fitted(*tables) if tables else None
         forecast = forecast or fit(design, balanced_history.T, panel.calendar, len(panel.periods))
         state = job.inputs.state._replace(forecast=forecast if design.forecast else None)
         job = job.with_inputs(revisions=_revisions(seen, design, job, source.scales), state=state)

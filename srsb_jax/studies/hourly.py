@@ -63,7 +63,7 @@ def taxi_panel(path: str | Path | None = None) -> Panel:
 def metro_panel(path: str | Path | None = None) -> Panel:
     """Passengers at 80 metro stations of Hangzhou, 18 hours a day for 25 days (doi 10.5281/zenodo.3145403).
 
-    It is found as in `taxi_panel`. The file's name is hangzhou-metro.mat.
+    It is read from `path`, or else found as in `taxi_panel`. The file's name is hangzhou-metro.mat.
     """
     slots = METRO.read(path)
     hours = slots.reshape(len(slots), -1, _SLOTS_IN_AN_HOUR).sum(-1)
