@@ -123,13 +123,15 @@ class Design:
 
         Args:
             name: `"complete"`, `"blocked-complete"`, `"srsb"` or `"blocked-srsb"`.
-            options: as in `Design`. Complete randomization keeps only the hold, the arms and the shares.
+            options: as in `Design`. Complete randomization keeps only the hold, the arms, the shares, and a
+                `Forecast`, which regression adjustment subtracts.
         """
         validate.one_of("design", name, NAMES)
         design = cls(blocked=name.startswith("blocked"), **options)
         if name.endswith("srsb"):
             return design
-        return design.unbalanced(design.blocked)
+        complete = design.unbalanced(design.blocked)
+        return replace(complete, balance=design.balance) if isinstance(design.balance, Forecast) else complete
 
     def unbalanced(self, blocked: bool = False) -> "Design":
         """Complete randomization of the same arms, held as long, and `blocked` if asked."""
