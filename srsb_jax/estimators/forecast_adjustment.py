@@ -58,7 +58,8 @@ def less_forecast(
     present = jnp.stack(cells).any(0)
     forecast = _within_strata(forecast, present, strata)
     deviations = [centre(forecast, cell) for cell in cells]
-    targets = _within_strata(outcomes, present, strata)
+    without_effects = jnp.stack([centre(outcomes, cell) for cell in cells]).sum(0)
+    targets = _within_strata(without_effects, present, strata)
     squares = jnp.stack([jnp.square(each).sum(-1, keepdims=True) for each in deviations])
     products = jnp.stack([(each * targets).sum(-1, keepdims=True) for each in deviations])
 

@@ -127,10 +127,12 @@ def by_forecast(values, history, cells, counted, age, strata):
         scores = [(lag - lag.mean()) / lag.std() if known else usual for lag, known in zip(lags, is_known, strict=True)]
         forecast, outcomes = scores[-1] / 2 + np.mean(scores[1:], 0) / 2, values[:, period].copy()
         present = counted[:, period]
+        groups = [present & (cells[:, period] == cell) for cell in np.unique(cells[present, period])]
+        for group in groups:
+            outcomes[group] -= outcomes[group].mean()
         for stratum in np.unique(strata[present]):
             for series in (forecast, outcomes):
                 series[strata == stratum] -= series[present & (strata == stratum)].mean()
-        groups = [present & (cells[:, period] == cell) for cell in np.unique(cells[present, period])]
         squares = [forecast[group].var() * group.sum() for group in groups]
         products = [(forecast[group] - forecast[group].mean()) @ outcomes[group] for group in groups]
         unit = np.mean(forecast[present] ** 2) if present.any() else 1

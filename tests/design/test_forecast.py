@@ -169,3 +169,19 @@ def test_format_4_keeps_its_forecast(tmp_path):
     assert experiment.verify().ok
     assert experiment.analyze().estimate == pytest.approx(40, abs=3 * experiment.analyze().std_error)
     assert experiment.assign().new
+
+
+def test_complete_randomization_keeps_a_forecast_for_the_adjustment():
+    assert srsb.Design.named("complete", balance=srsb.Forecast(season=7)).balance == srsb.Forecast(season=7)
+    assert srsb.Design.named("complete", balance=srsb.Lags(outcomes=7)).balance is None
+
+
+def test_a_constant_effect_moves_the_adjusted_estimate_by_itself_in_uneven_strata():
+    panel = replace(srsb.populations.marketplace(23, 12), strata=np.arange(23) % 3).window(6)
+    design = srsb.Design.named("complete", balance=srsb.Forecast(season=1))
+    (arms,) = srsb.simulate(srsb.Population.from_panel(panel), design, replications=1, keep_paths=True).assignments
+    plain, shifted = (
+        srsb.analyze(replace(panel, outcomes=panel.outcomes + effect * arms, assignments=arms), design, adjust=True)
+        for effect in (0, 1e4)
+    )
+    assert shifted.estimate - plain.estimate == pytest.approx(1e4, abs=1e-6)
