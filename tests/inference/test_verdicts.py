@@ -65,7 +65,7 @@ def sampled_orders():
 
 POWERS = {
     "arms": (lambda: srsb.Population.from_panel(srsb.Panel(SALES), effect=20), srsb.Design.named("complete", arms=4)),
-    "skewed": (lambda: with_huge_orders(1200, effect=25), CAUTIOUS),
+    "skewed": (lambda: with_huge_orders(1200, effect=13), CAUTIOUS),
     "sparse": (
         lambda: srsb.Population.from_table(np.random.default_rng(0).poisson([0.02, 0.06], (24, 28, 2))),
         "complete",
