@@ -72,7 +72,10 @@ class Plan(Result):
         sound = [row for row in self.rows if not has_too_many_false_positives(row, self.level)] or list(self.rows)
         enough = [row for row in sound if row["power"] >= self.target_power]
         rows = [row for row in enough if row["periods"] == min(other["periods"] for other in enough)] or sound
-        return min(rows, key=lambda row: row["mde"])
+        best = min(rows, key=lambda row: row["mde"])
+        # Several designs may be sure to detect a large effect, and one of them measure it more precisely.
+        sharper = [row for row in rows if row["power"] >= best["power"] and _is_clearly_less("rmse", row, best)]
+        return min(sharper, key=lambda row: row["rmse"], default=best)
 
     @property
     def reaches_power(self) -> bool:
@@ -113,8 +116,7 @@ class Plan(Result):
         rival = next((row for row in self.rivals if row["periods"] == chosen["periods"]), None)
         if rival is None or has_too_many_false_positives(rival, self.level):
             return None
-        noise = math.hypot(rival["mde_mc_error"], chosen["mde_mc_error"])
-        return rival if rival["mde"] + 2 * noise < chosen["mde"] else None
+        return rival if _is_clearly_less("mde", rival, chosen) else None
 
     def _beside_rival(self) -> str | None:
         if (rival := self.better_rival) is None:
@@ -208,3 +210,9 @@ class Plan(Result):
 
 def has_too_many_false_positives(row: Row, level: float) -> bool:
     return bool(row["false_positive_rate"] > 1 - level + 3 * row["false_positive_rate_mc_error"])
+
+
+def _is_clearly_less(name: str, row: Row, other: Row) -> bool:
+    """By more than two Monte Carlo errors."""
+    noise = math.hypot(row[f"{name}_mc_error"], other[f"{name}_mc_error"])
+    return bool(row[name] + 2 * noise < other[name])

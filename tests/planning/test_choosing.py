@@ -83,6 +83,14 @@ def test_the_gain_on_the_hourly_panels(data, name, history, least):
     assert srsb.compare(population, {"auto": design}, replications=6000).designs[0]["gain"] > least
 
 
+@pytest.mark.slow
+def test_an_effect_that_is_sure_to_be_found_gets_the_design_that_measures_it_best():
+    walk = 100 + np.random.default_rng(1).normal(size=(40, 60)).cumsum(1)
+    for seed in range(3):  # which design detects the smaller effect is a toss-up
+        plan = srsb.plan(srsb.Panel(walk), periods=20, effect=10, designs=["srsb", "blocked-srsb"], seed=seed)
+        assert plan.recommended["design"] == "blocked-srsb"
+
+
 def test_a_short_history_is_called_optimistic():
     plan = srsb.plan(srsb.populations.marketplace(21, 8), periods=5, designs=["complete"], replications=64)
     assert any("optimistic" in message for message in plan.warnings)

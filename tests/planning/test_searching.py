@@ -75,7 +75,7 @@ def test_the_rival_has_the_same_forecast_and_stands_in_the_table(found):
 @pytest.mark.slow
 def test_a_weaker_design_is_never_the_best(found):
     def with_sizes(*sizes, rival=1.0):
-        sound = {"power": 0.9, "false_positive_rate": 0.05}
+        sound = {"power": 0.9, "false_positive_rate": 0.05, "rmse": 1.0}
         rows = tuple(row | sound | {"mde": size} for row, size in zip(found.rows, sizes, strict=True))
         return replace(found, rows=rows, rivals=(found.rivals[0] | {"mde": rival, "false_positive_rate": 0.05},))
 
