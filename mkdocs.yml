@@ -28,6 +28,6 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - Guides: [files.md, planning.md, live.md, inference.md, carryover.md, spillover.md, metrics.md, arms.md]
+  - Guides: [files.md, planning.md, balancing.md, live.md, inference.md, carryover.md, spillover.md, metrics.md, arms.md]
   - For researchers: [monte-carlo.md, scaling.md, kernel.md, extending.md]
-  - Reference: [commands.md, python.md, api.md, method.md, evidence.md, performance.md, studies.md, development.md]
+  - Reference: [terms.md, commands.md, python.md, api.md, formats.md, method.md, evidence.md, performance.md, studies.md, development.md]

@@ -94,7 +94,7 @@ def examples(path):
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # These show nothing to run. `test_what_a_page_mentions_exists` is what checks them.
-WITHOUT_EXAMPLES = {"api", "development", "evidence", "index", "performance"}
+WITHOUT_EXAMPLES = {"api", "development", "evidence", "formats", "index", "method", "performance", "terms"}
 
 
 @pytest.mark.slow
