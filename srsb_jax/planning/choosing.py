@@ -35,6 +35,7 @@ from srsb_jax.simulation.compare import complete_among
 _ACCEPTANCES = (0.3, 0.1, 0.01, 0.001)
 _LEAST_ACCEPTED = 30  # splits, so that the design keeps enough paths
 _WORTHWHILE = 0.95  # a later candidate must cut the error this far, or its lead may be luck
+_NEGLIGIBLE = 0.04  # of the error's variance
 _MOST_MARGIN = 0.25
 _MOST_LAGS = 200
 _JUDGED = 100  # periods, or a week of them if that is more
@@ -72,8 +73,11 @@ class _Fit(NamedTuple):
     variables: int
 
 
-def choose(panel: Panel, base: Design, carryover: int, shortest: int) -> Choice:
-    """Complete randomization, and the best balance with and without blocks for each hold that is worth trying."""
+def choose(panel: Panel, base: Design, carryover: int, shortest: int, effect: float = math.inf) -> Choice:
+    """Complete randomization, and the best balance with and without blocks for each hold that is worth trying.
+
+    Given the `effect` on a typical unit, blocks are left out where they have nothing to gain.
+    """
     history = panel.as_history()
     split = len(panel.periods) // 2
     seasons = _seasons(history)
@@ -97,7 +101,10 @@ def choose(panel: Panel, base: Design, carryover: int, shortest: int) -> Choice:
             if design := _best(replace(base, hold=hold, blocked=blocked), parts, panel):
                 name = design.name if hold == base.hold else f"{design.name}, held {hold}"
                 designs[name] = design
-                margins.append(_margin(design, parts[cast(Balance, design.balance)]))
+                fit = parts[cast(Balance, design.balance)]
+                margins.append(_margin(design, fit))
+                if design.forecast and not carryover and _is_lost_in_noise(effect, fit, len(panel.units)):
+                    break
     forecast = next((design.forecast for design in designs.values() if design.forecast), None)
     if forecast or season > 1:  # for regression adjustment to subtract
         designs["complete"] = replace(designs["complete"], balance=forecast or Forecast(season=season))
@@ -233,3 +240,8 @@ def _margin(design: Design, fit: _Fit) -> float:
         return 0.0
     of_variance = fit.left.std() / fit.left.mean() / math.sqrt(len(fit.left))
     return min(float(of_variance) / 2, _MOST_MARGIN)
+
+
+def _is_lost_in_noise(effect: float, fit: _Fit, units: int) -> bool:
+    """The last treatment adds a variance of (effect / 2)**2 to the last outcome. That is all that blocks remove."""
+    return bool((effect / 2) ** 2 < _NEGLIGIBLE * fit.left.mean() / min(units, _MOST_UNITS))

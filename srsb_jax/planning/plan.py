@@ -103,11 +103,12 @@ def plan(
     named = {} if is_automatic else named_designs(designs, base)
     # A search may offer any hold that its longest duration has room for.
     room = durations[0] if durations else 3 * longest_for(len(active.periods)) // LEAST_DRAWS
+    size = math.inf if durations else _typical_effect(active, goal)
 
     with progress_bar(paths.compute.progress, _expected_replays(durations, len(named) or 3), "replay") as bar:
 
         def assessor_for(goal: Goal) -> Assessor:
-            choice = choose(active, base, goal.estimation.carryover, room) if is_automatic else Choice.of(named)
+            choice = Choice.of(named) if named else choose(active, base, goal.estimation.carryover, room, size)
             for design in choice.designs.values():
                 design.check_units(len(active.units))
             return Assessor(active, choice, goal, warmup, max(durations, default=None), bar)
@@ -148,6 +149,14 @@ def _checked_durations(periods: int | Iterable[int] | str, carryover: int) -> li
     if not durations:
         raise InputError("No duration was given. Give periods such as (14, 28).")
     return durations
+
+
+def _typical_effect(panel: Panel, goal: Goal) -> float:
+    """Its root mean square over the units, in the outcome's scale. A ratio's has another scale, and is not known."""
+    if panel.as_totals().denominators is not None or not goal.effect:
+        return math.inf
+    scale = np.sqrt(np.square(panel.outcomes).mean()) if goal.relative else 1.0
+    return float(abs(goal.effect) * scale)
 
 
 def _expected_replays(durations: list[int], designs: int) -> int:

@@ -27,6 +27,12 @@ def test_the_daily_cycle_is_found(dated):
     assert choice.designs["srsb"].balance == choice.rival.balance == srsb.Forecast(season=12)
 
 
+@pytest.mark.parametrize(("effect", "carryover", "offered"), [(0.1, 0, False), (2, 0, True), (0.1, 1, True)])
+def test_blocks_are_offered_where_they_may_gain(effect, carryover, offered):
+    designs = choose(srsb.Panel(cyclic(12, 96)), srsb.Design(), carryover, 12, effect).designs
+    assert ("blocked-srsb" in designs) == offered
+
+
 def test_a_random_walk_is_balanced_on_its_last_outcome():
     walk = np.random.default_rng(1).normal(size=(40, 60)).cumsum(1)
     assert choose(srsb.Panel(walk), srsb.Design(), 0, 12).designs["srsb"].balance == srsb.Lags()
