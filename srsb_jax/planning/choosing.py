@@ -49,20 +49,18 @@ class Choice(NamedTuple):
     """The designs to try.
 
     Attributes:
-        rival: the complete randomization whose estimate is to be adjusted.
         judged_from: a learned score in the designs has seen only the periods before this one.
         margin: the share by which the future is taken to be noisier than the history.
     """
 
     designs: dict[str, Design]
-    rival: Design
-    judged_from: int
+    judged_from: int = 0
     margin: float = 0.0
 
-    @classmethod
-    def of(cls, named: dict[str, Design]) -> "Choice":
-        """Of the user's own designs."""
-        return cls(named, complete_among(named), 0)
+    @property
+    def rival(self) -> Design:
+        """The complete randomization whose estimate is to be adjusted."""
+        return complete_among(self.designs)
 
 
 class _Fit(NamedTuple):
@@ -104,11 +102,11 @@ def choose(panel: Panel, base: Design, carryover: int, shortest: int, effect: fl
                 fit = parts[cast(Balance, design.balance)]
                 margins.append(_margin(design, fit))
                 if design.forecast and not carryover and _is_lost_in_noise(effect, fit, len(panel.units)):
-                    break
+                    break  # without trying blocks
     forecast = next((design.forecast for design in designs.values() if design.forecast), None)
     if forecast or season > 1:  # for regression adjustment to subtract
         designs["complete"] = replace(designs["complete"], balance=forecast or Forecast(season=season))
-    return Choice(designs, designs["complete"], split, max(margins))
+    return Choice(designs, split, max(margins))
 
 
 def choose_for(history: Panel, base: Design, carryover: int, periods: int) -> dict[str, Design]:

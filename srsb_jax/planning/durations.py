@@ -1,6 +1,7 @@
 """Durations as people say them, and the cycle that they should be a whole number of."""
 
 import datetime
+import math
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -49,7 +50,7 @@ class Clock(NamedTuple):
 
     def whole(self, periods: float) -> int:
         """Rounded up to whole seasons."""
-        return int(-(-periods // self.season)) * self.season
+        return math.ceil(periods / self.season) * self.season
 
     def said(self, periods: int) -> str:
         """Like "3 days (72 periods)", "12 days" or "5 periods"."""

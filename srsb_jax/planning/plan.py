@@ -24,7 +24,7 @@ from srsb_jax.planning.assessing import Assessor
 from srsb_jax.planning.choosing import Choice, choose, refitted
 from srsb_jax.planning.power import Goal, power_curve
 from srsb_jax.planning.results import Plan, Row, has_too_many_false_positives
-from srsb_jax.planning.searching import LEAST_DRAWS, longest_for, shortest
+from srsb_jax.planning.searching import LEAST_DRAWS, MOST_PERIODS, longest_for, shortest
 from srsb_jax.planning.windows import without_idle_ends
 from srsb_jax.populations.carryover import arrivals_of
 from srsb_jax.populations.effects import read_effect
@@ -35,7 +35,6 @@ DEFAULT_DESIGNS = ("complete", "srsb", "blocked-srsb")
 _DEFAULT_PERIODS = (14, 28)
 _FEW_UNITS = 20
 _FEW_PERIODS = 14
-_MOST_PERIODS = 10_000
 _PILOT = 200  # replications, to learn the size of the error
 _BEYOND_THE_HISTORY = {
     "factor model": "come from a factor model fitted to it, which has none of the surprises of real data",
@@ -101,14 +100,14 @@ def plan(
 
     active, messages = without_idle_ends(panel)
     named = {} if is_automatic else named_designs(designs, base)
-    # A search may offer any hold that its longest duration has room for.
+    # `choose` offers a hold that fits three times into `room`, and a search needs it to fit `LEAST_DRAWS` times.
     room = durations[0] if durations else 3 * longest_for(len(active.periods)) // LEAST_DRAWS
     size = math.inf if durations else _typical_effect(active, goal)
 
     with progress_bar(paths.compute.progress, _expected_replays(durations, len(named) or 3), "replay") as bar:
 
         def assessor_for(goal: Goal) -> Assessor:
-            choice = Choice.of(named) if named else choose(active, base, goal.estimation.carryover, room, size)
+            choice = Choice(named) if named else choose(active, base, goal.estimation.carryover, room, size)
             for design in choice.designs.values():
                 design.check_units(len(active.units))
             return Assessor(active, choice, goal, warmup, max(durations, default=None), bar)
@@ -145,7 +144,7 @@ def _checked_durations(periods: int | Iterable[int] | str, carryover: int) -> li
             raise InputError(f'periods is {periods!r}. Give whole numbers such as (14, 28), or "auto".')
         return []
     listed = periods if isinstance(periods, Iterable) else [periods]
-    durations = sorted({validate.whole("A duration", count, 2 + carryover, _MOST_PERIODS) for count in listed})
+    durations = sorted({validate.whole("A duration", count, 2 + carryover, MOST_PERIODS) for count in listed})
     if not durations:
         raise InputError("No duration was given. Give periods such as (14, 28).")
     return durations

@@ -11,10 +11,10 @@ from srsb_jax.planning.assessing import Assessor
 from srsb_jax.planning.results import has_too_many_false_positives
 
 LEAST_DRAWS = 4
+MOST_PERIODS = 10_000
 _PILOT = 14  # periods, and at least two seasons
 _HISTORIES = 2  # a history says little about an experiment that is more than this many times as long
 _ALWAYS_TRIED = 28  # periods
-_MOST_PERIODS = 10_000
 _CONTENDER = 1.5  # times the best design's detectable effect
 _CLOSE = 1.1  # if the best design misses the effect by more than this factor, the others are not tried
 _GUESSES = 4  # after these, the range is halved
@@ -31,7 +31,7 @@ class Search(NamedTuple):
 
 def longest_for(history: int) -> int:
     """The longest duration that a search considers after so many periods of `history`."""
-    return min(max(_HISTORIES * history, _ALWAYS_TRIED), _MOST_PERIODS)
+    return min(max(_HISTORIES * history, _ALWAYS_TRIED), MOST_PERIODS)
 
 
 def shortest(assessor: Assessor) -> Search:
@@ -49,6 +49,7 @@ def shortest(assessor: Assessor) -> Search:
     sizes = {name: _detectable(assessor, name, periods) for name in designs}
     ranked = sorted(sizes, key=sizes.__getitem__)
     contenders = [name for name in ranked if sizes[name] <= _CONTENDER * sizes[ranked[0]]]
+    # The answer is longer than `too_short`, and no longer than `enough` once there is one.
     too_short = min(least[name] for name in contenders) - step
     enough = None
     guesses = 0
@@ -68,7 +69,9 @@ def shortest(assessor: Assessor) -> Search:
         guesses += 1
         if guesses > _GUESSES or not math.isfinite(needed):
             needed = 2 * periods if enough is None else (too_short + enough) / 2
-        periods = min(max(clock.whole(needed), too_short + step), longest if enough is None else enough - step)
+        lowest_open = too_short + step
+        highest_open = longest if enough is None else enough - step
+        periods = min(max(clock.whole(needed), lowest_open), highest_open)
 
 
 def _detectable(assessor: Assessor, name: str, periods: int) -> float:
