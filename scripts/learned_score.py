@@ -1,4 +1,4 @@
-"""The learned score against the last outcome alone, on periods it was not fitted to. See docs/method.md."""
+"""The learned score against the last outcome alone, on periods it was not fitted to. See docs/evidence.md."""
 
 from panels import public_panels
 

@@ -1,7 +1,7 @@
 """The estimate of a launch under spillover, and its test, on two real hourly panels and a generated one.
 
 Treatment adds 5% to a unit, and 60% of that is taken from its neighbours, so a launch adds 2%. The effect and the
-metro panel's map are simulated. Prints the table in docs/spillover.md.
+metro panel's map are simulated. Prints the table in docs/evidence.md.
 """
 
 import argparse

@@ -1,4 +1,4 @@
-"""The strip search beside plain rejection, on simulated variables that are hard for it. See docs/method.md."""
+"""The strip search beside plain rejection, on simulated variables that are hard for it. See docs/evidence.md."""
 
 import argparse
 import warnings
