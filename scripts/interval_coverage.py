@@ -1,4 +1,4 @@
-"""Coverage and length of the default 95% Wald interval. Prints the table in docs/inference.md.
+"""Coverage and length of the default 95% t interval. Prints the table in docs/evidence.md.
 
 Exits with 1 if coverage is below 0.935 anywhere, or if, with a constant effect and history, the mean length is above
 1.3 times the ideal 3.92 x RMSE.

@@ -134,7 +134,9 @@ def analyze_metrics(panel: Panel, design: Design | str, question: Question, othe
     metrics = [result]
     is_sequential = question.is_sequential(main)
     if main.unbalanced and not is_sequential:
-        messages.append("The exact test must know what the design balanced, so the metrics have Wald p-values.")
+        messages.append(
+            "The exact test must know what the design balanced, so the metrics have the t interval's p-values."
+        )
     elif not is_exact and not is_sequential:
         metrics = [_analysis(main, question, exact_test=True, exact_interval=False)]
     for other in others:

@@ -27,7 +27,7 @@ class Verdict(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Stratum(Result):
-    """The effect within one stratum, with its Wald interval; or at an early look, its sequential one."""
+    """The effect within one stratum, with its t interval; or at an early look, its sequential one."""
 
     name: str
     units: int

@@ -128,14 +128,14 @@ def invert(replayer: Replayer, known: dict[float, float], extra: Sequence[float]
 def _too_few_paths(search: _Search) -> list[str]:
     level = search.replayer.observed.estimator.level
     if not search.needed:
-        draws = search.replayer.paths.number
-        return [f"{draws} draws cannot reject at this level. Use at least {math.ceil(1 / (1 - level))} draws."]
+        replays = search.replayer.paths.number
+        return [f"{replays} replays cannot reject at this level. Set draws to at least {math.ceil(1 / (1 - level))}."]
     tied = _tied(search.first)
     if tied.sum() < search.needed:
         return []
     return [
-        f"The design has too few possible paths to reach the {100 * level:g}% level: {tied.mean():.1%} of "
-        "replays repeat the observed path or its mirror image. Lower the level, or add units or periods."
+        f"The design has too few possible assignments to reach the {100 * level:g}% level: {tied.mean():.1%} of "
+        "replays repeat the observed ones or their mirror image. Lower the level, or add units or periods."
     ]
 
 
@@ -192,7 +192,7 @@ def randomization_interval(
     observed = observe(panel, design, Estimation.checked(weights=weights, adjust=adjust, level=level))
     if not observed.estimator.is_fixed_by_one_effect:
         raise InputError(
-            "With several arms or a ratio, one effect does not fix every outcome. Use analyze's Wald interval."
+            "With several arms or a ratio, one effect does not fix every outcome. Use analyze's t interval."
         )
     result = invert(Replayer(observed, paths), {}, extra.tolist())
     warn([*caveats_of(Evidence(observed)).warnings, *result.warnings])

@@ -70,7 +70,7 @@ def replay_statistic(
         raise InputError("The statistic is NaN on the experiment, or on every replay. Guard it with jnp.where.")
     warnings = [rounding_caution(job)]
     if not is_defined.all():
-        warnings.append(f"The statistic is NaN on {(~is_defined).sum():,} replayed paths. The test goes by the others.")
+        warnings.append(f"The statistic is NaN on {(~is_defined).sum():,} replays. The test goes by the others.")
     overflow = overflow_of(np.hstack(excess))
     return StatisticReplay(float(observed.flat[0]), values[is_defined], overflow, tuple(filter(None, warnings)))
 

@@ -36,7 +36,7 @@ class RandomizationTest(Result):
     """A test of one sharp null.
 
     Attributes:
-        estimate, null_distribution: the estimate in the experiment, and on each replayed path.
+        estimate, null_distribution: the estimate in the experiment, and in each replay.
         measure: what those hold: `"estimate"`, or `"statistic"` for one of your own.
         overflow: as in a `Simulation`.
     """
@@ -63,7 +63,7 @@ class RandomizationTest(Result):
 
     def summary(self) -> str:
         return (
-            f"Randomization test of effect = {self.effect} ({self.alternative}, {self.draws:,} paths): "
+            f"Randomization test of effect = {self.effect} ({self.alternative}, {self.draws:,} replays): "
             f"{self.measure} {figure(self.estimate)}, "
             f"{p_statement(self.p_value, self.draws)}"
         )
@@ -86,13 +86,13 @@ class Replayer(NamedTuple):
         observed = self.observed
         if observed.unbalanced:
             raise InputError(
-                f"{observed.unbalanced} The randomization test must replay the design on what it balanced. "
-                f"{BALANCE_REMEDY} Or use the Wald method, which does not need it."
+                f"{observed.unbalanced} The exact test must replay the design on what it balanced. "
+                f"{BALANCE_REMEDY} Or use the t interval (--method wald), which does not need it."
             )
         if effects.any() and not observed.imputable:
             raise InputError(
                 "The design balanced another metric, and a null about this one does not say what it would have seen. "
-                "Test effect=0, and use the Wald interval."
+                "Test effect=0, and use the t interval."
             )
         estimation = observed.estimation._replace(variance=Variance())
         job = imputed_job(observed.panel, observed.design, estimation, effects, self.paths.independent)
@@ -166,11 +166,11 @@ def randomization_test(
 ) -> RandomizationTest:
     """Test exactly that every unit's effect in every period is `effect`.
 
-    Each replayed path balances on its own imputed outcomes. With M draws, p = (1 + paths as extreme) / (1 + M).
+    Each replay balances on its own imputed outcomes. With M replays, p = (1 + replays as extreme) / (1 + M).
 
     Args:
         panel, design: the experiment as it ran. With several arms, the statistic is the first against control.
-        draws, seed, compute: how many paths to replay, from which random numbers, and where.
+        draws, seed, compute: how many replays to run, from which random numbers, and where.
         effect: one number; or, with carryover, 0 or the effects of (switching on, switching off, staying treated).
         alternative: `"two-sided"`, `"greater"` or `"less"`.
         centred: measure extremity from the null effect. `False` is the paper's printed rule, which measures from 0.
@@ -178,7 +178,7 @@ def randomization_test(
         weights, adjust, estimand, spillover: as in `analyze`.
         independent: as in `simulate`.
         statistic: a JAX function `(outcomes, assignments)` that gives one number, in place of the estimate. If it does
-            not centre on the null effect, as a rank sum does not, extremity is measured from its mean over all paths.
+            not centre on the null effect, as a rank sum does not, extremity is measured from its mean over the replays.
     """
     validate.one_of("alternative", alternative, ("two-sided", "greater", "less"))
     has_three_effects = validate.array("effect", effect, (), (3,)).ndim == 1

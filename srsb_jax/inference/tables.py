@@ -86,7 +86,7 @@ def metric_rows(result: Findings) -> Rows:
             **({"arm": each.name} if len(metric.arms) > 1 else {}),
             **_sizes(each),
             _interval_name(result): _span(each, shown_intervals(each)[0]),
-            "p-value": _p_value(each) + (" (Wald)" if each.method == "wald" and not each.is_early else ""),
+            "p-value": _p_value(each) + (" (t interval)" if each.method == "wald" and not each.is_early else ""),
             "adjusted p-value": p_value_text(each.adjusted_p_value),
         }
         for metric in result.metrics

@@ -34,7 +34,7 @@ class Info(NamedTuple):
 
     Attributes:
         distance: the imbalance, summed over blocks. NaN if the balancing function was not finite for some units.
-        accepted: false if a block reached the draw limit, so that its best candidate was used, or if `distance` is NaN.
+        accepted: false if a block reached `max_draws`, so that its best candidate was used, or if `distance` is NaN.
         draws: the candidates tried, summed over blocks.
         excess: 0 but for a rare draw of very many units. Its mean over draws bounds the strip search's overflow.
     """

@@ -45,10 +45,10 @@ class Assignment(Result):
 
     def summary(self) -> str:
         treated = np.count_nonzero(self.treatment)
+        fallback = "" if self.accepted else ", by the best candidate, since none was balanced"
         return (
             f"Period {self.period} {'is now' if self.new else 'was already'} assigned: {treated:,} of "
-            f"{len(self.units):,} units treated{'' if self.accepted else ', by the best candidate at the draw limit'}. "
-            f"{self.next_step}"
+            f"{len(self.units):,} units treated{fallback}. {self.next_step}"
         )
 
 

@@ -28,6 +28,8 @@ _TERMS = {
     "control mean": "the mean outcome if no unit were treated",
     "treated mean": "the mean outcome if every unit were treated",
     "arm's mean": "the mean outcome if every unit were in that arm",
+    "p-value (wald)": "from the t interval, which goes by how much the periods' own estimates vary",
+    "p-value (randomization)": "from the exact test, which runs the design again to see what chance alone would give",
     "p-value (sequential)": "it and the interval beside it hold however often one looks",
     "gain": "how many times smaller the error is than under complete randomization",
     "coverage": "how often the interval contains the true effect",

@@ -246,7 +246,7 @@ def _null(result: Analysis | RandomizationTest, axes: Axes) -> None:
     axes.hist(result.null_distribution[np.isfinite(result.null_distribution)], 30, color=GREY, label="under the null")
     axes.axvline(result.estimate, color=RED, label="observed")
     p_value = p_statement(result.p_value, len(result.null_distribution))
-    axes.set(title=f"Randomization test, {p_value}", xlabel=measure, ylabel="replayed paths")
+    axes.set(title=f"Exact test, {p_value}", xlabel=measure, ylabel="replays")
     axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.2), ncols=2)
 
 

@@ -24,7 +24,7 @@ def fallback_caution(design: Design, rate: float, label: str | None = None) -> s
     standard = "acceptance" if design.threshold is None else "threshold"
     return (
         f"{label or design.name}: in {rate:.0%} of periods no candidate met the threshold, and the best one was used. "
-        f"The design then has few paths to choose from. Raise {standard} or max_draws, or balance on fewer variables."
+        f"The design then has few splits to choose from. Raise {standard} or max_draws, or balance on fewer variables."
     )
 
 

@@ -107,7 +107,7 @@ class Simulation(Result):
 
     @property
     def half_widths(self) -> np.ndarray:
-        """Of each replication's Wald interval; infinite where a single period leaves no way to tell."""
+        """Of each replication's t interval; infinite where a single period leaves no way to tell."""
         return self._half_widths(self.level)
 
     @property

@@ -40,7 +40,7 @@ def test_the_randomization_analysis():
     assert exact.interval == pytest.approx(wald.interval, abs=0.7 * wald.std_error)
     carried = srsb.analyze(panel, "srsb", method="randomization", carryover=1)
     assert carried.interval_method == "wald"
-    assert "the interval is Wald's" in carried.warnings[-1]
+    assert "the t interval beside it needs many periods" in carried.warnings[-1]
 
 
 def test_few_periods_point_to_the_exact_test():

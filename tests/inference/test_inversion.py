@@ -42,7 +42,7 @@ def test_too_few_paths_or_draws_give_an_unbounded_set():
     (panel,) = experiments(srsb.populations.autoregressive(2, 3), "complete")
     result = srsb.randomization_interval(panel, "complete")
     assert result.interval == (-np.inf, np.inf)
-    assert "too few possible paths" in result.warnings[0]
+    assert "too few possible assignments" in result.warnings[0]
     assert "unbounded" in result.warnings[1]
     assert result.to_dict()["interval"] == [None, None]
     assert "at least 20 draws" in srsb.randomization_interval(panel, "complete", draws=10).warnings[0]

@@ -53,8 +53,8 @@ def balance_fault(draws: Draws, balance: Balance, variables: np.ndarray) -> str 
             periods = some((draws.labels[each] for each in fallbacks), 3)
             return (
                 f"These values are not what the {draws.design.name} design balanced: the imbalance is above the "
-                f"threshold in {len(fallbacks)} of {len(above)} periods ({periods}), by more than the draw limit "
-                "explains."
+                f"threshold in {len(fallbacks)} of {len(above)} periods ({periods}), by more than the limit on "
+                "candidates explains."
             )
     return None
 

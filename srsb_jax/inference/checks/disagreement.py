@@ -1,4 +1,4 @@
-"""Do the exact test and the Wald interval that stands beside it say the same?"""
+"""Do the exact test and the t interval that stands beside it say the same?"""
 
 from srsb_jax.inference.checks.check import Caveat, Evidence
 
@@ -9,5 +9,5 @@ def check(evidence: Evidence) -> Caveat | None:
     for arm in evidence.arms:
         lower, upper = arm.verdict.interval
         if arm.significant == (lower <= 0 <= upper):
-            return Caveat(headline="The exact test and the Wald interval disagree; the verdict is the test's.")
+            return Caveat(headline="The exact test and the t interval disagree; the verdict is the test's.")
     return None

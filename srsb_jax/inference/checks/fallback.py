@@ -1,4 +1,4 @@
-"""Did the draws meet their threshold? If not, does the draw limit explain that?"""
+"""Did the draws meet their threshold? If not, does the limit on candidates explain that?"""
 
 from srsb_jax.inference.checks.balance import BALANCE_REMEDY
 from srsb_jax.inference.checks.check import Caveat, Evidence
@@ -9,7 +9,7 @@ def check(evidence: Evidence) -> Caveat | None:
     observed = evidence.observed
     if observed.unbalanced:
         return Caveat(
-            f"{observed.unbalanced} The Wald result holds all the same if the arms were drawn at random. "
+            f"{observed.unbalanced} The t interval holds all the same if the arms were drawn at random. "
             f"{BALANCE_REMEDY}"
         )
     return Caveat(fallback_caution(observed.design, 1 - float(observed.balance.accepted.all(-1).mean())))

@@ -1,4 +1,4 @@
-"""Has the Wald interval enough draws to rest on?"""
+"""Has the t interval enough draws to rest on?"""
 
 from srsb_jax.estimators.trust import has_a_handful_of_huge_values
 from srsb_jax.estimators.variance import ENOUGH_PERIODS
@@ -10,14 +10,14 @@ def check(evidence: Evidence) -> Caveat | None:
     if not evidence.has_wald_interval:
         return None
     if evidence.exact_interval_wanted:
-        return Caveat(f"{_case(evidence)} the p-value is exact, but the interval is Wald's, which needs many periods.")
+        return Caveat(f"{_case(evidence)} the p-value is exact, but the t interval beside it needs many periods.")
     draws = len(evidence.observed.job.draws)
     if draws >= ENOUGH_PERIODS or evidence.arms[0].method == "randomization":
         return None
     hold = evidence.observed.design.hold
     what = "periods" if hold == 1 else f"holds of {hold} periods"
     warning = (
-        f"A Wald interval relies on many {what}, not {draws}: its coverage "
+        f"The t interval relies on many {what}, not {draws}: its coverage "
         f"is established from {ENOUGH_PERIODS}. The exact test holds at any length: use {EXACT_TEST}."
     )
     if not has_a_handful_of_huge_values(evidence.observed.panel, evidence.observed.estimand):

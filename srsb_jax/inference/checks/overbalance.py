@@ -23,5 +23,5 @@ def check(evidence: Evidence) -> Caveat | None:
         return None
     return Caveat(
         "The arms are far better balanced on the last outcome than complete randomization makes them. If they were "
-        "rerandomized, state that design: the Wald result is the same, but the randomization test is not."
+        "rerandomized, state that design: the t interval is the same, but the exact test is not."
     )
