@@ -18,6 +18,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from srsb_jax.aliases import Tree
 from srsb_jax.errors import InputError
+from srsb_jax.fresh_arrays import fresh_arrays
 
 # Under a new value of this, JAX also traces anew the jitted helpers and loop bodies that the function calls.
 _TRACE_CACHE = jax.make_user_context()
@@ -44,7 +45,6 @@ class Traced:
         trace, self.results = self._trace_anew()
         self._results = jax.tree.structure(self.results)
         self.floats = sum(heapq.nlargest(_ARRAYS_AT_ONCE, _sizes(trace.jaxpr)))
-        # JAX reuses its conversion of a NumPy array while that is alive, even after an edit, so only copies are kept.
         self._constants = [each if _is_key(each) else np.array(each) for each in trace.consts]
         self._body = trace.jaxpr
         self.digest = _digest(trace)
@@ -66,7 +66,12 @@ class Traced:
         """The trace, and the shapes of the results."""
         tracer = jax.make_jaxpr(lambda *arguments: self._function(*arguments), return_shape=True)
         try:
-            with _TRACE_CACHE(object()), jax.enable_x64(self._double), jax.default_matmul_precision("highest"):
+            with (
+                _TRACE_CACHE(object()),
+                fresh_arrays(),
+                jax.enable_x64(self._double),
+                jax.default_matmul_precision("highest"),
+            ):
                 trace, results = tracer(*self._arguments)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             cause = str(error).splitlines()[0].rstrip(".")

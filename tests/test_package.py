@@ -24,7 +24,7 @@ LAYERS = [
     ["samplers"],
     ["panel"],
     ["result", "files", "spreadsheets", "labels", "tracing", "ratios", "figures", "arrays", "neighbours"],
-    ["validate"],
+    ["validate", "fresh_arrays"],
     ["errors", "version", "aliases", "installation"],
 ]
 

@@ -3,6 +3,7 @@
 import dataclasses
 import pickle
 import random
+import types
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +11,7 @@ import numpy as np
 import pytest
 
 import srsb_jax as srsb
+from srsb_jax import fresh_arrays
 
 UNITS, PERIODS = 12, 3
 BASE = np.arange(float(UNITS)) ** 2 % 7
@@ -90,6 +92,39 @@ def test_an_earlier_population_stays_as_it_was_and_says_so(step):
     with pytest.warns(srsb.SrsbWarning, match="step has changed.*from_model again"):
         run = simulated(earlier)
     assert (run.truth, lift_in(run)) == (pytest.approx(2), [2])
+
+
+READERS = {
+    "directly": lambda lifts, assignment: lifts * assignment,
+    "in a jitted helper": lambda lifts, assignment: jax.jit(lambda each: lifts * each)(assignment),
+    "in a loop": lambda lifts, assignment: jax.lax.fori_loop(0, 1, lambda _, each: lifts * each, assignment),
+}
+
+
+@pytest.mark.parametrize("reader", READERS)
+@pytest.mark.parametrize(
+    ("shape", "dtype"), [(UNITS, "float64"), (UNITS, "float32"), (UNITS, "int64"), ((), "float64")]
+)
+def test_an_array_that_is_edited_in_place_reaches_new_populations_only(reader, shape, dtype):
+    lifts = np.full(shape, 2, dtype)
+
+    def step(state, assignment, period, data):
+        return state, BASE + READERS[reader](lifts, assignment)
+
+    tried_out = jax.jit(step)  # the user's own trace holds the array too
+    tried_out(None, jnp.ones(UNITS), 0, None)
+    earlier = population(step)
+    lifts[...] = 3
+    treated = np.ones((UNITS, PERIODS))
+    assert population(step).observe(treated)[:, 0] == pytest.approx(BASE + 3)
+    assert earlier.observe(treated)[:, 0] == pytest.approx(BASE + 2)
+
+
+def test_a_release_of_jax_that_hides_its_conversion_brings_a_warning(monkeypatch):
+    monkeypatch.setattr(fresh_arrays, "dtypes", types.SimpleNamespace())
+    with pytest.warns(srsb.SrsbWarning, match="edited in place"):
+        made = population(Market(2.0))
+    assert made.observe(np.ones((UNITS, PERIODS)))[:, 0] == pytest.approx(BASE + 2)
 
 
 def test_data_that_is_changed_in_place_does_not_reach_the_population():
