@@ -28,6 +28,17 @@ _OTHER_KINDS = {
 _BLOCKS = 256  # in the largest file
 _ENOUGH_TO_JUDGE = 0.05  # the share of a packed file from which the whole one's size is projected
 _MARGIN = 1.03  # by which a projection must exceed the limit
+_READ_AHEAD = 8192  # bytes
+
+
+class _ShortReads:
+    """A file whose position shows how much has been unpacked. Left alone, gzip reads 128 KiB ahead from Python 3.12."""
+
+    def __init__(self, file: IO[bytes]) -> None:
+        self._file = file
+
+    def read(self, size: int) -> bytes:
+        return self._file.read(min(size, _READ_AHEAD))
 
 
 def check_bytes(size: int, path: Path) -> None:
@@ -76,7 +87,7 @@ def _from_stream(file: IO[bytes], opener: Callable[..., Any], path: Path) -> byt
     kept: io.BytesIO | None = io.BytesIO()
     size = size_before = 0
     projected = done_before = 0.0
-    with opener(file) as stream:
+    with opener(_ShortReads(file)) as stream:
         while block := stream.read(MOST_BYTES // _BLOCKS):
             size += len(block)
             check_bytes(size, path)
