@@ -104,7 +104,7 @@ def plan(
     room = durations[0] if durations else 3 * longest_for(len(active.periods)) // LEAST_DRAWS
     size = math.inf if durations else _typical_effect(active, goal)
 
-    with progress_bar(paths.compute.progress, _expected_replays(durations, len(named) or 3), "replay") as bar:
+    with progress_bar(paths.compute.progress, _expected_replays(durations, len(named) or 3), "run") as bar:
 
         def assessor_for(goal: Goal) -> Assessor:
             choice = Choice(named) if named else choose(active, base, goal.estimation.carryover, room, size)

@@ -155,7 +155,8 @@ class Plan(Result):
         if not self.effect:
             return f"The most sensitive choice is {choice}. {smallest}"
         if row["power"] >= self.target_power:
-            return f"Run {choice}. It detects an effect of {effect} in {row['power']:.0%} of replays. {smallest}"
+            found = f"in {row['power']:.0%} of simulated experiments"
+            return f"Run {choice}. It detects an effect of {effect} {found}. {smallest}"
         tried = "None of these"
         if self.searched_up_to:
             tried = f"No experiment of up to {self.clock.said(self.searched_up_to)}"

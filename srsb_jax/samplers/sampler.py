@@ -47,7 +47,7 @@ class Sampler:
     shares_pools: ClassVar[bool] = False
     allows_strips: ClassVar[bool] = False
     needs_halves: ClassVar[bool] = False
-    wording: ClassVar[str] = "redrawn"
+    wording: ClassVar[str] = "tried again"
 
     def draw_limit(self, acceptance: float) -> float:
         """The design's `max_draws` if it sets none, given the `acceptance`, the share of candidates that pass."""

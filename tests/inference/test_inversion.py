@@ -45,7 +45,7 @@ def test_too_few_paths_or_draws_give_an_unbounded_set():
     assert "too few possible assignments" in result.warnings[0]
     assert "unbounded" in result.warnings[1]
     assert result.to_dict()["interval"] == [None, None]
-    assert "at least 20 draws" in srsb.randomization_interval(panel, "complete", draws=10).warnings[0]
+    assert "draws to at least 20" in srsb.randomization_interval(panel, "complete", draws=10).warnings[0]
 
 
 @pytest.mark.slow
