@@ -66,7 +66,7 @@ class Comparison(Result):
 
     @property
     def best(self) -> str | None:
-        """The design with the least RMSE among those that are not biased; `None` if all are."""
+        """The design with the least RMSE among those whose bias is small beside their noise; `None` if none is."""
         unbiased = [name for name, run in self.runs.items() if not run.is_biased]
         return min(unbiased, key=lambda name: self.runs[name].rmse, default=None)
 
@@ -103,7 +103,7 @@ class Comparison(Result):
         if self.best is None:
             return f"No design can be recommended: every estimate is biased. {_REMEDY_FOR_BIAS} {SPILLOVER_REMEDY}"
         best = self.runs[self.best]
-        among = " without bias" if biased else ""
+        among = " whose bias is small beside its noise" if biased else ""
         text = f"The most precise design{among} is {self.best}, with a typical error (RMSE) of {figure(best.rmse)}"
         if self.outcome_mean > 0:
             text += f", or {share_of(best.rmse, self.outcome_mean)} of the outcome"
@@ -113,7 +113,16 @@ class Comparison(Result):
             sentences.append(f"Within Monte Carlo error of it: {', '.join(close)}.")
         if biased:
             sentences.append(f"Passed over for their bias: {', '.join(biased)}.")
+            sentences += self._hidden_bias(best)
         return " ".join(sentences)
+
+    def _hidden_bias(self, best: Simulation) -> Iterator[str]:
+        """A noisy design may win with the very bias for which a precise one was passed over."""
+        sure = [arm.bias for arm in best.arms or [best] if arm.sure_bias > 0]
+        if sure:
+            size = figure(max(sure, key=abs), 2)
+            yield f"But {self.best} is biased too, by {size}; its noise only hides that."
+            yield f"{_REMEDY_FOR_BIAS} {SPILLOVER_REMEDY}"
 
     def _beside_complete(self, best: Simulation) -> Iterator[str]:
         if best is not self.baseline and _is_clearly_better(best, self.baseline):

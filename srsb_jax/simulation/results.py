@@ -133,10 +133,12 @@ class Simulation(Result):
     @property
     def is_biased(self) -> bool:
         """Whether some arm's bias is surely over half its standard deviation, which costs an interval three points."""
-        return any(
-            abs(each.bias) - 3 * each.bias_mc_error > 0.5 * np.sqrt(each.variance) + 1e-5 * abs(each.truth)
-            for each in self.arms or [self]
-        )
+        return any(each.sure_bias > 0.5 * np.sqrt(each.variance) for each in self.arms or [self])
+
+    @property
+    def sure_bias(self) -> float:
+        """The size of the bias beyond what Monte Carlo error and rounding can explain; 0 if they explain all."""
+        return max(abs(self.bias) - 3 * self.bias_mc_error - 1e-5 * abs(self.truth), 0.0)
 
     @property
     def variance(self) -> float:

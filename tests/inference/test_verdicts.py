@@ -186,6 +186,15 @@ def test_no_biased_design_wins_a_comparison():
     assert "No design can be recommended" in repr(srsb.compare(population, ["srsb"], carryover=0))
 
 
+def test_a_design_whose_noise_hides_its_bias_is_not_called_unbiased():
+    population = srsb.Population.from_panel(srsb.Panel(SALES).window(1), effect=4.0, carryover=1)
+    comparison = srsb.compare(population, ["complete", "srsb"], carryover=0)  # half of the effect is missed
+    assert comparison.best == "complete"
+    (size,) = re.findall(r"But complete is biased too, by (\S+);", comparison.headline())
+    assert float(size) == pytest.approx(-2, abs=ERRORS * comparison.baseline.bias_mc_error)
+    assert "biased" not in srsb.compare(population, ["complete", "srsb"], carryover=1).headline()
+
+
 @pytest.mark.slow
 def test_a_fading_effect_gets_a_carryover_that_suits_the_error():
     def plan(noise, **options):
