@@ -1,4 +1,4 @@
-"""How much the paths of a group depend on one another, and the size of the randomization test. See docs/scaling.md."""
+"""How far replications that share candidates are dependent, and the exact test's size. See docs/evidence.md."""
 
 import warnings
 
@@ -6,9 +6,15 @@ import numpy as np
 from measuring import run_parts
 
 import srsb_jax as srsb
+from srsb_jax.estimators.estimation import Estimation
+from srsb_jax.inference.randomization import replay_paths
 from srsb_jax.kernels.building import search_of
+from srsb_jax.simulation.imputing import imputed_job
+from srsb_jax.simulation.replaying import replay
 
 GROUPS = 4000
+REPLAYS = 199
+COMPARED = 20  # experiments that are also tested through the public function
 
 
 def population(units: int, periods: int, dominant: bool) -> srsb.Population:
@@ -44,14 +50,25 @@ def groups() -> None:
         print(f"{units:4} units: {'  '.join(cells)}")
 
 
+def bare_p_value(panel: srsb.Panel, estimate: float, seed: int) -> float:
+    """That of `randomization_test`, without its checks of the table. Those can take most of the time."""
+    job = imputed_job(panel, srsb.Design(), Estimation(), np.zeros(2))
+    (replays,) = replay(job, 0.0, replay_paths(REPLAYS, seed, independent=False, compute=None))
+    return replays.p_value(estimate)
+
+
 def size() -> None:
-    """how often 4,000 tests with 199 paths reject a true null at 5% (Monte Carlo error 0.0034)"""
+    """how often 4,000 tests with 199 replays reject a true null at 5% (Monte Carlo error 0.0034)"""
     for units, dominant in ((12, False), (20, True), (40, False)):
         people = population(units, 5, dominant)
         null = srsb.Population.from_table(people.outcomes[..., [0, 0]], history=people.history)
         run = srsb.simulate(null, "srsb", replications=4000, keep_paths=True, independent=True)
-        panels = (srsb.Panel(y, w, history=null.history) for y, w in zip(run.outcomes, run.assignments, strict=True))
-        p_values = [srsb.randomization_test(panel, "srsb", draws=199, seed=i).p_value for i, panel in enumerate(panels)]
+        p_values = []
+        for seed, estimate in enumerate(run.estimates):
+            panel = srsb.Panel(run.outcomes[seed], run.assignments[seed], history=null.history)
+            p_values.append(bare_p_value(panel, estimate, seed))
+            if seed < COMPARED:
+                assert p_values[-1] == srsb.randomization_test(panel, "srsb", draws=REPLAYS, seed=seed).p_value
         print(f"{units:4} units{', one dominant' * dominant}: {np.mean(np.less_equal(p_values, 0.05)):.4f}")
 
 
