@@ -6,7 +6,6 @@ has no public switch for either, so this is the one place that reaches into `jax
 """
 
 import threading
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -14,7 +13,7 @@ from typing import Any
 import numpy as np
 from jax._src import dtypes
 
-from srsb_jax.errors import SrsbWarning
+from srsb_jax.errors import warn
 
 _ONE_AT_A_TIME = threading.RLock()
 
@@ -23,12 +22,11 @@ _ONE_AT_A_TIME = threading.RLock()
 def fresh_arrays() -> Iterator[None]:
     """Within this, JAX converts a new copy of each NumPy array that the current thread hands it."""
     if not hasattr(dtypes, "canonicalize_value"):
-        warnings.warn(
+        message = (
             "With this release of JAX, your function may read old values from a NumPy array that you edited in place. "
-            "Make a new array instead, or upgrade srsb-jax.",
-            SrsbWarning,
-            stacklevel=1,
+            "Make a new array instead, or upgrade srsb-jax."
         )
+        warn([message])
         yield
         return
 
