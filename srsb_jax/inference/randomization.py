@@ -178,7 +178,8 @@ def randomization_test(
         weights, adjust, estimand, spillover: as in `analyze`.
         independent: as in `simulate`.
         statistic: a JAX function `(outcomes, assignments)` that gives one number, in place of the estimate. If it does
-            not centre on the null effect, as a rank sum does not, extremity is measured from its mean over the replays.
+            not centre on the null effect, as a rank sum does not, extremity is measured from its mean over the replays
+            and the experiment together.
     """
     validate.one_of("alternative", alternative, ("two-sided", "greater", "less"))
     has_three_effects = validate.array("effect", effect, (), (3,)).ndim == 1
