@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 import lazy_loader
 
-from srsb_jax import installation  # noqa: F401
 from srsb_jax.result import Result as _Result
 from srsb_jax.version import VERSION as __version__  # noqa: F401
 

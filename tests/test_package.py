@@ -25,7 +25,7 @@ LAYERS = [
     ["panel"],
     ["result", "files", "spreadsheets", "labels", "tracing", "ratios", "figures", "arrays", "neighbours"],
     ["validate", "fresh_arrays"],
-    ["errors", "version", "aliases", "installation"],
+    ["errors", "version", "aliases"],
 ]
 
 

@@ -1,7 +1,7 @@
 """Compile the scan once for each program and shape."""
 
 from collections.abc import Callable, Hashable
-from functools import cache, lru_cache, partial
+from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -12,7 +12,6 @@ from jax.stages import Compiled
 
 from srsb_jax.aliases import Tree
 from srsb_jax.arrays import ALIGNMENT, Tensor, aligned_empty
-from srsb_jax.engine.export_cache import exported
 from srsb_jax.engine.job import Effort, Job
 from srsb_jax.engine.scan import Inputs, Program, run_paths
 from srsb_jax.samplers.seeds import is_typed_key
@@ -99,12 +98,9 @@ def _compile(signature: _Signature, mesh: Mesh, effort: Effort) -> Compiled:
     everywhere = NamedSharding(mesh, PartitionSpec())
     shapes = [jax.ShapeDtypeStruct(*each, sharding=everywhere) for each in signature.shapes]
     arguments = jax.tree.unflatten(signature.structure, shapes)
-    function: Callable[..., Tree] = partial(_scan_on_mesh, signature.program, signature.paths, mesh)
-    if mesh.size == 1 and signature.program.is_told_by_its_repr:
-        function = exported(function, arguments, platform, repr(signature))
 
     def scan(*arguments: Tree) -> Tree:
-        return function(*arguments)
+        return _scan_on_mesh(signature.program, signature.paths, mesh, *arguments)
 
     return jax.jit(scan, compiler_options=compiler_options(platform, effort)).lower(*arguments).compile()
 

@@ -54,7 +54,7 @@ def _ignores_order(job: Job) -> bool:
     inputs = job.inputs
     recorders = zip(job.program.recorders, inputs.recorded, strict=True)
     return (
-        job.program._replace(recorders=()).is_told_by_its_repr
+        job.program._replace(recorders=()).is_built_in
         and all(each is None for each in (inputs.counted, inputs.followed, inputs.revisions, inputs.state.forecast))
         and all(recorder.allows_shuffling(data) for recorder, data in recorders)
     )

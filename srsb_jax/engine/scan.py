@@ -42,8 +42,8 @@ class Program(NamedTuple):
         return is_on_a_cpu and is_worth_it and isinstance(self.kernel.base, StripHalves)
 
     @property
-    def is_told_by_its_repr(self) -> bool:
-        """Whether it has no function or weights of the user's, so that its text says what it computes."""
+    def is_built_in(self) -> bool:
+        """Whether it looks its outcomes up in a table, and has no function or weights of the user's."""
         return (
             self.mechanism.is_table
             and isinstance(self.kernel.transform, Blend | None)

@@ -49,7 +49,7 @@ def origin_of(trial: Trial, job: EstimatingJob) -> Origin:
 
 
 def _has_own_code(job: EstimatingJob) -> bool:
-    return not job.program.is_told_by_its_repr or job.program.kernel.transform is not None
+    return not job.program.is_built_in or job.program.kernel.transform is not None
 
 
 def identity_of(trial: Trial) -> str:

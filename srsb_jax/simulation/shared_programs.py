@@ -79,7 +79,7 @@ class SharedProgram(NamedTuple):
         if not design.rerandomizes:
             rule = rule._replace(thresholds=np.full_like(rule.thresholds, np.inf))
         # The faster compiler rounds a regression or a user's function differently in the last digit.
-        rounds_alike = job.program.is_told_by_its_repr and not trial.estimation.method.adjust
+        rounds_alike = job.program.is_built_in and not trial.estimation.method.adjust
         job = job.with_inputs(parameters=job.inputs.parameters._replace(rule=rule))
         return replace(job, effort=Effort.HALF if rounds_alike else Effort.FULL)
 
