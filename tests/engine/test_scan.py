@@ -91,6 +91,17 @@ def test_the_accelerator_s_layout_draws_the_same(monkeypatch, units, options, st
     assert (assignments() != on_cpu).any((1, 2)).sum() <= 1
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("units", "design"), [(100_000, "blocked-srsb"), (1_000_000, "srsb")])
+def test_the_accelerator_s_layout_draws_the_same_for_very_many_units(monkeypatch, units, design):
+    """In float64, where no candidate is near enough to the threshold for rounding to decide it."""
+    population = srsb.populations.autoregressive(units, 2, history=1)
+    with jax.enable_x64(True):
+        on_cpu = srsb.simulate(population, design, replications=3, keep_paths=True).assignments
+        monkeypatch.setattr("srsb_jax.engine.job.is_accelerator", lambda device: True)
+        assert np.array_equal(srsb.simulate(population, design, replications=3, keep_paths=True).assignments, on_cpu)
+
+
 def test_the_shapes_are_those_of_the_devices_that_run(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     with mock.patch.object(runner, "compiled_scan", wraps=runner.compiled_scan) as compiled:

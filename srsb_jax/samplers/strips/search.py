@@ -10,6 +10,7 @@ Every acceptable candidate is thus taken with the same chance, 1 / cap, which is
 only where A exceeds the cap, so the two laws differ by at most the *overflow*, E (A - cap)+ / E A, in total variation.
 """
 
+from collections.abc import Sequence
 from functools import reduce
 from typing import NamedTuple
 
@@ -99,7 +100,7 @@ def _attempt(problem: Problem, rows: Rows, listing: Listing, number: UInt32[Arra
     """Half number `number`: one of its acceptable candidates, or else its best stand-in."""
     half = one_half(problem.key, number, problem.size, rows.capacity)
     upper, lower = _imbalances(problem, rows, listing, half)
-    passing = (_distances(upper[:, :, None], lower[:, None, :]) < problem.threshold).sum(1, dtype=jnp.int32)
+    passing = _count_passing(upper, lower, problem.threshold, rows.accelerator)
     total = passing.sum(dtype=jnp.int32)
     ticket = _ticket(problem.key, number, jnp.maximum(problem.cap, total))
 
@@ -129,6 +130,30 @@ def _imbalances(
 
 def _distances(upper: Float[Array, "variables *#shape"], lower: Float[Array, "variables *#shape"]) -> Array:
     return reduce(jnp.add, (jnp.square(one + other) for one, other in zip(upper, lower, strict=True)))
+
+
+def _count_passing(
+    upper: Float[Array, "variables length"],
+    lower: Float[Array, "variables length"],
+    threshold: Array,
+    accelerator: bool,
+) -> Int[Array, " length"]:
+    """For each entry of the first list: with how many of the second it passes."""
+
+    def passes(partners: Array) -> Int[Array, "length partners"]:
+        return (_distances(upper[:, :, None], partners[:, None, :]) < threshold).astype(jnp.int32)
+
+    if not accelerator:
+        return passes(lower).sum(1, dtype=jnp.int32)
+
+    # XLA hands a plain sum to Triton with a tile that grows with the paths, and for an H100 the compiler then never
+    # returns. Two sums in one reduction are not handed over, and their flags still never reach memory.
+    def add(these: Sequence[Array], those: Sequence[Array]) -> tuple[Array, Array]:
+        return these[0] + those[0], these[1] + those[1]
+
+    flags = tuple(passes(partners) for partners in jnp.split(lower, 2, axis=1))
+    first, second = lax.reduce(flags, (np.int32(0), np.int32(0)), add, (1,))
+    return first + second
 
 
 def _ticket(key: UInt32[Array, " 2"], number: UInt32[Array, ""], tickets: Int[Array, ""]) -> Int[Array, ""]:

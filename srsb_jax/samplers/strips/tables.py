@@ -7,6 +7,7 @@ segment of W words, place (2 b + r) W + w is bit 16 r + b of word w. Unmoved pla
 from functools import reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,7 +17,7 @@ from srsb_jax.samplers.bits.indexing import window_of
 from srsb_jax.samplers.bits.packing import BITS, unpack, word_count
 from srsb_jax.samplers.strips.listing import PARTS, STRIPS
 
-_SEGMENT = 2**9  # the most words in one product on a CPU, so that their signs stay in its cache
+_SEGMENT = 2**9  # the most words in one product, so that their signs stay in a CPU's cache
 _BITS_BY_ROW = BITS.reshape(2, STRIPS)
 _FIRST_OF_EACH_ROW = np.uint32(1 | 1 << STRIPS)
 
@@ -26,19 +27,22 @@ class Rows(NamedTuple):
 
     Attributes:
         capacity: the most units that the block can have.
-        segments, segment: a part has so many segments, each of so many words.
+        segments, segment: a part has so many segments, each of so many words. They decide which bit
+            belongs to which place, and so are the same on every device.
+        accelerator: whether all segments are worked on at once, and not in turn.
     """
 
     capacity: int
     segments: int
     segment: int
+    accelerator: bool = False
 
     @classmethod
     def of(cls, least: int, capacity: int, accelerator: bool) -> "Rows":
         """For a block that has at least `least` units. Only places that are sure to hold one are rearranged."""
         in_a_part = least // (32 * PARTS)
-        segments = 1 if accelerator else max(1, -(-in_a_part // _SEGMENT))
-        return cls(capacity, segments, in_a_part // segments)
+        segments = max(1, -(-in_a_part // _SEGMENT))
+        return cls(capacity, segments, in_a_part // segments, accelerator)
 
     @property
     def words(self) -> int:
@@ -59,14 +63,24 @@ def tables_of(
     """
     variables = len(values)
 
-    def of_segment(index: Array) -> Array:
-        start = index * rows.segment
-        words = window_of(half, start, rows.segment)
+    def of_segment(words: UInt32[Array, " segment"], own: Float[Array, "variables 32*segment"]) -> Array:
         signs = _signs(words[:, None] >> _BITS_BY_ROW[:, None], values.dtype).reshape(-1, STRIPS)
-        by_strip = window_of(values, 32 * start, 32 * rows.segment, axis=1).reshape(variables * STRIPS, -1)
-        return jnp.matmul(by_strip, signs, precision="highest")
+        return jnp.matmul(own.reshape(variables * STRIPS, -1), signs, precision="highest")
 
-    by_segment = lax.map(of_segment, lax.iota(np.int32, PARTS * rows.segments))
+    def of_numbered(index: Array) -> Array:
+        start = index * rows.segment
+        return of_segment(
+            window_of(half, start, rows.segment), window_of(values, 32 * start, 32 * rows.segment, axis=1)
+        )
+
+    segments = PARTS * rows.segments
+    if rows.accelerator:
+        words = half[: rows.moved_words].reshape(segments, -1)
+        by_segment = jax.vmap(of_segment, (0, 1))(
+            words, values[:, : 32 * rows.moved_words].reshape(variables, segments, -1)
+        )
+    else:
+        by_segment = lax.map(of_numbered, lax.iota(np.int32, segments))
     tables = by_segment.reshape(PARTS, rows.segments, variables, STRIPS**2).sum(1)
     unmoved = values[:, 32 * rows.moved_words : 32 * rows.words]
     signs = _signs(half[rows.moved_words :, None] >> BITS, values.dtype).ravel()
