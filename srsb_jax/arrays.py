@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Sequence
-from typing import TypeAlias
+from dataclasses import field
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +12,17 @@ import numpy as np
 # NumPy's arrays on the host, and JAX's inside a program.
 Tensor: TypeAlias = np.ndarray | jax.Array
 ALIGNMENT = 64  # bytes
+TINY = 1e-37  # keeps a divisor from being zero; a TPU's float64 has only the range of float32
+
+
+def namespace(values: Tensor) -> Any:
+    """NumPy or `jax.numpy`, whichever the `values` belong to."""
+    return jnp if isinstance(values, jax.Array) else np
+
+
+def static_field() -> Any:
+    """A field of a dataclass that shapes the compiled program, where the others are its arguments."""
+    return field(metadata={"static": True})
 
 
 def push(queue: Tensor, value: Tensor, axis: int = 0) -> Tensor:

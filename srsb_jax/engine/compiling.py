@@ -1,4 +1,4 @@
-"""Compile the scan once for each program and shape."""
+"""Compile the scan and its reduction, once for each program and shape."""
 
 from collections.abc import Callable, Hashable
 from functools import cache, lru_cache
@@ -13,12 +13,17 @@ from jax.stages import Compiled
 from srsb_jax.aliases import Tree
 from srsb_jax.arrays import ALIGNMENT, Tensor, aligned_empty
 from srsb_jax.engine.job import Effort, Job
+from srsb_jax.engine.reducing import Packed, Records, Reduction, reduce, unreduced
 from srsb_jax.engine.scan import Inputs, Program, run_paths
+from srsb_jax.estimators.recording import Trace
 from srsb_jax.samplers.seeds import is_typed_key
 
 AXIS = "paths"
 _LARGE = 2**20  # bytes
 Options = dict[str, int | str]
+Shapes = tuple[tuple[tuple[int, ...], Any], ...]  # with their dtypes
+# From a chunk for each device, `(devices, 2)`, to the trace of them all and what `reduce` made of it, if anything.
+Scan = Callable[[np.ndarray], tuple[Trace, Packed | None]]
 
 _HARMFUL_PASSES = (
     "cpu-parallel-task-assigner",  # chunks keep every core busy, and threads inside one nearly double the CPU time
@@ -47,16 +52,24 @@ class _Signature(NamedTuple):
     program: Program
     paths: int
     structure: Hashable  # of the arguments
-    shapes: tuple[tuple[tuple[int, ...], Any], ...]  # with their dtypes
+    shapes: Shapes
 
 
 def mesh_of(device: jax.Device) -> Mesh:
     return Mesh(np.array([device]), (AXIS,))
 
 
-def compiled_scan(job: Job, paths: int, mesh: Mesh, key: np.ndarray) -> Callable[[np.ndarray], Tree]:
-    """From a chunk for each device, `(devices, 2)`, to the records of all of them. Threads can share it."""
+def compiled_scan(job: Job, paths: int, mesh: Mesh, key: np.ndarray, reduction: Reduction | None = None) -> Scan:
+    """Threads can share it."""
     executable = compile_job(job, paths, mesh)
+    recorders = job.program.recorders
+    if reduction is not None:
+        shapes = Records.of(dict(zip(recorders, executable.out_info, strict=True)))
+        reducing = compile_reduction(reduction, shapes, job.periods, mesh)
+        if mesh.size > 1 or mesh.devices.flat[0].platform != "cpu":
+            with jax.enable_x64(True):
+                reduction = replicate(reduction, mesh)
+
     arguments = job.inputs, key
     # Handed over with each call, small arrays reach a CPU sooner than they can be placed there.
     small = all(isinstance(leaf, np.ndarray) and leaf.nbytes < _LARGE for leaf in jax.tree.leaves(arguments))
@@ -65,8 +78,13 @@ def compiled_scan(job: Job, paths: int, mesh: Mesh, key: np.ndarray) -> Callable
     elif not small:
         arguments = replicate(jax.tree.map(_ready_for_a_cpu, arguments), mesh)
 
-    def execute(chunks: np.ndarray) -> Tree:
-        return executable(*arguments, replicate(chunks, mesh) if mesh.size > 1 else chunks)
+    def execute(chunks: np.ndarray) -> tuple[Trace, Packed | None]:
+        records = executable(*arguments, replicate(chunks, mesh) if mesh.size > 1 else chunks)
+        trace = dict(zip(recorders, records, strict=True))
+        if reduction is None:
+            return trace, None
+        with jax.enable_x64(True):
+            return unreduced(trace), reducing(reduction, Records.of(trace))
 
     return execute
 
@@ -103,6 +121,30 @@ def _compile(signature: _Signature, mesh: Mesh, effort: Effort) -> Compiled:
         return _scan_on_mesh(signature.program, signature.paths, mesh, *arguments)
 
     return jax.jit(scan, compiler_options=compiler_options(platform, effort)).lower(*arguments).compile()
+
+
+def compile_reduction(reduction: Reduction, records: Records, periods: int, mesh: Mesh) -> Compiled:
+    """A function of the reduction and of records with these shapes, which each device applies to its own paths."""
+    leaves, structure = jax.tree.flatten((reduction, records))
+    return _compile_reduction(structure, tuple((leaf.shape, leaf.dtype) for leaf in leaves), periods, mesh)
+
+
+@lru_cache(maxsize=64)
+def _compile_reduction(structure: Hashable, shapes: Shapes, periods: int, mesh: Mesh) -> Compiled:
+    """Always with the same effort, so that it rounds alike whichever program made the records."""
+
+    def summarize(reduction: Reduction, records: Records) -> Tree:
+        return reduce(reduction, records, periods)
+
+    specs = PartitionSpec(), PartitionSpec(AXIS if mesh.size > 1 else None)
+    function = summarize
+    if mesh.size > 1:
+        function = jax.shard_map(summarize, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
+    options = compiler_options(mesh.devices.flat[0].platform, Effort.HALF)
+    shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
+    with jax.enable_x64(True), jax.default_matmul_precision("highest"):
+        arguments = jax.tree.unflatten(structure, [jax.ShapeDtypeStruct(*each) for each in shapes])
+        return jax.jit(function, in_shardings=shardings, compiler_options=options).lower(*arguments).compile()
 
 
 def _scan_on_mesh(program: Program, paths: int, mesh: Mesh, inputs: Inputs, key: jax.Array, chunks: jax.Array) -> Tree:

@@ -15,10 +15,12 @@ from srsb_jax.design.standardizing import standardize
 from srsb_jax.design.variables import View
 from srsb_jax.engine.presentation import Presentation
 from srsb_jax.engine.recorders import Excess, Invalid, TrueEffects
+from srsb_jax.engine.reducing import Records, refuse_invalid
 from srsb_jax.engine.scan import Inputs, Program, Schedule
 from srsb_jax.errors import InputError
+from srsb_jax.estimators.contrasts import Series
 from srsb_jax.estimators.estimation import Estimation
-from srsb_jax.estimators.estimator import Data, Estimator, Series
+from srsb_jax.estimators.estimator import Data, Estimator
 from srsb_jax.estimators.recording import Recorder, Sizes, Trace
 from srsb_jax.kernels.building import Setting, build, pinned_transform
 from srsb_jax.populations.source import Source
@@ -40,11 +42,17 @@ def is_accelerator(device: jax.Device) -> bool:
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Job:
-    """A program with its inputs."""
+    """A program with its inputs.
+
+    Attributes:
+        is_brief: NumPy would reduce its records in less time than a program for that takes to compile. The last
+            digit may then differ from that of a longer run.
+    """
 
     program: Program
     inputs: Inputs
     effort: Effort = Effort.FULL
+    is_brief: bool = False
 
     least_paths: ClassVar[int] = 1
 
@@ -102,30 +110,9 @@ class EstimatingJob(Job):
 
     def series(self, trace: Trace, stratum: int | None = None) -> Series:
         """The period estimates of the traced paths."""
-        invalid = trace[Invalid()]
-        if invalid.any():
-            raise InputError(
-                f"The balancing function is not finite for some units in period {invalid.any(0).argmax()} "
-                "(counted from 0). Guard it, for example with jnp.where or log1p."
-            )
-        totals = trace[self.program.recorders[0]]
-        not_finite = self.not_finite(trace)
-        if not_finite.any():  # such a path has no estimate at all, or its other periods would pass for the whole
-            totals = totals._replace(sums=totals.sums.copy())
-            totals.sums[not_finite] = np.nan
-        return self.estimator.series(totals, stratum)
-
-    def not_finite(self, trace: Trace) -> np.ndarray:
-        """The traced paths on which the outcome model failed."""
-        records = jax.tree.leaves([trace[self.program.recorders[0]].sums, trace.get(TrueEffects())])
-        return np.any([~np.isfinite(each.reshape(len(each), -1)).all(1) for each in records], axis=0)
-
-    def excess(self, trace: Trace) -> np.ndarray:
-        """Each traced path's mean excess over the strip search's cap; 0 under any other search."""
-        if Excess() not in trace:
-            return np.zeros(len(trace[Invalid()]))
-        totals, blocks = trace[Excess()]
-        return totals.sum(1, dtype=np.float64) / np.maximum(blocks.sum(1), 1)
+        records = Records.of(trace)
+        refuse_invalid(np.asarray(records.periods_left_when_invalid()), self.periods)
+        return records.series(self.estimator.contrasts(stratum))
 
     def counting(self, counted: np.ndarray) -> Self:
         """With only the outcomes of `counted[unit, period]` in the estimate."""

@@ -17,6 +17,8 @@ from srsb_jax.errors import InputError
 from srsb_jax.samplers.tiling import MASSIVE_UNITS, cores, power_of_two
 
 _ACCELERATOR_PATHS = 2**16
+_HANDED_OVER = 2**25  # paths times units times periods: a fraction of a second on one core
+_MOST_LAUNCHES = 8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +56,7 @@ class Layout(NamedTuple):
     mesh: Mesh
     paths: int  # on each device
     threads: int  # chunks in flight; one CPU device does not fill the cores by itself
+    launches: int = 1  # chunks that a thread runs before it hands their results over
 
 
 def devices_of(compute: Compute) -> list[jax.Device]:
@@ -80,7 +83,16 @@ def lay_out(job: Job, replications: int, compute: Compute, jobs: int = 1) -> Lay
         )
     if paths > job.group:
         paths -= paths % job.group
-    return Layout(Mesh(np.array(devices), (AXIS,)), paths, threads)
+    launches = 1
+    if compute.chunk_size is None:
+        launches = _launches(job, paths, replications // (paths * threads * len(devices)))
+    return Layout(Mesh(np.array(devices), (AXIS,)), paths, threads, launches)
+
+
+def _launches(job: Job, paths: int, rounds: int) -> int:
+    """Small chunks are handed over several at a time, but never so many that threads stand idle at the end."""
+    units, periods, _, _ = job.program.sizes
+    return max(1, min(_HANDED_OVER // (paths * units * periods), rounds // 2, _MOST_LAUNCHES))
 
 
 def _indexable(job: Job) -> int:

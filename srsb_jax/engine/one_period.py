@@ -125,6 +125,6 @@ def _run(job: Job, replications: Replications) -> Trace:
     here = replications._replace(compute=Compute(devices=jax.local_devices()[:1], progress=False))
     if replications.number == 1:
         job = job.for_one_path()
-    chunks = [list(trace.values()) for _, trace in run([Request(job, here)])]
+    chunks = [list(chunk.trace.values()) for chunk in run([Request(job, here)])]
     records = jax.tree.map(lambda *parts: np.concatenate([part[:, 0] for part in parts]), *chunks)
     return dict(zip(job.program.recorders, records, strict=True))

@@ -4,70 +4,127 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
-from itertools import islice
-from operator import itemgetter
+from itertools import islice, pairwise
 from typing import NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from srsb_jax.aliases import Tree
-from srsb_jax.engine.compiling import compiled_scan, mesh_of
+from srsb_jax.arrays import Tensor
+from srsb_jax.engine.compiling import Scan, compiled_scan, mesh_of
 from srsb_jax.engine.job import Job
-from srsb_jax.engine.layout import Layout, chunks_of, devices_of, lay_out
+from srsb_jax.engine.layout import chunks_of, devices_of, lay_out
 from srsb_jax.engine.premixing import premixed
 from srsb_jax.engine.progress import progress_bar
+from srsb_jax.engine.reducing import Packed, Records, Reduced, Reduction, reduce, unreduced
 from srsb_jax.engine.replications import Replications
-from srsb_jax.estimators.recording import Trace
+from srsb_jax.estimators.recording import Recorder, Trace
 
 T = TypeVar("T")
 
 
 class Request(NamedTuple):
-    """A job's replications from `start` on."""
+    """A job's replications from `start` on. With a `reduction`, the job must be one of whole experiments."""
 
     job: Job
     replications: Replications
     start: int = 0
+    reduction: Reduction | None = None
+
+    @property
+    def reduces_on_device(self) -> bool:
+        return self.reduction is not None and not (self.job.is_brief or self.reduction.needs_host)
 
 
-def run(requests: Sequence[Request], label: str = "") -> Iterator[tuple[int, Trace]]:
-    """Each chunk's trace as NumPy arrays, with the index of its request. Short requests run side by side."""
+class Chunk(NamedTuple):
+    """Consecutive paths of the request with this index, as NumPy's arrays. The trace lacks what was reduced."""
+
+    request: int
+    trace: Trace
+    reduced: Reduced
+
+
+class _Launch(NamedTuple):
+    """What one call of a `Scan` gave, with its padding. The records are in the order of their recorders."""
+
+    records: list[Tree]
+    packed: Packed | None
+
+
+class _Output(NamedTuple):
+    """Consecutive launches of a request. `spans` has the first replication and the length of each device's chunk."""
+
+    request: int
+    spans: list[tuple[int, int]]
+    recorders: list[Recorder]
+    launches: list[_Launch]
+
+
+def run(requests: Sequence[Request], label: str = "") -> Iterator[Chunk]:
+    """Short requests run side by side. Other threads only start the devices and wait; all else is done in this one."""
     requests = [each._replace(job=each.job.shaped_for(devices_of(each.replications.compute)[0])) for each in requests]
-    layouts = [lay_out(job, each.number, each.compute, len(requests)) for job, each, _ in requests]
+    layouts = [
+        lay_out(each.job, each.replications.number, each.replications.compute, len(requests)) for each in requests
+    ]
 
-    def calls() -> Iterator[Callable[[], tuple[int, int, Trace]]]:
+    def calls() -> Iterator[Callable[[], _Output]]:
         for index, (request, layout) in enumerate(zip(requests, layouts, strict=True)):
-            job, replications, start = request
+            job, replications, start, reduction = request
             if start >= replications.number:
                 continue
-            execute = compiled_scan(premixed(job), layout.paths, layout.mesh, replications.key)
+            on_device = reduction if request.reduces_on_device else None
+            execute = compiled_scan(premixed(job), layout.paths, layout.mesh, replications.key, on_device)
             waiting = chunks_of(start, replications.number, layout.paths, job.group)
-            while chunks := list(islice(waiting, layout.mesh.size)):
-                yield partial(_run_chunks, index, request, layout, execute, chunks)
+            while spans := list(islice(waiting, layout.mesh.size * layout.launches)):
+                yield partial(_run_chunks, index, layout.mesh.size, execute, spans)
 
     total = sum(each.replications.number for each in requests)
     done = sum(each.start for each in requests)
-    with progress_bar(requests[0].replications.compute.progress, total, "path", label, done) as bar:
-        for index, count, trace in in_threads(calls(), min(layout.threads for layout in layouts)):
-            bar.update(count)
-            yield index, trace
+    with progress_bar(requests[0].replications.compute.progress, total, "replication", label, done) as bar:
+        for output in in_threads(calls(), min(layout.threads for layout in layouts)):
+            request = requests[output.request]
+            bar.update(sum(first + count - max(first, request.start) for first, count in output.spans))
+            yield _on_the_host(output, request, layouts[output.request].paths)
 
 
-def _run_chunks(
-    index: int, request: Request, layout: Layout, execute: Callable[[np.ndarray], Tree], chunks: list[tuple[int, int]]
-) -> tuple[int, int, Trace]:
-    """A chunk on each device. Returns the `index`, the number of paths, and their trace without any padding."""
-    idle = [(0, 0)] * (layout.mesh.size - len(chunks))
-    records = _fetch(execute(np.array(chunks + idle, np.int32)))
-    wanted = [np.arange(max(0, request.start - first), count) for first, count in chunks]
-    rows = np.concatenate([device * layout.paths + each for device, each in enumerate(wanted)])
-    kept = slice(rows[0], rows[-1] + 1) if len(chunks) == 1 else rows  # a slice copies nothing
-    trace = {}
-    for recorder, record in zip(request.job.program.recorders, records, strict=True):
-        periods = slice(request.job.periods) if recorder.is_by_period else ...
-        trace[recorder] = jax.tree.map(itemgetter((kept, periods)), record)
-    return index, len(rows), trace
+def _run_chunks(index: int, devices: int, execute: Scan, spans: list[tuple[int, int]]) -> _Output:
+    idle = [(0, 0)] * (-len(spans) % devices)
+    launches = []
+    for chunks in np.array(spans + idle, np.int32).reshape(-1, devices, 2):
+        trace, packed = execute(chunks)
+        launches.append(_awaited(_Launch(list(trace.values()), packed)))
+    return _Output(index, spans, list(trace), launches)
+
+
+def _wanted_rows(spans: list[tuple[int, int]], start: int, paths: int) -> slice | np.ndarray:
+    """Of the chunks' `paths` laid end to end, those that are no padding and do not lie before `start`."""
+    by_chunk = [
+        range(place * paths + max(0, start - first), place * paths + count)
+        for place, (first, count) in enumerate(spans)
+    ]
+    if all(earlier.stop == later.start for earlier, later in pairwise(by_chunk)):
+        return slice(by_chunk[0].start, by_chunk[-1].stop)  # which copies nothing
+    return np.concatenate([np.arange(each.start, each.stop) for each in by_chunk])
+
+
+def _on_the_host(output: _Output, request: Request, paths: int) -> Chunk:
+    rows = _wanted_rows(output.spans, request.start, paths)
+    periods = request.job.periods
+
+    def fetched(*parts: Tensor) -> np.ndarray:
+        joined = np.asarray(parts[0]) if len(parts) == 1 else np.concatenate(parts)
+        return joined[rows]
+
+    records, packed = jax.tree.map(fetched, *output.launches)
+    trace = {
+        recorder: jax.tree.map(lambda part: part[:, :periods], record) if recorder.is_by_period else record
+        for recorder, record in zip(output.recorders, records, strict=True)
+    }
+    if request.reduction is not None and packed is None:
+        packed = reduce(request.reduction, Records.of(trace), periods)
+        trace = unreduced(trace)
+    return Chunk(output.request, trace, {} if packed is None else packed.unpacked(periods))
 
 
 def in_threads(calls: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
@@ -101,14 +158,17 @@ def retrace(job: Job, assignments: np.ndarray) -> Trace:
     job = job.with_inputs(followed=assignments.T).shaped_for(devices[0]).for_one_path()
     with jax.enable_x64(True):
         execute = compiled_scan(job, 1, mesh_of(devices[0]), np.zeros(2, np.uint32))
-        records = _fetch(execute(np.array([[0, 1]], np.int32)))
-    return dict(zip(job.program.recorders, records, strict=True))
+        trace, _ = execute(np.array([[0, 1]], np.int32))
+    return {recorder: jax.tree.map(np.asarray, record) for recorder, record in trace.items()}
 
 
-def _fetch(records: Tree) -> Tree:
-    """To the host, from all hosts."""
-    if jax.tree.leaves(records)[0].is_fully_addressable:
-        return jax.tree.map(np.asarray, records)
+def _awaited(records: Tree) -> Tree:
+    """Once the devices are done with them. Those of several hosts are gathered."""
+    leaves = jax.tree.leaves(records)
+    if leaves[0].is_fully_addressable:
+        for leaf in leaves:
+            leaf.copy_to_host_async()
+        return jax.block_until_ready(records)
     from jax.experimental import multihost_utils
 
     try:

@@ -159,9 +159,8 @@ class Estimand:
 
     def truth(self, population: KnownEffects, periods: int | None = None) -> np.ndarray:
         """`(arms - 1,)`: the mean of the `true_effects` of the `population`, over all or the first `periods`."""
-        first = max(population.unsettled, self.lead * self.hold)
-        stop = None if periods is None else max(periods, first + 1)
-        return np.atleast_2d(self.true_effects(population))[:, first:stop].mean(1)
+        span = span_of_truth(self, population.unsettled, periods)
+        return np.atleast_2d(self.true_effects(population))[:, span].mean(1)
 
     def check_periods(self, periods: int) -> None:
         """Refuse too few `periods`."""
@@ -174,3 +173,9 @@ class Estimand:
             f"With a carryover of {self.carryover}, {counted(periods, 'period')} give no estimate. Give at least "
             f"{least}, and several times as many for an interval."
         )
+
+
+def span_of_truth(estimand: Estimand, unsettled: int, periods: int | None) -> slice:
+    """The periods that a truth is the mean over: after the `unsettled` ones, and among all or the first `periods`."""
+    first = max(unsettled, estimand.lead * estimand.hold)
+    return slice(first, None if periods is None else max(periods, first + 1))

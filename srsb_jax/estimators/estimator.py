@@ -1,8 +1,6 @@
-"""The host's part of every estimate: from the groups' totals to one period estimate for each draw, in float64.
+"""An estimand for given data: what the scan must add up, and how those totals are compared.
 
-Wald and randomization inference, `simulate` and `plan` all work on those period estimates. In each period, strata are
-weighed by the units that count in them. The periods of a hold are averaged, and the comparisons of a draw's lags are
-added up. A ratio is total over total in each arm, linearized.
+Wald and randomization inference, `simulate` and `plan` all work on the period estimates that come of it.
 """
 
 from dataclasses import dataclass
@@ -17,31 +15,15 @@ from srsb_jax.design.forecast_fit import Basis
 from srsb_jax.design.strata import Strata
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.adjustment import Prior, prior_from
+from srsb_jax.estimators.contrasts import Contrasts
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.forecast_adjustment import Forecaster
 from srsb_jax.estimators.plugin import PluginVariances
 from srsb_jax.estimators.recording import Recorder, Trace
 from srsb_jax.estimators.totals import GroupTotals, Tables, Totals
-from srsb_jax.estimators.variance import StandardError, Variance, average
-from srsb_jax.estimators.weighting import Weighting
+from srsb_jax.estimators.variance import StandardError, Variance
 from srsb_jax.ratios import Ratio
 from srsb_jax.tracing import pinned
-
-
-class Series(NamedTuple):
-    """Arrays `(arms - 1, paths, draws)`, with NaN where a group is empty.
-
-    Attributes:
-        estimates: the period estimates, the paper's tau-hat.
-        control: the outcome's mean without treatment.
-        second: the effect on a second series, such as a ratio's denominator.
-        numerator: the effect on a ratio's numerator.
-    """
-
-    estimates: np.ndarray
-    control: np.ndarray
-    second: np.ndarray | None = None
-    numerator: np.ndarray | None = None
 
 
 class Method(NamedTuple):
@@ -85,14 +67,6 @@ class Data(NamedTuple):
     present: np.ndarray | None = None
     forecast: Basis | None = None
     covariates: int = 0
-
-
-class _Comparison(NamedTuple):
-    """An arm against control. The arrays are `(series, exposures, paths, periods)`, with NaN where a group is empty."""
-
-    effect: np.ndarray
-    control: np.ndarray
-    overall: np.ndarray | None  # the mean of all arms, which an estimand with lags needs
 
 
 @dataclass(frozen=True, eq=False)
@@ -170,21 +144,32 @@ class Estimator:
             return None
         return np.asarray(self.data.ratio.denominators.transpose(1, 2, 0) / self._second_scale)
 
-    def series(self, totals: Totals, stratum: int | None = None) -> Series:
+    def contrasts(self, stratum: int | None = None) -> Contrasts:
         """Over all strata, or within the one of this code."""
-        totals = self._restored(totals)
-        by_arm = [self._by_draw(self._compare(totals, arm, stratum)) for arm in range(1, self.data.arms)]
-        effects, control = (np.stack(parts, axis=1) for parts in zip(*by_arm, strict=True))
-        if self.data.ratio is None:
-            return Series(effects[0], control[0], effects[1] if len(effects) > 1 else None)
-
-        reference = self.data.ratio.reference
-        numerator = effects[0] + reference * effects[1]
-        if self.method.of_numerator:
-            return Series(numerator, control[0] + reference * control[1], effects[1], numerator)
-        untreated = _linearized_ratio(*control)
-        treated = _linearized_ratio(*(control + effects))
-        return Series(treated - untreated, untreated + reference, effects[1], numerator)
+        estimand = self.estimand
+        data = self.data
+        above_control = None
+        if estimand.exposed_to_own_arm:
+            own_column = np.minimum(np.arange(data.arms), data.levels.shape[1] - 1)
+            above_control = (data.levels - data.levels[:, :1]).T[own_column]
+        fixed_size = None
+        if self.method.weights == "fixed":
+            present = data.units if data.present is None else data.present[0]
+            fixed_size = np.asarray(np.where(present, present, np.nan) * (estimand.chance or np.nan))
+        return Contrasts(
+            lead=estimand.lead,
+            lags=estimand.lags,
+            hold=estimand.hold,
+            draws=len(estimand.places(self.periods)),
+            of_numerator=self.method.of_numerator,
+            measured=estimand.measured(self.periods),
+            scales=np.array([data.scale, self._second_scale]),
+            level=data.levels[:, 0],
+            above_control=above_control,
+            stratum_sizes=self._stratum_sizes(stratum),
+            fixed_size=fixed_size,
+            reference=None if data.ratio is None else np.asarray(data.ratio.reference, float),
+        )
 
     def standard_error(self, estimates: np.ndarray, trace: Trace) -> StandardError:
         """Of the mean of `estimates[path, draw]`, by the chosen variance."""
@@ -192,23 +177,6 @@ class Estimator:
         if plugin is not None:
             plugin = plugin.astype(np.float64) * self.data.scale**2
         return self.variance(estimates, self.estimand.dependent, plugin)
-
-    def _restored(self, totals: Totals) -> Totals:
-        """In the data's own scale, less the control's level, and with `(paths, periods)` as the last axes.
-
-        NumPy's loops then run along the long axes.
-        """
-
-        def long_axes_last(part: ArrayLike) -> np.ndarray:
-            return np.ascontiguousarray(np.moveaxis(np.asarray(part), (0, 1), (-2, -1)), np.float64)
-
-        sums, counts, predicted = jax.tree.map(long_axes_last, tuple(totals[:3]))
-        sums = sums * np.array([self.data.scale, self._second_scale])[: len(sums), None, None, None, None, None]
-        if self.estimand.exposed_to_own_arm:
-            levels = self.data.levels
-            above_control = (levels - levels[:, :1]).T[np.minimum(np.arange(self.data.arms), levels.shape[1] - 1)]
-            sums[0] += counts * above_control[:, None, None]
-        return Totals(sums, counts, None if predicted is None else predicted * self.data.scale)
 
     def strata_left_out(self, totals: Totals) -> np.ndarray:
         """`(paths, strata)`: those that have units, but for some arm never a period with both groups."""
@@ -218,88 +186,9 @@ class Estimator:
         has_units = (self._stratum_sizes(None) * measured).any(-1)
         return np.asarray(~has_both.any(-1).all((0, 1)) & has_units[:, None]).T
 
-    def _compare(self, totals: Totals, arm: int, stratum: int | None) -> _Comparison:
-        """In each period in which some stratum has units in both groups."""
-        sums = np.asarray(totals.sums)
-        counts = np.asarray(totals.counts)
-        has_both = (counts[:, 0] > 0) & (counts[:, arm] > 0)  # (exposures, strata, paths, periods)
-        weighting = Weighting.of(self._stratum_sizes(stratum), has_both, self.estimand.measured(self.periods))
-        level = self.data.levels[:, 0]
-        if totals.predicted is not None:
-            level = level + totals.predicted
-
-        def with_level(means: np.ndarray) -> np.ndarray:
-            means[0] += level
-            return weighting.mean(means)
-
-        control = sums[:, :, 0] / np.maximum(counts[:, 0], 1)
-        if self.method.weights == "fixed":
-            effect = self._by_fixed_weights(sums[:, :, :, 0], counts[:, :, 0])
-        else:
-            effect = weighting.mean(sums[:, :, arm] / np.maximum(counts[:, arm], 1) - control)
-        overall = with_level(sums.sum(2) / np.maximum(counts.sum(1), 1)) if self.estimand.lags else None
-        return _Comparison(effect, with_level(control), overall)
-
     def _stratum_sizes(self, only: int | None) -> np.ndarray:
         """`(strata, periods or 1)`."""
         sizes = self.data.present
         if sizes is None:
             sizes = np.ones((1, 1)) if self.data.strata is None else np.bincount(self.data.strata.codes)[:, None]
         return sizes if only is None else sizes * (np.arange(len(sizes)) == only)[:, None]
-
-    def _by_fixed_weights(self, sums: np.ndarray, counts: np.ndarray) -> np.ndarray:
-        """(total of the treated - total of the controls) / (N * a unit's chance to be in a group)."""
-        difference = sums[:, :, 1] - sums[:, :, 0]
-        difference[0] += (counts[:, 1] - counts[:, 0]) * self.data.levels[:, 0]
-        present = self.data.units if self.data.present is None else self.data.present[0]
-        return difference / (np.where(present, present, np.nan) * (self.estimand.chance or np.nan))
-
-    def _by_draw(self, comparison: _Comparison) -> tuple[np.ndarray, np.ndarray]:
-        """The effect and the level without treatment, `(series, paths, draws)`."""
-        estimand = self.estimand
-        count = len(estimand.places(self.periods))
-
-        def by_lag(values: np.ndarray) -> np.ndarray:
-            """`(lags, ..., draws)`: at each lag, the hold that lies so many after the draw."""
-            firsts = estimand.lead + np.arange(1 + estimand.lags)
-            return np.stack([values[..., lag, :, first : first + count] for lag, first in enumerate(firsts)])
-
-        sizes = None
-        if estimand.hold > 1:
-            comparison, sizes = self._by_hold(comparison)
-        effect = by_lag(comparison.effect).sum(0)
-        if comparison.overall is None:
-            control = by_lag(comparison.control)[0]
-        else:  # the mean of all units, less what each lag's treatments add to it
-            control = by_lag(comparison.overall).mean(0) - by_lag(comparison.overall - comparison.control).sum(0)
-        if sizes is None:
-            return effect, control
-        weights = by_lag(sizes).min(0)
-        return _weighted(effect, weights), _weighted(control, weights)
-
-    def _by_hold(self, comparison: _Comparison) -> tuple[_Comparison, np.ndarray]:
-        """Means over each hold's measured periods, and how many those are."""
-        usable = np.isfinite(comparison.effect[0]) & self.estimand.measured(self.periods)
-        starts = np.arange(0, self.periods, self.estimand.hold)
-        sizes = np.add.reduceat(usable.astype(float), starts, axis=-1)
-        sizes[sizes == 0] = np.nan
-
-        def mean(values: np.ndarray) -> np.ndarray:
-            return np.add.reduceat(np.where(usable, values, 0), starts, axis=-1) / sizes
-
-        return jax.tree.map(mean, comparison), sizes
-
-
-def _weighted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Values whose plain mean is the weighted one: mean + (value - mean) * weight / mean weight."""
-    mean_weight = average(weights)[..., None]
-    mean = average(values * weights)[..., None] / mean_weight
-    return mean + (values - mean) * weights / mean_weight
-
-
-def _linearized_ratio(numerators: np.ndarray, denominators: np.ndarray) -> np.ndarray:
-    """R + (numerator - R denominator) / mean denominator, whose mean is R, the quotient of the two means."""
-    size = average(denominators)[..., None]
-    size = np.where(size > 0, size, np.nan)
-    ratio = average(numerators)[..., None] / size
-    return ratio + (numerators - ratio * denominators) / size

@@ -2,25 +2,32 @@
 
 import numpy as np
 
-from srsb_jax.estimators.variance import StandardError, average, cosine_error
+from srsb_jax.arrays import TINY, Tensor, namespace
+from srsb_jax.estimators.variance import Count, StandardError, average, cosine_error
 
 _USUAL_LENGTH = 28  # period estimates that the sequence is tuned for without a planned end
 _WIDEST_AT_THE_END = 1.69
 
 
-def sequential_multiplier(error: StandardError, count: int, planned: int | None, level: float) -> np.ndarray:
+def anytime_multiplier(nu: np.ndarray, count: Count, planned: int | None, level: float | np.ndarray) -> np.ndarray:
     """Standard errors in half of the t confidence sequence of Lindon et al., after `count` period estimates.
 
     With nu degrees of freedom, r = g / (g + count) and q = (r alpha**2) ** (1 / (nu + 1)), it is
     sqrt(nu (1 - q) / (q - r)). The tuning g is a tenth of the `planned` count.
+    """
+    xp = namespace(nu)
+    r = _weight_of_tuning(count, planned)
+    q = (r * (1 - level) ** 2) ** (1 / (nu + 1))
+    return xp.where(q > r, xp.sqrt(nu * (1 - q) / xp.maximum(q - r, TINY)), np.inf)
+
+
+def sequential_multiplier(error: StandardError, count: int, planned: int | None, level: float) -> np.ndarray:
+    """Standard errors in half of the sequential interval, after `count` period estimates.
 
     The sequence keeps error in reserve for looks without end. With few degrees of freedom that reserve is large, and
     the one look at the planned end spends some of it.
     """
-    nu = error.degrees_of_freedom
-    r = _weight_of_tuning(count, planned)
-    q = (r * (1 - level) ** 2) ** (1 / (nu + 1))
-    multiplier = np.where(q > r, np.sqrt(nu * (1 - q) / np.maximum(q - r, 1e-300)), np.inf)
+    multiplier = anytime_multiplier(error.degrees_of_freedom, count, planned, level)
     if count == planned:
         return np.minimum(multiplier, _WIDEST_AT_THE_END * error.multiplier(level))
     return multiplier
@@ -39,17 +46,9 @@ def sequential_p_value(error: StandardError, estimate: float, count: int, planne
     return float(p_value)
 
 
-def _weight_of_tuning(count: int, planned: int | None) -> float:
+def _weight_of_tuning(count: Count, planned: int | None) -> float | Tensor:
     tuning = (planned or _USUAL_LENGTH) / 10
     return tuning / (tuning + count)
-
-
-def sequential_half_width(estimates: np.ndarray, dependent: bool, planned: int | None, level: float) -> np.ndarray:
-    """For each path of `estimates[path, period]`; infinite while there are too few."""
-    error = cosine_error(estimates, dependent)
-    multiplier = sequential_multiplier(error, estimates.shape[1], planned, level)
-    is_bounded = np.isfinite(multiplier + error.value)
-    return np.where(is_bounded, np.nan_to_num(multiplier, posinf=0) * error.value, np.inf)
 
 
 def quotient_interval(above: np.ndarray, below: np.ndarray, dependent: bool, multiplier: float) -> tuple[float, float]:

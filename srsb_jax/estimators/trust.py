@@ -1,9 +1,14 @@
 """Where the t interval cannot be trusted, and the exact test decides. `analyze`, `simulate` and `plan` ask here."""
 
+from collections.abc import Callable
 from enum import Enum, auto
+from functools import lru_cache
 
+import jax.numpy as jnp
 import numpy as np
+from jax import lax
 
+from srsb_jax.arrays import Tensor, namespace
 from srsb_jax.design.spec import Design
 from srsb_jax.design.strata import Strata, stratum_codes
 from srsb_jax.estimators.estimand import Estimand
@@ -17,6 +22,7 @@ _FEW_UNITS = 10  # in the two arms that are compared
 _FEW_EVENTS = 60
 _FEW_DOMINANT = 6  # period estimates; so few have the same sign more often than the t distribution allows
 _SIGN_PATTERNS = 1000
+_PIECES = 16  # of a chunk's paths, of which only those with a suspect try the patterns
 _HEAVY_TAILS = 4  # a kurtosis; the normal distribution's is 3
 
 
@@ -56,32 +62,58 @@ def doubt_of_design(design: Design, estimator: Estimator, events: float, panel: 
     return None
 
 
-def rests_on_few_periods(estimates: np.ndarray, is_significant: np.ndarray, level: float) -> np.ndarray:
+def rests_on_few_periods(
+    estimates: np.ndarray, is_significant: np.ndarray, level: float | np.ndarray, signs: np.ndarray | None = None
+) -> np.ndarray:
     """For each path of `estimates[path, draw]`: whether the t test finds an effect that may be a few signs' luck.
 
     Few of them count if many are zero, as with rare events, or if a few dwarf the others. Those number about
     (sum e**2)**2 / sum e**4. The t test is then held against one that gives the estimates random signs.
+
+    Args:
+        signs: the `random_signs`, which a compiled program takes as an argument.
     """
-    found = np.flatnonzero(is_significant)
-    count = np.isfinite(estimates[found]).sum(1)
-    squares = np.square(np.nan_to_num(estimates[found]))
-    squares /= np.maximum(squares.max(1, keepdims=True, initial=0), 1e-300)
+    xp = namespace(estimates)
+    count = xp.isfinite(estimates).sum(1)
+    estimates = xp.nan_to_num(estimates)
+    largest = abs(estimates).max(1, keepdims=True)
+    squares = xp.square(estimates / xp.where(largest > 0, largest, 1))
     not_zero = (squares > 1e-8).sum(1)
-    dominant = np.square(squares.sum(1)) / np.maximum(np.square(squares).sum(1), 1)
+    dominant = xp.square(squares.sum(1)) / xp.maximum(xp.square(squares).sum(1), 1)
     is_sparse = (not_zero < ENOUGH_PERIODS) & (not_zero <= 0.75 * count)
     is_dominated = (dominant < _FEW_DOMINANT) & (count > _HEAVY_TAILS * dominant)
-    result = np.zeros(len(estimates), bool)
-    suspects = found[is_sparse | is_dominated]
-    if len(suspects):
-        result[suspects] = _by_random_signs(np.nan_to_num(estimates[suspects])) > 1 - level
-    return result
+
+    def may_be_luck(rows: Tensor) -> Tensor:
+        patterns = random_signs(rows.shape[1]) if signs is None else signs
+        as_extreme = xp.abs(rows @ patterns.astype(np.float64)) >= (1 - 1e-4) * xp.abs(rows.sum(1, keepdims=True))
+        return as_extreme.sum(1) / _SIGN_PATTERNS > 1 - level
+
+    return _asked_of(is_significant & (is_sparse | is_dominated), may_be_luck, estimates)
 
 
-def _by_random_signs(estimates: np.ndarray) -> np.ndarray:
-    """Each path's two-sided p-value. The signs are the same in every call."""
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (estimates.shape[1], _SIGN_PATTERNS))
-    observed = np.abs(estimates.sum(1, keepdims=True))
-    return np.asarray((np.abs(estimates @ signs) >= (1 - 1e-4) * observed).mean(1))
+@lru_cache(maxsize=8)
+def random_signs(draws: int) -> np.ndarray:
+    """`(draws, patterns)`, the same in every run."""
+    return np.random.default_rng(0).choice(np.array([-1, 1], np.int8), (draws, _SIGN_PATTERNS))
+
+
+def _asked_of(suspects: np.ndarray, question: Callable[[Tensor], Tensor], rows: np.ndarray) -> np.ndarray:
+    """`suspects & question(rows)`, for a costly question that is seldom asked."""
+    if isinstance(rows, np.ndarray):
+        answers = suspects.copy()
+        if suspects.any():
+            answers[suspects] = question(rows[suspects])
+        return answers
+
+    def of_piece(piece: tuple[Tensor, Tensor]) -> Tensor:
+        own_suspects, own_rows = piece
+        return lax.cond(own_suspects.any(), lambda: own_suspects & question(own_rows), lambda: own_suspects)
+
+    paths, draws = rows.shape
+    padding = -paths % _PIECES
+    flags = jnp.pad(suspects, (0, padding)).reshape(_PIECES, -1)
+    pieces = jnp.pad(rows, ((0, padding), (0, 0))).reshape(_PIECES, -1, draws)
+    return lax.map(of_piece, (flags, pieces)).ravel()[:paths]
 
 
 def skewness(panel: Panel, design: Design, estimand: Estimand) -> float:

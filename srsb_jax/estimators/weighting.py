@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from srsb_jax.arrays import TINY, Tensor, namespace
+
 
 class Weighting(NamedTuple):
     """The arrays are `(exposures, strata, paths, periods)`.
@@ -16,36 +18,37 @@ class Weighting(NamedTuple):
     Attributes:
         weights: they add up to 1 over the strata, or are NaN in a period without an estimate.
         has_both: whether both groups have units.
-        measured: `(periods,)`; `None` if no stratum with a weight lacks a group.
+        measured: `(periods,)`; `None` if there is one stratum, which has nothing to make up for.
     """
 
     weights: np.ndarray
-    has_both: np.ndarray
+    has_both: Tensor
     measured: np.ndarray | None
 
     @classmethod
-    def of(cls, sizes: np.ndarray, has_both: np.ndarray, measured: np.ndarray) -> "Weighting":
+    def of(cls, sizes: np.ndarray, has_both: Tensor, measured: np.ndarray) -> "Weighting":
         """`sizes` is `(strata, periods or 1)`. A stratum that never has both groups gets no weight."""
+        xp = namespace(has_both)
         if len(sizes) == 1:
-            return cls(np.where(has_both, 1.0, np.nan), has_both, None)
+            return cls(xp.where(has_both, 1.0, np.nan), has_both, None)
         has_both = has_both & (sizes > 0)[:, None]
         has_estimate = has_both.any(1, keepdims=True)
         is_ever_compared = (has_both & measured).any(-1, keepdims=True)
         weights = sizes[:, None] * (has_estimate & is_ever_compared)
         total = weights.sum(1, keepdims=True)
-        has_gaps = ((weights > 0) & ~has_both & measured).any()
-        return cls(weights / np.where(total > 0, total, np.nan), has_both, measured if has_gaps else None)
+        return cls(weights / xp.where(total > 0, total, np.nan), has_both, measured)
 
     def mean(self, values: np.ndarray) -> np.ndarray:
         """Over the strata of `values[series, exposure, stratum, path, period]`."""
         if self.measured is not None:
             values = self._filled(values)
-        return np.asarray((values * self.weights).sum(2))
+        return (values * self.weights).sum(2)
 
     def _filled(self, values: np.ndarray) -> np.ndarray:
-        wanted = np.nan_to_num(self.weights) * self.measured
+        xp = namespace(values)
+        wanted = xp.nan_to_num(self.weights) * self.measured
         given = wanted * self.has_both
-        total_wanted, total_given = (np.maximum(each.sum(-1, keepdims=True), 1e-300) for each in (wanted, given))
+        total_wanted, total_given = (xp.maximum(each.sum(-1, keepdims=True), TINY) for each in (wanted, given))
         mean = (values * given).sum(-1, keepdims=True) / total_given
         is_whole = (wanted == given).all(-1, keepdims=True)
-        return np.where(is_whole, values, mean + (values - mean) * self.has_both * total_wanted / total_given)
+        return xp.where(is_whole, values, mean + (values - mean) * self.has_both * total_wanted / total_given)

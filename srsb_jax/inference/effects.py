@@ -6,8 +6,8 @@ import numpy as np
 
 from srsb_jax.aliases import Seed
 from srsb_jax.engine.replications import Replications
+from srsb_jax.estimators.contrasts import Series
 from srsb_jax.estimators.estimation import Estimation
-from srsb_jax.estimators.estimator import Series
 from srsb_jax.estimators.intervals import quotient_interval, sequential_multiplier, sequential_p_value
 from srsb_jax.estimators.trust import level_for_each
 from srsb_jax.estimators.variance import StandardError, average, cosine_error

@@ -13,9 +13,10 @@ from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.engine.recorders import Balances, BalancingVariables
 from srsb_jax.engine.runner import retrace
 from srsb_jax.errors import InputError, counted, some
+from srsb_jax.estimators.contrasts import Series
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimation import Estimation
-from srsb_jax.estimators.estimator import Estimator, Series
+from srsb_jax.estimators.estimator import Estimator
 from srsb_jax.estimators.recording import Trace
 from srsb_jax.estimators.trust import Doubt, doubt_of_design, level_for_each, rests_on_few_periods
 from srsb_jax.estimators.variance import average

@@ -7,7 +7,6 @@ import numpy as np
 
 from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.engine.replications import Replications
-from srsb_jax.engine.runner import Request, run
 from srsb_jax.engine.statistic import OwnUnits, Statistic, StatisticValues, by_cell, traced_statistic
 from srsb_jax.errors import InputError
 from srsb_jax.panel import Panel
@@ -15,6 +14,7 @@ from srsb_jax.populations.source import cells_of
 from srsb_jax.samplers.strips.listing import overflow_of
 from srsb_jax.simulation.cautions import rounding_caution
 from srsb_jax.simulation.imputing import skipped_periods
+from srsb_jax.simulation.replaying import replayed_chunks
 
 _MC_ERRORS = 4  # a mean that lies so near the null effect is taken to be that effect
 
@@ -56,11 +56,10 @@ def replay_statistic(
     job = job.recording(recorder, _own_units(panel, effects))
     chunks = []
     excess = []
-    for _, trace in run([Request(job, paths)], "replays"):
-        (drawn,), (observed,) = trace[recorder]
+    for chunk in replayed_chunks(job, paths):
+        (drawn,), (observed,) = chunk.trace[recorder]
         chunks.append(drawn.ravel())
-        excess.append(job.excess(trace))
-        job.series(trace)  # it refuses a balancing function that failed
+        excess.append(chunk.reduced["excess"])
 
     values = np.concatenate(chunks)
     if values.dtype not in (np.float32, np.float64):

@@ -41,7 +41,7 @@ def parts_of(observed: Observed) -> Parts | None:
         job = imputed_job(panel, observed.design, estimation, np.zeros(2), independent=True)
         trace = retrace(job, panel.assignments)
     totals = trace[job.program.recorders[0]]
-    launch, direct = (
-        job.estimator.series(totals._replace(sums=sums)).estimates[:, 0] for sums in (totals.sums, totals.direct)
-    )
+    contrasts = job.estimator.contrasts()
+    launch = contrasts.series(totals).estimates[:, 0]
+    direct = contrasts.series(totals._replace(sums=totals.direct)).estimates[:, 0]
     return Parts(direct, launch - direct, job.estimator.estimand.dependent)

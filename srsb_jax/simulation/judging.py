@@ -15,7 +15,8 @@ from srsb_jax.estimators.trust import doubt_of_design, level_for_each, may_be_sk
 from srsb_jax.populations.population import Population
 from srsb_jax.simulation.imputing import imputed_job
 from srsb_jax.simulation.replaying import DRAWS, REPLAY_STREAM, replay
-from srsb_jax.simulation.trial import Results, Trial, collect, result_name
+from srsb_jax.simulation.summary import result_name
+from srsb_jax.simulation.trial import Results, Trial, collect
 
 _NEGLIGIBLE = 0.005  # a share of the replications, too small to be worth two more compiled programs
 _SERVED = 125  # replications for each one that is replayed
@@ -87,7 +88,7 @@ def _critical_values(trial: Trial, numbers: np.ndarray, effort: Effort) -> np.nd
         return critical
     quiet = trial.replications._replace(compute=replace(trial.replications.compute, progress=False))
     again = trial._replace(replications=quiet._replace(number=int(numbers[-1]) + 1), keep_paths=True, statistic=None)
-    (paths,) = collect([again], [replace(again.job(), effort=effort)])
+    (paths,) = collect([again], [replace(again.job(), effort=effort, is_brief=True)])
     for row, number in zip(critical, numbers.tolist(), strict=True):
         panel = trial.population.replication(number, seed=quiet.key).panel(paths["assignments"][number])
         job = imputed_job(panel, trial.design, trial.estimation, np.zeros(2), quiet.independent)

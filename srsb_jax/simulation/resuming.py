@@ -1,5 +1,6 @@
 """Go on from a checkpoint, once it is clear that it belongs to this run."""
 
+from dataclasses import replace
 from pathlib import Path
 
 import jax
@@ -9,7 +10,8 @@ from srsb_jax.design.forecast import Forecast
 from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.populations.population import given_arrays
 from srsb_jax.simulation.checkpoint import OTHER_RUN, Checkpoint, Origin, fingerprint, refusal
-from srsb_jax.simulation.trial import Collector, Results, Trial, chunks, collect, result_name
+from srsb_jax.simulation.summary import result_name
+from srsb_jax.simulation.trial import Collector, Results, Trial, chunks, collect
 from srsb_jax.tracing import Traced
 from srsb_jax.version import POOL_VERSION
 
@@ -127,7 +129,7 @@ def _check_replications(store: Checkpoint, trial: Trial, saved: Results, count: 
     """Draw the first ones again. Another processor may flip a candidate on the threshold, and so change a rare one."""
     independent = trial.replications.independent or unpooled
     probe = trial._replace(replications=trial.replications._replace(number=count, independent=independent))
-    (again,) = collect([probe], [probe.job()])
+    (again,) = collect([probe], [replace(probe.job(), is_brief=True)])
     margin = 1e-3 * np.nan_to_num(again["std_errors"])
     same = [np.isclose(saved[name][:count], again[name], 1e-5, margin, True) for name in ("estimates", "std_errors")]
     for name in (name for name in again if name.startswith("statistic_")):

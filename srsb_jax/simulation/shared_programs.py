@@ -56,7 +56,7 @@ class SharedProgram(NamedTuple):
         else:
             job = self._carried(trial)
         if not self.keeps_digits:
-            job = replace(job, effort=Effort.HALF)
+            job = replace(job, effort=Effort.HALF, is_brief=True)
         if trial.statistic is not None:  # it was traced for the trial's own periods
             return job
         return _lengthened(job, self.periods)

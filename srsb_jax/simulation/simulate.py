@@ -28,7 +28,8 @@ from srsb_jax.simulation.monte_carlo import Figure
 from srsb_jax.simulation.results import Simulation
 from srsb_jax.simulation.resuming import resume
 from srsb_jax.simulation.shared_programs import SharedProgram
-from srsb_jax.simulation.trial import Results, Trial, collect, result_name
+from srsb_jax.simulation.summary import result_name
+from srsb_jax.simulation.trial import Results, Trial, collect
 
 REPLICATIONS = 500
 

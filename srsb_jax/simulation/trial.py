@@ -9,20 +9,19 @@ import numpy as np
 from srsb_jax.aliases import Tree
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.job import EstimatingJob, prepare
-from srsb_jax.engine.recorders import Acceptance, Assignments, Outcomes, TrueEffects
+from srsb_jax.engine.recorders import Acceptance, Assignments, Outcomes
 from srsb_jax.engine.replications import Replications
-from srsb_jax.engine.runner import Request, run
+from srsb_jax.engine.runner import Chunk, Request, run
 from srsb_jax.engine.statistic import OwnUnits, StatisticValues, by_cell
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.estimation import Estimation
-from srsb_jax.estimators.intervals import sequential_half_width
 from srsb_jax.estimators.recording import Trace
-from srsb_jax.estimators.trust import level_for_each, rests_on_few_periods
-from srsb_jax.estimators.variance import average
 from srsb_jax.panel import known_history
 from srsb_jax.populations.population import Population
 from srsb_jax.populations.source import look_up
-from srsb_jax.tracing import Traced, is_ours
+from srsb_jax.simulation.summary import Summary
+from srsb_jax.simulation.truths import fixed_truths
+from srsb_jax.tracing import Traced
 
 _MOST_PATH_BYTES = 16 * 2**30
 _BYTES_OF_A_CELL = 9  # an outcome and an arm
@@ -88,34 +87,9 @@ class Trial(NamedTuple):
         shapes, structure = jax.tree.flatten(self.statistic.results)
         return jax.tree.unflatten(structure, [results[f"statistic_{leaf}"] for leaf in range(len(shapes))])
 
-    def truths(self, job: EstimatingJob, periods: int | None = None) -> np.ndarray:
-        """Each arm's true effect, over the first `periods`."""
-        truths = job.estimator.estimand.truth(self.population, periods)
-        return np.broadcast_to(truths, len(self.design.arm_names) - 1)
-
-
-class _OwnEffects(NamedTuple):
-    """`KnownEffects` of a replication that has a population of its own."""
-
-    arm_effects: np.ndarray
-    unsettled: int
-    outcomes: None = None
-
-
-def _path_truths(trial: Trial, job: EstimatingJob, trace: Trace, periods: int | None = None) -> np.ndarray:
-    """`(arms - 1, paths or 1)`, over the first `periods`."""
-    if TrueEffects() not in trace:
-        return trial.truths(job, periods)[:, None]
-    effects = trace[TrueEffects()].transpose(2, 0, 1).astype(np.float64)  # (arms - 1, paths, periods)
-    estimand = job.estimator.estimand
-    unsettled = trial.population.unsettled
-    with np.errstate(invalid="ignore"):
-        if is_ours(estimand):  # ours take each row by itself
-            truths = estimand.truth(_OwnEffects(np.concatenate(effects), unsettled), periods).reshape(len(effects), -1)
-        else:
-            by_path = [estimand.truth(_OwnEffects(own, unsettled), periods) for own in effects.swapaxes(0, 1)]
-            truths = np.broadcast_to(np.stack(by_path, axis=1), effects.shape[:2])
-    return np.where(np.isfinite(truths), truths, np.nan)
+    def truths(self, job: EstimatingJob) -> np.ndarray:
+        """Each arm's true effect."""
+        return fixed_truths(self.population, job.estimator)
 
 
 def _check_room(statistic: Traced, replications: int) -> None:
@@ -155,9 +129,12 @@ class Collector:
 
 def chunks(trials: Sequence[Trial], jobs: Sequence[EstimatingJob], start: int = 0) -> Iterator[tuple[int, Results]]:
     """The replications from `start` on, with the index of their trial."""
-    requests = [Request(job, trial.replications, start) for trial, job in zip(trials, jobs, strict=True)]
-    for index, trace in run(requests, trials[0].design.name if len(trials) == 1 else "designs"):
-        yield index, _reduce(trials[index], jobs[index], trace)
+    requests = [
+        Request(job, trial.replications, start, Summary.of(job, trial.population, trial.sequential))
+        for trial, job in zip(trials, jobs, strict=True)
+    ]
+    for chunk in run(requests, trials[0].design.name if len(trials) == 1 else "designs"):
+        yield chunk.request, _results(trials[chunk.request], chunk)
 
 
 def collect(trials: Sequence[Trial], jobs: Sequence[EstimatingJob]) -> list[Results]:
@@ -168,29 +145,10 @@ def collect(trials: Sequence[Trial], jobs: Sequence[EstimatingJob]) -> list[Resu
     return [collector.results for collector in collectors]
 
 
-def result_name(name: str, arm: int) -> str:
-    """`arm` counts from 0 for the first after control."""
-    return f"{name}_{arm + 1}" if arm else name
-
-
-def _reduce(trial: Trial, job: EstimatingJob, trace: Trace) -> Results:
-    """So that memory does not grow with replications times periods. Checkpoints store these names."""
-    by_arm = job.series(trace).estimates
-    accepted, balanced = trace[Acceptance()]
-    if job.inputs.schedule is not None:
-        accepted = accepted[:, job.draws]
-    results = {"fallback": 1 - accepted.mean(-1), "empty": np.isnan(by_arm[0]).mean(-1), "balanced": balanced.any(-1)}
-    results |= {"excess": job.excess(trace), "not_finite": job.not_finite(trace)}
-    if trial.population.is_sampled:
-        results |= {result_name("truths", arm): own for arm, own in enumerate(_path_truths(trial, job, trace))}
-    for arm, estimates in enumerate(by_arm):
-        error = job.estimator.standard_error(estimates, trace)
-        own = {"estimates": average(estimates), "std_errors": error.value, "freedom": error.degrees_of_freedom}
-        level = level_for_each(job.estimator.level, len(by_arm))
-        own["rests_on_few"] = rests_on_few_periods(estimates, np.abs(own["estimates"]) > error.half_width(level), level)
-        if trial.sequential:
-            own |= _looks(trial, job, trace, estimates, arm)
-        results |= {result_name(name, arm): values for name, values in own.items()}
+def _results(trial: Trial, chunk: Chunk) -> Results:
+    """The summary, and what the user asked to keep."""
+    results = dict(chunk.reduced)
+    trace = chunk.trace
     if trial.keep_paths:
         results |= _paths(trial.population, trace)
     if trial.statistic is not None:
@@ -205,15 +163,3 @@ def _paths(population: Population, trace: Trace) -> Results:
         return {"assignments": assignments, "outcomes": look_up(population.outcomes, assignments)}
     modelled = trace[Outcomes()].transpose(0, 2, 1).astype(np.float64)
     return {"assignments": assignments, "outcomes": population.in_own_units(modelled)}
-
-
-def _looks(trial: Trial, job: EstimatingJob, trace: Trace, estimates: np.ndarray, arm: int) -> Results:
-    """A look after each period estimate, at the true effect of the periods so far."""
-    estimand = job.estimator.estimand
-    ends = estimand.places(job.periods) + estimand.hold
-    missed = np.zeros(len(estimates), bool)
-    for count, end in enumerate(ends.tolist(), 1):
-        half_width = sequential_half_width(estimates[:, :count], estimand.dependent, len(ends), job.estimator.level)
-        truth = _path_truths(trial, job, trace, end)[arm]
-        missed |= np.abs(average(estimates[:, :count]) - truth) > half_width + 1e-12 * abs(truth)
-    return {"ever_missed": missed, "sequential_half_widths": half_width}

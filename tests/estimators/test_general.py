@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 import srsb_jax as srsb
-from srsb_jax.estimators.intervals import holm, quotient_interval, sequential_half_width
+from srsb_jax.estimators.intervals import holm, quotient_interval, sequential_multiplier
+from srsb_jax.estimators.variance import cosine_error
 from tests.helpers import ERRORS, assert_rate
 
 PANEL = srsb.populations.marketplace(30, 25).window(1)
@@ -87,8 +88,13 @@ def test_the_sequence_is_that_of_lindon_et_al_and_survives_daily_looks():
     r = g / (g + t)
     q = (r * 0.05**2) ** (1 / t)
     literal = terms[0, :t].std(ddof=1) / np.sqrt(t) * np.sqrt((t - 1) * (1 - q) / (q - r))
-    assert sequential_half_width(terms[:, :t], False, 28, 0.95)[0] == pytest.approx(literal)
-    looks = [np.abs(terms[:, :t].mean(1)) > sequential_half_width(terms[:, :t], False, 28, 0.95) for t in range(1, 29)]
+
+    def half_width(count):
+        error = cosine_error(terms[:, :count], dependent=False)
+        return error.value * sequential_multiplier(error, count, 28, 0.95)
+
+    assert half_width(t)[0] == pytest.approx(literal)
+    looks = [np.abs(terms[:, :t].mean(1)) > half_width(t) for t in range(1, 29)]
     assert 0 < np.any(looks, axis=0).mean() < 0.05
 
 

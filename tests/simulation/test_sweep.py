@@ -26,14 +26,14 @@ def sweep(make=make, grid=GRID, **options):
 @pytest.fixture
 def drawn(monkeypatch):
     """The sizes of the chunks that were run."""
-    sizes, reduce = [], trial._reduce
+    sizes, reduce = [], trial._results
 
     def counting(*arguments):
         results = reduce(*arguments)
         sizes.append(len(results["estimates"]))
         return results
 
-    monkeypatch.setattr(trial, "_reduce", counting)
+    monkeypatch.setattr(trial, "_results", counting)
     return sizes
 
 

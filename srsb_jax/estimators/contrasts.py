@@ -1,0 +1,183 @@
+"""From the groups' totals to one period estimate for each draw, in float64.
+
+In each period, strata are weighed by the units that count in them. The periods of a hold are averaged, and the
+comparisons of a draw's lags are added up. A ratio is total over total in each arm, linearized.
+
+The totals may be NumPy's arrays, as for one experiment, or JAX's, as for a chunk of replications on a device.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import Bool, Float
+
+from srsb_jax.arrays import Tensor, namespace, static_field
+from srsb_jax.estimators.totals import Totals
+from srsb_jax.estimators.variance import average
+from srsb_jax.estimators.weighting import Weighting
+
+
+class Series(NamedTuple):
+    """Arrays `(arms - 1, paths, draws)`, with NaN where a group is empty.
+
+    Attributes:
+        estimates: the period estimates, the paper's tau-hat.
+        control: the outcome's mean without treatment.
+        second: the effect on a second series, such as a ratio's denominator.
+        numerator: the effect on a ratio's numerator.
+    """
+
+    estimates: np.ndarray
+    control: np.ndarray
+    second: np.ndarray | None = None
+    numerator: np.ndarray | None = None
+
+
+class _Comparison(NamedTuple):
+    """An arm against control. The arrays are `(series, exposures, paths, periods)`, with NaN where a group is empty."""
+
+    effect: np.ndarray
+    control: np.ndarray
+    overall: np.ndarray | None  # the mean of all arms, which an estimand with lags needs
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True, kw_only=True)
+class Contrasts:
+    """All that the comparison of the groups needs, beside their totals.
+
+    Attributes:
+        lead, lags, hold, measured: the estimand's.
+        draws: how many have a period estimate.
+        of_numerator: of a ratio, estimate the effect on the numerator.
+        scales: what the outcomes and the second series were divided by.
+        level: what was taken out of every outcome.
+        above_control: what was also taken out of each arm's, if anything.
+        stratum_sizes: the units that count.
+        fixed_size: what the paper's fixed weights divide a group's total by; `None` for group means.
+        reference: a ratio's; `None` without one.
+    """
+
+    lead: int = static_field()
+    lags: int = static_field()
+    hold: int = static_field()
+    draws: int = static_field()
+    of_numerator: bool = static_field()
+    measured: Bool[np.ndarray, " periods"]
+    scales: Float[np.ndarray, " 2"]
+    level: Float[np.ndarray, " periods"]
+    above_control: Float[np.ndarray, "arms periods"] | None
+    stratum_sizes: Float[np.ndarray, "strata #periods"]
+    fixed_size: Float[np.ndarray, " *periods"] | None
+    reference: Float[np.ndarray, ""] | None
+
+    def series(self, totals: Totals) -> Series:
+        xp = namespace(totals.sums)
+        totals = self._restored(totals)
+        arms = totals.counts.shape[1]
+        by_arm = [self._by_draw(self._compare(totals, arm)) for arm in range(1, arms)]
+        effects, control = (xp.stack(parts, axis=1) for parts in zip(*by_arm, strict=True))
+        if self.reference is None:
+            return Series(effects[0], control[0], effects[1] if len(effects) > 1 else None)
+
+        numerator = effects[0] + self.reference * effects[1]
+        if self.of_numerator:
+            return Series(numerator, control[0] + self.reference * control[1], effects[1], numerator)
+        untreated = _linearized_ratio(*control)
+        treated = _linearized_ratio(*(control + effects))
+        return Series(treated - untreated, untreated + self.reference, effects[1], numerator)
+
+    def _restored(self, totals: Totals) -> Totals:
+        """In the data's own scale, less the control's level, and with `(paths, periods)` as the last axes.
+
+        Loops then run along the long axes.
+        """
+        xp = namespace(totals.sums)
+
+        def long_axes_last(part: Tensor) -> Tensor:
+            return xp.moveaxis(part, (0, 1), (-2, -1)).copy().astype(np.float64)
+
+        sums, counts, predicted = jax.tree.map(long_axes_last, tuple(totals[:3]))
+        sums = sums * self.scales[: len(sums), None, None, None, None, None]
+        if self.above_control is not None:
+            sums = _added_to_outcomes(sums, counts * self.above_control[:, None, None])
+        return Totals(sums, counts, None if predicted is None else predicted * self.scales[0])
+
+    def _compare(self, totals: Totals, arm: int) -> _Comparison:
+        """In each period in which some stratum has units in both groups."""
+        sums, counts, predicted, _ = totals
+        xp = namespace(sums)
+        has_both = (counts[:, 0] > 0) & (counts[:, arm] > 0)  # (exposures, strata, paths, periods)
+        weighting = Weighting.of(self.stratum_sizes, has_both, self.measured)
+        level = self.level if predicted is None else self.level + predicted
+
+        def with_level(means: Tensor) -> np.ndarray:
+            return weighting.mean(_added_to_outcomes(means, level))
+
+        control = sums[:, :, 0] / xp.maximum(counts[:, 0], 1)
+        if self.fixed_size is None:
+            effect = weighting.mean(sums[:, :, arm] / xp.maximum(counts[:, arm], 1) - control)
+        else:  # (total of the treated - total of the controls) / (N * a unit's chance to be in a group)
+            difference = sums[:, :, 1, 0] - sums[:, :, 0, 0]
+            effect = _added_to_outcomes(difference, (counts[:, 1, 0] - counts[:, 0, 0]) * self.level) / self.fixed_size
+        overall = with_level(sums.sum(2) / xp.maximum(counts.sum(1), 1)) if self.lags else None
+        return _Comparison(effect, with_level(control), overall)
+
+    def _by_draw(self, comparison: _Comparison) -> tuple[np.ndarray, np.ndarray]:
+        """The effect and the level without treatment, `(series, paths, draws)`."""
+        xp = namespace(comparison.effect)
+
+        def by_lag(values: np.ndarray) -> np.ndarray:
+            """`(lags, ..., draws)`: at each lag, the hold that lies so many after the draw."""
+            firsts = range(self.lead, self.lead + 1 + self.lags)
+            return xp.stack([values[..., lag, :, first : first + self.draws] for lag, first in enumerate(firsts)])
+
+        sizes = None
+        if self.hold > 1:
+            comparison, sizes = self._by_hold(comparison)
+        effect = by_lag(comparison.effect).sum(0)
+        if comparison.overall is None:
+            control = by_lag(comparison.control)[0]
+        else:  # the mean of all units, less what each lag's treatments add to it
+            control = by_lag(comparison.overall).mean(0) - by_lag(comparison.overall - comparison.control).sum(0)
+        if sizes is None:
+            return effect, control
+        weights = by_lag(sizes).min(0)
+        return _weighted(effect, weights), _weighted(control, weights)
+
+    def _by_hold(self, comparison: _Comparison) -> tuple[_Comparison, np.ndarray]:
+        """Means over each hold's measured periods, and how many those are."""
+        xp = namespace(comparison.effect)
+        usable = xp.isfinite(comparison.effect[0]) & self.measured
+        periods = len(self.measured)
+        hold = min(self.hold, periods)
+
+        def total(values: np.ndarray) -> np.ndarray:
+            whole_holds = xp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -periods % hold)])
+            return whole_holds.reshape(*values.shape[:-1], -1, hold).sum(-1)
+
+        sizes = total(usable.astype(np.float64))
+        sizes = xp.where(sizes > 0, sizes, np.nan)
+        return jax.tree.map(lambda values: total(xp.where(usable, values, 0)) / sizes, comparison), sizes
+
+
+def _added_to_outcomes(by_series: Tensor, amounts: Tensor) -> np.ndarray:
+    """To the first series alone."""
+    return namespace(by_series).concatenate([by_series[:1] + amounts, by_series[1:]])
+
+
+def _weighted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """Values whose plain mean is the weighted one: mean + (value - mean) * weight / mean weight."""
+    mean_weight = average(weights)[..., None]
+    mean = average(values * weights)[..., None] / mean_weight
+    return mean + (values - mean) * weights / mean_weight
+
+
+def _linearized_ratio(numerators: np.ndarray, denominators: np.ndarray) -> np.ndarray:
+    """R + (numerator - R denominator) / mean denominator, whose mean is R, the quotient of the two means."""
+    size = average(denominators)[..., None]
+    size = namespace(size).where(size > 0, size, np.nan)
+    ratio = average(numerators)[..., None] / size
+    return ratio + (numerators - ratio * denominators) / size
