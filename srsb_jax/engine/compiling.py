@@ -11,15 +11,13 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_
 from jax.stages import Compiled
 
 from srsb_jax.aliases import Tree
-from srsb_jax.arrays import ALIGNMENT, Tensor, aligned_empty
 from srsb_jax.engine.job import Effort, Job
+from srsb_jax.engine.placing import handed_over, placed, replicate
 from srsb_jax.engine.reducing import Packed, Records, Reduction, reduce, unreduced
 from srsb_jax.engine.scan import Inputs, Program, run_paths
 from srsb_jax.estimators.recording import Trace
-from srsb_jax.samplers.seeds import is_typed_key
 
 AXIS = "paths"
-_LARGE = 2**20  # bytes
 Options = dict[str, int | str]
 Shapes = tuple[tuple[tuple[int, ...], Any], ...]  # with their dtypes
 # From a chunk for each device, `(devices, 2)`, to the trace of them all and what `reduce` made of it, if anything.
@@ -66,17 +64,9 @@ def compiled_scan(job: Job, paths: int, mesh: Mesh, key: np.ndarray, reduction: 
     if reduction is not None:
         shapes = Records.of(dict(zip(recorders, executable.out_info, strict=True)))
         reducing = compile_reduction(reduction, shapes, job.periods, mesh)
-        if mesh.size > 1 or mesh.devices.flat[0].platform != "cpu":
-            with jax.enable_x64(True):
-                reduction = replicate(reduction, mesh)
-
-    arguments = job.inputs, key
-    # Handed over with each call, small arrays reach a CPU sooner than they can be placed there.
-    small = all(isinstance(leaf, np.ndarray) and leaf.nbytes < _LARGE for leaf in jax.tree.leaves(arguments))
-    if mesh.size > 1 or mesh.devices.flat[0].platform != "cpu":
-        arguments = replicate(arguments, mesh)
-    elif not small:
-        arguments = replicate(jax.tree.map(_ready_for_a_cpu, arguments), mesh)
+        with jax.enable_x64(True):
+            reduction = handed_over(reduction, mesh)
+    arguments = placed(job.inputs, mesh), handed_over(key, mesh)
 
     def execute(chunks: np.ndarray) -> tuple[Trace, Packed | None]:
         records = executable(*arguments, replicate(chunks, mesh) if mesh.size > 1 else chunks)
@@ -87,18 +77,6 @@ def compiled_scan(job: Job, paths: int, mesh: Mesh, key: np.ndarray, reduction: 
             return unreduced(trace), reducing(reduction, Records.of(trace))
 
     return execute
-
-
-def _ready_for_a_cpu(values: Tensor) -> Tensor:
-    """A large array in JAX's precision, and aligned. That is quicker than to let XLA copy it."""
-    if not isinstance(values, np.ndarray) or values.nbytes < _LARGE:
-        return values
-    dtype = jax.dtypes.canonicalize_dtype(values.dtype)
-    if values.dtype == dtype and values.flags.c_contiguous and not values.ctypes.data % ALIGNMENT:
-        return values
-    ready = aligned_empty(values.shape, dtype)
-    ready[...] = values
-    return ready
 
 
 def compile_job(job: Job, paths: int, mesh: Mesh) -> Compiled:
@@ -178,19 +156,3 @@ def compiler_options(platform: str, effort: Effort = Effort.FULL) -> Options | N
     if are_known(wanted):
         return wanted
     return {name: value for name, value in wanted.items() if are_known({name: value})}
-
-
-def replicate(tree: Tree, mesh: Mesh) -> Tree:
-    """A copy on every device of the mesh, in JAX's current precision."""
-    everywhere = NamedSharding(mesh, PartitionSpec())
-    if everywhere.is_fully_addressable:
-        return jax.device_put(tree, everywhere)
-
-    def place(value: Tensor) -> jax.Array:
-        if is_typed_key(value):
-            return jax.random.wrap_key_data(place(jax.random.key_data(value)), impl=jax.random.key_impl(value))
-        host = np.asarray(value)
-        host = host.astype(jax.dtypes.canonicalize_dtype(host.dtype), copy=False)
-        return jax.make_array_from_callback(host.shape, everywhere, host.__getitem__)
-
-    return jax.tree.map(place, tree)

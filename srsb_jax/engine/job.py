@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from enum import Enum, auto
+from functools import cache
 from typing import Any, ClassVar, Self
 
 import jax
@@ -11,8 +12,9 @@ from srsb_jax.aliases import Tree
 from srsb_jax.design.forecast import Forecast
 from srsb_jax.design.forecast_fit import Basis, fit, settled
 from srsb_jax.design.spec import Design
-from srsb_jax.design.standardizing import standardize
+from srsb_jax.design.standardizing import Standardized, standardize
 from srsb_jax.design.variables import View
+from srsb_jax.engine.placing import once
 from srsb_jax.engine.presentation import Presentation
 from srsb_jax.engine.recorders import Excess, Invalid, TrueEffects
 from srsb_jax.engine.reducing import Records, refuse_invalid
@@ -23,6 +25,7 @@ from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.estimator import Data, Estimator
 from srsb_jax.estimators.recording import Recorder, Sizes, Trace
 from srsb_jax.kernels.building import Setting, build, pinned_transform
+from srsb_jax.kernels.state import State
 from srsb_jax.populations.source import Source
 
 _TINY = 20_000  # numbers in a path, which then takes milliseconds however it is compiled
@@ -153,14 +156,24 @@ def prepare(
     kernel, parameters, variables = build(design, setting, pinned_transform(design.lags.transform, setting))
     view = View.of(design)
     presentation = Presentation.of(scales, view)
-    deviations, means, size = standardize(np.ascontiguousarray(history.T), (0, 1))
-    standardized = deviations * size / scales.outcome
-    seen = standardized
-    if view.scale:
-        seen = standardized * presentation.gain + means * view.level
-    if parameters.listing is not None:  # with so many units, a state in float64 is too slow to make and too large
-        seen = seen.astype(jax.dtypes.canonicalize_dtype(float), copy=False)
-    state = kernel.init(seen, covariates)._replace(forecast=fit(design, history.T, source.calendar, periods))
+    # With the strip search's many units, a state in float64 is too slow to make and too large.
+    dtype = np.dtype(float) if parameters.listing is None else jax.dtypes.canonicalize_dtype(float)
+
+    @cache
+    def standardized() -> Standardized:
+        """The history in the scale of the outcomes."""
+        deviations, means, size = standardize(np.ascontiguousarray(history.T), (0, 1))
+        return Standardized(deviations * size / scales.outcome, means, np.asarray(scales.outcome))
+
+    def first_state() -> State:
+        seen = standardized().deviations
+        if view.scale:
+            seen = seen * presentation.gain + standardized().means * view.level
+        return kernel.init(seen.astype(dtype, copy=False), covariates)
+
+    purpose = kernel.window, kernel.base, view, scales.outcome, covariates, dtype
+    state = first_state() if history.flags.writeable else once(history, purpose, first_state)
+    state = state._replace(forecast=fit(design, history.T, source.calendar, periods))
 
     schedule = None
     if design.hold > 1:
@@ -171,7 +184,7 @@ def prepare(
         inputs=Inputs(source.data, presentation, parameters, state, np.asarray(periods, np.int32), schedule=schedule),
         estimator=estimator,
     )
-    job = job.recording(*estimator.recorder(standardized)).recording(Invalid())
+    job = job.recording(*estimator.recorder(lambda: standardized().deviations)).recording(Invalid())
     if job.has_strips:
         job = job.recording(Excess())
     if source.mechanism.is_sampled:

@@ -8,7 +8,7 @@ import numpy as np
 from srsb_jax.aliases import Tree
 from srsb_jax.arrays import Tensor, aligned_empty
 from srsb_jax.engine.job import Job
-from srsb_jax.kernels.state import Split
+from srsb_jax.engine.placing import once
 from srsb_jax.samplers.tiling import cores
 
 
@@ -19,27 +19,28 @@ def premixed(job: Job) -> Job:
     if mixing is None or not _ignores_order(job):
         return job
 
-    order = np.asarray(mixing.units, np.intp)
-
     def mixed(values: Tensor) -> np.ndarray:
-        return _gathered(np.asarray(values), order)
+        purpose = "mixed", jax.dtypes.canonicalize_dtype(values.dtype)  # the order depends on the length alone
+        return once(values, purpose, lambda: _gathered(np.asarray(values), np.asarray(mixing.units)))
 
     table = inputs.population
     state = inputs.state
     names = ("outcomes", "treatments", "covariates", "current_covariates")
     queues: dict[str, Tree] = {name: mixed(getattr(state, name)) for name in names}
-    split = Split(mixed(state.previous.assignment), None)
     recorders = zip(job.program.recorders, inputs.recorded, strict=True)
     return job.with_inputs(
         recorded=tuple(recorder.shuffled(data, np.asarray(mixing.places)) for recorder, data in recorders),
         population=table._replace(residuals=mixed(table.residuals), covariates=mixed(table.covariates)),
-        state=state._replace(**queues, previous=split, current=split),
+        state=state._replace(**queues),
         parameters=inputs.parameters._replace(mixing=None),
     )
 
 
 def _gathered(values: np.ndarray, order: np.ndarray) -> np.ndarray:
     """`values[..., order]` in JAX's precision. The cores share the rows, since nothing else can start before."""
+    if not values.size:
+        return values
+    order = order.astype(np.intp)
     result = aligned_empty(values.shape, jax.dtypes.canonicalize_dtype(values.dtype))
 
     def gather(row: tuple[int, ...]) -> None:
@@ -55,6 +56,7 @@ def _ignores_order(job: Job) -> bool:
     recorders = zip(job.program.recorders, inputs.recorded, strict=True)
     return (
         job.program._replace(recorders=()).is_built_in
+        and not inputs.state.previous.assignment.any()  # its split is then the same in any order
         and all(each is None for each in (inputs.counted, inputs.followed, inputs.revisions, inputs.state.forecast))
         and all(recorder.allows_shuffling(data) for recorder, data in recorders)
     )

@@ -3,6 +3,7 @@
 Wald and randomization inference, `simulate` and `plan` all work on the period estimates that come of it.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -105,14 +106,14 @@ class Estimator:
             raise InputError("With several arms or a ratio, that effect does not fix every outcome. Test effect=0.")
         return effects
 
-    def recorder(self, history: np.ndarray) -> tuple[Recorder, Tree]:
-        """What records the totals, and its data from standardized `history[period, unit]`."""
+    def recorder(self, history: Callable[[], np.ndarray]) -> tuple[Recorder, Tree]:
+        """What records the totals, and its data. `history` gives the standardized `(periods, units)`, if needed."""
         estimand = self.estimand
         strata = self.data.strata
         # A prediction must be older than the earliest draw that its period is compared by.
         age = (1 + estimand.memory) * estimand.hold if self.method.adjust else 0
         draws = [jax.ShapeDtypeStruct((self.data.units,), np.int32)] * (1 + estimand.memory)
-        prior, forecaster = self._predictors(history, age)
+        prior, forecaster = self._predictors(history(), age) if age else (None, None)
         recorder = GroupTotals(
             exposures=pinned(estimand, (draws,), "estimand's exposures"),
             memory=estimand.memory,
@@ -129,8 +130,6 @@ class Estimator:
 
     def _predictors(self, history: np.ndarray, age: int) -> tuple[Prior | None, Forecaster | None]:
         """After a forecast, the regression on earlier periods has only the covariates left to take out."""
-        if not age:
-            return None, None
         if self.data.forecast is None:
             return prior_from(history, age, self.method.fixed_effects), None
         forecaster = Forecaster.of(self.data.forecast, history, self.periods, age)

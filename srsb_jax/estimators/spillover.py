@@ -9,6 +9,7 @@ part, plus the mean number of neighbours times that of A D. The product f D lets
 would count too little, since they have the most leverage on the forecast's slope.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -200,13 +201,13 @@ class SpilloverEstimator(Estimator):
 
     whole: Data
 
-    def recorder(self, history: np.ndarray) -> tuple[LaunchTotals, Network]:
+    def recorder(self, history: Callable[[], np.ndarray]) -> tuple[LaunchTotals, Network]:
         whole = self.whole
         assert whole.neighbours is not None
         estimand = self.estimand
         codes = stratum_codes(whole.strata, whole.units)
         # One example's history says nothing of the units of another replication.
-        forecast = fit_forecast(history[:0] if whole.is_sampled else history, (1 + estimand.lags) * estimand.hold)
+        forecast = fit_forecast(history()[:0] if whole.is_sampled else history(), (1 + estimand.lags) * estimand.hold)
         links = Links.of(whole.neighbours)
         size = 2 * len(links.sources) + forecast.recent.size
         recorder = LaunchTotals(

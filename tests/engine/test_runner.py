@@ -1,3 +1,4 @@
+import gc
 import json
 import threading
 import time
@@ -10,10 +11,11 @@ import numpy as np
 import pytest
 
 import srsb_jax as srsb
-from srsb_jax.engine import compiling
+from srsb_jax.engine import compiling, placing, premixing
 from srsb_jax.engine.layout import lay_out
 from srsb_jax.engine.memory import default_memory
 from srsb_jax.engine.runner import in_threads
+from srsb_jax.samplers.candidates.mixing import mixing
 from srsb_jax.simulation.simulate import trial_of
 from tests.helpers import python
 
@@ -137,6 +139,33 @@ def test_the_next_chunk_runs_while_the_host_reduces_the_last():
 
     for number in in_threads((partial(device, number) for number in range(4)), threads=1):
         assert number == 3 or began[number + 1].wait(10)
+
+
+@pytest.mark.parametrize("is_a_card", [False, True])
+def test_a_table_is_shuffled_and_uploaded_once_and_goes_with_its_population(monkeypatch, is_a_card):
+    moved, gathered, copied = [], premixing._gathered, placing._aligned_copy
+    monkeypatch.setattr(
+        premixing, "_gathered", lambda values, order: moved.append(values.nbytes) or gathered(values, order)
+    )
+    monkeypatch.setattr(placing, "_aligned_copy", lambda values: moved.append(values.nbytes) or copied(values))
+    monkeypatch.setattr(placing, "_is_one_cpu", lambda mesh: not is_a_card)
+    gc.collect()
+    kept = set(placing._kept)
+
+    def estimates(population):
+        moved.clear()
+        return srsb.simulate(population, "srsb", replications=2).estimates
+
+    population = srsb.populations.autoregressive(2**18, 2, history=1)
+    first = estimates(population)
+    assert sum(moved) > 2**23
+    assert np.array_equal(estimates(population), first)
+    assert sum(moved) == 0
+    assert not np.array_equal(estimates(srsb.populations.autoregressive(2**18, 2, history=1, seed=1)), first)
+    del population
+    mixing.cache_clear()
+    gc.collect()
+    assert set(placing._kept) <= kept
 
 
 def test_a_chunk_that_a_flat_index_cannot_reach_is_refused():
