@@ -1,24 +1,9 @@
 """Which units may affect each other: links between their positions. A link holds both ways."""
 
-from typing import NamedTuple
-
 import numpy as np
 from numpy.typing import ArrayLike
 
 from srsb_jax.errors import InputError
-
-
-class Links(NamedTuple):
-    """Each link in both directions, `(2 links,)`, in the order of their targets."""
-
-    sources: np.ndarray
-    targets: np.ndarray
-
-    @classmethod
-    def of(cls, neighbours: np.ndarray) -> "Links":
-        sources, targets = np.vstack([neighbours, neighbours[:, ::-1]]).T
-        order = np.argsort(targets, kind="stable")
-        return cls(sources[order], targets[order])
 
 
 def degrees(neighbours: np.ndarray, units: int) -> np.ndarray:

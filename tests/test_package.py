@@ -23,7 +23,7 @@ LAYERS = [
     ["design"],
     ["samplers"],
     ["panel"],
-    ["result", "files", "spreadsheets", "labels", "tracing", "ratios", "figures", "arrays", "neighbours"],
+    ["result", "files", "spreadsheets", "labels", "tracing", "ratios", "figures", "arrays", "neighbours", "links"],
     ["validate", "fresh_arrays"],
     ["errors", "version", "aliases"],
 ]

@@ -71,7 +71,7 @@ def replicate(tree: Tree, mesh: Mesh) -> Tree:
     if everywhere.is_fully_addressable:
         return jax.device_put(tree, everywhere)
 
-    def place(value: Tensor) -> Tensor:
+    def place(value: Tensor) -> jax.Array:
         if isinstance(value, jax.Array) and not value.is_fully_addressable:
             return value
         if is_typed_key(value):

@@ -13,7 +13,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -29,7 +28,8 @@ from srsb_jax.estimators.forecast import Forecast, Recent, fit_forecast, forecas
 from srsb_jax.estimators.linear import solve
 from srsb_jax.estimators.recording import Outset, Period, Recorder, Sizes
 from srsb_jax.estimators.totals import Totals
-from srsb_jax.neighbours import Links, degrees
+from srsb_jax.links import Links
+from srsb_jax.neighbours import degrees
 
 _RIDGE = 1e-6  # on columns of unit length; it lets a forecast be zero
 _MOST_INFLATION = 1e3  # of a coefficient's variance by the other columns; beyond it a period has no estimate
@@ -63,11 +63,12 @@ class Spillover(AllUnits):
 
 
 class Network(NamedTuple):
-    """The recorder's data. `strata` has each unit's code."""
+    """The recorder's data. `strata` has each unit's code, and `members` links each unit to that."""
 
     links: Links
     degrees: Float[Tensor, " units"]
     strata: Int[Tensor, " units"]
+    members: Links
     forecast: Forecast
     second: Float[Tensor, "periods arms units"] | None
 
@@ -162,8 +163,8 @@ class LaunchTotals(Recorder):
         values = jnp.where(present, values, 0)
         if self.strata == 1:
             return jnp.where(present, values - values.sum(-1, keepdims=True) / jnp.maximum(present.sum(), 1), 0)
-        totals = jax.ops.segment_sum(values.T, data.strata, self.strata).T
-        sizes = jax.ops.segment_sum(present.astype(values.dtype), data.strata, self.strata)
+        totals = data.members.sums(values.T, self.strata).T
+        sizes = data.members.sums(present.astype(values.dtype), self.strata)
         return jnp.where(present, values - (totals / jnp.maximum(sizes, 1))[..., data.strata], 0)
 
     def floats(self, sizes: Sizes) -> int:
@@ -174,7 +175,7 @@ class LaunchTotals(Recorder):
 def _over_neighbours(links: Links, values: Float[Array, "paths n units"]) -> Float[Array, "paths n units"]:
     """Each unit's sum over its neighbours. With the units first, a link moves one row for all paths."""
     by_unit = values.T
-    return jax.ops.segment_sum(by_unit[links.sources], links.targets, len(by_unit), indices_are_sorted=True).T
+    return links.sums(by_unit, len(by_unit)).T
 
 
 def _regression(
@@ -208,13 +209,14 @@ class SpilloverEstimator(Estimator):
         codes = stratum_codes(whole.strata, whole.units)
         # One example's history says nothing of the units of another replication.
         forecast = fit_forecast(history()[:0] if whole.is_sampled else history(), (1 + estimand.lags) * estimand.hold)
-        links = Links.of(whole.neighbours)
+        links = Links.between(whole.neighbours)
         size = 2 * len(links.sources) + forecast.recent.size
         recorder = LaunchTotals(
             estimand.lags, estimand.hold, whole.arms, int(codes.max()) + 1, self.method.adjust, size
         )
         counts = degrees(whole.neighbours, whole.units).astype(float)
-        return recorder, Network(links, counts, codes, forecast, self.second_series())
+        members = Links.of(np.arange(whole.units), codes)
+        return recorder, Network(links, counts, codes, members, forecast, self.second_series())
 
 
 def obstacle_to_spillover(data: Data, covariates: int) -> str | None:
@@ -230,7 +232,7 @@ def obstacle_to_spillover(data: Data, covariates: int) -> str | None:
         return np.asarray(values - (np.bincount(codes, values) / np.bincount(codes))[codes])
 
     own = centred(np.random.default_rng(0).normal(size=data.units))
-    links = Links.of(data.neighbours)
+    links = Links.between(data.neighbours)
     nearby = centred(np.bincount(links.targets, own[links.sources], data.units))
     if (own @ nearby) ** 2 >= 0.9 * (own @ own) * (nearby @ nearby) or nearby @ nearby < 1e-12:
         return (

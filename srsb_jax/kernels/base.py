@@ -89,6 +89,8 @@ class Search(NamedTuple):
 class Base(Protocol):
     """It shapes the compiled program, so it is hashable and holds no arrays."""
 
+    def __hash__(self) -> int: ...
+
     def split_of(self, assignment: np.ndarray, slots: np.ndarray) -> Split:
         """One path's `(units,)` arms and slots, in the types that `draw` gives."""
 

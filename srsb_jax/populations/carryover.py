@@ -4,7 +4,6 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -12,7 +11,7 @@ from jaxtyping import Array, Float
 from srsb_jax import validate
 from srsb_jax.arrays import Tensor
 from srsb_jax.errors import InputError
-from srsb_jax.neighbours import Links
+from srsb_jax.links import Links
 
 Decay = float | Sequence[float]
 _LEFT_OVER = 0.07  # an analysis that is not told the carryover allows for all of the effect but this
@@ -56,6 +55,5 @@ def step(
     later = jnp.pad(pending[1:], ((0, 1), (0, 0)))
     gains = data.sizes[period] * present
     if data.links is not None and data.spilled is not None:
-        sources, targets = data.links
-        gains += jax.ops.segment_sum((gains * data.spilled)[sources], targets, len(gains), indices_are_sorted=True)
+        gains += data.links.sums(gains * data.spilled, len(gains))
     return (later, present), data.untreated[period] + gains

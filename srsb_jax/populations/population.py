@@ -12,7 +12,8 @@ from srsb_jax.aliases import Seed, Tree
 from srsb_jax.design.arms import MOST_ARMS
 from srsb_jax.design.strata import Strata
 from srsb_jax.errors import InputError, warn
-from srsb_jax.neighbours import Links, checked_neighbours, degrees
+from srsb_jax.links import Links
+from srsb_jax.neighbours import checked_neighbours, degrees
 from srsb_jax.panel import (
     Panel,
     check_size,
@@ -289,7 +290,7 @@ class Population:
         data = Lasting((untreated - offsets).T, sizes.T, doses, arrivals, np.asarray(decay))
         if spillover and panel.neighbours is not None:
             counts = degrees(panel.neighbours, units)
-            data = data._replace(links=Links.of(panel.neighbours), spilled=spillover / np.maximum(counts, 1))
+            data = data._replace(links=Links.between(panel.neighbours), spilled=spillover / np.maximum(counts, 1))
             sizes = sizes * (1 + spillover * (counts > 0))[:, None]
         model = cls.from_model(
             lasting_step,

@@ -1,5 +1,6 @@
 import contextlib
 import shutil
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -150,3 +151,15 @@ def test_what_an_earlier_search_drew_is_kept_under_the_same_function_alone(tmp_p
     assert np.array_equal(resumed.estimates[:6], stored)
     assert np.array_equal(resumed.estimates[6:], simulate(2).estimates[6:])
     assert resumed.overflow == 0
+
+
+@pytest.mark.slow
+def test_a_stored_run_with_spillover_goes_on(tmp_path):
+    """The fixture is from commit e49bcc0. Its identity holds the links between the neighbours."""
+    path = shutil.copy(ROOT / "tests" / "fixtures" / "checkpoint-format-2-spillover.npz", tmp_path)
+    stored = np.load(path)["estimates"]
+    chain = np.c_[np.arange(30), np.arange(1, 31)]
+    panel = replace(srsb.populations.marketplace(31, 9), neighbours=chain, strata=["a", "b"] * 15 + ["a"])
+    population = srsb.Population.from_panel(panel.window(1), effect="5%", spillover=-0.5)
+    resumed = srsb.simulate(population, "complete", replications=30, spillover=True, checkpoint=path)
+    assert np.array_equal(resumed.estimates[:20], stored)
