@@ -19,6 +19,7 @@ from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 from srsb_jax.aliases import Tree
 from srsb_jax.errors import InputError
 from srsb_jax.fresh_arrays import fresh_arrays
+from srsb_jax.jax_settings import own_settings, users_promotion
 
 # Under a new value of this, JAX also traces anew the jitted helpers and loop bodies that the function calls.
 _TRACE_CACHE = jax.make_user_context()
@@ -58,6 +59,7 @@ class Traced:
         values = jax.core.eval_jaxpr(self._body, self._constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(self._results, values)
 
+    @own_settings()
     def has_changed(self) -> bool:
         """Whether the function would now compute something else."""
         return _digest(self._trace_anew()[0]) != self.digest
@@ -69,6 +71,7 @@ class Traced:
             with (
                 _TRACE_CACHE(object()),
                 fresh_arrays(),
+                users_promotion(),
                 jax.enable_x64(self._double),
                 jax.default_matmul_precision("highest"),
             ):

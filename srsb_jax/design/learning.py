@@ -11,6 +11,7 @@ from srsb_jax.design.lags import Lags
 from srsb_jax.design.score import LearnedScore, Weights, features, predict
 from srsb_jax.design.standardizing import last_rows
 from srsb_jax.errors import InputError
+from srsb_jax.jax_settings import own_settings
 from srsb_jax.panel import Panel
 from srsb_jax.samplers.seeds import generator
 
@@ -24,6 +25,7 @@ Rows = tuple[np.ndarray, np.ndarray]
 _Training = tuple[Weights, Tree, Weights, Tensor]  # the latest and its moments; the best and its error
 
 
+@own_settings()
 def learn_score(
     history: Panel, *, lags: int = 7, covariates: int = 1, delay: int = 0, steps: int = 300, seed: Seed = 0
 ) -> LearnedScore:

@@ -1,5 +1,6 @@
 """The balancing variables, the paper's H, from the past of many paths at once."""
 
+from contextlib import nullcontext
 from typing import NamedTuple
 
 import jax
@@ -15,7 +16,9 @@ from srsb_jax.design.past import Past
 from srsb_jax.design.score import LearnedScore
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError
+from srsb_jax.jax_settings import users_promotion
 from srsb_jax.samplers.bits.indexing import Cut, take, take_in_rows
+from srsb_jax.tracing import is_ours
 
 
 class Pasts(NamedTuple):
@@ -91,7 +94,9 @@ def balancing_variables(pasts: Pasts, transform: Transform | None) -> tuple[Vari
 
     def of_one_path(outcomes: Array, treatments: Array, covariates: Array) -> Array:
         past = pasts._replace(outcomes=outcomes[None], treatments=treatments[None], covariates=covariates).of_path(0)
-        values = jnp.asarray(transform(past), outcomes.dtype)
+        with nullcontext() if is_ours(transform) else users_promotion():
+            values = transform(past)
+        values = jnp.asarray(values, outcomes.dtype)
         if values.ndim not in (1, 2) or len(values) != units:
             raise InputError(
                 f"The balancing function returned shape {values.shape}. Return ({units},) or ({units}, d)."

@@ -16,6 +16,7 @@ from srsb_jax.engine.placing import handed_over, placed, replicate
 from srsb_jax.engine.reducing import Packed, Records, Reduction, reduce, unreduced
 from srsb_jax.engine.scan import Inputs, Program, run_paths
 from srsb_jax.estimators.recording import Trace
+from srsb_jax.jax_settings import own_settings
 
 AXIS = "paths"
 Options = dict[str, int | str]
@@ -57,6 +58,7 @@ def mesh_of(device: jax.Device) -> Mesh:
     return Mesh(np.array([device]), (AXIS,))
 
 
+@own_settings()
 def compiled_scan(job: Job, paths: int, mesh: Mesh, key: np.ndarray, reduction: Reduction | None = None) -> Scan:
     """Threads can share it."""
     executable = compile_job(job, paths, mesh)

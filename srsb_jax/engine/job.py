@@ -24,6 +24,7 @@ from srsb_jax.estimators.contrasts import Series
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.estimator import Data, Estimator
 from srsb_jax.estimators.recording import Recorder, Sizes, Trace
+from srsb_jax.jax_settings import own_settings
 from srsb_jax.kernels.building import Setting, build, pinned_transform
 from srsb_jax.kernels.state import State
 from srsb_jax.populations.source import Source
@@ -130,6 +131,7 @@ class EstimatingJob(Job):
         return self.with_inputs(recorded=(tables._replace(second=values), *others))
 
 
+@own_settings()
 def prepare(
     source: Source, history: np.ndarray, design: Design, estimation: Estimation, independent: bool = False
 ) -> EstimatingJob:

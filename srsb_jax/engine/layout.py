@@ -14,6 +14,7 @@ from srsb_jax.engine.compiling import AXIS
 from srsb_jax.engine.job import Job
 from srsb_jax.engine.memory import default_memory, working_memory
 from srsb_jax.errors import InputError
+from srsb_jax.jax_settings import own_settings
 from srsb_jax.samplers.tiling import MASSIVE_UNITS, cores, power_of_two
 
 _ACCELERATOR_PATHS = 2**16
@@ -63,6 +64,7 @@ def devices_of(compute: Compute) -> list[jax.Device]:
     return list(compute.devices or jax.devices())
 
 
+@own_settings()
 def lay_out(job: Job, replications: int, compute: Compute, jobs: int = 1) -> Layout:
     """`jobs` of about this size run side by side."""
     devices = devices_of(compute)

@@ -18,6 +18,7 @@ from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.runner import Request, retrace, run
 from srsb_jax.engine.scan import Inputs, Program
 from srsb_jax.estimators.recording import Sizes, Trace
+from srsb_jax.jax_settings import own_settings
 from srsb_jax.kernels.base import Balance
 from srsb_jax.kernels.building import Built, Setting, build, build_for_one_draw
 from srsb_jax.kernels.state import State, Timeline
@@ -40,6 +41,7 @@ class Moment(NamedTuple):
     slots: np.ndarray
 
 
+@own_settings()
 def draw_many(
     design: Design,
     variables: np.ndarray,
@@ -62,6 +64,7 @@ def draw_many(
     return trace[Assignments()], trace[Balances()]
 
 
+@own_settings()
 def assign_one(moment: Moment, key: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, Balance]:
     """The arms, the slots and the balance of a group of one, like replication 0 of an independent simulation."""
     blocks = moment.slots if moment.state.period else None
@@ -71,6 +74,7 @@ def assign_one(moment: Moment, key: np.ndarray) -> tuple[np.ndarray, np.ndarray 
     return jax.tree.map(lambda part: part[0], (trace[Assignments()], trace[SlotNumbers()], trace[Balances()]))
 
 
+@own_settings()
 def measure_one(moment: Moment, given: np.ndarray) -> tuple[np.ndarray, Balance]:
     """The balancing variables `(variables, units)`, and the balance of the `given` arms on them."""
     built = build(moment.design, _setting(moment), _transform(moment))

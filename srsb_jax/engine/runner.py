@@ -20,6 +20,7 @@ from srsb_jax.engine.progress import progress_bar
 from srsb_jax.engine.reducing import Packed, Records, Reduced, Reduction, reduce, unreduced
 from srsb_jax.engine.replications import Replications
 from srsb_jax.estimators.recording import Recorder, Trace
+from srsb_jax.jax_settings import own_settings
 
 T = TypeVar("T")
 
@@ -88,6 +89,7 @@ def run(requests: Sequence[Request], label: str = "") -> Iterator[Chunk]:
             yield _on_the_host(output, request, layouts[output.request].paths)
 
 
+@own_settings()
 def _run_chunks(index: int, devices: int, execute: Scan, spans: list[tuple[int, int]]) -> _Output:
     idle = [(0, 0)] * (-len(spans) % devices)
     launches = []
@@ -108,6 +110,7 @@ def _wanted_rows(spans: list[tuple[int, int]], start: int, paths: int) -> slice 
     return np.concatenate([np.arange(each.start, each.stop) for each in by_chunk])
 
 
+@own_settings()
 def _on_the_host(output: _Output, request: Request, paths: int) -> Chunk:
     rows = _wanted_rows(output.spans, request.start, paths)
     periods = request.job.periods
@@ -149,6 +152,7 @@ def in_threads(calls: Iterable[Callable[[], T]], threads: int) -> Iterator[T]:
         pool.shutdown(cancel_futures=jax.process_count() == 1)  # all hosts must make the same calls
 
 
+@own_settings()
 def retrace(job: Job, assignments: np.ndarray) -> Trace:
     """The one path of `assignments[unit, period]`, in float64, and on the CPU if JAX has that back end."""
     try:

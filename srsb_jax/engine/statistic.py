@@ -14,6 +14,7 @@ from srsb_jax.aliases import Tree
 from srsb_jax.arrays import Tensor
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.recording import Period, Recorder, Sizes
+from srsb_jax.jax_settings import own_settings
 from srsb_jax.populations.source import of_own_cell
 from srsb_jax.samplers.bits.indexing import take
 from srsb_jax.tracing import Traced, traced_twice
@@ -46,6 +47,7 @@ class Values(NamedTuple):
     observed: list[Tensor] | None
 
 
+@own_settings()
 def traced_statistic(statistic: Statistic, units: int, periods: int) -> Traced:
     """The function as it is now, once it is clear that it gives numbers."""
     validate.instance("statistic", statistic, Callable, "a JAX function (outcomes, assignments)")  # type: ignore[arg-type]

@@ -15,6 +15,7 @@ from srsb_jax.design.slots import Slots, slots_of
 from srsb_jax.design.spec import Design
 from srsb_jax.design.strata import Strata
 from srsb_jax.design.variables import Pasts, balancing_variables
+from srsb_jax.jax_settings import lenient
 from srsb_jax.kernels.arms import SlottedArms
 from srsb_jax.kernels.arrangement import block_capacity
 from srsb_jax.kernels.base import Base, Parameters, Search
@@ -182,6 +183,7 @@ def _version(sampler: Sampler, units: int, variables: int, workload: Workload) -
         _shape(np.uint32, 1, 2), _shape(float, 1, 1, variables, units), _shape(np.int32, 1, 1), _shape(float, 1, 1)
     )
 
+    @lenient()
     def search(problems: Problems, max_draws: jax.Array) -> Tree:
         return sampler.search(Halves(units), problems, max_draws, workload)
 

@@ -19,10 +19,12 @@ from srsb_jax.design.standardizing import fill_unreported, reported_mean
 from srsb_jax.design.strata import Strata
 from srsb_jax.design.variables import Variables, View
 from srsb_jax.errors import InputError
+from srsb_jax.jax_settings import lenient
 from srsb_jax.kernels.addresses import Address
 from srsb_jax.kernels.base import Balance, Parameters
 from srsb_jax.kernels.batch import BatchKernel, Circumstances
 from srsb_jax.kernels.building import Built, Setting, build
+from srsb_jax.kernels.meshes import as_a_carry, gathered
 from srsb_jax.kernels.state import Split, State
 from srsb_jax.kernels.vectorizing import Paths, vectorized_draw
 from srsb_jax.panel import checked_strata
@@ -71,6 +73,7 @@ class Kernel:
         self._level = View.of(design).level
         self._built: dict[Hashable, Built] = {}
 
+    @lenient()
     def init(self, history: ArrayLike, *, covariates: int = 0) -> State:
         """The state before the first period.
 
@@ -93,8 +96,9 @@ class Kernel:
             forecast = fit(design, past, None, self._periods or 1)
         window = design.window(self._periods or 1, known)
         state = self._build(units, covariates, window).kernel.init(self._presented(values.T), covariates)
-        return jax.tree.map(jnp.asarray, state._replace(forecast=forecast))
+        return as_a_carry(jax.tree.map(jnp.asarray, state._replace(forecast=forecast)))
 
+    @lenient()
     def assign(
         self, key: ArrayLike, state: State, covariates: ArrayLike | None = None
     ) -> tuple[State, Int[Array, " units"], Info]:
@@ -126,8 +130,9 @@ class Kernel:
         distance = jnp.where(invalid, jnp.nan, step.balance.distance.sum())
         accepted = step.balance.accepted.all() & ~invalid
         info = Info(distance, accepted, step.balance.draws.sum(dtype=jnp.int32), step.balance.excess.sum())
-        return state, jnp.asarray(state.current.assignment[0], jnp.int32), info
+        return as_a_carry(state), jnp.asarray(state.current.assignment[0], jnp.int32), info
 
+    @lenient()
     def observe(self, state: State, outcomes: ArrayLike) -> State:
         """End the period with its `outcomes`, `(units,)`. One that is not finite counts as not reported.
 
@@ -209,7 +214,7 @@ def _concrete(history: Tensor) -> np.ndarray:
 def _as_real(values: ArrayLike) -> Tensor:
     """Data from the host stay in float64 until they are centred."""
     if isinstance(values, jax.Array):
-        return values.astype(jnp.promote_types(values.dtype, jax.dtypes.canonicalize_dtype(float)))
+        return gathered(values).astype(jnp.promote_types(values.dtype, jax.dtypes.canonicalize_dtype(float)))
     return np.asarray(values, np.float64)
 
 

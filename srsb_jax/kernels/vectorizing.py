@@ -19,9 +19,11 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from srsb_jax.aliases import Tree
 from srsb_jax.design.variables import Variables
+from srsb_jax.jax_settings import lenient
 from srsb_jax.kernels.addresses import Address
 from srsb_jax.kernels.base import Balance, Parameters
 from srsb_jax.kernels.batch import BatchKernel
+from srsb_jax.kernels.meshes import on_each_device
 from srsb_jax.kernels.state import Split
 from srsb_jax.samplers.bits.fusion import in_a_users_program
 from srsb_jax.samplers.tiling import cores
@@ -44,10 +46,12 @@ def vectorized_draw(kernel: BatchKernel, parameters: Parameters) -> Callable[[Pa
     """The kernel's draw, as a function that stays one batch under any depth of `vmap`."""
 
     @custom_vmap
+    @lenient()
     def draw(paths: Paths) -> tuple[Split, Balance]:
-        return _side_by_side(kernel, jax.tree.map(jnp.asarray, parameters), paths)
+        return on_each_device(lambda own: _side_by_side(kernel, jax.tree.map(jnp.asarray, parameters), own), paths)
 
     @draw.def_vmap
+    @lenient()  # JAX may call this after `assign` has returned
     def draw_as_one_batch(members: int, is_mapped: list[Paths], paths: Paths) -> tuple[Tree, Tree]:
         def merged(part: Array, mapped: bool) -> Array:
             if not mapped:

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from srsb_jax.aliases import Tree
 from srsb_jax.arrays import Tensor, with_rows
 from srsb_jax.errors import InputError
+from srsb_jax.jax_settings import own_settings
 from srsb_jax.populations.source import PathData, Response, Scales, Situation, Source, standard_covariates
 from srsb_jax.tracing import Traced, pinned
 
@@ -155,6 +156,7 @@ def model_source(
     return Source(model, data, Scales(scale, levels[:, None], covariate_scales, covariate_levels)), effects.T
 
 
+@own_settings()
 def follow(source: Source, assignments: np.ndarray) -> np.ndarray:
     """A model's outcomes `(units, periods)` along one path."""
     model = source.mechanism
@@ -163,6 +165,7 @@ def follow(source: Source, assignments: np.ndarray) -> np.ndarray:
     return np.asarray(_follow(model, data, assignments.T), np.float64).T
 
 
+@own_settings()
 def made_covariates(source: Source) -> np.ndarray | None:
     """`(units, periods, p)`, if a model's function makes them."""
     model = source.mechanism

@@ -12,6 +12,7 @@ from srsb_jax.aliases import Seed, Tree
 from srsb_jax.design.arms import MOST_ARMS
 from srsb_jax.design.strata import Strata
 from srsb_jax.errors import InputError, warn
+from srsb_jax.jax_settings import own_settings
 from srsb_jax.links import Links
 from srsb_jax.neighbours import checked_neighbours, degrees
 from srsb_jax.panel import (
@@ -321,6 +322,7 @@ class Population:
         )
 
     @classmethod
+    @own_settings()
     def from_model(
         cls,
         step: Step,
@@ -387,6 +389,7 @@ class Population:
         """Whether each replication has a population of its own. `truth` and `history` are then those of an example."""
         return self.source.mechanism.is_sampled
 
+    @own_settings()
     def replication(self, number: int, *, seed: Seed = 0) -> "Population":
         """The fixed population that replication `number` meets in a simulation with this `seed`."""
         mechanism = self.source.mechanism
