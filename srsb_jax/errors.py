@@ -47,3 +47,8 @@ def counted(count: SupportsInt, noun: str) -> str:
     """Like "1 gap" or "1,200 gaps"."""
     ending = "" if int(count) == 1 else "s"
     return f"{int(count):,} {noun}{ending}"
+
+
+def missing_package(name: str) -> str:
+    """The cause and the remedy, for one that only some features need."""
+    return f"the package {name} is not installed; add it with pip install {name}"

@@ -1,6 +1,8 @@
 import os
+import re
 import tempfile
 from dataclasses import replace
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -20,6 +22,28 @@ os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(os.environ["SRSB_TEST_CAC
 os.makedirs(os.environ["JAX_COMPILATION_CACHE_DIR"], 0o700, exist_ok=True)
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 os.environ["SRSB_OFFLINE"] = "1"
+# Processes that tests start must find the package in a checkout that was never installed.
+os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")]))
+# Left to itself, each worker would reserve three quarters of a GPU. Half is shared among the workers, and half is left
+# for the processes that they start. The chunks follow from a process's share.
+if "PYTEST_XDIST_WORKER_COUNT" in os.environ:
+    os.environ.setdefault("XLA_CLIENT_MEM_FRACTION", f"{0.5 / int(os.environ['PYTEST_XDIST_WORKER_COUNT']):.3f}")
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
+
+
+# A bare GPU machine lacks these. A test that fails for want of one, here or in a process that it starts, is skipped.
+_OPTIONAL = ["duckdb", "ipykernel", "nbclient", "nbformat", "openpyxl", "polars", "pooch", "tzdata"]
+_ABSENT = [name for name in _OPTIONAL if find_spec(name) is None]
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item, call):
+    report = yield
+    for name in _ABSENT if report.failed else ():
+        if re.search(f"No module named '{name}|the package {name} is not installed", report.longreprtext):
+            report.outcome = "skipped"
+            report.longrepr = str(item.path), item.location[1], f"{name} is not installed"
+    return report
 
 
 @pytest.fixture(scope="session")

@@ -10,10 +10,8 @@ from importlib import import_module
 from importlib.util import find_spec
 from pathlib import Path
 
-import nbformat
 import pytest
 import typer
-from nbclient import NotebookClient
 
 import srsb_jax as srsb
 from srsb_jax.cli.app import app
@@ -32,9 +30,10 @@ def blocks(text, language):
 @pytest.mark.parametrize("path", sorted((ROOT / "notebooks").glob("*.ipynb")), ids=lambda path: path.stem)
 @pytest.mark.slow
 def test_notebook(path, monkeypatch):
+    nbformat, nbclient, _ = map(pytest.importorskip, ("nbformat", "nbclient", "ipykernel"))
     monkeypatch.setenv("SRSB_SMALL", "1")
     assert nbformat.read(path, 4).cells[0].source.startswith("# ")
-    notebook = NotebookClient(nbformat.read(path, 4), timeout=400).execute()
+    notebook = nbclient.NotebookClient(nbformat.read(path, 4), timeout=400).execute()
     shown = {kind for cell in notebook.cells for output in cell.get("outputs", []) for kind in output.get("data", {})}
     assert ("text/plain" if "own-model" in path.name else "image/png") in shown
 

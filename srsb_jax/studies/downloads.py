@@ -1,9 +1,10 @@
 """Public data files, which are downloaded once and checked by their hash."""
 
 import os
+from importlib.util import find_spec
 from pathlib import Path
 
-from srsb_jax.errors import InputError
+from srsb_jax.errors import InputError, missing_package
 
 
 class Unavailable(InputError):
@@ -16,6 +17,14 @@ def public_file(name: str, url: str, sha256: str, how_to_give: str) -> Path:
     if os.environ.get("SRSB_DATA") and local.is_file():
         return local
 
+    def unavailable(cause: str) -> Unavailable:
+        return Unavailable(
+            f"{name} could not be downloaded ({cause}). Get it from {url} and give it {how_to_give}, "
+            f"or put it as {name} in the folder that SRSB_DATA names."
+        )
+
+    if find_spec("pooch") is None:
+        raise unavailable(missing_package("pooch"))
     import pooch
 
     target = Path(pooch.os_cache("srsb-jax")) / name
@@ -25,10 +34,7 @@ def public_file(name: str, url: str, sha256: str, how_to_give: str) -> Path:
         downloader = pooch.HTTPDownloader(timeout=20)
         return Path(pooch.retrieve(url, f"sha256:{sha256}", name, target.parent, downloader=downloader))
     except (OSError, ValueError) as error:
-        raise Unavailable(
-            f"{name} could not be downloaded ({_cause(error, target)}). Get it from {url} and give it {how_to_give}, "
-            f"or put it as {name} in the folder that SRSB_DATA names."
-        ) from None
+        raise unavailable(_cause(error, target)) from None
 
 
 def _cause(error: Exception, target: Path) -> str:

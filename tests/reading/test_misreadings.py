@@ -6,11 +6,8 @@ import re
 import uuid
 import zipfile
 
-import duckdb
 import numpy as np
-import openpyxl
 import pandas as pd
-import polars
 import pyarrow as pa
 import pytest
 from pyarrow import parquet
@@ -60,7 +57,7 @@ def steps(first, days):
 
 
 def workbook(rows, edit=lambda book: None):
-    book, content = openpyxl.Workbook(), io.BytesIO()
+    book, content = pytest.importorskip("openpyxl").Workbook(), io.BytesIO()
     for row in rows:
         book.active.append(list(row))
     edit(book)
@@ -290,14 +287,18 @@ def test_mixed_cells_read_as_their_text_does(saved, kind):
     assert len(set(np.diff(panel.periods))) == 1
 
 
+def in_polars(table):
+    return pytest.importorskip("polars").from_pandas(table)
+
+
 @pytest.mark.parametrize(
     "convert",
     [
-        polars.from_pandas,
-        lambda table: polars.from_pandas(table).lazy(),
-        lambda table: polars.from_pandas(table).with_columns(polars.col("geo").cast(polars.Categorical)),
+        in_polars,
+        lambda table: in_polars(table).lazy(),
+        lambda table: in_polars(table).cast({"geo": pytest.importorskip("polars").Categorical}),
         pa.Table.from_pandas,
-        lambda table: duckdb.from_arrow(pa.Table.from_pandas(table)),
+        lambda table: pytest.importorskip("duckdb").from_arrow(pa.Table.from_pandas(table)),
     ],
 )
 def test_frames_of_other_libraries(tmp_path, convert):

@@ -7,11 +7,12 @@ import warnings
 import zipfile
 from collections.abc import Sequence
 from functools import cache
+from importlib.util import find_spec
 from typing import NamedTuple
 
 import pyarrow as pa
 
-from srsb_jax.errors import InputError, counted, some
+from srsb_jax.errors import InputError, counted, missing_package, some
 from srsb_jax.reading.table import Column, Table, from_cells, header_row, label_text
 
 _STYLES = "xl/styles.xml"
@@ -81,6 +82,8 @@ def read_workbook(content: bytes, sheet: str | None, wanted: Sequence[str], note
 
 def _the_table(content: bytes, sheet: str | None) -> _Cells:
     """The chosen `sheet`, or else the only one that has a table."""
+    if find_spec("openpyxl") is None:
+        raise InputError(f"The workbook cannot be read: {missing_package('openpyxl')}. Or save the sheet as CSV.")
     try:
         content, has_formulas = _essentials(content)
         titles, stored = _sheets(content, sheet, values=True)
