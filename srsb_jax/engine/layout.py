@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from itertools import count
 from typing import NamedTuple
 
 import jax
@@ -18,8 +19,8 @@ from srsb_jax.jax_settings import own_settings
 from srsb_jax.samplers.tiling import MASSIVE_UNITS, cores, power_of_two
 
 _ACCELERATOR_PATHS = 2**16
-_HANDED_OVER = 2**25  # paths times units times periods: a fraction of a second on one core
-_MOST_LAUNCHES = 8
+_HANDED_OVER = 2**26  # paths times units times periods: about a second on one core
+_MOST_LAUNCHES = 16
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -57,7 +58,15 @@ class Layout(NamedTuple):
     mesh: Mesh
     paths: int  # on each device
     threads: int  # chunks in flight; one CPU device does not fill the cores by itself
-    launches: int = 1  # chunks that a thread runs before it hands their results over
+    launches: int = 1  # the most that a thread runs before it hands their results over
+
+    def portions(self, replications: int) -> Iterator[int]:
+        """How many chunks go into each handover, without end. The threads get even shares, and so finish together."""
+        launches = math.ceil(replications / (self.paths * self.mesh.size))
+        handovers = self.threads * math.ceil(launches / (self.threads * self.launches))
+        even, left_over = divmod(launches, handovers)
+        for number in count():
+            yield self.mesh.size * max(1, even + (number < left_over))
 
 
 def devices_of(compute: Compute) -> list[jax.Device]:
@@ -87,14 +96,9 @@ def lay_out(job: Job, replications: int, compute: Compute, jobs: int = 1) -> Lay
         paths -= paths % job.group
     launches = 1
     if compute.chunk_size is None:
-        launches = _launches(job, paths, replications // (paths * threads * len(devices)))
+        units, periods, _, _ = job.program.sizes
+        launches = max(1, min(_HANDED_OVER // (paths * units * periods), _MOST_LAUNCHES))
     return Layout(Mesh(np.array(devices), (AXIS,)), paths, threads, launches)
-
-
-def _launches(job: Job, paths: int, rounds: int) -> int:
-    """Small chunks are handed over several at a time, but never so many that threads stand idle at the end."""
-    units, periods, _, _ = job.program.sizes
-    return max(1, min(_HANDED_OVER // (paths * units * periods), rounds // 2, _MOST_LAUNCHES))
 
 
 def _indexable(job: Job) -> int:
@@ -154,8 +158,8 @@ def chunks_of(start: int, stop: int, paths: int, group: int) -> Iterator[tuple[i
     has_whole_groups = paths > group
     first = start - start % group if has_whole_groups else start
     while first < stop:
-        count = min(paths, stop - first)
+        length = min(paths, stop - first)
         if not has_whole_groups:
-            count = min(count, group - first % group)
-        yield first, count
-        first += count
+            length = min(length, group - first % group)
+        yield first, length
+        first += length

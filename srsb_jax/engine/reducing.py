@@ -105,9 +105,9 @@ class Packed:
 
     def unpacked(self, periods: int) -> Reduced:
         """On the host. It refuses paths on which the balancing function failed."""
-        values = np.asarray(self.values)
-        refuse_invalid(values[:, -1], periods)
-        return {name: values[:, column].astype(dtype) for column, (name, dtype) in enumerate(self.columns)}
+        *columns, periods_left = np.asarray(self.values).T
+        refuse_invalid(periods_left, periods)
+        return {name: each.astype(dtype, copy=False) for each, (name, dtype) in zip(columns, self.columns, strict=True)}
 
 
 def reduce(reduction: Reduction, records: Records, periods: int) -> Packed:

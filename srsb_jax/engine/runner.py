@@ -77,7 +77,8 @@ def run(requests: Sequence[Request], label: str = "") -> Iterator[Chunk]:
             on_device = reduction if request.reduces_on_device else None
             execute = compiled_scan(premixed(job), layout.paths, layout.mesh, replications.key, on_device)
             waiting = chunks_of(start, replications.number, layout.paths, job.group)
-            while spans := list(islice(waiting, layout.mesh.size * layout.launches)):
+            portions = layout.portions(replications.number - start)
+            while spans := list(islice(waiting, next(portions))):
                 yield partial(_run_chunks, index, layout.mesh.size, execute, spans)
 
     total = sum(each.replications.number for each in requests)

@@ -44,7 +44,8 @@ def exact_tests(trial: Trial, job: EstimatingJob, results: Results) -> list[Exac
         return [None] * arms
     by_arm = [results[result_name("rests_on_few", arm)] for arm in range(arms)]
     decides = np.any(by_arm, axis=0) | _is_in_doubt(trial, job)
-    decides &= ~np.isnan([results[result_name("estimates", arm)] for arm in range(arms)]).any(0)
+    for arm in range(arms):
+        decides &= ~np.isnan(results[result_name("estimates", arm)])
     if decides.mean() <= _NEGLIGIBLE:
         return [None] * arms
 

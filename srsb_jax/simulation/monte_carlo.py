@@ -77,4 +77,5 @@ def _influence(shares: np.ndarray) -> np.ndarray:
 
 def _defined(values: np.ndarray) -> np.ndarray:
     values = np.asarray(values, float)
-    return values[~np.isnan(values)]
+    undefined = np.isnan(values)
+    return values[~undefined] if undefined.any() else values

@@ -194,7 +194,8 @@ class Simulation(Result):
         return monte_carlo.rate_by_sample(found, decides, is_known=~np.isnan(critical))
 
     def _mean_where_defined(self, values: np.ndarray) -> Figure:
-        return monte_carlo.mean(values[~np.isnan(self.estimates)])
+        undefined = np.isnan(self.estimates)
+        return monte_carlo.mean(values[~undefined] if undefined.any() else values)
 
     def figures(self) -> dict[str, float]:
         """By name, as in a row of a `sweep`. Those of a statistic have names such as `median_rmse`."""

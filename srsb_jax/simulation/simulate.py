@@ -149,7 +149,7 @@ def _summarize(trial: Trial, job: EstimatingJob, results: Results, messages: lis
         undefined,
         cautions.fallback_caution(design, results["fallback"].mean(), trial.label),
         cautions.overflow_caution(design, arms[0].overflow, trial.label),
-        cautions.empty_group_caution(design, results["empty"][~results["not_finite"]].mean(), trial.label),
+        cautions.empty_group_caution(design, results["empty"].mean(where=~results["not_finite"]), trial.label),
         cautions.precision_caution(design, job),
         cautions.rounding_caution(job) if trial.statistic else None,
         cautions.cycle_caution(job.estimator.estimand, cycles_of(()), job.estimator.data.levels[:, 0]),

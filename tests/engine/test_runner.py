@@ -4,6 +4,7 @@ import threading
 import time
 import tracemalloc
 from functools import partial
+from itertools import islice
 from types import SimpleNamespace
 
 import jax
@@ -12,7 +13,7 @@ import pytest
 
 import srsb_jax as srsb
 from srsb_jax.engine import compiling, placing, premixing
-from srsb_jax.engine.layout import lay_out
+from srsb_jax.engine.layout import Layout, lay_out
 from srsb_jax.engine.memory import default_memory
 from srsb_jax.engine.runner import in_threads
 from srsb_jax.samplers.candidates.mixing import mixing
@@ -54,6 +55,18 @@ def test_designs_that_share_a_program_draw_what_they_draw_alone():
         alone = run(name)
         assert np.array_equal(shared.assignments, alone.assignments)
         assert np.array_equal(shared.estimates, alone.estimates)
+
+
+@pytest.mark.parametrize("chunks", [1, 2, 5, 40, 66, 80, 1001])
+@pytest.mark.parametrize("threads", [1, 2, 7])
+def test_threads_get_even_shares_of_the_chunks(chunks, threads):
+    layout = Layout(SimpleNamespace(size=1), paths=128, threads=threads, launches=16)
+    waiting, by_thread = iter(range(chunks)), [0] * threads
+    for portion in islice(layout.portions(128 * chunks - 3), chunks):
+        assert portion <= 16
+        by_thread[np.argmin(by_thread)] += len(list(islice(waiting, portion)))
+    assert sum(by_thread) == chunks
+    assert max(by_thread) - min(by_thread) <= 1
 
 
 def test_the_default_budget_follows_the_device():
