@@ -24,6 +24,7 @@ docs: $(VENV)/.has-docs
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 benchmark: $(VENV)/.has-benchmark
+	$(BIN)/srsb benchmark
 	$(BIN)/python scripts/benchmark.py
 	$(BIN)/python scripts/benchmark_files.py
 

@@ -1,6 +1,5 @@
-"""The engine's speed and memory on whatever device JAX finds, with compile time apart. See docs/performance.md."""
+"""What `srsb benchmark` leaves out: rivals, options and memory, on JAX's default device. See docs/performance.md."""
 
-import importlib.util
 from functools import partial
 from typing import Any
 
@@ -10,40 +9,32 @@ from measuring import apart, peak_gib, race, run_parts
 import srsb_jax as srsb
 
 
-def device() -> str:
-    import jax
+def _numba(units: int, replications: int) -> str:
+    from baseline import estimates
 
-    return f"jax {jax.__version__} on {jax.device_count()} x {jax.devices()[0].device_kind}"
-
-
-def _speed(units: int, replications: int) -> str:
     population = srsb.populations.autoregressive(units, 20, history=1)
+    parts = population.outcomes.transpose(1, 2, 0), population.covariates[..., 0].T, population.history[:, 0]
     results: dict[str, np.ndarray] = {}
 
-    def ours(name: str, seed: int) -> None:
-        results[name] = srsb.simulate(population, name, replications=replications, seed=seed).estimates
+    def ours(seed: int) -> None:
+        results["ours"] = srsb.simulate(population, "srsb", replications=replications, seed=seed).estimates
 
     def numba(seed: int) -> None:
-        from baseline import estimates
-
-        parts = population.outcomes.transpose(1, 2, 0), population.covariates[..., 0].T, population.history[:, 0]
         states = np.random.default_rng(seed).integers(2**64, size=replications, dtype=np.uint64)
         results["numba"] = estimates(*(part.copy() for part in parts), states)
 
-    contenders = {name: partial(ours, name) for name in ("srsb", "blocked-srsb")}
-    timings = race(5, **contenders | ({"numba": numba} if importlib.util.find_spec("numba") else {}))
-    return "\n".join(
-        f"{units:>7,} units  {name:13}{timing.seconds / replications / 20 * 1e6:8.1f} µs an assignment "
-        f"({timing.seconds / timings['srsb'].seconds:.2f}x)  compile {timing.setup:.1f} s  "
-        f"RMSE {np.sqrt(np.mean(np.square(results[name] - population.truth))):.4f}"
-        for name, timing in timings.items()
+    timings = race(5, ours=ours, numba=numba)
+    rmse = {name: np.sqrt(np.mean(np.square(each - population.truth))) for name, each in results.items()}
+    return (
+        f"{units:>7,} units: Numba takes {timings['numba'].seconds / timings['ours'].seconds:.1f} times as long; "
+        f"its RMSE is {rmse['numba']:.4f}, and ours {rmse['ours']:.4f}"
     )
 
 
-def speed() -> None:
-    """20 periods, 2 balancing variables, acceptance 0.01; beside a compiled loop on the CPU if Numba is installed"""
+def numba() -> None:
+    """Beside a compiled loop on the CPU: 20 periods, 2 balancing variables, acceptance 0.01"""
     for units, replications in ((50, 4000), (200, 2000), (1000, 1000)):
-        print(apart(_speed, units, replications))
+        print(apart(_numba, units, replications))
 
 
 def _inference() -> str:
@@ -87,19 +78,22 @@ def swap() -> None:
         print(apart(_swap, acceptance))
 
 
-def _arms() -> str:
-    population = srsb.populations.autoregressive(200, 20, history=1)
-    options = {"halves": {}, "three arms": {"arms": 3}, "shares 0.8, 0.2": {"shares": (0.8, 0.2)}}
+def _options(units: int, periods: int, replications: int, options: dict[str, dict[str, Any]]) -> str:
+    population = srsb.populations.autoregressive(units, periods, history=1)
     runs = {
-        name: partial(srsb.simulate, population, srsb.Design(**own), replications=4096) for name, own in options.items()
+        name: partial(srsb.simulate, population, srsb.Design(**own), replications=replications)
+        for name, own in {"halves": {}, **options}.items()
     }
-    timings = race(7, **{name: lambda seed, run=run: run(seed=seed) for name, run in runs.items()})
-    return "\n".join(f"{name:16}{each.seconds / timings['halves'].seconds:.2f}x" for name, each in timings.items())
+    timings = race(5, **{name: lambda seed, run=run: run(seed=seed) for name, run in runs.items()})
+    costs = {name: timings[name].seconds / timings["halves"].seconds for name in options}
+    return "\n".join(f"{units:>9,} units, {name:20}{cost:.2f}x" for name, cost in costs.items())
 
 
-def arms() -> None:
-    """200 units, 2 variables: the cost of an assignment beside that of plain halves"""
-    print(apart(_arms))
+def options() -> None:
+    """2 variables: the cost of an assignment beside that of plain halves"""
+    several = {"blocked": {"blocked": True}, "three arms": {"arms": 3}, "shares 0.8, 0.2": {"shares": (0.8, 0.2)}}
+    print(apart(_options, 200, 20, 4096, several))
+    print(apart(_options, 10**6, 5, 32, {"acceptance 0.0001": {"acceptance": 1e-4}}))
 
 
 def _scale(units: int, replications: int, rounds: int) -> tuple[float, float]:
@@ -116,24 +110,6 @@ def scale() -> None:
             f"{units:>11,} units, {replications:3} replications: {nanoseconds:.0f} ns a unit and period, "
             f"peak {peak:.2f} GiB on the host"
         )
-
-
-def _massive() -> str:
-    population = srsb.populations.autoregressive(10**6, 5, history=1)
-    runs = {
-        f"acceptance {acceptance:g}": partial(
-            srsb.simulate, population, srsb.Design(acceptance=acceptance), replications=32
-        )
-        for acceptance in (1, 0.01, 0.0001)
-    }
-    timings = race(3, **{name: lambda seed, run=run: run(seed=seed) for name, run in runs.items()})
-    nanoseconds = {name: each.seconds / (10**6 * 5 * 32) * 1e9 for name, each in timings.items()}
-    return "\n".join(f"{name:20}{cost:.1f} ns a unit and period" for name, cost in nanoseconds.items())
-
-
-def massive() -> None:
-    """A table of a million units, 5 periods, 32 replications; acceptance 1 is complete randomization"""
-    print(apart(_massive))
 
 
 def _mean_of_treated(outcomes: Any, assignments: Any) -> Any:
@@ -166,5 +142,4 @@ def statistic() -> None:
 
 
 if __name__ == "__main__":
-    print(apart(device))
-    run_parts(__doc__, {part.__name__: part for part in (speed, inference, swap, arms, scale, massive, statistic)})
+    run_parts(__doc__, {part.__name__: part for part in (numba, inference, swap, options, scale, statistic)})

@@ -1,4 +1,5 @@
 from . import populations as populations
+from .benchmarking.benchmark import benchmark as benchmark
 from .design.forecast import Forecast as Forecast
 from .design.lags import Lags as Lags
 from .design.learning import learn_score as learn_score

@@ -12,7 +12,7 @@ from tests.helpers import ROOT, python
 LAYERS = [
     ["__init__", "__main__"],
     ["cli"],
-    ["report"],
+    ["report", "benchmarking"],
     ["studies", "planning", "live"],
     ["inference"],
     ["simulation"],

@@ -10,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from srsb_jax.cli import analyze, example, live, plan, reproduce, simulate
+from srsb_jax.cli import analyze, benchmark, example, live, plan, reproduce, simulate
 from srsb_jax.cli.cache import keep_compiled_programs, replace_damaged_program
 from srsb_jax.cli.help import Command, Group, guided
 from srsb_jax.cli.options import option, with_groups
@@ -63,7 +63,7 @@ def _with_set_up(command: Callable[..., None]) -> Callable[..., None]:
 for _command in (
     *(example.example, simulate.simulate, plan.plan, live.start, live.assign, live.observe, live.status),
     *(live.skip, live.stop, live.extend, live.retire, live.verify, live.export),
-    *(analyze.analyze, reproduce.reproduce),
+    *(analyze.analyze, reproduce.reproduce, benchmark.benchmark),
 ):
     app.command(cls=Command)(_with_set_up(guided(with_groups(_command))))  # type: ignore[arg-type]
 

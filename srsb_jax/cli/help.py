@@ -38,6 +38,7 @@ GUIDES = {
     "export": Guide("trial.srsb --out record.csv"),
     "analyze": Guide("trial.srsb --report result.html", "--method --carryover --metric --treatment --design --report"),
     "reproduce": Guide("covariate --quick"),
+    "benchmark": Guide("--quick"),
 }
 
 

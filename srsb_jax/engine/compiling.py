@@ -127,6 +127,12 @@ def _compile_reduction(structure: Hashable, shapes: Shapes, periods: int, mesh: 
         return jax.jit(function, in_shardings=shardings, compiler_options=options).lower(*arguments).compile()
 
 
+def forget_programs() -> None:
+    """Those that this process has compiled."""
+    _compile.cache_clear()
+    _compile_reduction.cache_clear()
+
+
 def _scan_on_mesh(program: Program, paths: int, mesh: Mesh, inputs: Inputs, key: jax.Array, chunks: jax.Array) -> Tree:
     if mesh.size == 1:
         return run_paths(program, paths, inputs, key, chunks[0])

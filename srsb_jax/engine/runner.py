@@ -19,6 +19,7 @@ from srsb_jax.engine.premixing import premixed
 from srsb_jax.engine.progress import progress_bar
 from srsb_jax.engine.reducing import Packed, Records, Reduced, Reduction, reduce, unreduced
 from srsb_jax.engine.replications import Replications
+from srsb_jax.engine.stand_in import or_stand_in
 from srsb_jax.estimators.recording import Recorder, Trace
 from srsb_jax.jax_settings import own_settings
 
@@ -76,6 +77,7 @@ def run(requests: Sequence[Request], label: str = "") -> Iterator[Chunk]:
                 continue
             on_device = reduction if request.reduces_on_device else None
             execute = compiled_scan(premixed(job), layout.paths, layout.mesh, replications.key, on_device)
+            execute = or_stand_in(execute)
             waiting = chunks_of(start, replications.number, layout.paths, job.group)
             portions = layout.portions(replications.number - start)
             while spans := list(islice(waiting, next(portions))):
