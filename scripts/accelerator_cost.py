@@ -1,8 +1,8 @@
-"""What the engine costs on an accelerator that need not be here, by its compiler's figures. Nothing is run or timed.
+"""What the engine costs on an accelerator that need not be here, by its compiler's figures. Nothing is run.
 
-Needs JAX's CUDA compiler: pip install "jax-cuda12-plugin==V" "jax-cuda12-pjrt==V" nvidia-cuda-nvcc-cu12, where V is
-the version of JAX. For a TPU it needs libtpu, which looks for a cloud's metadata server when it loads: run it without
-a network, as in `unshare -n python scripts/accelerator_cost.py --device v5e`. See docs/performance.md.
+Needs JAX's CUDA compiler, which `make .venv/.has-cuda-compiler` installs. For a TPU it needs libtpu, which looks for a
+cloud's metadata server when it loads: run it without a network, as in
+`unshare -n python scripts/accelerator_cost.py --device v5e`. See docs/performance.md.
 """
 
 import argparse
@@ -10,9 +10,9 @@ import json
 import math
 import os
 import socket
-from typing import NamedTuple
+import time
 
-os.environ["JAX_PLATFORMS"] = "cpu"
+from cards import CARDS, device_like  # isort: split
 
 import jax
 import numpy as np
@@ -28,52 +28,9 @@ from srsb_jax.samplers.strips.listing import Listing
 from srsb_jax.samplers.tiling import Tiling, rejection_tiling
 from srsb_jax.simulation.simulate import trial_of
 
-
-class Card(NamedTuple):
-    """NVIDIA's published figures."""
-
-    name: str
-    capability: tuple[int, int]
-    multiprocessors: int
-    lanes: int
-    threads: int
-    shared_kib: tuple[int, int]  # of a multiprocessor, and the most that a block can ask for
-    gigahertz: float
-    gigabytes_a_second: int
-    cache_mib: int
-    memory_gib: int
-
-
-CARDS = {
-    "t4": Card("Tesla T4", (7, 5), 40, 64, 1024, (64, 64), 1.59, 320, 4, 15),
-    "l4": Card("NVIDIA L4", (8, 9), 58, 128, 1536, (100, 99), 2.04, 300, 48, 22),
-}
 COMPLETE = 5 / 6  # of the generator's candidates
 PERIODS = 20
 TPU = "v5e"
-
-
-def device_like(card: Card) -> jax.Device:
-    limits = {
-        "core_count": card.multiprocessors,
-        "fpus_per_core": card.lanes,
-        "threads_per_core_limit": card.threads,
-        "shared_memory_per_core": card.shared_kib[0] << 10,
-        "shared_memory_per_block_optin": card.shared_kib[1] << 10,
-        "clock_rate_ghz": card.gigahertz,
-        "memory_bandwidth": card.gigabytes_a_second * 10**9,
-        "l2_cache_size": card.cache_mib << 20,
-        "device_memory_size": card.memory_gib << 30,
-        "cuda_compute_capability": "{{major: {} minor: {}}}".format(*card.capability),
-        "threads_per_warp": 32,
-        "threads_per_block_limit": 1024,
-        "shared_memory_per_block": 48 << 10,
-        **{f"registers_per_{scope}_limit": 2**16 for scope in ("core", "block")},
-        **{f"block_dim_limit_{axis}": 2**31 - 1 if axis == "x" else 2**16 - 1 for axis in "xyz"},
-    }
-    fields = " ".join(f"{name}: {value}" for name, value in limits.items())
-    config = f'platform_name: "CUDA" device_description_str: "{card.name}" gpu_device_info {{{fields}}}'
-    return topologies.get_topology_desc("gpu", "cuda", target_config=config, topology="1x1x1").devices[0]
 
 
 def rejection_trips(shape: Tiling, rows: int, width: int, acceptance: float) -> dict[str, float]:
@@ -123,14 +80,17 @@ def expected_trips(job: Job, paths: int, acceptance: float) -> dict[str, float]:
 def cost(device: jax.Device, design: srsb.Design, units: int, paths: int) -> dict[str, float]:
     population = srsb.populations.autoregressive(units, PERIODS, history=1)
     job = trial_of(population, design).job().shaped_for(device)
+    began = time.perf_counter()
     program = compile_job(job, paths, mesh_of(device))
+    compile_seconds = time.perf_counter() - began
     fixed, each = working_memory(job)
-    memory = {
+    compiling = {
+        "compile_seconds": compile_seconds,
         "working_megabytes": program.memory_analysis().temp_size_in_bytes / 1e6,
         "budgeted_megabytes": (fixed + paths * each) / 1e6,
     }
     if device.platform == "tpu":  # it runs whole programs, and launches nothing
-        return memory
+        return compiling
     trips = expected_trips(job, paths, design.acceptance)
 
     def runs(place: Place) -> float:
@@ -144,7 +104,7 @@ def cost(device: jax.Device, design: srsb.Design, units: int, paths: int) -> dic
         "kilobytes_per_assignment": sum(runs(kernel.place) * kernel.bytes for kernel in kernels) / (paths * 1000),
         "launches_per_period": sum(runs(kernel.place) for kernel in kernels),
         "host_waits_per_period": sum(runs(step.place) for step in listed if isinstance(step, Wait)),
-        **memory,
+        **compiling,
     }
 
 
@@ -169,6 +129,7 @@ def main() -> None:
     arguments = parser.parse_args()
     if arguments.units < 4 or arguments.paths < 2 or arguments.paths.bit_count() > 1:
         parser.error("give at least 4 units, and a power of two as the number of paths")
+    jax.config.update("jax_enable_compilation_cache", False)  # or a second run would time the reading of a file
     try:
         device = described_device(arguments.device)
     except (RuntimeError, ValueError, NotImplementedError) as error:
@@ -178,7 +139,7 @@ def main() -> None:
     if arguments.json:
         print(json.dumps({"device": arguments.device, "units": arguments.units, "paths": arguments.paths, **figures}))
         return
-    print(f"{arguments.device}, {arguments.units:,} units, {arguments.paths:,} paths: compiled, not timed")
+    print(f"{arguments.device}, {arguments.units:,} units, {arguments.paths:,} paths: compiled, not run")
     for name, value in figures.items():
         print(f"{name.replace('_', ' '):28}{value:10.1f}")
 

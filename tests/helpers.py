@@ -50,14 +50,14 @@ def long_table(panel, **more):
     return pd.DataFrame(columns, index).reset_index()
 
 
-def python(*arguments, cwd=None, check=True, **environment):
+def python(*arguments, cwd=None, check=True, timeout=500, **environment):
     done = subprocess.run(
         [sys.executable, *map(str, arguments)],
         cwd=cwd,
         env=os.environ | environment,
         capture_output=True,
         encoding="utf-8",
-        timeout=500,
+        timeout=timeout,
     )
     assert not check or done.returncode == 0, done.stdout + done.stderr
     return done
