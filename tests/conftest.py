@@ -36,14 +36,22 @@ _OPTIONAL = ["duckdb", "ipykernel", "nbclient", "nbformat", "openpyxl", "polars"
 _ABSENT = [name for name in _OPTIONAL if find_spec(name) is None]
 
 
-@pytest.hookimpl(wrapper=True)
-def pytest_runtest_makereport(item, call):
-    report = yield
+def _skipped_if_a_package_is_absent(report, path):
     for name in _ABSENT if report.failed else ():
         if re.search(f"No module named '{name}|the package {name} is not installed", report.longreprtext):
             report.outcome = "skipped"
-            report.longrepr = str(item.path), item.location[1], f"{name} is not installed"
+            report.longrepr = str(path), 1, f"{name} is not installed"
     return report
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item):
+    return _skipped_if_a_package_is_absent((yield), item.path)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    return _skipped_if_a_package_is_absent((yield), collector.path)
 
 
 @pytest.fixture(scope="session")

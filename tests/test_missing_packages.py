@@ -39,3 +39,5 @@ def test_a_time_zone():
     events = pd.DataFrame({"geo": ["a", "b"], "time": "2025-01-01T10:00:00Z", "sales": 1})
     with pytest.raises(srsb.InputError, match="pip install tzdata"):
         srsb.read_panel(events, period_length="1d", timezone="Asia/Kathmandu")
+    with pytest.raises(srsb.InputError, match="pip install tzdata"):
+        srsb.read_panel(events.assign(time=pd.to_datetime(events.time)), period_length="1d")

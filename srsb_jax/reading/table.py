@@ -3,6 +3,7 @@
 import datetime
 import decimal
 import unicodedata
+import zoneinfo
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeAlias
 
@@ -11,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from srsb_jax.errors import InputError, counted, some
+from srsb_jax.errors import InputError, counted, missing_package, some
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray
 # Cells of one of these sets of types make a typed column. Arrow would take other mixtures too, and change them.
@@ -121,6 +122,14 @@ def from_cells(cells: Sequence[object], spell: Callable[[object], str] = cell_te
     return pa.array([spell(cell).encode(errors="replace") for cell in cells], pa.string())
 
 
+def require_time_zones() -> None:
+    """A bare machine may have no database of them."""
+    try:
+        zoneinfo.ZoneInfo("UTC")
+    except zoneinfo.ZoneInfoNotFoundError:
+        raise InputError(f"This machine knows no time zones: {missing_package('tzdata')}.") from None
+
+
 def from_arrow(column: Column) -> Column:
     """In one of the few types that the reader works on: text, numbers, truth values and times."""
     kind = column.type
@@ -137,6 +146,8 @@ def from_arrow(column: Column) -> Column:
         return column.cast(pa.large_string())
     if types.is_float16(kind):
         return column.cast(pa.float32())
+    if getattr(kind, "tz", None):
+        require_time_zones()
     plain = (types.is_integer, types.is_floating, types.is_decimal, types.is_boolean)
     if is_text(column) or is_time(column) or any(test(kind) for test in plain):
         return column

@@ -8,8 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from srsb_jax.errors import InputError, missing_package
+from srsb_jax.errors import InputError
 from srsb_jax.reading.options import WEEKDAYS, ReadOptions
+from srsb_jax.reading.table import require_time_zones
 from srsb_jax.reading.values.dates import Stamps
 from srsb_jax.reading.values.periods import Label
 
@@ -158,11 +159,10 @@ def _period_start(text: str | None) -> tuple[pd.Timestamp | None, pd.Timedelta]:
 
 
 def named_zone(name: str) -> zoneinfo.ZoneInfo:
+    require_time_zones()
     try:
         return zoneinfo.ZoneInfo(name)
     except (KeyError, ValueError, OSError):
-        if not zoneinfo.available_timezones():
-            raise InputError(f"This machine knows no time zones: {missing_package('tzdata')}.") from None
         raise InputError(f"Unknown time zone {name!r}. Give a name like Europe/Paris.") from None
 
 
