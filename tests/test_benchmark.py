@@ -18,6 +18,7 @@ SMALL = timing.Case(24, 3)
 @pytest.fixture
 def small(monkeypatch):
     monkeypatch.setattr(timing, "_CELLS", 1)
+    monkeypatch.setattr(timing, "_HOST_CELLS", 1)
     monkeypatch.setattr(running, "QUICK_CASES", (timing.Case(1, 3), SMALL))
 
 

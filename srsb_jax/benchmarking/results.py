@@ -35,8 +35,8 @@ class Timing(Result):
         sequential: whether it also followed the sequential interval.
         assignments_per_second: an assignment is one period of one replication.
         compile_seconds: how much longer the first call took than the later ones.
-        host_nanoseconds: the time for an assignment when a stand-in answers for the device at once. No device can
-            make a run faster than this.
+        host_nanoseconds: the time for an assignment in a long run, when a stand-in answers for the device at once.
+            No device can make a run faster than this.
         host_share: that time over the real one.
         cost_over_complete: the time for an assignment over that of complete randomization.
         speed_over_cpu: the assignments a second over those of this machine's CPU.

@@ -1,5 +1,6 @@
 """Time simulations that are large enough to fill the device."""
 
+import math
 import statistics
 import time
 from collections.abc import Callable, Iterator
@@ -22,7 +23,8 @@ from srsb_jax.simulation.simulate import simulate, trial_of
 
 _CELLS = 2**28  # replications times units times periods: a few seconds on two cores
 _ACCELERATOR_WAVES = 4  # so that the host works on one chunk while the device runs the next, as in a long study
-_HOST_ROUNDS = 9
+_HOST_CELLS = 2**32  # the stand-in gets a run that is long enough for the fastest device
+_HOST_ROUNDS = 5
 
 
 class Case(NamedTuple):
@@ -38,12 +40,12 @@ CASES = *QUICK_CASES[:2], Case(1000, 20), Case(10**4, 20), Case(10**5, 5), *QUIC
 class _Run(NamedTuple):
     """One simulation, ready to be repeated."""
 
-    call: Callable[[], object]
+    call: Callable[[int], object]  # of the number of replications
     replications: int
 
     def seconds(self) -> float:
         began = time.perf_counter()
-        self.call()
+        self.call(self.replications)
         return time.perf_counter() - began
 
 
@@ -58,7 +60,7 @@ def _filling_run(population: Population, design: str, sequential: bool, devices:
     waves = round(_CELLS / (wave * population.units * population.periods))
     replications = wave * max(waves, _ACCELERATOR_WAVES if on_accelerator else 1)
     return _Run(
-        lambda: simulate(population, design, replications=replications, sequential=sequential, compute=compute),
+        lambda number: simulate(population, design, replications=number, sequential=sequential, compute=compute),
         replications,
     )
 
@@ -77,10 +79,13 @@ def _compiling_anew() -> Iterator[None]:
         compilation_cache.reset_cache()
 
 
-def _host_seconds(run: _Run) -> float:
+def _host_seconds(run: _Run, case: Case) -> float:
+    """For one assignment."""
+    multiple = math.ceil(_HOST_CELLS / (run.replications * case.units * case.periods))
+    run = run._replace(replications=multiple * run.replications)
     with standing_in():
-        run.call()
-        return statistics.median(run.seconds() for _ in range(_HOST_ROUNDS))
+        run.seconds()
+        return statistics.median(run.seconds() for _ in range(_HOST_ROUNDS)) / (run.replications * case.periods)
 
 
 def timing_of(case: Case, rounds: int) -> Timing:
@@ -94,20 +99,19 @@ def timing_of(case: Case, rounds: int) -> Timing:
     with _compiling_anew():
         first_seconds = runs["srsb"].seconds()
     for name in runs.keys() - {"srsb"}:
-        runs[name].call()
+        runs[name].seconds()
     turns = [{name: run.seconds() for name, run in runs.items()} for _ in range(rounds)]
     seconds = {name: statistics.median(turn[name] for turn in turns) for name in runs}
 
-    assignments = {name: run.replications * case.periods for name, run in runs.items()}
-    speeds = {name: assignments[name] / seconds[name] for name in runs}
-    host_seconds = _host_seconds(runs["srsb"])
+    speeds = {name: run.replications * case.periods / seconds[name] for name, run in runs.items()}
+    host_seconds = _host_seconds(runs["srsb"], case)
     return Timing(
         **case._asdict(),
         replications=runs["srsb"].replications,
         assignments_per_second=speeds["srsb"],
         compile_seconds=max(0.0, first_seconds - seconds["srsb"]),
-        host_nanoseconds=1e9 * host_seconds / assignments["srsb"],
-        host_share=host_seconds / seconds["srsb"],
+        host_nanoseconds=1e9 * host_seconds,
+        host_share=host_seconds * speeds["srsb"],
         cost_over_complete=speeds["complete"] / speeds["srsb"],
         speed_over_cpu=speeds["srsb"] / speeds.get("cpu", speeds["srsb"]),
     )
