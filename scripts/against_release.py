@@ -94,7 +94,7 @@ def in_python(name: str, trees: dict[str, Path]) -> str:
     then, now = race(CASES[name][0], **{side: partial(ask, side) for side in trees}).values()
     for worker in workers.values():
         worker.communicate()
-    return f"{name:16}{_ratio(then.seconds, now.seconds)}  peak {peaks['now']:.2f} GiB"
+    return f"{name:16}{_ratio(then, now)}  peak {peaks['now']:.2f} GiB"
 
 
 def as_command(name: str, trees: dict[str, Path], folder: Path) -> str:
@@ -129,7 +129,7 @@ def as_command(name: str, trees: dict[str, Path], folder: Path) -> str:
         for side, turn in ((side, turn) for side in trees for turn in range(4) if name == "assign"):
             srsb(side, "start", "start", f"{side}-{cold}-{turn}.srsb", "--periods", 7, "--history", *table)
         then, now = race(3, **{side: partial(run, side, cold) for side in trees}).values()
-        lines.append(f"{name + (' cold' if cold else ' warm'):16}{_ratio(then.seconds, now.seconds)}")
+        lines.append(f"{name + (' cold' if cold else ' warm'):16}{_ratio(then, now)}")
     return "\n".join(lines)
 
 
@@ -152,7 +152,7 @@ def cold_sweep(trees: dict[str, Path], folder: Path) -> str:
         subprocess.run([sys.executable, "-W", "ignore", "-c", COLD_SWEEP], env=_within(tree), cwd=folder, check=True)
 
     then, now = race(1, **{side: partial(run, tree) for side, tree in trees.items()}).values()
-    return f"{'sweep cold':16}{_ratio(then.seconds, now.seconds)}"
+    return f"{'sweep cold':16}{_ratio(then, now)}"
 
 
 def _within(tree: Path) -> dict[str, str]:

@@ -26,7 +26,7 @@ def _numba(units: int, replications: int) -> str:
     timings = race(5, ours=ours, numba=numba)
     rmse = {name: np.sqrt(np.mean(np.square(each - population.truth))) for name, each in results.items()}
     return (
-        f"{units:>7,} units: Numba takes {timings['numba'].seconds / timings['ours'].seconds:.1f} times as long; "
+        f"{units:>7,} units: Numba takes {timings['numba'] / timings['ours']:.1f} times as long; "
         f"its RMSE is {rmse['numba']:.4f}, and ours {rmse['ours']:.4f}"
     )
 
@@ -48,8 +48,8 @@ def _inference() -> str:
         interval=lambda seed: srsb.randomization_interval(panel, "srsb", draws=draws, seed=seed),
     ).values()
     return (
-        f"a test takes {test.seconds:.2f} s, {test.seconds / simulation.seconds:.2f} times a simulation; "
-        f"an interval takes {interval.seconds / test.seconds:.1f} tests"
+        f"a test takes {test:.2f} s, {test / simulation:.2f} times a simulation; "
+        f"an interval takes {interval / test:.1f} tests"
     )
 
 
@@ -66,8 +66,8 @@ def _swap(acceptance: float) -> str:
         3, **{name: lambda seed, draw=draw: draw(seed=seed) for name, draw in draws.items()}
     ).values()
     return (
-        f"acceptance {acceptance:g}: swap takes {swap.seconds / 2048 * 1e6:.0f} µs an assignment, is "
-        f"{rejection.seconds / swap.seconds:.1f} times as fast as rejection, and meets the threshold in "
+        f"acceptance {acceptance:g}: swap takes {swap / 2048 * 1e6:.0f} µs an assignment, is "
+        f"{rejection / swap:.1f} times as fast as rejection, and meets the threshold in "
         f"{draws['swap']().accepted.mean():.0%}"
     )
 
@@ -85,7 +85,7 @@ def _options(units: int, periods: int, replications: int, options: dict[str, dic
         for name, own in {"halves": {}, **options}.items()
     }
     timings = race(5, **{name: lambda seed, run=run: run(seed=seed) for name, run in runs.items()})
-    costs = {name: timings[name].seconds / timings["halves"].seconds for name in options}
+    costs = {name: timings[name] / timings["halves"] for name in options}
     return "\n".join(f"{units:>9,} units, {name:20}{cost:.2f}x" for name, cost in costs.items())
 
 
@@ -99,7 +99,7 @@ def options() -> None:
 def _scale(units: int, replications: int, rounds: int) -> tuple[float, float]:
     population = srsb.populations.autoregressive(units, 5, history=1, generated=True)
     timing = race(rounds, run=lambda seed: srsb.simulate(population, "srsb", replications=replications, seed=seed))
-    return timing["run"].seconds / (units * 5 * replications) * 1e9, peak_gib()
+    return timing["run"] / (units * 5 * replications) * 1e9, peak_gib()
 
 
 def scale() -> None:
@@ -122,7 +122,7 @@ def _statistic(units: int, replications: int) -> str:
     plain, mean = race(
         7, plain=lambda seed: run(seed=seed), mean=lambda seed: run(seed=seed, statistic=_mean_of_treated)
     ).values()
-    return f"{units:>7,} units: {mean.seconds / plain.seconds:.2f} times a plain run"
+    return f"{units:>7,} units: {mean / plain:.2f} times a plain run"
 
 
 def _statistic_memory(budget: int) -> str:

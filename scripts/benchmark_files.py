@@ -39,7 +39,7 @@ def _added_memory(path: Path) -> float:
 
 def _against_pandas(path: Path) -> list[float]:
     timings = race(3, ours=lambda _: _read_events(path), pandas=lambda _: pd.read_csv(path))
-    return [timing.seconds for timing in timings.values()]
+    return list(timings.values())
 
 
 def reading() -> None:
@@ -76,7 +76,7 @@ def live() -> None:
     with tempfile.TemporaryDirectory() as name:
         apart(_run_until, Path(name), (5, 500))
         early, late = race(5, **{stop: partial(assign, Path(name) / stop) for stop in ("5", "500")}).values()
-    print(f"period 5: {early.seconds:.1f} s; period 500: {late.seconds / early.seconds:.2f} times that")
+    print(f"period 5: {early:.1f} s; period 500: {late / early:.2f} times that")
 
 
 if __name__ == "__main__":

@@ -50,7 +50,7 @@ def main() -> None:
                 srsb.simulate(population, design, replications=count, seed=seed, independent=True)
 
             engine, own = race(7, engine=simulate, own=own_loop(population, design, count)).values()
-            costs = [1e6 * each.seconds / (count * PERIODS) for each in (engine, own)]
+            costs = [1e6 * each / (count * PERIODS) for each in (engine, own)]
             figures = f"simulate {costs[0]:6.1f} µs, kernel {costs[1]:6.1f} µs, {costs[1] / costs[0]:.2f} times"
             print(f"{name:13}{units:6,} units: {figures}")
 

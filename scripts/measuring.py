@@ -9,24 +9,21 @@ import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 
-class Timing(NamedTuple):
-    seconds: float  # the median, without the first call
-    setup: float  # what the first call took beyond that: tracing and compiling
+def race(rounds: int, **contenders: Callable[[int], Any]) -> dict[str, float]:
+    """Each contender's median seconds, without its first call.
 
-
-def race(rounds: int, **contenders: Callable[[int], Any]) -> dict[str, Timing]:
-    """The contenders take turns, so that a change in the machine's load meets them all. Each is given a seed."""
+    They take turns, so that a change in the machine's load meets them all. Each is given a seed.
+    """
     times: dict[str, list[float]] = {name: [] for name in contenders}
     for seed in range(1 + rounds):
         for name, run in contenders.items():
             began = time.perf_counter()
             run(seed)
             times[name].append(time.perf_counter() - began)
-    medians = {name: statistics.median(each[1:]) for name, each in times.items()}
-    return {name: Timing(median, max(0.0, times[name][0] - median)) for name, median in medians.items()}
+    return {name: statistics.median(each[1:]) for name, each in times.items()}
 
 
 def apart(function: Callable[..., Any], *arguments: Any) -> Any:
