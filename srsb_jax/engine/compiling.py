@@ -17,6 +17,7 @@ from srsb_jax.engine.reducing import Packed, Records, Reduction, reduce, unreduc
 from srsb_jax.engine.scan import Inputs, Program, run_paths
 from srsb_jax.estimators.recording import Trace
 from srsb_jax.jax_settings import own_settings
+from srsb_jax.kernels.meshes import by_device
 
 AXIS = "paths"
 Options = dict[str, int | str]
@@ -119,7 +120,7 @@ def _compile_reduction(structure: Hashable, shapes: Shapes, periods: int, mesh: 
     specs = PartitionSpec(), PartitionSpec(AXIS if mesh.size > 1 else None)
     function = summarize
     if mesh.size > 1:
-        function = jax.shard_map(summarize, mesh=mesh, in_specs=specs, out_specs=specs[1], check_vma=False)
+        function = by_device(summarize, specs, specs[1], mesh)
     options = compiler_options(mesh.devices.flat[0].platform, Effort.HALF)
     shardings = tuple(NamedSharding(mesh, spec) for spec in specs)
     with jax.enable_x64(True), jax.default_matmul_precision("highest"):
@@ -140,10 +141,7 @@ def _scan_on_mesh(program: Program, paths: int, mesh: Mesh, inputs: Inputs, key:
     def on_device(inputs: Inputs, key: jax.Array, chunks: jax.Array) -> Tree:
         return run_paths(program, paths, inputs, key, chunks[lax.axis_index(AXIS)])
 
-    by_device = jax.shard_map(
-        on_device, mesh=mesh, in_specs=PartitionSpec(), out_specs=PartitionSpec(AXIS), check_vma=False
-    )
-    return by_device(inputs, key, chunks)
+    return by_device(on_device, PartitionSpec(), PartitionSpec(AXIS), mesh)(inputs, key, chunks)
 
 
 @cache

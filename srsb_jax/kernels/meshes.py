@@ -9,10 +9,22 @@ varies along it.
 from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 from jax import lax
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.extend.core import Primitive
+from jax.interpreters import mlir
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.typing import DTypeLike
 
 from srsb_jax.aliases import Tree
+from srsb_jax.arrays import Tensor
+
+# The identity, with a result whose type varies along no manual axis. The searches' loops start from constants, which
+# vary along none either, and a loop must keep its type. What is computed from it is marked as varying again.
+_as_local = Primitive("as_local")
+_as_local.def_impl(lambda values: values)
+_as_local.def_abstract_eval(lambda values: jax.core.ShapedArray(values.shape, values.dtype))
+mlir.register_lowering(_as_local, lambda _, values: [values])
 
 
 def gathered(values: jax.Array) -> jax.Array:
@@ -37,22 +49,64 @@ def as_a_carry(state: Tree) -> Tree:
 def on_each_device(function: Callable[[Tree], Tree], arguments: Tree) -> Tree:
     """For a `function` that treats each entry of its arrays' first axis alone. It then sees plain arrays."""
     types = [jax.typeof(leaf) for leaf in jax.tree.leaves(arguments)]
+    manual_axes = frozenset().union(*(each.manual_axis_type.varying for each in types))
     meshes = [jax.sharding.get_abstract_mesh(), *(each.sharding.mesh for each in types)]
     mesh = next((each for each in meshes if each.explicit_axes or each.manual_axes), None)
-    if mesh is None:
-        return function(arguments)
 
-    def unchecked(own: Tree) -> Tree:
-        """The arguments keep their manual axes until an operation has read them."""
-        return function(jax.tree.map(lambda leaf: lax.select(True, leaf, leaf), own))
+    def on_own(own: Tree) -> Tree:
+        return function(jax.tree.map(_as_local.bind, own) if manual_axes else own)
 
+    if mesh is None or not mesh.explicit_axes:
+        return _varying(on_own(arguments), manual_axes)
     spec = PartitionSpec(next(filter(None, (each.sharding.spec[0] for each in types)), None))
     with jax.sharding.use_abstract_mesh(mesh):
-        if mesh.explicit_axes:
-            arguments = jax.reshard(arguments, spec)
-        # Unchecked, since the searches' loops start from constants, which vary along no axis.
-        results = jax.shard_map(unchecked, in_specs=(spec,), out_specs=spec, check_vma=False)(arguments)
-    return _varying(results, frozenset().union(*(each.manual_axis_type.varying for each in types)))
+        arguments = jax.reshard(arguments, spec)
+        if any(spec):
+            results = by_device(on_own, (spec,), spec)(arguments)
+        else:
+            results = jax.sharding.auto_axes(on_own, axes=mesh.explicit_axes, out_sharding=spec)(arguments)
+    return _varying(results, manual_axes)
+
+
+def by_device(
+    function: Callable[..., Tree], in_specs: Tree, out_specs: Tree, mesh: Mesh | None = None
+) -> Callable[..., Tree]:
+    """`shard_map`, without its check of what varies.
+
+    jaxlib 0.11 crashes when it compiles one that takes an empty array. So such an array goes in with a length of one,
+    and is cut back inside; and `jit` keeps the function's constants from becoming arguments.
+    """
+
+    def mapped(*arguments: Tree) -> Tree:
+        leaves, structure = jax.tree.flatten(arguments)
+
+        @jax.jit
+        def on_device(*own: Tree) -> Tree:
+            restored = map(_emptied_like, jax.tree.leaves(own), leaves)
+            return function(*jax.tree.unflatten(structure, restored))
+
+        spread = jax.shard_map(on_device, mesh=mesh, in_specs=in_specs, out_specs=out_specs, check_vma=False)
+        return spread(*jax.tree.map(_not_empty, arguments))
+
+    return mapped
+
+
+def as_jax(values: Tensor, dtype: DTypeLike | None = None) -> jax.Array:
+    """An empty array is made in place. As a constant, it would be taken by the user's `shard_map`; see `by_device`."""
+    converted = jnp.asarray(values, dtype)
+    return converted if converted.size else jnp.zeros(converted.shape, converted.dtype)
+
+
+def _not_empty(values: jax.Array) -> jax.Array:
+    if values.size:
+        return values
+    return jnp.pad(values, [(0, int(length == 0)) for length in values.shape])
+
+
+def _emptied_like(values: jax.Array, whole: jax.Array) -> jax.Array:
+    if whole.size:
+        return values
+    return values[tuple(slice(None if length else 0) for length in whole.shape)]
 
 
 def _varying(tree: Tree, axes: frozenset[str]) -> Tree:

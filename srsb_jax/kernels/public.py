@@ -24,7 +24,7 @@ from srsb_jax.kernels.addresses import Address
 from srsb_jax.kernels.base import Balance, Parameters
 from srsb_jax.kernels.batch import BatchKernel, Circumstances
 from srsb_jax.kernels.building import Built, Setting, build
-from srsb_jax.kernels.meshes import as_a_carry, gathered
+from srsb_jax.kernels.meshes import as_a_carry, as_jax, gathered
 from srsb_jax.kernels.state import Split, State
 from srsb_jax.kernels.vectorizing import Paths, vectorized_draw
 from srsb_jax.panel import checked_strata
@@ -96,7 +96,7 @@ class Kernel:
             forecast = fit(design, past, None, self._periods or 1)
         window = design.window(self._periods or 1, known)
         state = self._build(units, covariates, window).kernel.init(self._presented(values.T), covariates)
-        return as_a_carry(jax.tree.map(jnp.asarray, state._replace(forecast=forecast)))
+        return as_a_carry(jax.tree.map(as_jax, state._replace(forecast=forecast)))
 
     @lenient()
     def assign(
@@ -171,7 +171,7 @@ class Kernel:
         values = xp.where(xp.isfinite(values), values, xp.nan)
         if not self._level:
             values = values - reported_mean(values)  # type: ignore[type-var]
-        return jnp.asarray(fill_unreported(values), float)  # type: ignore[type-var]
+        return as_jax(fill_unreported(values), float)  # type: ignore[type-var]
 
     def __repr__(self) -> str:
         return f"Kernel({self._design.name})"

@@ -48,10 +48,17 @@ np.testing.assert_array_equal(jax.jit(experiments)(spread(KEYS, AUTO, "x")), exp
 
 by_device = jax.shard_map(experiments, mesh=EXPLICIT, in_specs=Spec("x"), out_specs=Spec("x"))
 np.testing.assert_array_equal(jax.jit(by_device)(spread(KEYS, EXPLICIT, "x")), expected)
+lowered = jax.jit(by_device).lower(spread(KEYS, EXPLICIT, "x")).as_text()
+(signature,) = re.findall("manual_computation.*", lowered)
+assert not re.search("[<x]0x", signature), "jaxlib 0.11 crashes on an empty argument"
 by_row = jax.shard_map(jax.vmap(first_draw), mesh=SQUARE, in_specs=Spec("x"), out_specs=Spec("x"))
+if jax.__version__.startswith("0.11"):  # which crashes on any eager operation on an empty array in a shard_map
+    by_row = jax.jit(by_row)
 np.testing.assert_array_equal(by_row(spread(KEYS, SQUARE, "x")), expected[:, 0])
 
 with jax.set_mesh(SQUARE):
+    partly = jax.shard_map(jax.vmap(first_draw), in_specs=Spec("x"), out_specs=Spec("x"), axis_names={"x"})
+    np.testing.assert_array_equal(jax.jit(partly)(spread(KEYS, SQUARE, "x")), expected[:, 0])
     both = jax.jit(jax.vmap(experiment, (0, None)))(spread(KEYS, SQUARE, "x"), spread(UNTREATED, SQUARE, None, "y"))
     np.testing.assert_array_equal(both, expected)
     np.testing.assert_array_equal(first_draw(jax.random.split(jax.random.key(0), 8)[0]), expected[0, 0])
