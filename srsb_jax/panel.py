@@ -43,11 +43,13 @@ class Vintages(NamedTuple):
     counted: np.ndarray  # (periods, units): the outcomes that count in the estimate
     accepted: np.ndarray | None = None  # (periods,): whether the draw in force met its threshold
     forecast: tuple[Any, ...] | None = None  # tables by period: what the history gave to a design that balances one
+    has_drifted: bool = False  # whether an earlier release drew some periods with other shares than the design's
 
     def during(self, periods: slice) -> "Vintages":
         accepted = None if self.accepted is None else self.accepted[periods]
         forecast = self.forecast and tuple(table[periods] for table in self.forecast)
-        return Vintages(self.outcomes[periods], self.covariates[periods], self.counted[periods], accepted, forecast)
+        arrays = self.outcomes[periods], self.covariates[periods], self.counted[periods]
+        return Vintages(*arrays, accepted, forecast, self.has_drifted)
 
 
 @dataclass(frozen=True, eq=False, repr=False, init=False)

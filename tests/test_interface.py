@@ -20,7 +20,7 @@ REWRITTEN = {
     "srsb plan --designs": None,  # chosen from the history; the answer has the same keys
     "srsb analyze --metric takes": "several",  # a single one means what it did
 }
-# The same for both releases.
+# The same for the first two releases.
 REWRITTEN_SINCE = {
     "plan(periods=)": None,  # 14 and 28, unless the designs are left to the plan too
     "srsb plan --periods": "auto",  # the shortest that is enough; the answer has the same keys
@@ -50,7 +50,9 @@ def test_names_arguments_defaults_and_flags(release):
     if release == "74d73ec":
         now = dict.fromkeys(REWRITTEN) | now
         released = released | REWRITTEN
-    assert breaks(released | REWRITTEN_SINCE, now) == {}
+    if release != "e49bcc0":
+        released = released | REWRITTEN_SINCE
+    assert breaks(released, now) == {}
     assert newly_required(released, now) == []
 
 
@@ -60,6 +62,7 @@ def test_attributes_columns_and_json_keys_of_results():
     assert {release: breaks(each["returned"], now) for release, each in RELEASES.items()} == {
         "74d73ec": {},
         "2c537dd": {},
+        "e49bcc0": {},
     }
 
 

@@ -114,7 +114,8 @@ def observe(panel: Panel, design: Design | str, estimation: Estimation) -> Obser
 
     job = _job(panel, design, estimation)
     draws = Draws.of(panel, design)
-    check_splits(draws)
+    if not (panel.vintages and panel.vintages.has_drifted):
+        check_splits(draws)
     is_from_table = panel.vintages is None  # `verify` checks a live experiment
     if is_from_table:
         check_repeats(draws, int(job.inputs.parameters.rule.max_draws))

@@ -36,6 +36,8 @@ def to_panel(record: Record, metric: str | None) -> Panel:
     series, counts = without_gaps(record, settings.outcome, count)
     history, outcomes = np.hsplit(series, [len(settings.history)])
     denominator = None if settings.means else settings.denominator
+    known = np.array(known_outcomes), np.array(known_covariates)
+    vintages = Vintages(*known, counted[:count], accepted, forecast, has_drifted=bool(record.drifted_shares()))
     panel = Panel(
         outcomes,
         np.array([each.treatment for each in stored]).T,
@@ -52,7 +54,7 @@ def to_panel(record: Record, metric: str | None) -> Panel:
         skipped=skipped if skipped.any() else None,
         neighbours=settings.neighbours,
         silent=silent[:count].T,
-        vintages=Vintages(np.array(known_outcomes), np.array(known_covariates), counted[:count], accepted, forecast),
+        vintages=vintages,
     )
     if name == settings.outcome:
         return panel

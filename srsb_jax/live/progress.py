@@ -56,8 +56,14 @@ def compliance_notes(share: float | None) -> list[str]:
 
 
 def changes(record: Record) -> list[str]:
-    """A sentence for each change of the experiment's length."""
+    """A sentence for each change of the experiment's length, and one if its shares were not the stated ones."""
     sentences = []
+    if drifted := record.drifted_shares():
+        drawn = ", and then ".join(" : ".join(f"{share:.3f}" for share in shares) for shares in drifted)
+        sentences.append(
+            f"An earlier release rounded the shares wrongly, and drew {drawn}. The experiment keeps the last ones. Its "
+            "estimate is unbiased all the same, and its exact test takes the last shares for every period."
+        )
     for _, kind, about in record.events.changes:
         if kind == "stop":
             sentences.append(f"The experiment was stopped after {counted(about['periods'], 'period')}.")

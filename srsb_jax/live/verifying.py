@@ -58,7 +58,7 @@ def edits(record: Record) -> Iterator[str]:
 
 
 def _faults(record: Record, stored: Stored) -> Iterator[str]:
-    moment = moment_of(record, stored.period, stored.entry)
+    moment = moment_of(record, stored.period, stored.entry)._replace(design=record.design_of(stored))
     previous = moment.previous
     strata = moment.strata
     hold = record.design.hold
@@ -68,7 +68,7 @@ def _faults(record: Record, stored: Stored) -> Iterator[str]:
         ):
             yield "the assignment is not held as the design says"
         return
-    if fault := split_fault(record.design, previous if stored.period else None, stored.treatment, strata):
+    if fault := split_fault(moment.design, previous if stored.period else None, stored.treatment, strata):
         yield fault
     variables, balance = measure_one(moment, stored.treatment)
     distance = np.array(stored.balance["distance"])
@@ -92,8 +92,7 @@ def _breaks_rule_by_slots(moment: Moment, stored: Stored, variables: np.ndarray,
     """Whether the stored slots are not the arms' parts, or one that is stored as accepted is above its threshold."""
     design = moment.design
     slots = stored.slots
-    arms_of_slots = np.unique(np.stack([slots, stored.treatment]), axis=1)[1]
-    if not np.array_equal(np.bincount(arms_of_slots), slots_by_arm(design.arm_shares)):
+    if not np.array_equal(np.bincount(stored.arms_of_slots), slots_by_arm(design.arm_shares)):
         return True
     blocks = moment.slots if design.blocked else np.zeros_like(slots)
     distances = slot_distances(variables, int(balance.rank[0]), moment.strata, blocks, slots)

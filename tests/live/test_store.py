@@ -113,6 +113,22 @@ def test_format_1_opens_whole_and_goes_on(tmp_path):
     assert experiment.assign().new
 
 
+@pytest.mark.parametrize(
+    ("name", "share", "note"),
+    [("halves", 1 / 2, None), ("fifteen-percent", 2 / 13, None), ("five-percent", 1 / 16, "0.933 : 0.067, and then")],
+)
+def test_experiments_of_e49bcc0_verify_and_go_on_with_the_shares_that_ran(tmp_path, name, share, note):
+    experiment = srsb.Experiment(shutil.copy(FIXTURES / f"experiment-format-4-{name}.srsb", tmp_path))
+    arms = experiment.assign().to_frame()
+    assert abs(arms.treatment.sum() - share * len(arms)) <= 1
+    experiment.observe(arms.assign(sales=np.arange(len(arms))))
+    assert experiment.verify().to_dict() == {"ok": True, "periods": 4, "redrawn": 4, "problems": []}
+    means = experiment.export().dropna(subset="assigned_at").groupby(["date", "treatment"]).sales.mean().unstack()
+    result = experiment.analyze(draws=9)
+    assert result.estimate == pytest.approx(np.mean(means[1] - means[0]))
+    assert [note in each for each in result.notes if "earlier release" in each] == [True] * bool(note)
+
+
 @pytest.mark.slow
 def test_kills_races_and_a_full_disk_lose_nothing():
     assert "Nothing was lost" in python(ROOT / "scripts" / "crash_test.py", "--kills", 4).stdout

@@ -1,7 +1,6 @@
 """Do the arms have the sizes that the design gives them? If not, what do the data look like?"""
 
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -127,13 +126,17 @@ def _remedy(draws: Draws, index: int) -> str:
 
 
 def _constant_shares(assignments: np.ndarray) -> str | None:
-    """The simplest shares that all the draws have, as `--shares` takes them."""
+    """The nearest shares that all the draws have, as `--shares` takes them."""
     shares = np.bincount(assignments.ravel()) / assignments.size
+    candidates = []
     for slots in range(2, 21):
-        with suppress(InputError):
-            other = Design(shares=(np.round(shares * slots) / slots).tolist())
-            if other.shares and _fitting(other, assignments).all():
-                return ",".join(f"{share:.3g}" for share in other.arm_shares)
+        counts = np.round(shares * slots)
+        if counts.sum() == slots and counts.all():
+            candidates.append(counts / slots)
+    for nearest in sorted(candidates, key=lambda each: np.abs(each - shares).max()):
+        other = Design(shares=nearest.tolist())
+        if other.shares and _fitting(other, assignments).all():
+            return ",".join(f"{share:.3g}" for share in other.arm_shares)
     return None
 
 
@@ -148,6 +151,11 @@ def _varying_shares(draws: Draws) -> str:
     units = len(draws.units)
     treated = (draws.assignments > 0).sum(0)
     varies = f"The number of treated units varies over time, from {treated.min()} to {treated.max()} of {units}"
+    if np.ptp(treated) <= 1:
+        return (
+            f"About {treated.max()} of {units} units are treated in every period. The designs here have shares with a "
+            f"denominator of at most 20. {_OTHER_METHOD}"
+        )
     if _is_rollout(draws.assignments):
         return f"{varies}, and a treated unit stays treated. That is a staggered rollout. {_OTHER_METHOD}"
 

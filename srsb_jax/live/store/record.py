@@ -25,6 +25,7 @@ Derived = TypeVar("Derived")
 Observation = tuple[str, int, int, float]  # column name, period, unit, value
 APPLIED = "treatment"  # the name under which a file's own treatment column is stored
 AFTER_THE_START = 3  # the log's first entry holds the settings, and its second the history
+_MOST_DRIFT = 0.03  # of a share; see `design_of`
 # Columns that `assign` and `export` add to the user's own.
 OWN_COLUMNS = (
     "treatment",
@@ -96,6 +97,11 @@ class Stored(NamedTuple):
         if digits is None:
             return self.treatment
         return np.array([int(digit, 36) for digit in digits])
+
+    @property
+    def arms_of_slots(self) -> np.ndarray:
+        """Each slot's arm. A slot that is split between arms appears for each of them."""
+        return np.unique(np.stack([self.slots, self.treatment]), axis=1)[1]
 
     def totals(self) -> Json:
         limits = [limit for limit in self.balance["threshold"] if limit is not None]
@@ -171,7 +177,36 @@ class Record:
 
     @cached_property
     def design(self) -> Design:
+        """With the shares of the last draw."""
+        if self.assigned and self._stated_design.shares:
+            return self.design_of(self.assignment(self.assigned - 1))
+        return self._stated_design
+
+    @cached_property
+    def _stated_design(self) -> Design:
         return Design.from_dict(self.settings.design)
+
+    def design_of(self, stored: Stored) -> Design:
+        """The design with the shares that this period was drawn with.
+
+        Release e49bcc0 rounded some shares again whenever it copied a design, so that 1/20 was stored as 1/19 and
+        drawn as 1/17, or as 1/16 in the first period. The stored slots show what was drawn.
+        """
+        stated = self._stated_design
+        if not stated.shares or "slots" not in stored.balance:
+            return stated
+        counts = np.bincount(stored.arms_of_slots, minlength=len(stated.shares))
+        drawn = counts / counts.sum()
+        if np.abs(drawn - stated.shares).max() > _MOST_DRIFT or len(stored.arms_of_slots) > stored.slots.max() + 1:
+            return stated
+        return replace(stated, shares=drawn.tolist())
+
+    def drifted_shares(self) -> list[tuple[float, ...]]:
+        """The shares that were drawn, in order of appearance; or none, if they were always the stated ones."""
+        if not self._stated_design.shares:
+            return []
+        drawn = dict.fromkeys(self.design_of(self.assignment(period)).arm_shares for period in range(self.assigned))
+        return list(drawn) if drawn.keys() - {self._stated_design.shares} else []
 
     @property
     def window(self) -> Window:
@@ -196,7 +231,7 @@ class Record:
         )
         try:
             entry, text, balance, sampler, time = self.query(select, (period,)).fetchone()
-            treatment = np.array([int(digit, len(self.design.arm_names)) for digit in text], np.int8).reshape(
+            treatment = np.array([int(digit, len(self._stated_design.arm_names)) for digit in text], np.int8).reshape(
                 len(self.settings.units)
             )
             return Stored(period, entry, treatment, json.loads(balance), sampler, time)
