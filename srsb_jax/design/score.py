@@ -50,6 +50,8 @@ class LearnedScore:
                 f"The score was fitted to {len(self.weights.linear)} lags and covariates, but this data gives "
                 f"{inputs.shape[1]}. Use the same covariates as in learn_score."
             )
+        if not self.weights.output.any():  # a linear score, whose hidden layer would be nearly all of the work
+            return (inputs * self.weights.linear).sum(-1)
         return predict(self.weights, inputs)
 
     def to_dict(self) -> Json:

@@ -1,5 +1,6 @@
 """The one loop: the kernel assigns, the population responds, the kernel observes, and the recorders take notes."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -33,6 +34,7 @@ class Program(NamedTuple):
     kernel: BatchKernel
     sizes: Sizes
     recorders: tuple[Recorder, ...] = ()
+    may_end_early: bool = False  # before the periods that it has room for
 
     @property
     def runs_in_turn(self) -> bool:
@@ -123,9 +125,29 @@ def _run_together(
         recorders=tuple(recorder.start(data, outset) for recorder, data in recorders),
     )
     one_period = partial(_one_period, program, inputs, population, address)
-    end, rows = lax.scan(one_period, start, lax.iota(np.int32, program.sizes.periods))
+    if program.may_end_early:
+        end, rows = _scan_until(one_period, start, inputs.periods, program.sizes.periods)
+    else:
+        end, rows = lax.scan(one_period, start, lax.iota(np.int32, program.sizes.periods))
     records = zip(recorders, end.recorders, rows, strict=True)
     return tuple(recorder.finish(data, state, its_rows) for (recorder, data), state, its_rows in records)
+
+
+def _scan_until(
+    one_period: Callable[[_Carry, Array], tuple[_Carry, Tree]], start: _Carry, periods: Int[Tensor, ""], room: int
+) -> tuple[_Carry, Tree]:
+    """A scan that ends after `periods`, and leaves the rest of its `room` rows at zero."""
+    traced = jax.jit(one_period)
+    shapes = traced.eval_shape(start, np.int32(0))[1]
+    empty = jax.tree.map(lambda row: jnp.zeros((room, *row.shape), row.dtype), shapes)
+
+    def step(number: Array, so_far: tuple[_Carry, Tree]) -> tuple[_Carry, Tree]:
+        carry, row = traced(so_far[0], number)
+        return carry, jax.tree.map(
+            lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, number, 0), so_far[1], row
+        )
+
+    return lax.fori_loop(np.int32(0), periods, step, (start, empty))
 
 
 def _one_period(

@@ -59,6 +59,8 @@ class SharedProgram(NamedTuple):
             job = replace(job, effort=Effort.HALF, is_brief=True)
         if trial.statistic is not None:  # it was traced for the trial's own periods
             return job
+        if not self.keeps_digits:
+            job = replace(job, program=job.program._replace(may_end_early=True))
         return _lengthened(job, self.periods)
 
     def _carried(self, trial: Trial) -> EstimatingJob:
