@@ -24,7 +24,7 @@ LAYERS = [
     ["samplers"],
     ["panel"],
     ["result", "files", "spreadsheets", "labels", "tracing", "ratios", "figures", "arrays", "neighbours", "links"],
-    ["validate", "fresh_arrays", "jax_settings"],
+    ["validate", "limits", "fresh_arrays", "jax_settings"],
     ["errors", "version", "aliases"],
 ]
 

@@ -27,6 +27,7 @@ from srsb_jax.kernels.building import Built, Setting, build
 from srsb_jax.kernels.meshes import as_a_carry, as_jax, gathered
 from srsb_jax.kernels.state import Split, State
 from srsb_jax.kernels.vectorizing import Paths, vectorized_draw
+from srsb_jax.limits import MOST_PERIODS
 from srsb_jax.panel import checked_strata
 from srsb_jax.samplers.seeds import is_one_key, is_typed_key, two_words
 
@@ -191,9 +192,11 @@ def kernel(design: Design | str, *, strata: Sequence[Hashable] | None = None, pe
     """
     design = checked_design(design)
     lags = design.lags
+    keeps_all = "all" in (lags.outcomes, lags.treatments, lags.covariates)
     if periods is not None:
-        periods = validate.whole("periods", periods, 1)
-    elif "all" in (lags.outcomes, lags.treatments, lags.covariates):
+        has_a_row_for_each = keeps_all or design.forecast is not None
+        periods = validate.whole("periods", periods, 1, MOST_PERIODS if has_a_row_for_each else 2**31 - 1)
+    elif keeps_all:
         raise InputError(
             "This design balances on all of the past, so its state must know how long that gets. Give periods=, or "
             "balance on a fixed number of lags, as in Lags(outcomes=7, transform=...)."

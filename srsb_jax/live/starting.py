@@ -17,13 +17,14 @@ from srsb_jax.engine.job import prepare
 from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.files import check_writable
+from srsb_jax.limits import MOST_PERIODS, check_panel
 from srsb_jax.live.calendar import clock_caution, continued
 from srsb_jax.live.store import database
 from srsb_jax.live.store.record import Record, Settings, check_names
 from srsb_jax.panel import Panel
 from srsb_jax.populations.source import table_source
 from srsb_jax.ratios import reference_ratio
-from srsb_jax.reading.options import MOST_PERIODS, ReadOptions
+from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.panels import read_panel
 from srsb_jax.reading.shapes.neighbours import with_neighbours
 from srsb_jax.reading.values.periods import period_keys, read_labels
@@ -63,6 +64,7 @@ def start(path: Path, history: TableSource, terms: Terms, reading: Json) -> None
         warn(panel.notes[len(history.notes) :])
     if panel.assignments is not None and panel.assignments.any():
         raise InputError("The history has treated periods. Start from periods without an experiment.")
+    check_panel(len(panel.units), max(periods, len(panel.periods)), "Give fewer --periods, or fewer units.")
     names = _names(panel, terms.metrics)
 
     # Laying out a first period finds now whatever would stop `assign` later.

@@ -6,6 +6,7 @@ import numpy as np
 
 from srsb_jax import validate
 from srsb_jax.errors import InputError, some, warn
+from srsb_jax.limits import MOST_PERIODS, check_panel
 from srsb_jax.live import next_period
 from srsb_jax.live.store.record import Record
 
@@ -55,13 +56,13 @@ def stop(record: Record) -> None:
 
 def extend(record: Record, periods: int) -> None:
     from srsb_jax.live.calendar import extended, stored_options
-    from srsb_jax.reading.options import MOST_PERIODS
     from srsb_jax.reading.values.periods import period_keys, read_labels
 
     settings = record.settings
     lags = record.design.lags
     count = len(settings.periods)
     added = validate.whole("periods", periods, 1, MOST_PERIODS - count)
+    check_panel(len(settings.units), count + added, "Add fewer periods.")
     if not isinstance(record.design.distance, str) and "all" in (lags.outcomes, lags.treatments, lags.covariates):
         raise InputError("The design's distance matrix has a row for each planned lag. Start another experiment.")
     numbered = all(label.lstrip("-").isdecimal() for label in settings.history)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import scipy  # loads `signal` on first use, which spares most commands a second
 
-from srsb_jax import validate
+from srsb_jax import limits, validate
 from srsb_jax.aliases import Seed
 from srsb_jax.errors import InputError
 from srsb_jax.panel import Panel
@@ -72,6 +72,7 @@ class FactorModel:
             periods = fitted
         else:
             periods = validate.whole("periods", periods, 1)
+            limits.check_generated(units, periods)
         shocks = generator(seed).normal(size=(units, BURN_IN + periods)) * self.innovation[:, None]
         noise = scipy.signal.lfilter([1], [1, *-self.coefficients], shocks)[:, BURN_IN:]
         outcomes = self.factors[:, back_and_forth(fitted, periods)] + noise

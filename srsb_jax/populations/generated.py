@@ -4,7 +4,7 @@ import datetime
 
 import numpy as np
 
-from srsb_jax import validate
+from srsb_jax import limits, validate
 from srsb_jax.aliases import Seed
 from srsb_jax.panel import Columns, Panel
 from srsb_jax.samplers.seeds import generator
@@ -19,6 +19,7 @@ def marketplace(units: int = 80, periods: int = 57, *, seed: Seed = 0) -> Panel:
     """
     units = validate.whole("units", units, 2)
     periods = validate.whole("periods", periods, 1)
+    limits.check_generated(units, periods)
     random = generator(seed)
     day = np.arange(periods)
     size = random.lognormal(np.log(1000), 0.8, (units, 1))

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from srsb_jax import validate
+from srsb_jax import limits, validate
 from srsb_jax.aliases import Seed
 from srsb_jax.errors import InputError
 from srsb_jax.panel import Panel
@@ -92,6 +92,7 @@ def heterogeneous(
     if sample:
         return _sampled(units, periods, history, 0.7, 1.0, _CARRYOVER_EFFECTS, seed, doubled=2.0)
     shape = validate.whole("units", units, 2), validate.whole("periods", periods, 1), 2, 2
+    limits.check_generated(units, periods)
     coins = generator(derived_key(seed, _EFFECT_STREAM)).integers(2, size=shape)
     return _from_autoregression(units, periods, history, 0.7, 1.0, 2 * _CARRYOVER_EFFECTS * coins, seed)
 
@@ -180,7 +181,8 @@ def _autoregressive_step(
 def _autoregression(
     units: int, periods: int, persistence: float, rho: float, seed: Seed
 ) -> tuple[np.ndarray, np.ndarray]:
-    covariate, noise = generator(seed).normal(size=(2, validate.whole("units", units, 2), periods))
+    limits.check_generated(validate.whole("units", units, 2), periods)
+    covariate, noise = generator(seed).normal(size=(2, units, periods))
     shocks = rho * covariate + 0.5 * noise
     return scipy.signal.lfilter([1], [1, -persistence], shocks) if periods else shocks, covariate
 

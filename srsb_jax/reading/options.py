@@ -3,14 +3,10 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 
-from srsb_jax import validate
+from srsb_jax import limits, validate
 from srsb_jax.aliases import Json, TableSource
-from srsb_jax.errors import InputError, counted, some
+from srsb_jax.errors import InputError, some
 
-MOST_UNITS = 5_000_000
-MOST_PERIODS = 100_000
-MOST_CELLS = 100_000_000
-MOST_BYTES = 4 * 2**30
 PERIOD_FORMATS = ("number", "week", "month", "spreadsheet", "unix")
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
 
@@ -108,10 +104,9 @@ class ReadOptions:
 
 def check_size(units: int, periods: int) -> None:
     """Refuse a panel before it is allocated."""
-    if units > MOST_UNITS or periods > MOST_PERIODS or units * periods > MOST_CELLS:
-        raise InputError(
-            f"The table would have {counted(units, 'unit')} and {counted(periods, 'period')}. The limits are "
-            f"{MOST_UNITS:,} units, {MOST_PERIODS:,} periods and {MOST_CELLS:,} cells. If the rows are single events "
-            "with timestamps, group them with --period-length (such as 1D); otherwise check the unit and period "
-            "columns for stray values."
-        )
+    limits.check_panel(
+        units,
+        periods,
+        "If the rows are single events with timestamps, group them with --period-length (such as 1D); otherwise check "
+        "the unit and period columns for stray values.",
+    )

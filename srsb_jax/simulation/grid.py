@@ -2,6 +2,7 @@
 
 import inspect
 import itertools
+import math
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import fields, replace
 from numbers import Integral
@@ -9,6 +10,7 @@ from typing import Any
 
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError, some
+from srsb_jax.limits import MOST_GRID_POINTS
 from srsb_jax.populations.population import Population
 
 Point = dict[str, Any]
@@ -30,6 +32,8 @@ class Grid:
         if not callable(make_population):
             raise InputError("A sweep needs a function that makes each population, such as lambda: population.")
         self.entries = {name: _checked_values(name, values) for name, values in entries.items()}
+        if math.prod(map(len, self.entries.values())) > MOST_GRID_POINTS:
+            raise InputError(f"The grid has more than {MOST_GRID_POINTS:,} points. Give its entries fewer values.")
         self._make_population = make_population
         self._signature = _signature_of(make_population)
         self._for_population = [name for name in self.entries if self._is_for_population(name)]
@@ -116,7 +120,7 @@ def _checked_values(name: str, values: Iterable[object]) -> list[Any]:
         raise InputError(f"The grid's entry {name!r} is a single value. Put it in a list.")
     if name in _TAKEN:
         raise InputError(f"The grid's entry {name!r} has the name of a result column. Rename it.")
-    return list(values)
+    return list(itertools.islice(values, MOST_GRID_POINTS + 1))
 
 
 def _signature_of(function: Callable[..., Population]) -> inspect.Signature:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from srsb_jax.errors import InputError, some
-from srsb_jax.reading.options import MOST_BYTES
+from srsb_jax.limits import MOST_BYTES
 
 _STREAMS: dict[str, tuple[bytes, Callable[..., Any]]] = {
     "gzip": (rb"\x1f\x8b", gzip.open),

@@ -9,6 +9,7 @@ import scipy  # loads `spatial` on first use
 
 from srsb_jax import validate
 from srsb_jax.errors import InputError, counted, some
+from srsb_jax.limits import MOST_LINKS
 from srsb_jax.neighbours import checked_neighbours, degrees
 from srsb_jax.panel import Panel
 from srsb_jax.reading.formats.sources import load
@@ -114,6 +115,10 @@ def _nearest(
 ) -> np.ndarray:
     """Each unit with the few that are nearest to it."""
     count = validate.whole("nearest", _NEAREST if options.nearest is None else options.nearest, 1, len(units) - 1)
+    if count * len(units) > MOST_LINKS:
+        raise InputError(
+            f"Linking {len(units):,} units to {count:,} others each makes more than {MOST_LINKS:,} links. Lower --nearest."
+        )
     columns = {table.names[index]: table.column(index) for index in axes}
     rows = np.column_stack(list(read_numbers(columns, options.decimal, table.delimiter, notes).values()))
     is_usable = (names.places != _UNKNOWN) & np.isfinite(rows).all(1)
