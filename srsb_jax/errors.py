@@ -34,6 +34,11 @@ def printable(value: object) -> str:
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]", lambda match: repr(match[0])[1:-1], str(value))
 
 
+def printable_lines(value: object) -> str:
+    """The same, for text whose line breaks are ours."""
+    return "\n".join(map(printable, str(value).split("\n")))
+
+
 def some(values: Iterable[object], most: int = 5) -> str:
     """The first few values, quoted for a message."""
     values = list(values)

@@ -1,5 +1,6 @@
 """Writing a file so that it is there whole or not at all."""
 
+import glob
 import os
 import stat
 from contextlib import suppress
@@ -33,6 +34,7 @@ def write_whole(path: Path, content: bytes, *, replace: bool = True, private: bo
         return
     draft = path.with_name(f".{path.name}.{os.getpid()}.part")
     draft.unlink(missing_ok=True)
+    _remove_abandoned_drafts(path)
     try:
         with open(
             draft, "xb", opener=lambda name, how: os.open(name, how, 0o600 if private or before else 0o666)
@@ -55,6 +57,19 @@ def write_whole(path: Path, content: bytes, *, replace: bool = True, private: bo
             _sync(folder)
         finally:
             os.close(folder)
+
+
+def _remove_abandoned_drafts(path: Path) -> None:
+    """Those that a killed process left. Only POSIX can ask whether a process lives without disturbing it."""
+    if os.name != "posix":
+        return
+    for draft in path.parent.glob(f".{glob.escape(path.name)}.*.part"):
+        writer = draft.name[len(path.name) + 2 : -len(".part")]
+        with suppress(OSError, OverflowError, ValueError):
+            try:
+                os.kill(int(writer), 0)
+            except ProcessLookupError:
+                draft.unlink()
 
 
 def _sync(descriptor: int) -> None:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 import numpy as np
 
 from srsb_jax.aliases import Json
+from srsb_jax.errors import printable_lines
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -43,7 +44,7 @@ class Result:
         return self.summary()
 
     def __repr__(self) -> str:
-        return self.summary()
+        return printable_lines(self.summary())
 
     def to_dict(self) -> Json:
         """Values that `json.dumps` takes. A number that is undefined or infinite becomes `None`."""

@@ -1,6 +1,8 @@
 """Writing files, the experiment's database and the download, where the machine is not as expected."""
 
+import csv
 import http.server
+import io
 import os
 import sqlite3
 import stat
@@ -12,10 +14,13 @@ import jax
 import pytest
 
 import srsb_jax as srsb
+from srsb_jax.cli.output import print_data
 from srsb_jax.files import write_whole
 from srsb_jax.live import drawing
 from srsb_jax.live.store import database, record
+from srsb_jax.spreadsheets import to_csv
 from srsb_jax.studies import penn
+from tests.helpers import python
 from tests.live.driving import advance, start
 
 
@@ -107,3 +112,28 @@ def test_a_failed_download_names_its_cause(tmp_path, monkeypatch, scheme, folder
                 srsb.penn_panel()
         finally:
             server.shutdown()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="it asks whether a process lives")
+def test_a_killed_writer_s_draft_is_removed_and_a_living_one_s_is_kept(tmp_path):
+    dead = python("-c", "import os; print(os.getpid())").stdout.strip()
+    kept = [f".run[1].npz.{os.getppid()}.part", ".run[1].npz.mine.part", f".other.npz.{dead}.part"]
+    for name in (*kept, f".run[1].npz.{dead}.part"):
+        (tmp_path / name).touch()
+    write_whole(tmp_path / "run[1].npz", b"done")
+    assert {path.name for path in tmp_path.iterdir()} == {*kept, "run[1].npz"}
+
+
+@pytest.mark.parametrize("mark", ["\r", "\n", "\r\n", ";", "\t", ",", "\u2028", '"'])
+def test_a_name_stays_in_one_cell(mark):
+    text = to_csv(["geo", "sales"], [[f"North{mark}=1+1", 1.5], ["=2", None]])
+    assert text.startswith('geo,sales\n"North')
+    rows = list(csv.reader(io.StringIO(text, newline="")))
+    assert rows[1:] == [[f"North{mark}=1+1", "1.5"], ["'=2", ""]]
+
+
+@pytest.mark.parametrize(("is_terminal", "shown"), [(True, b"a\\x1b[2J\n"), (False, b"a\x1b[2J\n")])
+def test_only_a_terminal_has_control_characters_spelled_out(capsysbinary, monkeypatch, is_terminal, shown):
+    monkeypatch.setattr("sys.stdout.isatty", lambda: is_terminal)
+    print_data("a\x1b[2J\n")
+    assert capsysbinary.readouterr().out == shown

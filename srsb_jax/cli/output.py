@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
 from srsb_jax.cli.options import Outputs
-from srsb_jax.errors import InputError, printable
+from srsb_jax.errors import InputError, printable, printable_lines
 from srsb_jax.files import check_writable, write_whole
 from srsb_jax.result import Result, plain
 
@@ -21,7 +21,7 @@ PAGE_KINDS = (".html", ".htm")
 
 
 def say(message: object, file: TextIO | None = None) -> None:
-    print("\n".join(map(printable, str(message).split("\n"))), file=file or sys.stdout)
+    print(printable_lines(message), file=file or sys.stdout)
 
 
 def tell(message: object) -> None:
@@ -29,7 +29,9 @@ def tell(message: object) -> None:
 
 
 def print_data(text: str) -> None:
-    """UTF-8 whatever the locale, which under a scheduler is often none."""
+    """UTF-8 whatever the locale, which under a scheduler is often none. A terminal gets no control characters."""
+    if sys.stdout.isatty():
+        text = printable_lines(text)
     sys.stdout.flush()
     sys.stdout.buffer.write(text.encode())
     sys.stdout.buffer.flush()
