@@ -6,6 +6,7 @@ then fair, and its winnings multiplied over the periods are rarely large (Ville'
 
 import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -33,6 +34,18 @@ _SHARES = np.r_[np.repeat(np.arange(1, LAGS + 1) ** -1.5, 2), [0.5] * 4]
 _SHARES /= _SHARES.sum()
 
 
+class _Products(NamedTuple):
+    """Of some splits: with earlier splits `(splits, draws)`, and with the ranks of the last outcomes `(splits,)`."""
+
+    with_earlier: np.ndarray
+    with_ranks: np.ndarray
+
+    @classmethod
+    def of(cls, splits: np.ndarray, earlier: np.ndarray, ranks: np.ndarray) -> "_Products":
+        """Not by BLAS, whose threads take milliseconds over each small product on a busy machine."""
+        return cls(np.einsum("su,ud->sd", splits, earlier), np.einsum("su,u->s", splits, ranks))
+
+
 def check_patterns(draws: Draws, variables: np.ndarray, as_balanced: bool) -> None:
     """Refuse assignments that win too much against the design's own draws on `variables[draw, variable, unit]`.
 
@@ -52,16 +65,23 @@ def check_patterns(draws: Draws, variables: np.ndarray, as_balanced: bool) -> No
     signs = signed(draws.assignments[kept])
     ranks = np.argsort(np.argsort(draws.outcomes[kept], axis=0), axis=0).astype(np.float32) - (len(signs) - 1) / 2
 
-    def drawn(draw: int) -> np.ndarray:
-        if is_mirrored:
-            return -signs[None, :, draw]
-        rivals = Replications.checked(_RIVALS, draw, True, None)
-        previous = draws.assignments[:, draw - 1]
-        return signed(draw_many(design, variables[draw], previous, rivals, draws.strata)[0][:, kept])
+    def drawn(draw: int, earlier: slice) -> _Products:
+        splits = -signs[None, :, draw]
+        if not is_mirrored:
+            rivals = Replications.checked(_RIVALS, draw, True, None)
+            previous = draws.assignments[:, draw - 1]
+            splits = signed(draw_many(design, variables[draw], previous, rivals, draws.strata)[0][:, kept])
+        return _Products.of(splits, signs[:, earlier], ranks[:, draw - 1])
 
     # Drawing from the design takes a compilation, so shuffles say first whether there is anything to look into.
     shuffles = np.random.default_rng(0).permuted(np.tile(signs[:, 0], (_RIVALS // 2, 1)), axis=1)
-    if _evidence(signs, ranks, lambda _: shuffles, design.blocked).max() <= -0.6 * np.log(_FALSE_ALARMS):
+    with_signs = shuffles @ signs
+    with_ranks = shuffles @ ranks
+
+    def shuffled(draw: int, earlier: slice) -> _Products:
+        return _Products(with_signs[:, earlier], with_ranks[:, draw - 1])
+
+    if _evidence(signs, ranks, shuffled, design.blocked).max() <= -0.6 * np.log(_FALSE_ALARMS):
         return
     evidence = _evidence(signs, ranks, drawn, design.blocked)
     if evidence.max() > -np.log(_FALSE_ALARMS):
@@ -69,19 +89,21 @@ def check_patterns(draws: Draws, variables: np.ndarray, as_balanced: bool) -> No
         refuse(draws, _PATTERNS[int(evidence.argmax())], "" if as_balanced else advice)
 
 
-def _evidence(signs: np.ndarray, ranks: np.ndarray, rivals: Callable[[int], np.ndarray], blocked: bool) -> np.ndarray:
+def _evidence(
+    signs: np.ndarray, ranks: np.ndarray, rivals: Callable[[int, slice], _Products], blocked: bool
+) -> np.ndarray:
     """The log of the most that the bets on each pattern ever held.
 
     Args:
         signs, ranks: `(units, draws)`, of the arms and the outcomes.
-        rivals: gives other splits `(rivals, units)` for a draw.
+        rivals: gives the products of other splits for a draw, with some earlier draws.
     """
     count = signs.shape[1]
     from_the_start, from_later, best = np.zeros((3, len(_PATTERNS), len(_STAKES)))
     for draw in range(1, count):
-        splits = np.vstack([signs[:, draw], rivals(draw)])
-        earlier = signs[:, max(0, draw - _REMEMBERED_DRAWS) : draw]
-        gains = _log_gains(_statistics(splits, earlier, ranks[:, draw - 1]))
+        earlier = slice(max(0, draw - _REMEMBERED_DRAWS), draw)
+        own = _Products.of(signs[None, :, draw], signs[:, earlier], ranks[:, draw - 1])
+        gains = _log_gains(_statistics(*map(np.concatenate, zip(own, rivals(draw, earlier), strict=True))))
         if blocked:  # blocking fixes the overlap with the last draw
             gains[:2] = 0
         # Half of the money is bet from the start, and the rest from each later period on.
@@ -91,12 +113,12 @@ def _evidence(signs: np.ndarray, ranks: np.ndarray, rivals: Callable[[int], np.n
     return best.max(1) + np.log(_SHARES / (2 * len(_STAKES)))
 
 
-def _statistics(splits: np.ndarray, earlier: np.ndarray, ranks: np.ndarray) -> np.ndarray:
+def _statistics(with_earlier: np.ndarray, with_ranks: np.ndarray) -> np.ndarray:
     """`(patterns, splits)`, in the order of `_PATTERNS`."""
-    overlaps = (splits @ earlier).T[::-1]
+    overlaps = with_earlier.T[::-1]
     recent = np.pad(overlaps[:LAGS], ((0, max(0, LAGS - len(overlaps))), (0, 0)))
     by_lag = np.stack([recent, np.abs(recent)], axis=1).reshape(2 * LAGS, -1)
-    return np.vstack([by_lag, overlaps.sum(0), np.square(overlaps).sum(0), np.abs(overlaps).max(0), splits @ ranks])
+    return np.vstack([by_lag, overlaps.sum(0), np.square(overlaps).sum(0), np.abs(overlaps).max(0), with_ranks])
 
 
 def _log_gains(statistics: np.ndarray) -> np.ndarray:

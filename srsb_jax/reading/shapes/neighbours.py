@@ -117,7 +117,8 @@ def _nearest(
     count = validate.whole("nearest", _NEAREST if options.nearest is None else options.nearest, 1, len(units) - 1)
     if count * len(units) > MOST_LINKS:
         raise InputError(
-            f"Linking {len(units):,} units to {count:,} others each makes more than {MOST_LINKS:,} links. Lower --nearest."
+            f"Linking {len(units):,} units to {count:,} others each makes more than {MOST_LINKS:,} links. "
+            "Lower --nearest."
         )
     columns = {table.names[index]: table.column(index) for index in axes}
     rows = np.column_stack(list(read_numbers(columns, options.decimal, table.delimiter, notes).values()))
