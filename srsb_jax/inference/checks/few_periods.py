@@ -3,12 +3,19 @@
 from srsb_jax.estimators.trust import has_a_handful_of_huge_values
 from srsb_jax.estimators.variance import ENOUGH_PERIODS
 from srsb_jax.inference.checks.check import Caveat, Evidence
+from srsb_jax.inference.checks.repeats import has_one_split
 from srsb_jax.simulation.cautions import EXACT_TEST
 
 
 def check(evidence: Evidence) -> Caveat | None:
     if not evidence.has_wald_interval:
         return None
+    if has_one_split(evidence.observed.draws):
+        headline = (
+            "Caution: no unit ever changed its arm, so differences between the units pass for an effect. Do not rely "
+            "on this interval."
+        )
+        return Caveat(f"{headline} If the split was fixed, use a method for parallel geo tests.", headline, True)
     if evidence.exact_interval_wanted:
         return Caveat(f"{_case(evidence)} the p-value is exact, but the t interval beside it needs many periods.")
     draws = len(evidence.observed.job.draws)

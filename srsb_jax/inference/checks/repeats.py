@@ -4,28 +4,35 @@
 2. Overlaps. A design of plain halves picks one of at most `max_draws` uniform candidates, so it comes close to a
    given split at most that many times as often as complete randomization does.
 
-Neither needs to know what was balanced.
+3. One split throughout. Its chance is known exactly, so it shows in experiments that are too small for the others.
+
+None needs to know what was balanced.
 """
 
 import numpy as np
 from scipy import special
 
+from srsb_jax.design.strata import stratum_codes
 from srsb_jax.errors import counted, some
 from srsb_jax.inference.checks.balance import joint_chance
 from srsb_jax.inference.checks.draws import Draws
 from srsb_jax.inference.checks.refusal import FOLLOWS_OUTCOMES, LAGS, SHIFTED, depends_on, refuse
 
-_FALSE_ALARMS = 1e-5  # of each of the two
+_FALSE_ALARMS = 1e-5  # of each of the first two
+_FIXED_SPLIT_ALARMS = 5e-5
 _OVERLAP_LAGS = 400
 
 
 def check_repeats(draws: Draws, max_draws: int) -> None:
-    """Refuse assignments that fail either test."""
+    """Refuse assignments that fail any of the three."""
     arms = np.ascontiguousarray(draws.assignments.T)
     if len(arms) < 2:
         return
+    candidates = max_draws if draws.design.rerandomizes else 1
+    if log_chance_of_one_split(draws, candidates) < np.log(_FIXED_SPLIT_ALARMS):
+        refuse(draws, depends_on(1))
     if draws.design.halves and not draws.strata:
-        _check_overlaps(draws, 2 * arms - 1, max_draws if draws.design.rerandomizes else 1)
+        _check_overlaps(draws, 2 * arms - 1, candidates)
     control_share = draws.design.arm_shares[0]
     _check_coins(draws, arms > 0, 1 - control_share, "is treated", 2)
     if draws.design.shares:  # the chance of a repeat depends on the arm
@@ -33,6 +40,32 @@ def check_repeats(draws: Draws, max_draws: int) -> None:
     for lag in range(1, min(len(arms), LAGS + 1)):
         what = f"repeats its arm of {counted(lag, 'period')} before"
         _check_coins(draws, arms[lag:] == arms[:-lag], control_share, what, 2 * LAGS)
+
+
+def has_one_split(draws: Draws) -> bool:
+    """Whether every unit keeps its arm through two or more draws."""
+    return len(draws.labels) > 1 and not np.diff(draws.assignments).any()
+
+
+def log_chance_of_one_split(draws: Draws, candidates: int) -> float:
+    """A bound on the chance that the first split, or its mirror image, is drawn every time; 0 if it was not.
+
+    A draw picks one of `candidates` uniform splits, and then gives its parts to the arms at random.
+    """
+    first = draws.assignments[:, :1]
+    is_same = (draws.assignments == first).all(0)
+    is_mirrored = (draws.assignments == 1 - first).all(0) & draws.design.halves
+    if not (is_same | is_mirrored).all():
+        return 0.0
+    sizes = np.zeros((len(draws.units), len(draws.design.arm_names)))
+    np.add.at(sizes, (stratum_codes(draws.strata, len(first)), first[:, 0]), 1)
+    log_splits = special.gammaln(sizes.sum(1) + 1).sum() - special.gammaln(sizes + 1).sum()
+    log_chance = np.log(candidates) - log_splits
+    if is_same.all():
+        log_chance = min(log_chance, np.log(min(draws.design.arm_shares)))
+    else:
+        log_chance += np.log(2)
+    return float(min(log_chance, 0) * (len(draws.labels) - 1))
 
 
 def _check_coins(draws: Draws, tosses: np.ndarray, chance: float, what: str, tests: int) -> None:
