@@ -99,6 +99,9 @@ def effect_of(
     is_sequential = question.is_sequential(observed)
     verdict = _verdict(intervals, Verdict(False, "fixed", interval, relative), p_value, level, arms, is_sequential)
     multiplier = intervals.any_look(level) if is_sequential else intervals.fixed(level)
+    if is_sequential:
+        relative = intervals.relative(multiplier)
+    simultaneous = verdict.interval if is_sequential or arms > 1 else interval
     by_lag = effect_by_lag(observed, arm)
     total = launch_total(observed, arm, verdict.interval)
     verdict_p_value = intervals.p_value_at_any_look() if is_sequential else p_value
@@ -116,9 +119,7 @@ def effect_of(
         null_distribution=test.null_distribution if test else None,
         relative_interval=relative,
         sequential_interval=intervals.absolute(intervals.any_look(level)),
-        simultaneous_interval=interval
-        if arms == 1
-        else intervals.absolute(intervals.fixed(level_for_each(level, arms))),
+        simultaneous_interval=simultaneous,
         adjusted_p_value=verdict_p_value,
         verdict=verdict,
         carryover_p_value=float(np.minimum(1, arms * by_lag.p_value)),
@@ -131,6 +132,7 @@ def effect_of(
         measured_periods=total.periods,
         strata=_by_stratum(observed, question, arm),
         **_incremental_return(observed, arm, multiplier),
+        **_effect_on_numerator(observed, arm, multiplier),
         **_by_part(observed, question, parts, arm, control_mean),
         **_by_period(observed, arm),
         **_settings(observed, question, arm),
@@ -187,6 +189,17 @@ def _incremental_return(observed: Observed, arm: int, multiplier: float) -> dict
         "incremental_return": float(average(gained) / (average(spent) or np.nan)),
         "incremental_return_interval": quotient_interval(gained, spent, observed.estimand.dependent, multiplier),
     }
+
+
+def _effect_on_numerator(observed: Observed, arm: int, multiplier: float) -> dict[str, Any]:
+    """For a ratio, by unit and period."""
+    numerator = observed.series.numerator
+    if numerator is None:
+        return {}
+    error = cosine_error(numerator[arm], observed.estimand.dependent).value[0]
+    effect = float(average(numerator[arm, 0]))
+    half_width = multiplier * error if np.isfinite(multiplier) else np.inf
+    return {"numerator_effect": effect, "numerator_interval": _around(effect, half_width)}
 
 
 def _by_part(

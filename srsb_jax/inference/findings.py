@@ -119,8 +119,10 @@ class Findings(Result):
     spillover: bool = False
     spillover_p_value: float = np.nan
     parts: Named[Part] = field(default_factory=Named)
+    numerator_effect: float = np.nan
+    numerator_interval: Interval = (np.nan, np.nan)
 
-    DERIVED = ("periods", "relative_effect", "fallback_rate", "significant", "treated_mean")
+    DERIVED = ("periods", "relative_effect", "fallback_rate", "significant", "treated_mean", "for_a_single_look")
 
     @property
     def periods(self) -> int:
@@ -150,6 +152,14 @@ class Findings(Result):
     def is_early(self) -> bool:
         """Whether the sequential interval decides."""
         return self.verdict.kind == "sequential"
+
+    @property
+    def for_a_single_look(self) -> tuple[str, ...]:
+        """At an early look: the names of the figures that do not allow for it, and so must not decide."""
+        if not self.is_early:
+            return ()
+        exact = ("p_value",) if self.method == "randomization" else ()
+        return ("interval", "fixed_p_value", *exact)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each period."""

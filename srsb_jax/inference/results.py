@@ -21,7 +21,7 @@ class Analysis(Findings):
         total_effect, total_interval: what treating every unit would have added, in the `measured_periods` and the
             units that count in them. A ratio has no total.
         sequential_interval: valid however often one looks.
-        simultaneous_interval: holds for all arms together.
+        simultaneous_interval: holds for all arms together. At an early look it is sequential, as `relative_interval` is.
         adjusted_p_value: for the number of arms; in `metrics`, for the number of arms and metrics.
         verdict: whether the headline reports an effect, and the interval that it goes by.
         caveats: the warnings that change how the verdict is to be read. They stand in the headline.
@@ -34,6 +34,7 @@ class Analysis(Findings):
         parts: with neighbours, the `"direct"` part of a launch's effect and the `"neighbours"`' part.
         incremental_return, incremental_return_interval: for a ratio, the effect on its numerator over that on its
             denominator, such as sales gained for each further unit of spend.
+        numerator_effect, numerator_interval: for a ratio, the effect on its numerator, for each unit and period.
         period_estimates: `(periods,)`; NaN for a period without one. A held draw's stands at its first period.
         distances, thresholds, accepted: `(periods,)`, the balance reached, summed over blocks.
         null_distribution: the replayed estimates of a randomization test, else `None`.

@@ -1,10 +1,13 @@
 """An analysis in words: its headline."""
 
 import math
+import re
 
 from srsb_jax.errors import counted, printable, some
 from srsb_jax.figures import amounts, figure, percentages
 from srsb_jax.inference.findings import Findings
+
+_SPEND = re.compile("spen[dt]|cost|budget|invest|expens|kosten|ausgaben|dépense|coût|gasto|custo(?!m)", re.IGNORECASE)
 
 
 def headline(result: Findings) -> str:
@@ -91,13 +94,16 @@ def _total(result: Findings) -> str | None:
 
 
 def _return(result: Findings) -> str | None:
-    """Only where the arm clearly changed the denominator."""
+    """Only for spend, and where the arm clearly changed it."""
+    if result.denominator is not None and not _SPEND.search(result.denominator):
+        return None
     ends = result.incremental_return_interval
     if ends is None or result.incremental_return is None or not math.isfinite(sum(ends)):
         return None
     gain, lower, upper = amounts(result.incremental_return, ends[1] - ends[0], ends)
     name = "the denominator" if result.denominator is None else some([result.denominator])
-    sentence = f"further unit of {name} brought {gain} ({lower} to {upper})."
+    sentence = f"further unit of {name} brought {gain} ({lower} to {upper})"
+    sentence += ", if that is spend." if result.denominator is None else "."
     if len(result.design.arm_names) == 2:
         return f"Each {sentence}"
     return f"Between control and a{_who(result)[1:]}, each {sentence}"

@@ -15,7 +15,8 @@ from srsb_jax.estimators.trust import rests_on_few_periods
 from srsb_jax.estimators.variance import StandardError
 from srsb_jax.simulation import monte_carlo
 from srsb_jax.simulation.replaying import Replay
-from tests.helpers import ERRORS, assert_rate
+from tests import reference
+from tests.helpers import ERRORS, assert_rate, long_table
 
 RANDOM = np.random.default_rng(1)
 SALES = RANDOM.lognormal(6, 0.2, (24, 1)) * RANDOM.lognormal(0, 0.02, (24, 28))
@@ -213,3 +214,42 @@ def test_a_finding_that_a_few_signs_could_give_is_doubted(large, is_luck):
     """Four equal signs have a chance of 1 in 8, and seven of 1 in 64; the t test rejects both."""
     estimates = np.r_[np.ones(large), np.zeros(28 - large)][None]
     assert rests_on_few_periods(estimates, np.array([True]), 0.95) == is_luck
+
+
+@pytest.mark.parametrize(
+    ("units", "periods", "options"), [(12, 3, {}), (6, 6, {}), (9, 3, {"arms": 3}), (15, 3, {"shares": (0.8, 0.2)})]
+)
+def test_a_small_fixed_split_is_refused(units, periods, options):
+    design = srsb.Design.named("complete", **options)
+    arms = np.repeat(np.arange(len(design.arm_names)), np.round(np.multiply(design.arm_shares, units)).astype(int))
+    with pytest.raises(srsb.InputError, match="a fixed split"):
+        srsb.analyze(srsb.Panel(SALES[:units, :periods], np.tile(arms[:, None], periods)), design)
+
+
+def test_a_fixed_split_that_chance_could_draw_is_not_trusted():
+    result = srsb.analyze(srsb.Panel(SALES[:6, :3], np.tile(np.arange(6)[:, None] % 2, 3)), "complete")
+    assert result.may_be_biased and "no unit ever changed its arm" in result.headline()
+
+
+def test_every_interval_of_an_early_look_is_sequential_or_named():
+    panel = srsb.Panel(SALES, ARMS)
+    early, final = (srsb.analyze(panel, "complete", horizon=horizon).to_dict() for horizon in (56, 28))
+    assert early["simultaneous_interval"] == early["sequential_interval"] == early["verdict"]["interval"]
+    assert early["relative_interval"] == early["verdict"]["relative_interval"] != final["relative_interval"]
+    intervals = [
+        key for key in early if key.endswith(("interval", "p_value")) and early[key] and "None" not in str(early[key])
+    ]
+    unchanged = {key for key in intervals if early[key] == final[key]} - {"carryover_p_value"}
+    assert unchanged == set(early["for_a_single_look"]) == {"interval", "fixed_p_value"}
+    assert final["for_a_single_look"] == []
+
+
+@pytest.mark.parametrize("name", ["orders", "customers", "ad_spend"])
+def test_a_price_rise_that_loses_revenue(name):
+    orders = (100 + SALES / 400) * (1 - 0.17 * ARMS)
+    revenue = 20 * orders * (1 + 0.084 * ARMS)
+    table = long_table(srsb.Panel(revenue), arm=ARMS, **{name: orders})
+    result = srsb.analyze(srsb.read_panel(table, outcome="sales", treatment="arm", denominator=name), "complete")
+    assert result.numerator_effect == pytest.approx(reference.period_estimates(revenue, ARMS).mean())
+    assert re.search(f"raised .* But the total of 'sales' fell, .* because '{name}' fell further", result.headline())
+    assert ("further unit" in result.headline()) == (name == "ad_spend")
