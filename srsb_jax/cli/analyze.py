@@ -99,6 +99,8 @@ def analyze(
 
 
 def _is_database(path: Path) -> bool:
+    if path.is_dir():
+        return False
     if not path.is_file():
         raise InputError(f"There is no file at {path}. Check the path.")
     with path.open("rb") as file:

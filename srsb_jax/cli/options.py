@@ -106,6 +106,7 @@ class Reading(Group):
         str | None, _reading("What numbers as periods are: week, month, spreadsheet, unix or number.")
     ] = None
     encoding: Annotated[str | None, _reading("The text encoding, such as cp1252.")] = None
+    delimiter: Annotated[str | None, _reading("What separates the columns, such as ';' or tab.")] = None
     sheet: Annotated[str | None, _reading("The workbook's sheet.")] = None
     period_length: Annotated[str | None, _reading("Group event rows into periods: 2h, 1D, 1W, 1M.")] = None
     period_start: Annotated[str | None, _reading("When a period begins: 04:00, or 2025-03-05 04:00.")] = None

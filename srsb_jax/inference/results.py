@@ -21,7 +21,7 @@ class Analysis(Findings):
         total_effect, total_interval: what treating every unit would have added, in the `measured_periods` and the
             units that count in them. A ratio has no total.
         sequential_interval: valid however often one looks.
-        simultaneous_interval: holds for all arms together. At an early look it is sequential, as `relative_interval` is.
+        simultaneous_interval: holds for all arms together. At an early look it is sequential, like `relative_interval`.
         adjusted_p_value: for the number of arms; in `metrics`, for the number of arms and metrics.
         verdict: whether the headline reports an effect, and the interval that it goes by.
         caveats: the warnings that change how the verdict is to be read. They stand in the headline.

@@ -36,7 +36,7 @@ from srsb_jax.version import VERSION
 _LASTING_OPTIONS = (
     *("decimal", "date_order", "period_format", "exclude"),
     *("period_length", "week_start", "aggregate", "timezone", "washover", "period_start", "wall_clock"),
-    *("missing", "encoding", "sheet", "skip_absent_periods"),
+    *("missing", "encoding", "delimiter", "sheet", "skip_absent_periods"),
 )
 
 

@@ -1,5 +1,6 @@
 """How to read a table."""
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 
@@ -38,6 +39,7 @@ class ReadOptions:
     decimal: str | None = None
     date_order: str | None = None
     encoding: str | None = None
+    delimiter: str | None = None
     sheet: str | None = None
     period_length: str | None = None
     aggregate: str = "sum"
@@ -80,6 +82,10 @@ class ReadOptions:
         validate.one_of("aggregate", self.aggregate, ("sum", "mean", "count"))
         if self.decimal not in (None, ".", ","):
             raise InputError(f"Unknown decimal mark {self.decimal!r}. Give '.' or ','.")
+        if self.delimiter in ("tab", r"\t"):
+            object.__setattr__(self, "delimiter", "\t")
+        if self.delimiter is not None and not re.fullmatch(r"[\0-\t\x1c-!#-/:-@\[-`{-~]", str(self.delimiter)):
+            raise InputError(f"Cannot split columns at {self.delimiter!r}. Give one sign as --delimiter: ';', or tab.")
         if self.date_order is not None:
             validate.one_of("date order", self.date_order, ("dmy", "mdy", "ymd"))
         timing = self.timezone, self.washover, self.week_start, self.period_start, self.wall_clock

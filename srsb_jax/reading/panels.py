@@ -25,12 +25,12 @@ def read_panel(
     missing: str = "error",
     **options: Any,
 ) -> Panel:
-    """Read CSV, Parquet, xlsx or a frame of pandas, Polars, PyArrow or DuckDB, in a long or a wide shape.
+    """Read CSV, JSON, Parquet, xlsx or a frame of pandas, Polars, PyArrow or DuckDB, in a long or a wide shape.
 
     What was guessed or changed is raised as a warning and kept in `panel.notes`.
 
     Args:
-        source: a path, an open file or a frame.
+        source: the path of a file or of a folder of part files, an open file, or a frame.
         options: any of the names below.
         unit, period, outcome: column names, guessed where the names leave no doubt. `period` may list
             several, such as `["year", "week"]`.
@@ -53,7 +53,8 @@ def read_panel(
         period_format: what periods written as numbers are: `"week"` or `"month"` of a year, a `"spreadsheet"`'s
             days, `"unix"` time, or just a `"number"`.
         skip_absent_periods: treat the periods in the file as consecutive, such as weekdays only.
-        decimal, date_order, encoding, sheet: settle an ambiguous file: `"."` or `","`; `"dmy"`, `"mdy"` or `"ymd"`.
+        decimal, date_order: settle ambiguous numbers and dates: `"."` or `","`; `"dmy"`, `"mdy"` or `"ymd"`.
+        encoding, delimiter, sheet: a text's encoding and what separates its columns; a workbook's sheet.
         period_length: read the rows as events and group them into periods such as `"2h"`, `"1D"`, `"1W"` or `"1M"`.
         period_start: when a period begins, such as `"04:00"` or `"2025-03-05 04:00"`. By default the periods follow the
             table of `assignments`, or else begin at midnight.

@@ -15,6 +15,8 @@ import pyarrow.compute as pc
 from srsb_jax.errors import InputError, counted, missing_package, some
 
 Column: TypeAlias = pa.Array | pa.ChunkedArray
+# From the first rows of a text or a sheet to the names of the columns, and the place of the first row of data.
+HeaderFinder: TypeAlias = Callable[[list[list[str]]], tuple[list[str], int]]
 # Cells of one of these sets of types make a typed column. Arrow would take other mixtures too, and change them.
 _ALIKE = ({str}, {bool}, {int, float}, {bytes}, {decimal.Decimal}, {datetime.date}, {datetime.datetime, pd.Timestamp})
 
@@ -63,7 +65,7 @@ def distinct(column: Column) -> pa.DictionaryArray:
     return encoded
 
 
-def header_row(rows: Sequence[Sequence[str]], wanted: Sequence[str], notes: list[str]) -> int:
+def header_row(wanted: Sequence[str], notes: list[str], rows: list[list[str]]) -> tuple[list[str], int]:
     """The first row that names the wanted columns, or else the first that is as full as the data below a title."""
     names = set(map(plain_name, wanted))
     filled = [[at for at, cell in enumerate(row) if cell.strip()] for row in rows]
@@ -72,14 +74,15 @@ def header_row(rows: Sequence[Sequence[str]], wanted: Sequence[str], notes: list
         counts = [len(places) for places in filled if len(places) > 1]
         if not counts:
             raise InputError(
-                "The file has no table with two or more columns. Give columns for unit, period and outcome."
+                "The file has no table with two or more columns. Give columns for unit, period and outcome; or say "
+                "what separates them, with --delimiter."
             )
         usual = max(set(counts), key=lambda count: (counts.count(count), count))
         # A saved DataFrame leaves the header of its index empty.
         header = next(i for i, at in enumerate(filled) if len(at) > 1 and len(at) + (at[0] == 1) >= usual)
     if above := [rows[index][places[0]] for index, places in enumerate(filled[:header]) if places]:
         notes.append(f"Left out {counted(len(above), 'row')} above the header: {some(above, 2)}.")
-    return header
+    return [name.strip() for name in rows[header]], header + 1
 
 
 def label_text(value: object) -> str:

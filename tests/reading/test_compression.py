@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import srsb_jax as srsb
-from srsb_jax.reading.formats import compression
+from srsb_jax.reading.formats import sources
 
 TABLE = b"geo,day,sales\na,1,1\na,2,2\nb,1,3\nb,2,4\n"
 LIMIT = 2**23
@@ -45,7 +45,7 @@ def test_another_kind_of_archive_is_named(tmp_path):
     [lambda content: gzip.compress(content, 1), lambda content: gzip.compress(content[: LIMIT // 10], 1) * 11, zipped],
 )
 def test_a_file_beyond_the_limit_is_refused_in_little_memory(tmp_path, monkeypatch, pack):
-    monkeypatch.setattr(compression, "MOST_BYTES", LIMIT)
+    monkeypatch.setattr(sources, "MOST_BYTES", LIMIT)
     (tmp_path / "table").write_bytes(pack(digits(LIMIT * 11 // 10)))
     read_panel = srsb.read_panel
     tracemalloc.start()
@@ -57,7 +57,10 @@ def test_a_file_beyond_the_limit_is_refused_in_little_memory(tmp_path, monkeypat
         tracemalloc.stop()
 
 
-def test_a_file_that_fits_although_its_start_packs_well_is_read_whole(tmp_path, monkeypatch):
-    monkeypatch.setattr(compression, "MOST_BYTES", LIMIT)
-    content = bytes(LIMIT // 8) + digits(LIMIT // 2)
-    assert compression.unpacked(io.BytesIO(gzip.compress(content, 1)), tmp_path) == content
+@pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress, zipped])
+def test_a_file_that_just_fits_is_read_whole(monkeypatch, pack):
+    content = b"geo,day,sales\n" + b"".join(b"%d,%d,%d\n" % (row // 50, row % 50, row) for row in range(1000))
+    monkeypatch.setattr(sources, "MOST_BYTES", len(content))
+    assert srsb.read_panel(io.BytesIO(pack(content))).outcomes.ravel().tolist() == list(range(1000))
+    with pytest.raises(srsb.InputError, match="Aggregate it"):
+        srsb.read_panel(io.BytesIO(pack(content + b"\n")))

@@ -60,6 +60,9 @@ FORMS = {
     "pipes": text("|"),
     "gzip": gzip.compress(text().encode()),
     "parquet": FRAME.to_parquet(),
+    "JSON rows": FRAME.to_json(orient="records", date_format="iso", indent=2),
+    "JSON lines": FRAME.astype(str).to_json(orient="records", lines=True),
+    "JSON columns": FRAME.astype({"date": str}).to_json(),
     "xlsx with a title": workbook(sales=FRAME),
     "wide": WIDE.to_csv(),
     "wide xlsx": workbook(sales=WIDE.reset_index()),
@@ -101,10 +104,55 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_each_form_gives_the_clean_panel(tmp_path, monkeypatch, form):
+def test_each_form_gives_the_clean_panel(tmp_path, form):
     assert_clean(read(tmp_path, FORMS[form]))
-    monkeypatch.setattr("srsb_jax.reading.formats.sources._MAPPED_BYTES", 1)
-    assert_clean(read(tmp_path, FORMS[form]))
+    with (io.StringIO if isinstance(FORMS[form], str) else io.BytesIO)(FORMS[form]) as file:
+        assert_clean(srsb.read_panel(file, **NAMES))
+        with pytest.raises(srsb.InputError, match=r"seek\(0\)"):
+            srsb.read_panel(file, **NAMES)
+
+
+@pytest.mark.parametrize("title", ["", "Report; by geo | day\nMarch 11, 2025 - March 13, 2025\n"])
+@pytest.mark.parametrize("remark", ["Brand | Search", "new;paid", "a, b", "a;b;c;d|e|f|g", "it's\tnew"])
+@pytest.mark.parametrize("delimiter", ",;|\t")
+def test_a_delimiter_inside_the_values_does_not_split_them(tmp_path, delimiter, remark, title):
+    assert_clean(read(tmp_path, title + FRAME.assign(remark=remark).to_csv(sep=delimiter, index=False)))
+
+
+@pytest.mark.parametrize(("delimiter", "stated"), [("^", "^"), ("\x01", "\x01"), (" ", " "), (",", ","), ("\t", "tab")])
+def test_a_stated_delimiter_settles_the_rest(tmp_path, delimiter, stated):
+    content = FRAME.assign(**{"a;b": "c;d"}).to_csv(sep=delimiter, index=False)
+    assert_clean(read(tmp_path, content, delimiter=stated))
+    with pytest.raises(srsb.InputError, match="one sign"):
+        read(tmp_path, content, delimiter=stated * 2)
+
+
+@pytest.mark.parametrize("keys", [["date"], ["geo"], ["date", "geo"]])
+def test_a_partitioned_folder(tmp_path, keys):
+    FRAME.to_parquet(tmp_path / "sales", partition_cols=keys, index=False)
+    for name in ("_SUCCESS", ".part-0.crc"):
+        (tmp_path / "sales" / name).write_text("x")
+    assert_clean(srsb.read_panel(tmp_path / "sales", **NAMES))
+
+
+@pytest.mark.parametrize("write", [pd.DataFrame.to_csv, pd.DataFrame.to_parquet])
+def test_a_folder_of_parts_whose_types_differ(tmp_path, write):
+    whole = FRAME.sales % 1 == 0
+    write(FRAME[whole].astype({"sales": int}), tmp_path / "part-0", index=False)
+    write(FRAME[~whole], tmp_path / "part-1", index=False)
+    write(FRAME[:0], tmp_path / "part-2", index=False)
+    assert_clean(srsb.read_panel(tmp_path, **NAMES))
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [("_delta_log", "old rows"), ("_temporary", "still being"), ("b.csv", "different columns"), ("b.txt", "kinds")],
+)
+def test_a_folder_that_is_not_one_table_is_refused(tmp_path, other, message):
+    (tmp_path / "a.csv").write_text(text())
+    (tmp_path / other).write_text("geo,size\n007,4\n")
+    with pytest.raises(srsb.InputError, match=message):
+        srsb.read_panel(tmp_path, **NAMES)
 
 
 @pytest.mark.parametrize(
@@ -118,11 +166,11 @@ def test_data_frames(frame):
 
 
 @pytest.mark.parametrize(("encoding", "names"), [("cp1251", "Казань Москва Самара"), ("cp932", "さいたま 大阪 東京")])
-def test_other_code_pages_are_guessed_aloud_or_given(tmp_path, encoding, names):
+def test_other_code_pages_are_given(tmp_path, encoding, names):
     content = text(rows=FRAME.replace(dict(zip(UNITS, names.split(), strict=True))).values).encode(encoding)
     assert read(tmp_path, content, encoding=encoding).units == tuple(names.split())
-    with pytest.warns(srsb.SrsbWarning, match="guessed .* set --encoding"):
-        assert np.array_equal(np.sort(read(tmp_path, content).outcomes, axis=0), np.sort(VALUES, axis=0))
+    with pytest.raises(srsb.InputError, match="Give --encoding"):
+        read(tmp_path, content)
 
 
 def test_a_workbook_with_two_tables_needs_the_sheet(tmp_path):
@@ -140,6 +188,9 @@ def test_a_workbook_with_two_tables_needs_the_sheet(tmp_path):
         (FORMS["gzip"][:-20], "incomplete gzip"),
         (FORMS["parquet"][:-20], "Parquet file is damaged"),
         (FORMS["wide xlsx"][:-200], "no readable .xlsx"),
+        (FORMS["JSON rows"][:-20], "JSON cannot be read"),
+        (f'{{"data": {FORMS["JSON rows"]}}}', "JSON has no rows with named values"),
+        (text().encode("utf-8-sig").replace(b"NA", b"N\x96"), "Line 8 is not valid utf-8"),
         (bytes(range(256)), "not a text table"),
         (text().replace("1234.5", "1,234.5"), "does not fit the header"),
         (text().replace("1234.5", "12x4"), "'12x4'"),

@@ -347,18 +347,13 @@ def test_packing_and_a_row_of_measures(saved):
     assert noted(panel, "row under the header")
 
 
-@pytest.mark.parametrize(
-    ("names", "encoding"),
-    [
-        ("北京 上海 广州 深圳 成都 杭州", "gbk"),
-        ("서울 부산 대구 인천 광주 대전", "cp949"),
-        ("Köln Zürich Genève Málaga a b", "utf-8"),
-    ],
-)
-def test_encodings(saved, names, encoding):
-    content = TABLE.assign(geo=np.repeat(names.split(), 16), note="x").to_csv(index=False).encode(encoding)
-    content = content.replace(b",x", b",\x96", 1) if encoding == "utf-8" else content
-    assert set(srsb.read_panel(saved(content)).units) == set(names.split())
+@pytest.mark.parametrize("names", ["Köln Zürich Genève Málaga Århus Évora", "São_Paulo Goiânia a b c d’e"])
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16", "utf-16-le"])
+def test_what_windows_saves_needs_no_option(saved, names, encoding):
+    content = TABLE.assign(geo=np.repeat(names.split(), 16), note="5 €").to_csv(index=False).encode(encoding)
+    panel = srsb.read_panel(saved(content))
+    assert set(panel.units) == set(names.split())
+    assert noted(panel, f"If '{names[:3]}.*--encoding") == (encoding == "cp1252")
 
 
 def test_messages():
@@ -368,11 +363,9 @@ def test_messages():
     assert "<bool" not in invoke("analyze", "--help").stdout + invoke("--help").stdout
 
 
-def test_a_large_file_that_is_cut_during_the_read(saved, monkeypatch):
-    path, copied = saved(TABLE), sources._copied
-    monkeypatch.setattr(sources, "_MAPPED_BYTES", 1)
-    assert_market(srsb.read_panel(path))
-    monkeypatch.setattr(sources, "_copied", lambda *how: (path.write_text("geo"), copied(*how))[1])
+def test_a_file_that_is_cut_during_the_read(saved, monkeypatch):
+    path, unpacked = saved(TABLE), sources._unpacked
+    monkeypatch.setattr(sources, "_unpacked", lambda *how: (path.write_text("geo"), unpacked(*how))[1])
     refused(path, "changed while it was being read")
 
 

@@ -1,6 +1,6 @@
 """What to say of assignments that follow one another as the stated design would never let them.
 
-`repeats` and `patterns` find them. Together they raise a false alarm less than once in 5,000 experiments, in any sample size.
+`repeats` and `patterns` find them. Together they raise a false alarm less than once in 5,000 experiments, at any size.
 """
 
 from typing import NoReturn

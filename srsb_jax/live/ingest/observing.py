@@ -19,12 +19,11 @@ from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.shapes.assignments import TREATMENT_NAMES
 from srsb_jax.reading.shapes.calendars import within
 from srsb_jax.reading.shapes.columns import find
-from srsb_jax.reading.shapes.margins import MARGIN
 from srsb_jax.reading.shapes.records import Records, read_records
 from srsb_jax.reading.table import Table, plain_name
 from srsb_jax.reading.values.periods import Label, period_keys
 from srsb_jax.reading.values.twins import in_pairs, near_twins
-from srsb_jax.reading.values.units import check_one_spelling, folded, places_of
+from srsb_jax.reading.values.units import MARGIN, check_one_spelling, folded, places_of
 from srsb_jax.spreadsheets import unescaped
 
 _UNKNOWN = np.iinfo(np.int32).max
@@ -100,8 +99,8 @@ def _layout(
     try:
         table = load(source, reading, notes)
     except InputError:
-        doubtful: Json = dict.fromkeys(inherited & {"sheet", "encoding"})
-        if not doubtful:
+        doubtful: Json = dict.fromkeys(inherited & {"sheet", "encoding", "delimiter"})
+        if not doubtful or hasattr(source, "read"):  # an open file can be read only once
             raise
         table = load(source, replace(reading, **doubtful), notes)
 

@@ -4,33 +4,36 @@ import csv
 import io
 import itertools
 import re
-from collections import Counter
-from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 
 import pyarrow as pa
 from pyarrow import csv as arrow_csv
 
 from srsb_jax.errors import InputError
 from srsb_jax.reading.formats.quotes import check_quotes, pieces_of_lines
-from srsb_jax.reading.table import Column, Table, header_row
+from srsb_jax.reading.table import Column, HeaderFinder, Table
+from srsb_jax.reading.values.units import MARGIN
 
 _SAMPLE_BYTES = 2**23
 _SAMPLE_LINES = 200
+_DELIMITERS = "\t;|,"  # the comma comes last, because it also occurs inside numbers
 
 
-def read_delimited(content: bytes, wanted: Sequence[str], notes: list[str]) -> Table:
-    """Valid UTF-8 to columns of text."""
+def read_delimited(content: bytes, stated: str | None, find_header: HeaderFinder, notes: list[str]) -> Table:
+    """Valid UTF-8 to columns of text. The `stated` delimiter holds for every table of a call in which it occurs."""
     if declared := re.match(rb'"?sep=([\t !#-~])"?[^\S\r\n]*\r?\n', content):  # Excel's own first line
         content = content[declared.end() :]
     sample = io.TextIOWrapper(io.BytesIO(content[:_SAMPLE_BYTES]), "utf-8", errors="ignore", newline="")
     lines = list(itertools.islice(sample, _SAMPLE_LINES))
-    delimiter = declared[1].decode() if declared else _delimiter(lines)
+    if stated and stated in "".join(lines):
+        delimiter = stated
+    else:
+        delimiter = declared[1].decode() if declared else _delimiter(lines)
     by_lines = check_quotes(content, delimiter)
     rows, ends = _parse(lines, delimiter)
-    header = header_row(rows, wanted, notes)
-    names = [name.strip() for name in rows[header]]
-    start = len("".join(lines[: ends[header]]).encode())
+    names, first = find_header(rows)
+    start = len("".join(lines[: [0, *ends][first]]).encode())
     if re.search(rf'{re.escape(delimiter)} +"', "".join(lines)):  # Arrow sees a quote only right after a delimiter
         rewritten = io.StringIO()
         csv.writer(rewritten, delimiter=delimiter).writerows(
@@ -38,9 +41,7 @@ def read_delimited(content: bytes, wanted: Sequence[str], notes: list[str]) -> T
         )
         content = rewritten.getvalue().encode()
         start = 0
-    if not re.compile(rb"\S").search(content, start):
-        raise InputError("The table has a header but no rows. Check the export.")
-    columns = _columns(content, start, len(names), delimiter, by_lines)
+    columns = _columns(content, start, len(names), delimiter, by_lines, notes)
     return Table(names, columns.__getitem__, columns.__getitem__, delimiter)
 
 
@@ -59,21 +60,17 @@ def _parse(lines: list[str], delimiter: str) -> tuple[list[list[str]], list[int]
 
 
 def _delimiter(lines: list[str]) -> str:
-    """The one that splits the most rows evenly. The comma comes last, because it also occurs inside numbers."""
-
-    def even_rows(delimiter: str) -> int:
-        try:
-            # Line by line, so that an unclosed quote spoils only its own.
-            widths = Counter(len(row) for line in lines for row in _parse([line], delimiter)[0] if len(row) > 1)
-        except InputError:
-            return 0
-        return max(widths.values(), default=0)
-
-    counts = {delimiter: even_rows(delimiter) for delimiter in "\t;|,"}
-    return next(delimiter for delimiter, count in counts.items() if count >= 0.7 * max(counts.values()))
+    """That of the first three lines which agree on one. They begin with the header, and not with a title."""
+    sniffer = csv.Sniffer()
+    sniffer.preferred = list(_DELIMITERS)
+    unquoted = [re.sub(r'"[^"]*"|["\']', "x", line.rstrip("\r\n")) for line in lines if line.strip()]
+    for first in range(len(unquoted)):
+        with suppress(csv.Error):
+            return sniffer.sniff("\n".join(unquoted[first : first + 3]), _DELIMITERS).delimiter
+    return ","
 
 
-def _columns(content: bytes, start: int, width: int, delimiter: str, by_lines: bool) -> list[Column]:
+def _columns(content: bytes, start: int, width: int, delimiter: str, by_lines: bool, notes: list[str]) -> list[Column]:
     uneven: list[str] = []
 
     def set_aside(row: arrow_csv.InvalidRow) -> str:
@@ -92,6 +89,8 @@ def _columns(content: bytes, start: int, width: int, delimiter: str, by_lines: b
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
         )
 
+    if start == len(content):
+        return [pa.array([], pa.string())] * width
     # Where every line end closes a row, the text can be cut there and read on all cores.
     if by_lines or not quoted:
         spans = pieces_of_lines(content, start)
@@ -105,11 +104,15 @@ def _columns(content: bytes, start: int, width: int, delimiter: str, by_lines: b
     rows = []
     for text, row in zip(uneven, (_parse([text], delimiter)[0] for text in uneven), strict=True):
         cells = row[0] if row else []
-        if any(cell.strip() for cell in cells[width:]):
+        surplus = "".join(cells[width:]).strip()
+        if re.fullmatch(MARGIN, surplus):
+            notes.append(f"Left out 1 row of totals: {text[:80]!r}.")
+        elif surplus:
             raise InputError(
-                f"The row {text[:80]!r} does not fit the header's {width} columns. "
-                f"Put quotes around values that contain {delimiter!r}."
+                f"The row {text[:80]!r} does not fit the header's {width} columns. Put quotes around values that "
+                f"contain {delimiter!r}; or, if something else separates the columns, give --delimiter."
             )
-        rows.append([*cells, *[""] * width][:width])
+        else:
+            rows.append([*cells, *[""] * width][:width])
     extra = [pa.array([row[place] for row in rows], pa.string()) for place in range(width)]
     return [pa.chunked_array([*column.chunks, more]) for column, more in zip(table.columns, extra, strict=True)]

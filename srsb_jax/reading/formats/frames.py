@@ -1,4 +1,4 @@
-"""Typed tables: a pandas frame, any frame that offers an Arrow stream, and Parquet."""
+"""Typed tables: a pandas frame, any frame that offers an Arrow stream, JSON and Parquet."""
 
 import json
 import re
@@ -64,6 +64,20 @@ def from_stream(source: Any) -> Table:
             f"The {type(source).__name__} cannot be read as a table ({error}). Give a whole frame."
         ) from None
     return _from_schema(table.schema, table.num_rows, table.column)
+
+
+def from_json(text: bytes) -> Table:
+    """An array of rows, a row on each line, or an object of columns."""
+    by_lines = re.match(rb'\s*\{\s*"[^"]*"\s*:\s*[^\s\[{]|\s*\{.*\}\s*\n\s*\{', text)
+    forms = 'Give an array of rows, like [{"geo": "a", "date": "2025-03-01", "sales": 5}], or a row on each line.'
+    try:
+        rows = [json.loads(line) for line in text.splitlines() if line.strip()] if by_lines else json.loads(text)
+        frame = pd.DataFrame(rows, dtype=object)
+    except (ValueError, TypeError, AttributeError, RecursionError) as error:
+        raise InputError(f"The JSON cannot be read as a table ({error}). {forms}") from None
+    if frame.shape[1] < 2 or pd.api.types.is_integer_dtype(frame.columns):
+        raise InputError(f"The JSON has no rows with named values. {forms}")
+    return from_pandas(frame.reset_index(drop=True))
 
 
 def from_parquet(content: bytes) -> Table:

@@ -1,72 +1,103 @@
 """Any supported source to a `Table`. A file's kind is told by its first bytes, not by its name."""
 
+import bz2
+import codecs
+import gzip
 import io
-import mmap
+import lzma
 import os
 import re
-from concurrent.futures import ThreadPoolExecutor
+import zipfile
+import zlib
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
-from typing import IO, cast
+from typing import IO, Any
 
+import charset_normalizer
 import pandas as pd
 
 from srsb_jax.aliases import TableSource
-from srsb_jax.errors import InputError
-from srsb_jax.reading.formats.compression import check_bytes, unpacked
-from srsb_jax.reading.formats.decoding import to_utf8
+from srsb_jax.errors import InputError, some
+from srsb_jax.limits import MOST_BYTES
 from srsb_jax.reading.formats.delimited import read_delimited
-from srsb_jax.reading.formats.frames import from_pandas, from_parquet, from_stream, offers_arrow
+from srsb_jax.reading.formats.folders import joined, parts_of
+from srsb_jax.reading.formats.frames import from_json, from_pandas, from_parquet, from_stream, offers_arrow
 from srsb_jax.reading.formats.workbook import read_workbook
 from srsb_jax.reading.options import ReadOptions
-from srsb_jax.reading.table import Table
+from srsb_jax.reading.table import HeaderFinder, Table, header_row
 
-# From this size a file is copied on all cores into a buffer, of which only what `bytes` and `mmap` share may be used.
-_MAPPED_BYTES = 2**24
+_OPENERS: dict[str, tuple[bytes, Callable[..., Any]]] = {
+    "gzip": (rb"\x1f\x8b", gzip.open),
+    "bzip2": (rb"BZh[1-9](?:1AY&SY|\x17rE8P\x90)", bz2.open),
+    "xz": (rb"\xfd7zXZ", lzma.open),
+}
+_OTHER_PACKERS = {
+    "Zstandard": b"\x28\xb5\x2f\xfd",
+    "LZ4": b"\x04\x22\x4d\x18",
+    "7-Zip": b"7z\xbc\xaf",
+    "RAR": b"Rar!\x1a",
+}
+# With further code pages to choose from, names in Western Windows files are misread.
+_WINDOWS_ENCODINGS = ["cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
 
 
-def load(source: TableSource, options: ReadOptions, notes: list[str]) -> Table:
+def load(source: TableSource, options: ReadOptions, notes: list[str], find_header: HeaderFinder | None = None) -> Table:
+    """By default the header of a text or a workbook is the row that names the unit and the period."""
     if isinstance(source, Table):
         return source
     if isinstance(source, pd.DataFrame):
         return from_pandas(source)
     if offers_arrow(source):
         return from_stream(source)
-    if not isinstance(source, str | os.PathLike):
-        raise InputError(
-            f"Cannot read a {type(source).__name__}. Give a path, or a frame of pandas, Polars, PyArrow or DuckDB."
-        )
-    path = Path(source).expanduser()
-    content = _content(path)
-    if not re.search(rb"\S", content):
-        raise InputError(f"{path} is empty. Check the export.")
     wanted = [name for name in (options.unit, options.period) if name]
-    head = content[:16]
-    if head.startswith(b"PAR1"):
+    read = partial(_table, options=options, find_header=find_header or partial(header_row, wanted, notes), notes=notes)
+    if isinstance(source, str | os.PathLike):
+        path = Path(source).expanduser()
+        if not os.path.isdir(path):
+            return read(_content(path), str(path))
+        parts = parts_of(path)
+        _check_size(sum(part.stat().st_size for part in parts), str(path))
+        return joined(path, parts, lambda part: read(_content(part), str(part)), notes)
+    if not hasattr(source, "read"):
+        raise InputError(
+            f"Cannot read a {type(source).__name__}. Give a path, an open file, or a frame of pandas, Polars, PyArrow "
+            "or DuckDB."
+        )
+    try:
+        content = source.read()
+    except (OSError, ValueError) as error:
+        raise InputError(f"The open file cannot be read ({error}). Open it with mode 'rb', or give its path.") from None
+    if not content:
+        raise InputError("The open file is empty, or at its end. Go back to its start with seek(0).")
+    if isinstance(content, str):
+        content = content.encode("utf-8-sig", "replace")
+    return read(_unpacked(io.BytesIO(content), "The open file"), "The open file")
+
+
+def _table(content: bytes, name: str, options: ReadOptions, find_header: HeaderFinder, notes: list[str]) -> Table:
+    if not re.search(rb"\S", content):
+        raise InputError(f"{name} is empty. Check the export.")
+    if content.startswith(b"PAR1"):
         return from_parquet(content)
-    if head.startswith(b"PK\x03\x04"):
-        return read_workbook(content, options.sheet, wanted, notes)
-    if head.startswith(b"SQLite format 3"):
-        raise InputError(f"{source} is a database, not a table. For an experiment's record, use `srsb export`.")
-    return read_delimited(to_utf8(content, options.encoding, notes), wanted, notes)
+    if content.startswith(b"PK\x03\x04"):
+        return read_workbook(content, options.sheet, find_header)
+    if content.startswith(b"SQLite format 3"):
+        raise InputError(f"{name} is a database, not a table. For an experiment's record, use `srsb export`.")
+    text = _as_utf8(content, options.encoding, notes)
+    if re.match(rb'\s*(\[\s*[\[\]{]|\{\s*")', text):
+        return from_json(text)
+    return read_delimited(text, options.delimiter, find_header, notes)
 
 
 def _content(path: Path) -> bytes:
-    """Unpacked. It is a copy, because a mapped file that is cut short under the reader would end the process."""
     try:
-        with path.open("rb") as file:
-            before = os.fstat(file.fileno())
-            check_bytes(before.st_size, path)
-            stream: IO[bytes] = file if file.seekable() else io.BytesIO(file.read())
-            content = unpacked(stream, path)
-            if content is None:
-                stream.seek(0)
-                large = before.st_size >= _MAPPED_BYTES and hasattr(os, "preadv")
-                if large:
-                    content = _copied(file.fileno(), before.st_size)
-                else:
-                    content = stream.read()
-            after = os.fstat(file.fileno())
+        before = path.stat()
+        _check_size(before.st_size, str(path))
+        with path.open("rb", buffering=0) as file:
+            content = _unpacked(file if file.seekable() else io.BytesIO(file.read()), str(path))
+        after = path.stat()
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
     if path.is_file() and (before.st_size, before.st_mtime_ns) != (after.st_size, after.st_mtime_ns):
@@ -74,16 +105,73 @@ def _content(path: Path) -> bytes:
     return content
 
 
-def _copied(descriptor: int, size: int) -> bytes:
-    buffer = mmap.mmap(-1, size, mmap.MAP_PRIVATE)
-    with suppress(AttributeError, OSError):
-        buffer.madvise(mmap.MADV_HUGEPAGE)  # fresh small pages cost more than the copy
+def _check_size(size: int, name: str) -> None:
+    if size > MOST_BYTES:
+        raise InputError(f"{name} holds more than {MOST_BYTES / 2**30:g} GiB. Aggregate it to units and periods first.")
 
-    def copy(start: int) -> None:
-        stop = min(size, start + 2**24)
-        while start < stop and (count := os.preadv(descriptor, [memoryview(buffer)[start:stop]], start)):
-            start += count
 
-    with ThreadPoolExecutor(os.cpu_count()) as pool:
-        list(pool.map(copy, range(0, size, 2**24)))
-    return cast(bytes, buffer)
+def _unpacked(file: IO[bytes], name: str) -> bytes:
+    """What the file holds. A workbook is left to its own reader."""
+    head = file.read(16)
+    file.seek(0)
+    for kind, mark in _OTHER_PACKERS.items():
+        if head.startswith(mark):
+            raise InputError(f"{name} is packed by {kind}. Unpack it, or pack it by gzip, bzip2, xz or zip.")
+    kind = next((kind for kind, (mark, _) in _OPENERS.items() if re.match(mark, head)), "zip")
+    try:
+        if kind in _OPENERS:
+            with _OPENERS[kind][1](file) as stream:
+                return _within_limit(stream, name)
+        if head.startswith(b"PK\x03\x04") and zipfile.is_zipfile(file):
+            archive = zipfile.ZipFile(file)
+            _check_size(sum(member.file_size for member in archive.infolist()), name)
+            members = [member for member in archive.namelist() if not re.search(r"/$|__MACOSX|(^|/)\.", member)]
+            if len(members) == 1:
+                return archive.read(members[0])
+            if not any(member.startswith("xl/") for member in members):
+                raise InputError(f"{name} holds {len(members)} files ({some(members)}). Unpack it, and give the table.")
+    except InputError:
+        raise
+    except (EOFError, OSError, RuntimeError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile):
+        raise InputError(f"{name} is a damaged or incomplete {kind} file. Export or copy it again.") from None
+    file.seek(0)
+    return file.read()
+
+
+def _within_limit(stream: IO[bytes], name: str) -> bytes:
+    """A packed stream does not state its size. A large one is counted by a seek, which keeps nothing in memory."""
+    content = stream.read(MOST_BYTES // 16)
+    size = stream.seek(MOST_BYTES + 1)
+    _check_size(size, name)
+    stream.seek(len(content))
+    return content + stream.read()
+
+
+def _as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
+    if content.startswith(codecs.BOM_UTF8):
+        content = content[len(codecs.BOM_UTF8) :]
+        encoding = "utf-8"
+    if encoding is None and b"\0" not in content[:4096]:
+        with suppress(UnicodeDecodeError):
+            if content.isascii() or content.decode():
+                return content
+    try:
+        return content.decode(encoding or _windows_encoding(content, notes)).lstrip("\ufeff").encode()
+    except LookupError:
+        raise InputError(f"Unknown encoding {encoding!r}. Give one such as utf-8 or cp1252.") from None
+    except UnicodeError as error:
+        line = 1 + content.count(b"\n", 0, getattr(error, "start", 0))
+        raise InputError(f"Line {line:,} is not valid {encoding} text. Correct it, or give --encoding.") from None
+
+
+def _windows_encoding(content: bytes, notes: list[str]) -> str:
+    best = charset_normalizer.from_bytes(content, cp_isolation=_WINDOWS_ENCODINGS, threshold=0.5).best()
+    if best is None or "\0" in str(best):
+        if b"\0" in content[:4096]:
+            raise InputError(
+                "The file is not a text table. Give CSV, JSON, Parquet or xlsx; save an .xls file as .xlsx."
+            )
+        raise InputError("The file is neither UTF-8 nor Western Windows text. Give --encoding, such as cp1251 or gbk.")
+    if best.encoding == "cp1252" and (example := re.search(r"\w{0,20}[^\0-~]\S?\w{0,20}", str(best))):
+        notes.append(f"The file is not UTF-8; guessed cp1252. If {example[0]!r} looks wrong, set --encoding.")
+    return best.encoding

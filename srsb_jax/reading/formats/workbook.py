@@ -13,7 +13,7 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from srsb_jax.errors import InputError, counted, missing_package, some
-from srsb_jax.reading.table import Column, Table, from_cells, header_row, label_text
+from srsb_jax.reading.table import Column, HeaderFinder, Table, from_cells, label_text
 
 _STYLES = "xl/styles.xml"
 _FORMULA = re.compile(rb"<(?:\w+:)?f[ >/]")
@@ -54,8 +54,7 @@ def _cell(sheet: _Sheet, number: int, place: int) -> object:
     return row[place] if place < len(row) else None
 
 
-def read_workbook(content: bytes, sheet: str | None, wanted: Sequence[str], notes: list[str]) -> Table:
-    """`wanted` names columns, by which the header is found."""
+def read_workbook(content: bytes, sheet: str | None, find_header: HeaderFinder) -> Table:
     cells = _the_table(content, sheet)
     numbers = sorted(cells.written.rows)
     places = range(max(map(len, cells.written.rows.values())))
@@ -63,10 +62,10 @@ def read_workbook(content: bytes, sheet: str | None, wanted: Sequence[str], note
     def visible(number: int, place: int) -> str:
         return cells.shown(number, place) or ("=" if cells.is_formula(number, place) else "")
 
-    header = header_row([[visible(number, place) for place in places] for number in numbers[:200]], wanted, notes)
+    names, first = find_header([[visible(number, place) for place in places] for number in numbers[:200]])
     for place in places:
-        cells.check([numbers[header]], place)
-    body = numbers[header + 1 :]
+        cells.check(numbers[:first][-1:], place)
+    body = numbers[first:]
 
     @cache
     def column(place: int) -> Column:
@@ -77,7 +76,7 @@ def read_workbook(content: bytes, sheet: str | None, wanted: Sequence[str], note
         cells.check(body, place)
         return pa.array([cells.shown(number, place) for number in body], pa.string())
 
-    return Table([cells.shown(numbers[header], place).strip() for place in places], column, labels)
+    return Table(names, column, labels)
 
 
 def _the_table(content: bytes, sheet: str | None) -> _Cells:

@@ -6,13 +6,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from srsb_jax.errors import InputError
+from srsb_jax.reading.values.units import MARGIN
 
-_NAMES = (
-    "(?:grand |sub-?)?totals?|sum|summe|gesamt|gesamtergebnis|overall|all(?: (?:geo|region|market|store|unit)s)?"
-    "|合計|合计|(?:grand )?(?:average|mean)|avg|median|min(?:imum)?|max(?:imum)?"
-    "|mittelwert|durchschnitt|moyenne|promedio"
-)
-MARGIN = rf"(?i)^\s*\(?(?:{_NAMES})\)?\s*:?\s*$"
 _SUMMARIES: dict[str, Callable[..., np.ndarray]] = {
     "total": np.nansum,
     "mean": np.nanmean,

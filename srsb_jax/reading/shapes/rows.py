@@ -10,9 +10,9 @@ import pyarrow.compute as pc
 
 from srsb_jax.errors import InputError, counted, some
 from srsb_jax.reading.shapes.columns import Roles
-from srsb_jax.reading.shapes.margins import MARGIN
 from srsb_jax.reading.table import Column, Table, is_text, label_text
 from srsb_jax.reading.values.compound_periods import combined
+from srsb_jax.reading.values.units import MARGIN
 
 _MANY_ROWS = 50_000
 

@@ -14,6 +14,12 @@ from srsb_jax.reading.options import check_size
 from srsb_jax.reading.table import Column, as_text, distinct, label_text
 
 _INVISIBLE = re.compile(r"[\s\u00ad\u200b-\u200f\u2060\ufeff]+")
+_MARGINS = (
+    "(?:grand |sub-?)?totals?|sum|summe|gesamt|gesamtergebnis|overall|all(?: (?:geo|region|market|store|unit)s)?"
+    "|合計|合计|(?:grand )?(?:average|mean)|avg|median|min(?:imum)?|max(?:imum)?"
+    "|mittelwert|durchschnitt|moyenne|promedio"
+)
+MARGIN = rf"(?i)^\s*\(?(?:{_MARGINS})\)?\s*:?\s*$"
 
 
 def unit_name(label: object) -> str:
