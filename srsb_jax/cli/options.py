@@ -82,7 +82,7 @@ class Outputs(Group):
 
 @dataclass
 class Reading(Group):
-    unit: Annotated[str | None, _reading("The column of units; guessed if its name leaves no doubt.")] = None
+    unit: Annotated[list[str] | None, _reading("The column of units; repeat it for a city and its state.")] = None
     period: Annotated[str | None, _reading("The column of periods or timestamps; or several, like year,week.")] = None
     outcome: Annotated[str | None, _reading("The column of outcomes.")] = None
     covariates: Annotated[
@@ -95,7 +95,7 @@ class Reading(Group):
     exclude: Annotated[list[str] | None, _reading("A unit or period to leave out; may be repeated.")] = None
     since: Annotated[str | None, _reading("The first period to keep.")] = None
     until: Annotated[str | None, _reading("The last period to keep.")] = None
-    exact_names: Annotated[bool, _reading("Keep units apart that differ by case or spacing.", "--exact-names")] = False
+    exact_names: Annotated[bool, _reading("Take the names of units as they are written.", "--exact-names")] = False
     missing: Annotated[str | None, _reading("Gaps: error (the default), zero or drop-units.")] = None
     skip_absent_periods: Annotated[
         bool, _reading("Take the file's periods as consecutive.", "--skip-absent-periods")

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from srsb_jax.aliases import TableSource
-from srsb_jax.errors import InputError, counted, some
+from srsb_jax.errors import InputError, some
 from srsb_jax.panel import Columns, Panel
 from srsb_jax.reading.formats.sources import load
 from srsb_jax.reading.options import ReadOptions
@@ -15,7 +15,6 @@ from srsb_jax.reading.shapes.calendars import on_calendar, within
 from srsb_jax.reading.shapes.gaps import Grids, without_empty_means, without_gaps
 from srsb_jax.reading.shapes.margins import real_units
 from srsb_jax.reading.shapes.records import Records, by_period, read_entries
-from srsb_jax.reading.values.units import places_of
 
 
 def read_table(source: TableSource, options: ReadOptions) -> Panel:
@@ -35,28 +34,16 @@ def read_table(source: TableSource, options: ReadOptions) -> Panel:
     else:
         records, assigned = read_with_assignments(entries, options)
         records = with_assigned_units(within(records, options), assigned)
-    records, wanted = _without_excluded(exports.without_open_end(records), options)
+    records = on_calendar(exports.without_open_end(records), options)
 
     grids = {name: records.grid(values) for name, values in records.values.items()}
     stated = exports.restore(records, grids, own_columns, inline)
-    kept = real_units(records.units, grids[records.names[2]], wanted, records.notes)
+    kept = real_units(records, grids[records.names[2]], options.exact_names)
     kept = without_gaps(records, grids, kept, inline)
     if records.events:
         stated = stated._replace(counts=without_empty_means(records, grids, kept, options))
     treatment = treatment_grid(records, assigned, kept) if assigned else grids.get(inline.treatment or "")
     return _panel(records, grids, treatment, stated, kept, options)
-
-
-def _without_excluded(records: Records, options: ReadOptions) -> tuple[Records, np.ndarray]:
-    """The records on their calendar without the excluded periods, and which units are not excluded."""
-    places = places_of(options.exclude, records.units)
-    periods = [text for text, place in zip(options.exclude, places, strict=True) if place is None]
-    records = on_calendar(records, options, periods)
-    wanted = ~np.isin(np.arange(len(records.units)), [place for place in places if place is not None])
-    if not wanted.all():
-        names = [records.units[place] for place in np.flatnonzero(~wanted)]
-        records.notes.append(f"Left out {counted(len(names), 'unit')}, as asked: {some(names)}.")
-    return records, wanted
 
 
 def _panel(

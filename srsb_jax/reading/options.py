@@ -62,8 +62,9 @@ class ReadOptions:
                 names = getattr(self, option)
             several = isinstance(names, Iterable) and not isinstance(names, str)
             object.__setattr__(self, option, tuple(map(str, names if several else [names])))
-        if isinstance(self.period, list | tuple):
-            object.__setattr__(self, "period", ",".join(self.period))
+        for option in ("unit", "period"):
+            if isinstance(columns := getattr(self, option), list | tuple):
+                object.__setattr__(self, option, ",".join(columns) or None)
         if self.period_start is not None:
             object.__setattr__(self, "period_start", str(self.period_start))
         if self.balanced == self.outcome:

@@ -17,7 +17,7 @@ from srsb_jax.reading.shapes.neighbours import with_neighbours
 def read_panel(
     source: TableSource,
     *,
-    unit: str | None = None,
+    unit: str | Sequence[str] | None = None,
     period: str | Sequence[str] | None = None,
     outcome: str | None = None,
     treatment: str | None = None,
@@ -32,8 +32,8 @@ def read_panel(
     Args:
         source: the path of a file or of a folder of part files, an open file, or a frame.
         options: any of the names below.
-        unit, period, outcome: column names, guessed where the names leave no doubt. `period` may list
-            several, such as `["year", "week"]`.
+        unit, period, outcome: column names, guessed where the names leave no doubt. The first two may list
+            several, such as `["city", "state"]` or `["year", "week"]`.
         treatment: a column of 0/1, true/false or control/treatment.
         treated: the treated arm's label, if the column has two others.
         assignments: a table of unit, period and treatment, where the outcomes' table has no treatment.
@@ -47,9 +47,9 @@ def read_panel(
         metrics: further outcome columns, for `analyze`.
         covariates: columns whose values for a period are known before its assignment.
         missing: what to do about gaps: `"error"`, `"zero"` or `"drop-units"`.
-        exclude: units or periods to leave out.
+        exclude: units or periods to leave out; `""` for rows without either, however many.
         since, until: the first and the last period to keep.
-        exact_names: keep units apart whose names differ only by case or spacing.
+        exact_names: take names as written: keep apart those that differ by case or spacing, and keep one like `NULL`.
         period_format: what periods written as numbers are: `"week"` or `"month"` of a year, a `"spreadsheet"`'s
             days, `"unix"` time, or just a `"number"`.
         skip_absent_periods: treat the periods in the file as consecutive, such as weekdays only.

@@ -57,9 +57,9 @@ def narrowed(text: Column) -> Column:
     return pc.utf8_normalize(text, "NFKC")
 
 
-def distinct(column: Column) -> pa.DictionaryArray:
+def distinct(column: Column, with_null: bool = False) -> pa.DictionaryArray:
     """The column's different values as `dictionary`, and each row's place among them as `indices`."""
-    encoded = pc.dictionary_encode(column)
+    encoded = pc.dictionary_encode(column, "encode" if with_null else "mask")
     if isinstance(encoded, pa.ChunkedArray):
         return encoded.combine_chunks()
     return encoded

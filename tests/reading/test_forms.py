@@ -206,7 +206,7 @@ def test_damaged_files_are_refused(tmp_path, content, message):
         read(tmp_path, content)
 
 
-NAME = st.text("abzAÉü07 ,;\"'$<>=-/", min_size=1, max_size=6).map(str.strip).filter(bool)
+NAME = st.text("abzAÉü07 ,;\"'$<>=-/", min_size=1, max_size=6).map(str.strip).filter(lambda name: name.strip("-"))
 
 
 @settings(max_examples=300)
@@ -256,10 +256,8 @@ def test_a_file_of_many_blocks_is_read_as_one(tmp_path):
     with pytest.raises(srsb.InputError, match="'12x4'"):
         read(tmp_path, content + "\nRegion 0;week 100;12x4")
     numbered = content.replace("week ", "")
-    for ending in ("", "\ngeo;date;sales", "\nAll;Total;5", "\nTotal;;5"):
+    for ending in ("", "\ngeo;date;sales", "\nAll;Total;5", "\nTotal;;5", "\n ;5;7"):
         assert np.array_equal(read(tmp_path, numbered + ending).outcomes, values)
-    with pytest.raises(srsb.InputError, match="no unit or no period"):
-        read(tmp_path, numbered + "\n ;5;7")
 
 
 def test_a_wide_table_can_be_grouped_into_longer_periods():

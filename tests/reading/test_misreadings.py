@@ -14,7 +14,6 @@ from pyarrow import parquet
 
 import srsb_jax as srsb
 from srsb_jax.reading.formats import quotes, sources
-from srsb_jax.reading.shapes import rows
 from tests.helpers import invoke, long_table
 
 MARKET = srsb.populations.marketplace(6, 16)
@@ -358,7 +357,7 @@ def test_what_windows_saves_needs_no_option(saved, names, encoding):
 
 def test_messages():
     assert "1 gap (" in (message := refused(TABLE.drop(3), "in 1 unit,"))
-    assert "None" not in message + refused(TABLE.assign(geo=[None, *TABLE.geo[1:]]), "1 row with no unit")
+    assert "None" not in message + refused(TABLE.assign(geo=[None, "a"] * 48), "48 rows with no unit")
     refused(TABLE.assign(cost=[np.nan, *range(95)]), "missing in 'cost'", covariates=["cost"])
     assert "<bool" not in invoke("analyze", "--help").stdout + invoke("--help").stdout
 
@@ -371,8 +370,7 @@ def test_a_file_that_is_cut_during_the_read(saved, monkeypatch):
 
 @pytest.mark.parametrize("kind", [pa.string(), pa.large_string()])
 @pytest.mark.parametrize("stray", [",,", "geo,date,sales", "Total,,9", " , ,", "all,Total,9"])
-def test_a_long_table_is_still_searched_for_stray_rows(saved, monkeypatch, stray, kind):
-    monkeypatch.setattr(rows, "_MANY_ROWS", 1)
+def test_stray_rows_are_found_in_a_slice_of_an_array(saved, stray, kind):
     text = TABLE.to_csv(index=False) + stray + "\n"
     assert_market(srsb.read_panel(saved(text)))
     cells = pd.read_csv(io.StringIO(text), dtype=str, keep_default_na=False)

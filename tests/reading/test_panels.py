@@ -80,7 +80,7 @@ def test_a_period_that_is_absent_for_all_units_is_noticed(read):
         ("a,1,1 b,1,2 a,1,1", "duplicates.*'a in 1'"),
         ("a,1,1 b,1,2 Total,1,4", "'Total' looks like a row of totals"),
         ("a,1,1 b,1,2 c,1,3 d,1,5 Everywhere,1,11", "'Everywhere' looks like a row of totals"),
-        ("a,1,1 b,1,2 ,1,3", "no unit or no period"),
+        ("a,1,1 ,2,2 b,1,2 ,2,3", "no unit or no period"),
         ("a,1,1 a,2,2", "at least 2 units"),
     ],
 )

@@ -15,7 +15,7 @@ from hypothesis import strategies as st
 import srsb_jax as srsb
 from tests.helpers import long_table, python
 
-NAMES = ["007", "NA", "São Paulo", "a,b", 'say "hi"', "東京", "1.1", "x;y", "=1+1", "null", "O'Hare", "geo 10", "geo 9"]
+NAMES = ["007", "NA", "São Paulo", "a,b", 'say "hi"', "東京", "1.1", "x;y", "=1+1", "None", "O'Hare", "geo 10", "geo 9"]
 DATES = ["%Y-%m-%d", "%d.%m.%Y", "%m/%d/%Y", "%d/%m/%Y", "%y-%m-%d", "%Y%m%d", "%d %b %Y", "%B %d, %Y", "%G-W%V-%u"]
 NUMBERS = {
     "plain": str,

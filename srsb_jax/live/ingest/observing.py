@@ -19,12 +19,12 @@ from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.shapes.assignments import TREATMENT_NAMES
 from srsb_jax.reading.shapes.calendars import within
 from srsb_jax.reading.shapes.columns import find
-from srsb_jax.reading.shapes.records import Records, read_records
+from srsb_jax.reading.shapes.records import Records, by_period, read_entries
 from srsb_jax.reading.table import Table, plain_name
 from srsb_jax.reading.values.periods import Label, period_keys
 from srsb_jax.reading.values.twins import in_pairs, near_twins
 from srsb_jax.reading.values.units import MARGIN, check_one_spelling, folded, places_of
-from srsb_jax.spreadsheets import unescaped
+from srsb_jax.spreadsheets import escaped, unescaped
 
 _UNKNOWN = np.iinfo(np.int32).max
 
@@ -121,13 +121,18 @@ def _records(settings: Settings, layout: _Layout, reading: ReadOptions) -> Recor
     merged = bool(reading.period_length) and len(set(map(folded, settings.units))) == len(settings.units)
     options = replace(reading, covariates=covariates, exact_names=not merged, denominator=None, strata=None)
     origin = settings.periods[0] if options.period_length else None
+
+    def read_columns(columns: list[str], options: ReadOptions) -> Records:
+        known = [*settings.units, *map(escaped, settings.units)]
+        return by_period(read_entries(table, options, columns, known), options, origin)
+
     try:
         columns = [*stored_as, *filter(None, [applied])]
-        records = read_records(table, replace(options, treatment=applied), columns, origin)
+        records = read_columns(columns, replace(options, treatment=applied))
     except InputError as error:
         if not applied or reading.treatment:
             raise
-        records = read_records(table, options, list(stored_as), origin)
+        records = read_columns(list(stored_as), options)
         records.notes.append(f"The column {applied!r} was not stored. {error}")
     values = {stored_as.get(name, APPLIED): values for name, values in records.values.items()}
     events = {stored_as[name]: counts for name, counts in records.events.items() if name in stored_as}
@@ -138,7 +143,7 @@ def as_file(record: Record, records: Records, reading: ReadOptions, given: Json,
     """`given` has the options that came with this file, and not from the start."""
     settings = record.settings
     ignore_unknown = ignore_unknown or record.settings.reading.get("missing") == "drop-units"
-    units = _units(settings, records, ignore_unknown, reading.exclude)[records.unit_index]
+    units = _units(settings, records, ignore_unknown)[records.unit_index]
     places = _periods(settings, records)
     rows = defaultdict[int, Row](dict)
     periods = places[records.period_index]
@@ -169,7 +174,7 @@ def as_file(record: Record, records: Records, reading: ReadOptions, given: Json,
     return File(rows, spans, zero, zero and given.get("missing") == "zero", records.notes)
 
 
-def _units(settings: Settings, records: Records, ignore_unknown: bool, excluded: Sequence[str]) -> np.ndarray:
+def _units(settings: Settings, records: Records, ignore_unknown: bool) -> np.ndarray:
     found = places_of(records.units, settings.units)
     if None in found:  # the names may be as `assign` wrote them for spreadsheets
         plain = places_of([unescaped(name) for name in records.units], settings.units)
@@ -177,11 +182,10 @@ def _units(settings: Settings, records: Records, ignore_unknown: bool, excluded:
     cells = np.array([-1 - at if place is None else place for at, place in enumerate(found)])[records.unit_index]
     if len(np.unique(cells * len(records.periods) + records.period_index)) < len(cells):
         check_one_spelling(records.units, found)
-    expected = set(map(folded, excluded))
     if unknown := [name for name, at in zip(records.units, found, strict=True) if at is None]:
         twins = near_twins(unknown, settings.units)
         alike = f"The names {in_pairs(twins)} look like one unit, written in two ways."
-        if not ignore_unknown and not all(re.match(MARGIN, name) or folded(name) in expected for name in unknown):
+        if not ignore_unknown and not all(re.match(MARGIN, name) for name in unknown):
             if twins:
                 raise InputError(
                     f"Unknown units: {some(unknown)}. Nothing was stored. {alike} Correct their names; or, if they are "

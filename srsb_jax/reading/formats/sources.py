@@ -51,7 +51,7 @@ def load(source: TableSource, options: ReadOptions, notes: list[str], find_heade
         return from_pandas(source)
     if offers_arrow(source):
         return from_stream(source)
-    wanted = [name for name in (options.unit, options.period) if name]
+    wanted = [part for name in (options.unit, options.period) if name for part in name.split(",")]
     read = partial(_table, options=options, find_header=find_header or partial(header_row, wanted, notes), notes=notes)
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()

@@ -1,5 +1,6 @@
 """The treatment from a table of its own, for event rows and wide tables, which cannot carry it."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -9,7 +10,7 @@ import numpy as np
 from srsb_jax.errors import InputError, counted, some
 from srsb_jax.reading.formats.sources import load
 from srsb_jax.reading.options import ReadOptions
-from srsb_jax.reading.shapes.columns import find
+from srsb_jax.reading.shapes.columns import END, find, parts
 from srsb_jax.reading.shapes.records import Entries, Records, by_period, read_entries
 from srsb_jax.reading.shapes.schedules import following
 from srsb_jax.reading.table import plain_name
@@ -37,13 +38,19 @@ def _in_the_assignments() -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"In the table of assignments: {error}") from None
+        # These options name the outcomes' columns.
+        message = re.sub(r"Give --(unit|period);", r"Name it '\1', or as in the table of outcomes;", str(error))
+        raise InputError(f"In the table of assignments: {message}") from None
 
 
 def _read_schedule(options: ReadOptions, outcomes: Records) -> tuple[Entries, ReadOptions]:
     """Its rows, and the options that they were read by. Its columns have the outcomes' names, or usual ones."""
     table = load(options.assignments, replace(options, unit=None, period=None, sheet=None), [])
-    unit, period = (name if find(table.names, name.split(",")[0]) is not None else None for name in outcomes.names[:2])
+    unit, period = (
+        None if find(table.names, parts(table.names, name)[0]) is None else name for name in outcomes.names[:2]
+    )
+    if period and END.search(plain_name(period)) and any("start" in plain_name(name) for name in table.names):
+        period = None  # trips may be counted when they end, but an arm holds from its start
     usual = [name for name in table.names if plain_name(name) in TREATMENT_NAMES]
     if not options.treatment and len(usual) != 1:
         raise InputError(
@@ -67,7 +74,7 @@ def _read_schedule(options: ReadOptions, outcomes: Records) -> tuple[Entries, Re
         washover=None,
         aggregate="sum",
     )
-    return read_entries(table, own, [treatment]), own
+    return read_entries(table, own, [treatment], outcomes.units), own
 
 
 def with_assigned_units(outcomes: Records, assigned: Records) -> Records:
@@ -81,6 +88,7 @@ def with_assigned_units(outcomes: Records, assigned: Records) -> Records:
             f"{some(outcomes.units, 3)}. Name them alike."
         )
     units = in_order({*outcomes.units, *absent})
+    outcomes = outcomes._replace(excluded={**assigned.excluded, **outcomes.excluded})
     return outcomes._replace(units=units, unit_index=np.array(places_of(outcomes.units, units))[outcomes.unit_index])
 
 

@@ -1,6 +1,7 @@
 """The periods that a panel spans: those that were asked for, without any that is silently absent."""
 
 import datetime
+from contextlib import suppress
 
 import numpy as np
 
@@ -52,8 +53,8 @@ def distances(periods: list[Label], text: str, options: ReadOptions) -> np.ndarr
     return np.array([position(period) for period in periods]) - position(own)
 
 
-def on_calendar(records: Records, options: ReadOptions, left_out: list[str]) -> Records:
-    """Notice the periods that have no row at all, and take out those that are `left_out`."""
+def on_calendar(records: Records, options: ReadOptions) -> Records:
+    """Notice the periods that have no row at all, and take out those that are excluded."""
     present = np.unique(records.period_index)
     if options.skip_absent_periods:
         periods = [records.periods[index] for index in present]
@@ -69,12 +70,13 @@ def on_calendar(records: Records, options: ReadOptions, left_out: list[str]) -> 
         periods = [labels[step] if step in labels else label(step) for step in range(known[-1] + 1)]
         steps = known[records.period_index]
     wanted = np.ones(len(periods), bool)
+    left_out = [text for text in options.exclude if text.strip() and records.excluded.get(text) != "unit"]
     for text in left_out:
-        wanted &= ~_named(periods, text, records.units, options)
+        wanted &= ~_named(periods, text, records, options)
     if not wanted.any():
         raise InputError("--exclude leaves no period. Leave out fewer.")
-    if not wanted.all():
-        records.notes.append(f"Left out {counted((~wanted).sum(), 'period')}, as asked.")
+    if left_out:
+        records.notes.append(f"Left out {counted(max(len(left_out), (~wanted).sum()), 'period')}, as asked.")
     has_rows = np.bincount(steps, minlength=len(periods)) > 0
     if (absent := wanted & ~has_rows).any():
         _check_absent([periods[step] for step in np.flatnonzero(absent)], len(present), records, options)
@@ -86,13 +88,14 @@ def on_calendar(records: Records, options: ReadOptions, left_out: list[str]) -> 
     return records.only(wanted[steps])
 
 
-def _named(periods: list[Label], text: str, units: list[str], options: ReadOptions) -> np.ndarray:
-    try:
-        if (found := distances(periods, text, options) == 0).any():
-            return found
-    except InputError:
-        pass
-    raise InputError(f"--exclude names {text!r}, which is neither a unit nor a period. The units are {some(units)}.")
+def _named(periods: list[Label], text: str, records: Records, options: ReadOptions) -> np.ndarray:
+    found = np.zeros(len(periods), bool)
+    with suppress(InputError):
+        found = distances(periods, text, options) == 0
+    if not found.any() and text not in records.excluded:
+        units = some(records.units)
+        raise InputError(f"--exclude names {text!r}, which is neither a unit nor a period. The units are {units}.")
+    return found
 
 
 def _check_absent(absent: list[Label], present: int, records: Records, options: ReadOptions) -> None:

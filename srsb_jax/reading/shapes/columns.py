@@ -17,11 +17,13 @@ _USUAL = {
     "outcome": "outcome y sales revenue orders bookings conversions value amount response kpi",
 }
 
+END = re.compile(r"\b(?:end(?:s|ed|ing)?|stop(?:s|ped)?|finish(?:ed)?|to|until)\b|^end(?:time|date)$")
+
 
 class Roles(NamedTuple):
     """Places in the table. A wide table has no unit or no period column: its `wide` columns are headed by them."""
 
-    unit: int | None
+    unit: list[int]
     period: list[int]
     values: dict[str, int]  # by the name asked for, the outcome first
     outcome: str
@@ -39,6 +41,13 @@ def find(names: Sequence[str], wanted: str) -> int | None:
     return None
 
 
+def parts(names: Sequence[str], wanted: str | None) -> list[str]:
+    """The names of the columns that `wanted` stands for: itself, or those between its commas."""
+    if not wanted:
+        return []
+    return wanted.split(",") if find(names, wanted) is None else [wanted]
+
+
 def assign_roles(table: Table, options: ReadOptions, optional: Sequence[str], notes: list[str]) -> Roles:
     """With `optional` names, those are the values, and any of them may be absent."""
     columns = _Columns(table, options, notes)
@@ -49,7 +58,7 @@ def assign_roles(table: Table, options: ReadOptions, optional: Sequence[str], no
                 "each unit and period, or give the treatment in a table of its own with --assignments."
             )
         return wide
-    unit = columns.resolve("unit")
+    unit = columns.unit()
     period = columns.period()
     counts = options.aggregate == "count"
     if optional:
@@ -75,14 +84,9 @@ class _Columns:
         others = options.treatment, *options.covariates, options.balanced, options.denominator, options.strata
         metrics = [name for name in options.metrics if name != options.denominator]
         self.others = [name for name in (*others, *metrics) if name]
-        several = options.period and find(self.names, options.period) is None
-        if several:
-            self.periods = str(options.period).split(",")
-        else:
-            self.periods = [options.period] if options.period else []
-        taken = [
-            find(self.names, name) for name in (options.unit, options.outcome, *self.periods, *self.others) if name
-        ]
+        self.units = parts(self.names, options.unit)
+        self.periods = parts(self.names, options.period)
+        taken = [find(self.names, name) for name in (*self.units, options.outcome, *self.periods, *self.others) if name]
         if len(set(taken) - {None}) < len(taken) - taken.count(None):
             raise InputError(
                 "One column is named for two purposes. Give the unit, period, outcome and others one each."
@@ -95,12 +99,8 @@ class _Columns:
         return place
 
     def has(self, role: str) -> bool:
-        if role == "period" and self.periods:
-            name = self.periods[0]
-        else:
-            name = getattr(self.options, role)
-        if name:
-            return find(self.names, name) is not None
+        if names := parts(self.names, getattr(self.options, role)):
+            return find(self.names, names[0]) is not None
         return bool(self.usual(role))
 
     def usual(self, role: str) -> list[int]:
@@ -111,6 +111,9 @@ class _Columns:
         if name := getattr(self.options, role):
             return self.require(name)
         return self._guessed(role, self.usual(role) or list(last_resort))[0]
+
+    def unit(self, last_resort: Sequence[int] = ()) -> list[int]:
+        return [self.require(name) for name in self.units] or [self.resolve("unit", last_resort)]
 
     def period(self) -> list[int]:
         places = [self.require(name) for name in self.periods] or self._guessed("period", self._periods())
@@ -141,7 +144,7 @@ class _Columns:
         if not self.periods:
             self._guessed("period", places)
         self.notes.append(f"Read {counted(len(units), 'column')} as units.")
-        return Roles(None, places, {}, self.options.outcome or "outcome", units)
+        return Roles([], places, {}, self.options.outcome or "outcome", units)
 
     def periods_across(self, optional: Sequence[str]) -> Roles | None:
         """A row for each unit, and a column for each period."""
@@ -151,8 +154,8 @@ class _Columns:
         least = 1 if optional else 2  # a live experiment's file may hold a single period
         if len(wide) < least:
             return None
-        unit = self.resolve("unit", [at for at, name in enumerate(self.names) if at not in wide and (name or not at)])
-        ignored = [self.names[place] for place in self.free if place not in (*wide, unit)]
+        unit = self.unit([at for at, name in enumerate(self.names) if at not in wide and (name or not at)])
+        ignored = [self.names[place] for place in self.free if place not in (*wide, *unit)]
         left_out = f", and left out {some(ignored)}" if ignored else ""
         self.notes.append(f"Read {counted(len(wide), 'column')} as periods{left_out}.")
         return Roles(unit, [], {}, self.options.outcome or "outcome", wide)
@@ -160,8 +163,11 @@ class _Columns:
     def _periods(self) -> list[int]:
         """By a usual name; or else among the first columns, by their dates; or by a name like "week_start"."""
         first = [at for at in range(min(3, len(self.names))) if at in self.free or not self.names[at]]
+        first += [at for at in self.free if at > 2 and re.search("start|begin|from", plain_name(self.names[at]))]
         named = [place for place in self.free if part_of(self.names[place]) and not re.search(r"\d", self.names[place])]
-        return self.usual("period") or [place for place in first if self._holds_dates(place)] or named
+        places = self.usual("period") or [place for place in first if self._holds_dates(place)] or named
+        # Of a start and an end, the start names the period.
+        return [place for place in places if not END.search(plain_name(self.names[place]))] or places
 
     def _guessed(self, role: str, places: list[int]) -> list[int]:
         names = [self.names[place] for place in places]

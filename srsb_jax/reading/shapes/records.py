@@ -1,6 +1,6 @@
 """A table as records: at most one for each unit and period, with numbers for values. There may be gaps."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from types import MappingProxyType
 from typing import NamedTuple
@@ -37,6 +37,8 @@ class Records(NamedTuple):
     strata: dict[str, str] | None = None  # by unit
     spans: Mapping[Label, Span] = MappingProxyType({})
     event_times: tuple[float, ...] = ()
+    excluded: Mapping[str, str] = MappingProxyType({})  # as in `Rows`
+    is_whole: bool = True
 
     def cell(self, row: int) -> str:
         return f"{self.units[self.unit_index[row]]} in {self.periods[self.period_index[row]]}"
@@ -63,28 +65,26 @@ class Entries(NamedTuple):
     stamps: Stamps | None
 
 
-def read_records(
-    source: TableSource, options: ReadOptions, optional: Sequence[str] = (), first_period: str | None = None
-) -> Records:
-    """With `optional` names, those are the values. `first_period` is a label that events are grouped from."""
-    return by_period(read_entries(source, options, optional), options, first_period)
-
-
 def by_period(entries: Entries, options: ReadOptions, first_period: str | None = None) -> Records:
-    """Events are added up. Other rows are records already."""
+    """Events are added up, in periods of which `first_period` is one. Other rows are records already."""
     records, stamps = entries
     if stamps is None:
         return records
     return _aggregate(records, bin_events(stamps, options, len(records.units), first_period, records.notes), options)
 
 
-def read_entries(source: TableSource, options: ReadOptions, optional: Sequence[str] = ()) -> Entries:
-    """A table's rows, with their units, periods and values read."""
+def read_entries(
+    source: TableSource, options: ReadOptions, optional: Sequence[str] = (), known: Collection[str] | None = None
+) -> Entries:
+    """A table's rows, with their units, periods and values read.
+
+    With `optional` names, those are the values. The `known` units are real, whatever their names.
+    """
     notes: list[str] = []
     table = load(source, options, notes)
     roles = assign_roles(table, options, optional, notes)
     names = _column_names(table, roles, options)
-    unit, period, columns = data_rows(table, roles, notes)
+    unit, period, columns, excluded, is_whole = data_rows(table, roles, options, known, notes)
     treatment = {}
     if name := options.treatment:
         treatment[name] = read_treatment(name, columns.pop(name), options.treated, options.arms)
@@ -114,6 +114,7 @@ def read_entries(source: TableSource, options: ReadOptions, optional: Sequence[s
         units, unit_index = merge_spellings(units, unit_index, period_index, notes)
     strata = None if labels is None else read_strata(str(options.strata), labels, units, unit_index)
     records = Records(units, periods, unit_index, unit_index, values, names, notes, strata=strata)
+    records = records._replace(excluded=excluded, is_whole=is_whole)
     if period_index is None:
         return Entries(records, stamps)
     records = records._replace(period_index=period_index)
@@ -125,8 +126,8 @@ def read_entries(source: TableSource, options: ReadOptions, optional: Sequence[s
 
 def _column_names(table: Table, roles: Roles, options: ReadOptions) -> tuple[str, str, str]:
     """Of the unit, the period and the outcome. A wide table has no column for one of the first two."""
-    unit = options.unit if roles.unit is None else table.names[roles.unit]
-    period = ",".join(table.names[place] for place in roles.period) if roles.period else options.period
+    unit = ",".join(table.names[place] for place in roles.unit) or options.unit
+    period = ",".join(table.names[place] for place in roles.period) or options.period
     return unit or "unit", period or "period", roles.outcome
 
 
@@ -146,16 +147,13 @@ def _refuse_duplicates(records: Records) -> None:
     if not len(repeats):
         return
     earlier = order[:-1][np.diff(cells[order]) == 0]
+    namesakes = "If two units share a name, repeat --unit with the column that tells them apart."
     if all(np.array_equal(values[repeats], values[earlier], equal_nan=True) for values in records.values.values()):
         remedy = "Remove them; or, if rows are single events, add them up with --period-length."
     elif isinstance(records.periods[0], int | str):
-        remedy = (
-            "Keep one of each; or, if another column such as the year tells them apart, name both: --period year,week."
-        )
+        remedy = f"{namesakes} If a column such as the year tells the periods apart, name both: --period year,week."
     else:
-        remedy = (
-            "Keep one of each; or, if rows are single events or parts of a total, add them up with --period-length."
-        )
+        remedy = f"{namesakes} If rows are single events or parts of a total, add them up with --period-length."
     raise InputError(
         f"The table has {counted(len(repeats), 'row')} that duplicates another's unit and period, such as "
         f"{some(dict.fromkeys(records.cell(row) for row in repeats[:3]))}. {remedy}"

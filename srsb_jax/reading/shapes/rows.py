@@ -1,7 +1,9 @@
-"""Which rows of a table are data. A row with anything in it is never left out without a note."""
+"""Which rows of a table are data: those that name a unit and a period. A note counts the others that hold anything."""
 
 import re
+from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
@@ -9,82 +11,202 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from srsb_jax.errors import InputError, counted, some
+from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.shapes.columns import Roles
-from srsb_jax.reading.table import Column, Table, is_text, label_text
+from srsb_jax.reading.table import Column, Table, as_text, distinct, is_text, label_text
 from srsb_jax.reading.values.compound_periods import combined
-from srsb_jax.reading.values.units import MARGIN
+from srsb_jax.reading.values.units import MARGIN, NO_NAME, TOTAL, compound_names, folded, unit_name
 
-_MANY_ROWS = 50_000
+_MOST_NAMELESS = 1 / 3  # of the rows with values. More are a sign of merged cells, which name a unit only once.
+
+
+class _Label(IntEnum):
+    """What a cell of the unit or the period column says. A row goes by the later of its two."""
+
+    NAME = 0
+    NOTHING = 1
+    TOTAL = 2
+    HEADER = 3
+    EXCLUDED = 4
 
 
 class Rows(NamedTuple):
     unit: Column | None
     period: Column | None
     values: dict[str, Column]  # of a wide table, by their headers
+    excluded: dict[str, str]  # whether a text of `exclude` has named a "unit" or a "period"
+    is_whole: bool = True  # whether all values are still there that a margin may have summed up
 
 
-def data_rows(table: Table, roles: Roles, notes: list[str]) -> Rows:
-    """Without blank rows, repeated headers, a row of units of measure, footnotes and totals."""
+def data_rows(
+    table: Table, roles: Roles, options: ReadOptions, known: Collection[str] | None, notes: list[str]
+) -> Rows:
+    """`known` has the units of an experiment or of another table, if this one belongs to it. They are always real."""
     places = {table.names[place]: place for place in roles.wide} or roles.values
     if len(places) < len(roles.wide):
         raise InputError(
             f"Two columns are headed by the same {'unit' if roles.period else 'period'}. Remove or rename one."
         )
-    unit = None if roles.unit is None else table.labels(roles.unit)
-    if roles.period[1:]:
-        period = combined(table, roles.period)
+    headers = pa.array(list(places), pa.string())
+    unit = compound_names([table.labels(place) for place in roles.unit]) if roles.unit else headers
+    period = headers
+    if roles.period:
+        period = combined(table, roles.period) if roles.period[1:] else table.column(*roles.period)
+
+    with ThreadPoolExecutor(1) as pool:
+        judged = pool.submit(_of_periods, period, table.names[roles.period[0]] if roles.period else None)
+        unit = distinct(unit, with_null=True)
+        of_periods = judged.result()
+    header = ", ".join(table.names[place] for place in roles.unit) if roles.unit else None
+    of_names = _of_units(unit.dictionary, header, len(roles.unit) > 1)
+    _keep_real(unit.dictionary, of_names, options, known, notes)
+    excluded = _exclude_units(unit, of_names, options, known, notes)
+    # A period inside an event's time, or in a table that follows another, is left out later.
+    excluded |= _exclude_periods(period, of_periods, options, excluded, known is None and not options.period_length)
+    labels = np.zeros(len(unit), np.int8)
+    if of_names.any():
+        labels = of_names[unit.indices.to_numpy()]
+
+    of_columns = np.zeros(len(places), np.int8)
+    if not roles.unit:
+        of_columns, labels = labels, of_periods
+    elif not roles.period:
+        of_columns = of_periods
     else:
-        period = table.column(*roles.period) if roles.period else None
-    rows = Rows(unit, period, {name: table.column(place) for name, place in places.items()})
-    # A long log is spared the search if every unit starts with a visible sign, and every period with a digit.
-    if unit is not None and period is not None and len(unit) > _MANY_ROWS:
-        with ThreadPoolExecutor() as pool:
-            if all(pool.map(_all_between, (unit, period), "!0", "~:")):
-                return rows
+        labels = np.maximum(labels, of_periods)
+    if of_columns.any():
+        notes.append(f"Left out {counted(np.count_nonzero(of_columns), 'column')}.")
+    values = {name: table.column(at) for (name, at), label in zip(places.items(), of_columns, strict=True) if not label}
+    rows = Rows(unit if roles.unit else None, period if roles.period else None, values, excluded)
 
-    drop = _not_data(table, roles, rows, notes)
-    if drop.all():
-        raise InputError("The table has no rows of data. Check the export.")
-    if not drop.any():
-        return rows
-    unit, period = (None if column is None else column.filter(~drop) for column in (unit, period))
-    return Rows(unit, period, {name: column.filter(~drop) for name, column in rows.values.items()})
-
-
-def _not_data(table: Table, roles: Roles, rows: Rows, notes: list[str]) -> np.ndarray:
-    """Which rows to leave out. One that has values but no unit or period is refused."""
-    unit, period, _ = rows
-    keys = [column for column in (unit, period) if column is not None]
-    headers = [table.names[place] for place in (roles.unit, *roles.period[:1]) if place is not None]
-    blank = np.array([_blank(column) for column in keys])
-    drop = np.logical_and.reduce([_equals(*pair) for pair in zip(keys, headers, strict=True)]) & ~blank.all(0)
-    _note(notes, drop, "that repeated the header")
-    if len(drop) > 1 and not drop[0] and (words := _measures(rows)):
+    kept = labels == _Label.NAME
+    if len(kept) > 1 and labels[0] < _Label.TOTAL and (words := _measures(rows)):
         notes.append(f"Left out the row under the header, which has no numbers: {some(words)}.")
-        drop[0] = True
-    if period is not None:
-        totals = (_totals(period) | (blank[-1] & _totals(keys[0], blank[-1]))) & ~drop
-        _note(notes, totals, "of totals")
-        drop |= totals
-    if (incomplete := blank.any(0) & ~drop).any():
-        valued = np.zeros_like(incomplete)
-        for column in rows.values.values():
-            valued |= ~_blank(column)
-        # Without values, a row is blank or a footnote. When events are counted, every row with a time is a value.
-        if (lost := incomplete & (valued if rows.values else ~blank[-1])).any():
-            cells = [label_text(column[int(lost.argmax())].as_py()) for column in (*keys, *rows.values.values())]
-            raise InputError(
-                f"The table has {counted(lost.sum(), 'row')} with no unit or no period, such as ({some(cells)}). "
-                "Fill those cells in, or remove the rows if they are totals."
-            )
-        _note(notes, incomplete & ~blank.all(0), "without values, such as a footnote")
-        drop |= incomplete
-    return drop
+        kept[0] = False
+        labels[0] = _Label.NAME
+    if not kept.any() or (roles.wide and not values):
+        raise InputError("The table has no rows of data. Check the export, and what --exclude leaves.")
+    if kept.all():
+        return rows._replace(is_whole=not of_columns.any())
+    lost = _account_for(rows, labels, options, notes)
+    return Rows(
+        None if rows.unit is None else unit.filter(kept).dictionary_decode(),
+        None if rows.period is None else period.filter(kept),
+        {name: column.filter(kept) for name, column in values.items()},
+        excluded,
+        not (lost or excluded or of_columns.any()),
+    )
 
 
-def _note(notes: list[str], rows: np.ndarray, what: str) -> None:
-    if rows.any():
-        notes.append(f"Left out {counted(rows.sum(), 'row')} {what}.")
+def _of_units(names: Column, header: str | None, compound: bool) -> np.ndarray:
+    labels = _labels(names, header, TOTAL)
+    if compound:
+        parts = pc.split_pattern(names, ", ")
+        np.maximum.at(labels, pc.list_parent_indices(parts).to_numpy(), _labels(pc.list_flatten(parts), None, TOTAL))
+    return labels
+
+
+def _keep_real(
+    names: Column, labels: np.ndarray, options: ReadOptions, known: Collection[str] | None, notes: list[str]
+) -> None:
+    """Put right in `labels` the names that are real after all, and say which are not taken to be."""
+    doubted = []
+    for place in np.flatnonzero((labels == _Label.NOTHING) | (labels == _Label.TOTAL)).tolist():
+        if (name := unit_name(label_text(names[place].as_py()))).strip(", "):
+            if options.exact_names if known is None else name in known:
+                labels[place] = _Label.NAME
+            elif name not in options.exclude:
+                doubted.append(name)
+    if doubted and known is None:
+        notes.append(f"Took {some(doubted, 10)} for no unit's name. If one is a real unit, give --exact-names.")
+
+
+def _of_periods(periods: Column, header: str | None) -> np.ndarray:
+    """Those that begin with a digit are spared the search, which would be slow in a long log."""
+    labels = np.zeros(len(periods), np.int8)
+    doubtful = ~_begin_with_digit(periods) if is_text(periods) and not periods.null_count else labels == 0
+    if doubtful.any():
+        texts = periods.filter(doubtful)
+        if is_text(texts):
+            texts = pc.if_else(pc.equal(texts, "NA"), "", texts)  # which can be a unit's name, but no period's
+        labels[doubtful] = _labels(texts, header, f"{TOTAL}|{MARGIN}")
+    return labels
+
+
+def _labels(cells: Column, header: str | None, totals: str) -> np.ndarray:
+    labels = np.where(_blank(cells), _Label.NOTHING, _Label.NAME).astype(np.int8)
+    if is_text(cells):
+        labels[_mask(pc.match_substring_regex(cells, NO_NAME))] = _Label.NOTHING
+        labels[_mask(pc.match_substring_regex(cells, totals))] = _Label.TOTAL
+        if header:
+            labels[_mask(pc.equal(cells, header))] = _Label.HEADER
+    return labels
+
+
+def _exclude_units(
+    column: Column, labels: np.ndarray, options: ReadOptions, known: Collection[str] | None, notes: list[str]
+) -> dict[str, str]:
+    """Mark them in `labels`. A known unit is not taken for an excluded one that is spelled alike."""
+    if not (texts := list(filter(folded, options.exclude))):
+        return {}
+    units = [unit_name(label_text(name)) for name in column.dictionary.to_pylist()]
+    rows = np.bincount(column.indices.to_numpy())
+    real = set(known or ()) - set(texts)
+    alike = np.array(["" if unit in real else folded(unit) for unit in units])
+    excluded = {}
+    for text in texts:
+        places = np.flatnonzero(alike == folded(text)).tolist()
+        # Spellings that each have all periods are different units.
+        if options.exact_names or (rows[places] == rows.max(initial=0)).all():
+            places = [place for place in places if units[place] == text] or places
+        if places:
+            labels[places] = _Label.EXCLUDED
+            excluded[text] = "unit"
+    if left_out := [units[place] for place in np.flatnonzero(labels == _Label.EXCLUDED)]:
+        notes.append(f"Left out {counted(len(left_out), 'unit')}, as asked: {some(left_out)}.")
+    return excluded
+
+
+def _exclude_periods(
+    periods: Column, labels: np.ndarray, options: ReadOptions, units: Collection[str], dates_too: bool
+) -> dict[str, str]:
+    """Mark in `labels` those that are written as in `exclude`."""
+    excluded = {}
+    for text in options.exclude:
+        if text and text not in units and (dates_too or not re.search(r"\d", text)):
+            found = _mask(pc.equal(as_text(periods), text))
+            labels[found] = _Label.EXCLUDED
+            excluded |= {text: "period"} if found.any() else {}
+    return excluded
+
+
+def _account_for(rows: Rows, labels: np.ndarray, options: ReadOptions, notes: list[str]) -> bool:
+    """Note the rows that are no data, or refuse too many. Returns whether any that names nothing has a value."""
+    keys = [column for column in (rows.unit, rows.period) if column is not None]
+
+    def example(among: np.ndarray) -> str:
+        return some(label_text(column[int(among.argmax())].as_py()) for column in (*keys, *rows.values.values()))
+
+    nameless = labels == _Label.NOTHING
+    # When events are counted, every row is a value.
+    cells = [~_blank(column) for column in rows.values.values() or keys]
+    lost = nameless & np.logical_or.reduce(cells)
+    if lost.sum() > _MOST_NAMELESS * (lost | (labels == _Label.NAME)).sum() and "" not in options.exclude:
+        raise InputError(
+            f"The table has {counted(lost.sum(), 'row')} with no unit or no period, such as ({example(lost)}). If the "
+            "cells were merged or left to repeat the one above, fill them in. To leave the rows out, give --exclude ''; "
+            "to keep a unit with a name like NULL, give --exact-names."
+        )
+    footnotes = nameless & ~lost & np.logical_or.reduce([~_blank(column) for column in keys])
+    for found, what in (
+        (labels == _Label.HEADER, "that repeated the header"),
+        (labels == _Label.TOTAL, "of totals"),
+        (lost, "with no unit or no period"),
+        (footnotes, "without values"),
+    ):
+        if found.any():
+            notes.append(f"Left out {counted(found.sum(), 'row')} {what}, such as ({example(found)}).")
+    return bool(lost.any())
 
 
 def _measures(rows: Rows) -> list[str]:
@@ -102,20 +224,16 @@ def _measures(rows: Rows) -> list[str]:
     return []
 
 
-def _all_between(column: Column, low: str, high: str) -> bool:
+def _begin_with_digit(texts: Column) -> np.ndarray:
     """By the cells' first bytes, which is several times as fast as Arrow's comparison of whole strings."""
-    if not is_text(column) or column.null_count:
-        return False
-    for chunk in filter(len, getattr(column, "chunks", [column])):
+    found = [np.zeros(0, bool)]
+    for chunk in filter(len, getattr(texts, "chunks", [texts])):
         _, offsets, text = chunk.buffers()
         kind = "int32" if chunk.type == pa.string() else "int64"
         edges = np.frombuffer(offsets, kind, chunk.offset + len(chunk) + 1)[chunk.offset :]
-        if (edges[1:] == edges[:-1]).any():
-            return False
-        first = np.frombuffer(text, np.uint8).take(edges[:-1])
-        if first.min() < ord(low) or first.max() >= ord(high):
-            return False
-    return True
+        first = np.frombuffer(text or b" ", np.uint8).take(edges[:-1], mode="clip")
+        found.append((first - ord("0") < 10) & (edges[1:] > edges[:-1]))
+    return np.concatenate(found)
 
 
 def _mask(result: Column, null: bool = False) -> np.ndarray:
@@ -123,21 +241,8 @@ def _mask(result: Column, null: bool = False) -> np.ndarray:
 
 
 def _blank(column: Column) -> np.ndarray:
+    if pa.types.is_dictionary(column.type):
+        return _blank(column.dictionary)[column.indices.to_numpy()]
     if not is_text(column):
         return _mask(pc.is_null(column, nan_is_null=True))
     return _mask(pc.or_(pc.equal(column, ""), pc.utf8_is_space(column)), True)
-
-
-def _equals(column: Column, text: str) -> np.ndarray:
-    if is_text(column):
-        return _mask(pc.equal(column, text))
-    return np.zeros(len(column), bool)
-
-
-def _totals(column: Column, among: np.ndarray | None = None) -> np.ndarray:
-    found = np.zeros(len(column), bool)
-    if is_text(column):
-        short = _mask(pc.less(pc.binary_length(column), 18))  # spares a long log's timestamps the regular expression
-        rows = short if among is None else short & among
-        found[rows] = _mask(pc.match_substring_regex(column.filter(rows), MARGIN))
-    return found

@@ -1,4 +1,4 @@
-"""The names of units, and spellings of one name that differ only by case or white space."""
+"""The names of units, those that name none, and spellings of one name that differ only by case or white space."""
 
 import re
 import unicodedata
@@ -19,7 +19,13 @@ _MARGINS = (
     "|合計|合计|(?:grand )?(?:average|mean)|avg|median|min(?:imum)?|max(?:imum)?"
     "|mittelwert|durchschnitt|moyenne|promedio"
 )
-MARGIN = rf"(?i)^\s*\(?(?:{_MARGINS})\)?\s*:?\s*$"
+# Patterns for both Python and Arrow. A margin's name may be a real unit's too, as may NA, Nan and None.
+MARGIN = rf"(?i:^\s*\(?(?:{_MARGINS})\)?\s*:?\s*$)"
+TOTAL = r"(?i:^\s*(?:(?:grand |sub-?)?totals?|gesamt|summe|totale|totaal)\s*:\s*\S)"
+NO_NAME = (
+    r"^\s*(?:[-–—?]+|NULL|[Nn]ull|\\N|#?N/A|n/a|nan|NaN|NaT|<NA>|__HIVE_DEFAULT_PARTITION__"
+    r"|(?i:[(<\[](?:null|none|blank|empty|not set|not provided|unknown|others?)[)>\]]))\s*$"
+)
 
 
 def unit_name(label: object) -> str:
@@ -31,11 +37,19 @@ def folded(name: str) -> str:
     return _INVISIBLE.sub("", unicodedata.normalize("NFKC", name).casefold())
 
 
+def compound_names(columns: Sequence[Column]) -> Column:
+    """Like "Portland, Maine", from a column of cities and one of states."""
+    if len(columns) == 1:
+        return columns[0]
+    parts = [pc.utf8_trim_whitespace(pc.fill_null(as_text(column), "")) for column in columns]
+    return pc.binary_join_element_wise(*parts, ", ")
+
+
 def read_units(column: Column) -> tuple[list[str], np.ndarray]:
     """Names in an order that does not depend on the rows', with numbers inside them in numeric order."""
     encoded = distinct(column)
     check_size(len(encoded.dictionary), 1)
-    if pa.types.is_floating(column.type):
+    if pa.types.is_floating(encoded.dictionary.type):
         labels = encoded.dictionary.to_numpy()
     else:
         labels = encoded.dictionary.to_pylist()
