@@ -75,3 +75,24 @@ def test_a_period_without_events_is_a_gap():
 def test_bad_options(options, message):
     with pytest.raises(srsb.InputError, match=message):
         srsb.read_panel(every("1D", "2025-01-01", "2025-01-04"), **options)
+
+
+@pytest.mark.parametrize("weekdays", [[6], [0, 1, 2, 3, 4], [2, 3, 4]])
+def test_a_week_is_partial_only_if_it_lacks_days_that_the_others_have(weekdays):
+    days = [day for day in pd.date_range("2025-01-06", periods=70) if day.weekday() in weekdays]
+    table = pd.DataFrame([(geo, day, 1.0) for day in days for geo in "aabb"], columns=["geo", "date", "sales"])
+    assert "partial" not in " ".join(srsb.read_panel(table, period_length="1W").notes)
+    cut_short = srsb.read_panel(table[:-4], period_length="1W")
+    assert ("last period, 2025-03-10, looks partial" in " ".join(cut_short.notes)) == (len(weekdays) > 1)
+
+
+@pytest.mark.parametrize("ends", [("start_time", "end_time"), ("valid_from", "valid_to"), ("Start", "End")])
+@pytest.mark.parametrize("time", ["ts", "end_time"])
+def test_a_schedule_with_ends_is_read_by_its_starts(ends, time):
+    starts = pd.date_range("2025-03-03", periods=6, freq="2h").repeat(2)
+    arms = [0, 1, 1, 0, 1, 0, 0, 1, 0, 1, 1, 0]
+    schedule = pd.DataFrame({"city": ["a", "b"] * 6, "variant": arms, "test": "fees"})
+    schedule = schedule.assign(**dict(zip(ends, (starts, starts + pd.Timedelta("2h")), strict=True)))
+    rides = pd.DataFrame({"city": schedule.city, time: starts + pd.Timedelta("7min"), "fare": 20.0})
+    panel = srsb.read_panel(rides, period=time, period_length="2h", assignments=schedule)
+    assert panel.assignments.T.ravel().tolist() == arms

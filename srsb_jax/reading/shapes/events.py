@@ -81,34 +81,22 @@ def _cut_short(placed: Placed, index: np.ndarray, edges: np.ndarray, periods: li
     phases = _phases(placed.times[::every], sampled, edges)
     microseconds = placed.times.view(np.int64)
     notes = []
-    for end, extreme, outwards in ((0, microseconds.min(), -1), (len(periods) - 1, microseconds.max(), 1)):
+    for end, extreme, outwards, which, verb, option in (
+        (0, microseconds.min(), -1, "first", "begin", "--since"),
+        (len(periods) - 1, microseconds.max(), 1, "last", "end", "--until"),
+    ):
         time = np.datetime64(int(extreme), "us")
         phase = (time - edges[end]) / (edges[end + 1] - edges[end])
         others = phases[sampled != end]
-        if len(others):
-            missed = np.mean(outwards * others > outwards * phase)
-        else:
-            missed = 0.0
+        missed = np.mean(outwards * others > outwards * phase) if len(others) else 0.0
         events = every * (len(sampled) - len(others))
         unlikely = missed > 0.1 and (1 - missed) ** events < 1e-3
-        if outwards < 0:
-            days = time - edges[end] >= DAY
-        else:
-            days = edges[end + 1] - time > DAY
+        lacks_a_day = time - edges[end] >= DAY if outwards < 0 else edges[end + 1] - time > DAY
+        # Weekly totals, or a shop that is closed at weekends, leave the same days empty in every period.
+        days = lacks_a_day and (missed > 0.05 or not len(others))
         if not (unlikely or days):
             continue
-        if outwards < 0:
-            which = "first"
-            verb = "begin"
-            option = "--since"
-        else:
-            which = "last"
-            verb = "end"
-            option = "--until"
-        if len(periods) > 1:
-            remedy = f" Leave it out with {option} '{periods[end - outwards]}'."
-        else:
-            remedy = ""
+        remedy = f" Leave it out with {option} '{periods[end - outwards]}'." if len(periods) > 1 else ""
         local = placed.grid.moments(np.array([time]))[0]
         notes.append(
             f"The {which} period, {periods[end]}, looks partial: the events {verb} at {local:%Y-%m-%d %H:%M}, and "
