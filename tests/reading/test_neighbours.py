@@ -1,3 +1,5 @@
+import io
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -69,3 +71,61 @@ PLACES = {"geo": ["Aix", "Bern", "Cork", "Derry", "007"], "lat": [1.0, 2, 3, 4, 
 def test_a_bad_table_is_refused(columns, options, message):
     with pytest.raises(srsb.InputError, match=f"In the table of neighbours: .*{message}"):
         links(pd.DataFrame(columns), **options)
+
+
+CHAIN = {"Aix-Bern", "Bern-Cork", "Cork-Derry"}
+PAIRS = "Aix,Bern\nBern,Cork\nCork,Derry\n"
+
+
+def forms(text):
+    """As text, and as a workbook."""
+    rows = pd.Series(text.splitlines()).str.split(",", expand=True)
+    rows.to_excel(book := io.BytesIO(), index=False, header=False)
+    return io.StringIO(text), io.StringIO(text.replace(",", ";")), io.BytesIO(book.getvalue())
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        PAIRS,
+        "Borders\n\nfrom,to\n" + PAIRS,
+        "zone,neighbour 1,neighbour 2\nAix,Bern,NA\nBern,Aix,Cork\nDerry,Cork,NA\n007,NULL,-\n",
+        "Aix,Bern\nCork,Bern,Derry\nDerry,Cork\nBern,Aix\n",
+        "zone,neighbours\nAix,Bern\nCork,Bern,Derry\nDerry,Cork\n",
+        "from,to,adjacent\nAix,Bern,1\nAix,Cork,0\nBern,Cork,1\nCork,Derry,1\nAix,Derry,\n",
+        "from,to,is_neighbour\nAix,Bern,TRUE\nAix,Cork,FALSE\nBern,Cork,TRUE\nCork,Derry,TRUE\n",
+        "from,to,weight\nAix,Bern,0.5\nAix,Cork,0.0\nBern,Cork,2\nCork,Derry,1\n",
+        ",from,to,km\n0,Aix,Bern,5\n1,Bern,Cork,0\n2,Cork,Derry,7\n",
+    ],
+)
+def test_lists_as_people_keep_them(text):
+    pytest.importorskip("openpyxl")
+    for form in forms(text):
+        assert links(form)[0] == CHAIN
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (PAIRS.replace("Aix,Bern", "Aix,Bren"), "no unit 'Bren'"),
+        (PAIRS.replace("Aix,Bern", "Aix.,Bern."), "no unit 'Aix.', 'Bern.'"),
+        ("a,b,c\nAix,Bern,1\nAix,Cork,0\n", "'c' may say which pairs"),
+        ("Aix,Bern,1\nAix,Cork,0\n", "may say which pairs"),
+        ("a,b,c\nAix,Bern,Crok\nBern,Cork,Derry\n", "has units, but also 'Crok'"),
+        ("from,to\nAix,Bern\n,Cork\n", "no unit in the first column"),
+        (",Aix,Bern,Cork\nAix,0,1,0\nBern,1,0,1\nCork,0,1,0\n", "two columns of units"),
+    ],
+)
+def test_lists_that_would_lose_or_invent_links_are_refused(text, message):
+    pytest.importorskip("openpyxl")
+    for form in forms(text):
+        with pytest.raises(srsb.InputError, match=message):
+            links(form)
+
+
+def test_a_weight_does_not_pass_for_a_numbered_unit():
+    numbered = long_table(srsb.Panel(np.zeros((5, 2)), units=range(5)))
+    table = pd.DataFrame({"zone": [0, 1], "neighbour_1": [1, 2], "neighbour_2": [4, None]})
+    assert srsb.read_panel(numbered, neighbours=table).neighbours.tolist() == [[0, 1], [0, 4], [1, 2]]
+    with pytest.raises(srsb.InputError, match="cannot be told apart"):
+        srsb.read_panel(numbered, neighbours=table.set_axis(["from", "to", "km"], axis=1))

@@ -86,7 +86,7 @@ def test_of_two_complete_units_that_are_spelled_alike_one_can_be_excluded():
 )
 def test_a_region_that_is_the_sum_of_others_is_named_with_the_remedy(sums):
     more = "".join(daily(name, SALES[list(parts)].sum(0)) for name, parts in sums.items())
-    with pytest.raises(srsb.InputError, match="--exclude.*--exact-names") as refusal:
+    with pytest.raises(srsb.InputError, match=r"--exclude.*--exact-names") as refusal:
         read(more)
     assert all(repr(name) in str(refusal.value) for name in sums)
     read(more, exclude=list(sums))

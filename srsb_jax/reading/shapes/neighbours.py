@@ -1,7 +1,9 @@
-"""A table of neighbours: two columns of units, or each unit with its coordinates."""
+"""A table of neighbours: pairs of units, each unit with its neighbours, or each unit with its coordinates."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pyarrow.compute as pc
@@ -16,12 +18,17 @@ from srsb_jax.reading.formats.sources import load
 from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.table import Table, as_text, plain_name
 from srsb_jax.reading.values.numbers import read_numbers
-from srsb_jax.reading.values.units import places_of, read_units, unit_name
+from srsb_jax.reading.values.twins import near_twins
+from srsb_jax.reading.values.units import NO_NAME, places_of, read_units, unit_name
 
 _NEAREST = 3
 _LATITUDES = ("lat", "latitude")
 _LONGITUDES = ("lon", "lng", "long", "longitude")
 _UNKNOWN = -1
+_FILLER = rf"^(?:NA|None)?$|{NO_NAME}"
+_LINKED = "adjacen|neighbo|link|border|connect|contig|touch|weight|^w$"  # in the name of a column that says so
+_NO = r"(?i)0(?:[.,]0*)?|false|f|no|n"
+_YES = r"(?i)1(?:[.,]0*)?|true|t|yes|y"
 
 
 class _Column:
@@ -38,22 +45,30 @@ class _Column:
             labels = pc.fill_null(as_text(labels), "")
         names, rows = read_units(labels)
         found = places_of(names, units)
-        self.index = index
+        self.header = plain_name(table.names[index])
+        self.names = names
+        self.rows = rows
         self.places = np.array([_UNKNOWN if place is None else place for place in found], np.int64)[rows]
-        self.is_blank = np.array([not name for name in names], bool)[rows]
-        self.unknown = [name for name, place in zip(names, found, strict=True) if place is None and name]
+        strangers = [name for name, place in zip(names, found, strict=True) if place is None]
+        self.unknown = [name for name in strangers if not re.match(_FILLER, name)]
+
+    def matches(self, pattern: str) -> np.ndarray:
+        return np.array([bool(re.fullmatch(pattern, name)) for name in self.names], bool)[self.rows]
 
     @property
     def holds_units(self) -> bool:
-        return bool(2 * (self.places != _UNKNOWN).sum() > (~self.is_blank).sum())
+        return bool(2 * (self.places != _UNKNOWN).sum() > (~self.matches(_FILLER)).sum())
 
 
 def with_neighbours(panel: Panel, options: ReadOptions) -> Panel:
     """From the table that the options name. Its notes say what was left out."""
     notes: list[str] = []
     try:
-        table = load(options.neighbours, replace(options, unit=None, period=None, sheet=None), notes)
-        pairs = _pairs(table, [unit_name(unit) for unit in panel.units], options, notes)
+        units = [unit_name(unit) for unit in panel.units]
+        find_header = partial(_header, [*units, *filter(None, options.exclude)], notes)
+        pairs = _pairs(
+            load(options.neighbours, replace(options, sheet=None), notes, find_header), units, options, notes
+        )
         if own := int((pairs[:, 0] == pairs[:, 1]).sum()):
             notes.append(f"Left out {counted(own, 'link')} of a unit to itself.")
         links = checked_neighbours(pairs, len(panel.units))
@@ -66,14 +81,39 @@ def with_neighbours(panel: Panel, options: ReadOptions) -> Panel:
     return replace(panel, neighbours=links, notes=(*panel.notes, *notes))
 
 
+def _header(units: list[str], notes: list[str], rows: list[list[str]]) -> tuple[list[str], int]:
+    """The last row above the first that names a unit. There may be none, and later rows may be longer than it."""
+    width = max(map(len, rows))
+    names: list[str] = []
+    for first, row in enumerate(rows):
+        cells = [unit_name(cell) for cell in row]
+        is_mistyped = len(near_twins(cells, units)) > 1
+        if not _axes(cells) and (is_mistyped or any(place is not None for place in places_of(cells, units))):
+            break
+        if any(cells):
+            names = cells
+    else:
+        raise InputError(f"Its first rows name none of the units, such as {some(units, 3)}. Name them alike.")
+    if not names:
+        notes.append("The table of neighbours has no header, so its first row is a link too.")
+    return names + [""] * (width - len(names)), first
+
+
 def _pairs(table: Table, units: list[str], options: ReadOptions, notes: list[str]) -> np.ndarray:
-    axes = _coordinate_columns(table)
+    axes = _axes(table.names)
     columns = [_Column(table, index, units) for index in range(len(table.names)) if index not in axes]
     if axes and columns:
         return _nearest(table, _naming_most(columns), axes, units, options, notes)
-    if len(columns) > 2:
-        columns = [column for column in columns if column.holds_units]
-    if len(columns) != 2:
+    columns = [column for column in columns if not column.matches(_FILLER).all() or column.holds_units]
+    if len(columns) > 2 and not columns[0].header and columns[1].header and columns[0].matches(r"\d+").all():
+        del columns[0]  # the index of a saved frame
+    further = [column for column in columns if len(columns) > 2 and not column.holds_units]
+    columns = [column for column in columns if column not in further]
+    # Where units are numbered, a weight or a distance can pass for a neighbour. A list is told by its headers.
+    is_list = len({re.sub(r"[\d ]", "", column.header) for column in columns[1:]}) == 1 and columns[1].header
+    if len(columns) < 2 or (
+        len(columns) > 2 and not is_list and any(each.matches(r"[\d.]+").any() for each in columns)
+    ):
         raise InputError(
             f"The columns {some(table.names, 20)} cannot be told apart. Give just two columns of units; or one of "
             "units, with 'latitude' and 'longitude' or with 'x' and 'y'."
@@ -88,17 +128,38 @@ def _pairs(table: Table, units: list[str], options: ReadOptions, notes: list[str
         raise InputError(f"There is no unit {some(strangers)} among the outcomes. Correct those rows, or remove them.")
     if unknown:
         notes.append(f"Left out the links to {some(unknown)}, which are not among the units that were kept.")
-    pairs = np.column_stack([column.places for column in columns])
-    header = places_of([unit_name(table.names[column.index]) for column in columns], units)
-    if None not in header and table.delimiter is not None:
-        notes.append("The table of neighbours has no header, so its first row is a link too.")
-        pairs = np.vstack([np.array(header), pairs])
+    places = np.column_stack([column.places for column in columns])
+    linked = _linked(further, len(places), notes)
+    if (linked & columns[0].matches(_FILLER) & (places[:, 0] == _UNKNOWN) & (places != _UNKNOWN).any(1)).any():
+        raise InputError("Some rows have neighbours but no unit in the first column. Name the unit in every row.")
+    pairs = np.vstack([places[linked][:, [0, other]] for other in range(1, len(columns))])
     return pairs[(pairs != _UNKNOWN).all(1)]
 
 
-def _coordinate_columns(table: Table) -> list[int]:
+def _linked(further: list[_Column], rows: int, notes: list[str]) -> np.ndarray:
+    """Which rows are links, by the columns that hold no units."""
+    linked = np.ones(rows, bool)
+    for column in further:
+        says_no = column.matches(_NO)
+        name = some([column.header]) if column.header else "without a header"
+        if re.search(_LINKED, column.header) and (says_no.any() or column.matches(_YES).any()):
+            says_no |= column.matches(_FILLER)
+            linked &= ~says_no
+            notes.append(f"Left out {counted(says_no.sum(), 'pair')} that the column {name} does not mark as linked.")
+        elif says_no.any() and (says_no | column.matches(_YES)).all():
+            raise InputError(
+                f"The column {name} may say which pairs are linked. If so, call it 'linked'; or remove it."
+            )
+        elif (column.places != _UNKNOWN).any() and not column.matches(r"[\d.,]*").all():
+            raise InputError(f"The column {name} has units, but also {some(column.unknown)}. Correct or remove it.")
+        else:
+            notes.append(f"Left out the column {name} of the table of neighbours: every row is a link.")
+    return linked
+
+
+def _axes(headers: list[str]) -> list[int]:
     """The latitude's and the longitude's, or those of x and y; or none."""
-    names = [plain_name(name) for name in table.names]
+    names = [plain_name(name) for name in headers]
     for usual in ((_LATITUDES, _LONGITUDES), (("x",), ("y",))):
         found = [[index for index, name in enumerate(names) if name in each] for each in usual]
         if [len(each) for each in found] == [1, 1] and len(names) > 2:

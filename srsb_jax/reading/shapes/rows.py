@@ -194,8 +194,8 @@ def _account_for(rows: Rows, labels: np.ndarray, options: ReadOptions, notes: li
     if lost.sum() > _MOST_NAMELESS * (lost | (labels == _Label.NAME)).sum() and "" not in options.exclude:
         raise InputError(
             f"The table has {counted(lost.sum(), 'row')} with no unit or no period, such as ({example(lost)}). If the "
-            "cells were merged or left to repeat the one above, fill them in. To leave the rows out, give --exclude ''; "
-            "to keep a unit with a name like NULL, give --exact-names."
+            "cells were merged or left to repeat the one above, fill them in. To leave the rows out, give "
+            "--exclude ''; to keep a unit with a name like NULL, give --exact-names."
         )
     footnotes = nameless & ~lost & np.logical_or.reduce([~_blank(column) for column in keys])
     for found, what in (
