@@ -5,6 +5,7 @@ import decimal
 import unicodedata
 import zoneinfo
 from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -59,6 +60,9 @@ def narrowed(text: Column) -> Column:
 
 def distinct(column: Column, with_null: bool = False) -> pa.DictionaryArray:
     """The column's different values as `dictionary`, and each row's place among them as `indices`."""
+    if is_text(column) and not column.null_count and len(getattr(column, "chunks", [])) > 1:
+        with ThreadPoolExecutor(pa.cpu_count()) as pool:
+            return pa.concat_arrays(list(pool.map(pc.dictionary_encode, column.chunks)))
     encoded = pc.dictionary_encode(column, "encode" if with_null else "mask")
     if isinstance(encoded, pa.ChunkedArray):
         return encoded.combine_chunks()

@@ -20,7 +20,7 @@ _SAMPLE_LINES = 200
 _DELIMITERS = "\t;|,"  # the comma comes last, because it also occurs inside numbers
 
 
-def read_delimited(content: bytes, stated: str | None, find_header: HeaderFinder, notes: list[str]) -> Table:
+def read_delimited(content: memoryview, stated: str | None, find_header: HeaderFinder, notes: list[str]) -> Table:
     """Valid UTF-8 to columns of text. The `stated` delimiter holds for every table of a call in which it occurs."""
     if declared := re.match(rb'"?sep=([\t !#-~])"?[^\S\r\n]*\r?\n', content):  # Excel's own first line
         content = content[declared.end() :]
@@ -29,7 +29,7 @@ def read_delimited(content: bytes, stated: str | None, find_header: HeaderFinder
     if stated and stated in "".join(lines):
         delimiter = stated
     else:
-        delimiter = declared[1].decode() if declared else _delimiter(lines)
+        delimiter = str(declared[1], "ascii") if declared else _delimiter(lines)
     by_lines = check_quotes(content, delimiter)
     rows, ends = _parse(lines, delimiter)
     names, first = find_header(rows)
@@ -37,9 +37,9 @@ def read_delimited(content: bytes, stated: str | None, find_header: HeaderFinder
     if re.search(rf'{re.escape(delimiter)} +"', "".join(lines)):  # Arrow sees a quote only right after a delimiter
         rewritten = io.StringIO()
         csv.writer(rewritten, delimiter=delimiter).writerows(
-            _parse(list(io.StringIO(content[start:].decode(), newline="")), delimiter)[0]
+            _parse(list(io.StringIO(str(content[start:], "utf-8"), newline="")), delimiter)[0]
         )
-        content = rewritten.getvalue().encode()
+        content = memoryview(rewritten.getvalue().encode())
         start = 0
     columns = _columns(content, start, len(names), delimiter, by_lines, notes)
     return Table(names, columns.__getitem__, columns.__getitem__, delimiter)
@@ -70,7 +70,9 @@ def _delimiter(lines: list[str]) -> str:
     return ","
 
 
-def _columns(content: bytes, start: int, width: int, delimiter: str, by_lines: bool, notes: list[str]) -> list[Column]:
+def _columns(
+    content: memoryview, start: int, width: int, delimiter: str, by_lines: bool, notes: list[str]
+) -> list[Column]:
     uneven: list[str] = []
 
     def set_aside(row: arrow_csv.InvalidRow) -> str:
@@ -78,24 +80,20 @@ def _columns(content: bytes, start: int, width: int, delimiter: str, by_lines: b
         return "skip"
 
     names = [str(place) for place in range(width)]
-    quoted = content.find(b'"', start) >= 0
 
     def read(span: tuple[int, int]) -> pa.Table:
         return arrow_csv.read_csv(
-            pa.BufferReader(memoryview(content)[slice(*span)]),
+            pa.BufferReader(content[slice(*span)]),
             # Arrow's own threads would call back into Python, which can abort the process as it exits.
             arrow_csv.ReadOptions(column_names=names, block_size=2**24, use_threads=False),
-            arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=quoted, invalid_row_handler=set_aside),
+            arrow_csv.ParseOptions(delimiter=delimiter, newlines_in_values=not by_lines, invalid_row_handler=set_aside),
             arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, pa.string()), check_utf8=False),
         )
 
     if start == len(content):
         return [pa.array([], pa.string())] * width
     # Where every line end closes a row, the text can be cut there and read on all cores.
-    if by_lines or not quoted:
-        spans = pieces_of_lines(content, start)
-    else:
-        spans = [(start, len(content))]
+    spans = pieces_of_lines(content, start) if by_lines else [(start, len(content))]
     try:
         with ThreadPoolExecutor(pa.cpu_count()) as pool:
             table = pa.concat_tables(pool.map(read, spans))

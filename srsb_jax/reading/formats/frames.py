@@ -80,7 +80,7 @@ def from_json(text: bytes) -> Table:
     return from_pandas(frame.reset_index(drop=True))
 
 
-def from_parquet(content: bytes) -> Table:
+def from_parquet(content: memoryview) -> Table:
     from pyarrow import parquet
 
     def damaged(error: Exception) -> InputError:

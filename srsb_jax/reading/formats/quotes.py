@@ -12,7 +12,7 @@ from srsb_jax.errors import InputError
 _PIECE_BYTES = 2**22
 
 
-def check_quotes(content: bytes, delimiter: str) -> bool:
+def check_quotes(content: memoryview, delimiter: str) -> bool:
     """A quoted cell may span lines, but must be closed, and what it spans must not be rows of the table.
 
     Returns whether it is certain that none spans lines.
@@ -28,10 +28,10 @@ def check_quotes(content: bytes, delimiter: str) -> bool:
         if start < done:
             continue
         found = record.match(content, start)
-        if found is None or _swallows_rows(found[0], delimiter.encode()):
-            before = content[:start]
+        if found is None or _swallows_rows(bytes(found[0]), delimiter.encode()):
+            before = bytes(content[:start])
             number = 1 + max(before.count(b"\n"), before.count(b"\r"))
-            text = content[start : start + 80].splitlines()[0].decode(errors="ignore")
+            text = bytes(content[start : start + 80]).splitlines()[0].decode(errors="ignore")
             raise InputError(
                 f"Row {number:,} of the file, {text!r}, opens a quote that it does not close, which would swallow the "
                 "rows after it. Remove that quote, or close it."
@@ -40,15 +40,15 @@ def check_quotes(content: bytes, delimiter: str) -> bool:
     return not doubtful
 
 
-def _doubtful_lines(content: bytes, delimiter: str) -> list[int]:
+def _doubtful_lines(content: memoryview, delimiter: str) -> list[int]:
     """Where those lines start that may end inside a quoted cell: all but those whose quotes plainly pair up."""
-    newline = b"\n" if content.find(b"\n") >= 0 else b"\r"
+    newline = b"\n" if re.search(b"\n", content) else b"\r"
 
     def among(span: tuple[int, int]) -> list[int]:
-        if content.find(b'"', *span) < 0:
-            return []
         piece = np.frombuffer(content, np.uint8)[slice(*span)]
         quotes = np.flatnonzero(piece == ord('"'))
+        if not len(quotes):
+            return []
         ends = np.flatnonzero(piece == ord(newline))
         line = np.searchsorted(ends, quotes)
         counts = np.bincount(line, minlength=len(ends) + 1)
@@ -62,11 +62,12 @@ def _doubtful_lines(content: bytes, delimiter: str) -> list[int]:
         return [start for starts in pool.map(among, pieces_of_lines(content, 0, newline)) for start in starts]
 
 
-def pieces_of_lines(content: bytes, start: int, newline: bytes = b"\n") -> list[tuple[int, int]]:
+def pieces_of_lines(content: memoryview, start: int, newline: bytes = b"\n") -> list[tuple[int, int]]:
     """Spans of a few megabytes from `start` on, which end where lines do."""
     edges = [start]
     while edges[-1] < len(content):
-        edges.append(content.find(newline, edges[-1] + _PIECE_BYTES) + 1 or len(content))
+        found = re.compile(newline).search(content, edges[-1] + _PIECE_BYTES)
+        edges.append(found.end() if found else len(content))
     return list(itertools.pairwise(edges))
 
 

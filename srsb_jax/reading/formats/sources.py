@@ -16,7 +16,9 @@ from pathlib import Path
 from typing import IO, Any
 
 import charset_normalizer
+import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from srsb_jax.aliases import TableSource
 from srsb_jax.errors import InputError, some
@@ -76,26 +78,27 @@ def load(source: TableSource, options: ReadOptions, notes: list[str], find_heade
     return read(_unpacked(io.BytesIO(content), "The open file"), "The open file")
 
 
-def _table(content: bytes, name: str, options: ReadOptions, find_header: HeaderFinder, notes: list[str]) -> Table:
+def _table(content: memoryview, name: str, options: ReadOptions, find_header: HeaderFinder, notes: list[str]) -> Table:
     if not re.search(rb"\S", content):
         raise InputError(f"{name} is empty. Check the export.")
-    if content.startswith(b"PAR1"):
+    head = bytes(content[:16])
+    if head.startswith(b"PAR1"):
         return from_parquet(content)
-    if content.startswith(b"PK\x03\x04"):
-        return read_workbook(content, options.sheet, find_header)
-    if content.startswith(b"SQLite format 3"):
+    if head.startswith(b"PK\x03\x04"):
+        return read_workbook(bytes(content), options.sheet, find_header)
+    if head.startswith(b"SQLite format 3"):
         raise InputError(f"{name} is a database, not a table. For an experiment's record, use `srsb export`.")
     text = _as_utf8(content, options.encoding, notes)
     if re.match(rb'\s*(\[\s*[\[\]{]|\{\s*")', text):
-        return from_json(text)
+        return from_json(bytes(text))
     return read_delimited(text, options.delimiter, find_header, notes)
 
 
-def _content(path: Path) -> bytes:
+def _content(path: Path) -> memoryview:
     try:
         before = path.stat()
         _check_size(before.st_size, str(path))
-        with path.open("rb", buffering=0) as file:
+        with path.open("rb") as file:
             content = _unpacked(file if file.seekable() else io.BytesIO(file.read()), str(path))
         after = path.stat()
     except OSError as error:
@@ -110,7 +113,7 @@ def _check_size(size: int, name: str) -> None:
         raise InputError(f"{name} holds more than {MOST_BYTES / 2**30:g} GiB. Aggregate it to units and periods first.")
 
 
-def _unpacked(file: IO[bytes], name: str) -> bytes:
+def _unpacked(file: io.BufferedIOBase, name: str) -> memoryview:
     """What the file holds. A workbook is left to its own reader."""
     head = file.read(16)
     file.seek(0)
@@ -121,21 +124,23 @@ def _unpacked(file: IO[bytes], name: str) -> bytes:
     try:
         if kind in _OPENERS:
             with _OPENERS[kind][1](file) as stream:
-                return _within_limit(stream, name)
+                return memoryview(_within_limit(stream, name))
         if head.startswith(b"PK\x03\x04") and zipfile.is_zipfile(file):
             archive = zipfile.ZipFile(file)
             _check_size(sum(member.file_size for member in archive.infolist()), name)
             members = [member for member in archive.namelist() if not re.search(r"/$|__MACOSX|(^|/)\.", member)]
             if len(members) == 1:
-                return archive.read(members[0])
+                return memoryview(archive.read(members[0]))
             if not any(member.startswith("xl/") for member in members):
                 raise InputError(f"{name} holds {len(members)} files ({some(members)}). Unpack it, and give the table.")
     except InputError:
         raise
     except (EOFError, OSError, RuntimeError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile):
         raise InputError(f"{name} is a damaged or incomplete {kind} file. Export or copy it again.") from None
+    # Arrow reuses its own memory for the columns. Fresh memory costs more than the copy does.
+    content = memoryview(pa.allocate_buffer(file.seek(0, io.SEEK_END))).cast("B")
     file.seek(0)
-    return file.read()
+    return content[: file.readinto(content)]
 
 
 def _within_limit(stream: IO[bytes], name: str) -> bytes:
@@ -147,20 +152,21 @@ def _within_limit(stream: IO[bytes], name: str) -> bytes:
     return content + stream.read()
 
 
-def _as_utf8(content: bytes, encoding: str | None, notes: list[str]) -> bytes:
-    if content.startswith(codecs.BOM_UTF8):
-        content = content[len(codecs.BOM_UTF8) :]
+def _as_utf8(content: memoryview, encoding: str | None, notes: list[str]) -> memoryview:
+    if content[:3] == codecs.BOM_UTF8:
+        content = content[3:]
         encoding = "utf-8"
-    if encoding is None and b"\0" not in content[:4096]:
+    if encoding is None and 0 not in content[:4096]:
         with suppress(UnicodeDecodeError):
-            if content.isascii() or content.decode():
+            if np.frombuffer(content, np.uint8).max() < 128 or str(content, "utf-8"):
                 return content
     try:
-        return content.decode(encoding or _windows_encoding(content, notes)).lstrip("\ufeff").encode()
+        text = str(content, encoding or _windows_encoding(bytes(content), notes))
+        return memoryview(text.lstrip("\ufeff").encode())
     except LookupError:
         raise InputError(f"Unknown encoding {encoding!r}. Give one such as utf-8 or cp1252.") from None
     except UnicodeError as error:
-        line = 1 + content.count(b"\n", 0, getattr(error, "start", 0))
+        line = 1 + bytes(content[: getattr(error, "start", 0)]).count(b"\n")
         raise InputError(f"Line {line:,} is not valid {encoding} text. Correct it, or give --encoding.") from None
 
 

@@ -89,14 +89,12 @@ def _header(units: list[str], notes: list[str], rows: list[list[str]]) -> tuple[
         cells = [unit_name(cell) for cell in row]
         is_mistyped = len(near_twins(cells, units)) > 1
         if not _axes(cells) and (is_mistyped or any(place is not None for place in places_of(cells, units))):
-            break
+            if not names:
+                notes.append("The table of neighbours has no header, so its first row is a link too.")
+            return names + [""] * (width - len(names)), first
         if any(cells):
             names = cells
-    else:
-        raise InputError(f"Its first rows name none of the units, such as {some(units, 3)}. Name them alike.")
-    if not names:
-        notes.append("The table of neighbours has no header, so its first row is a link too.")
-    return names + [""] * (width - len(names)), first
+    raise InputError(f"Its first rows name none of the units, such as {some(units, 3)}. Name them alike.")
 
 
 def _pairs(table: Table, units: list[str], options: ReadOptions, notes: list[str]) -> np.ndarray:

@@ -163,7 +163,8 @@ def _refuse_duplicates(records: Records) -> None:
 def _aggregate(events: Records, binned: Binned, options: ReadOptions) -> Records:
     """Outcomes by `options.aggregate`; treatment and covariates by their mean. Blanks are passed over."""
     cells = binned.period_index  # reused, because fresh memory costs more than the arithmetic
-    cells += events.unit_index * len(binned.periods)
+    cells *= len(events.units)
+    cells += events.unit_index
     cells = cells[binned.kept]
     if not len(cells):
         raise InputError("Every event falls within the washover. Shorten --washover, or leave it out.")
@@ -179,13 +180,15 @@ def _aggregate(events: Records, binned: Binned, options: ReadOptions) -> Records
             events.notes.append(f"Passed over {counted(blank.sum(), 'event')} without a value in {name!r}.")
             column = np.where(blank, 0, column)
             given[name] = np.bincount(cells, ~blank)[filled]
-        totals = np.where(given[name], np.bincount(cells, column)[filled], np.nan)
+        totals = np.zeros(len(counts))
+        np.add.at(totals, cells, column)  # `bincount` would copy a column that Arrow holds
+        totals = np.where(given[name], totals[filled], np.nan)
         adds_up = options.aggregate != "mean" and name not in (options.treatment, *options.covariates)
         values[name] = totals if adds_up else totals / np.maximum(given[name], 1)
     if options.aggregate == "count":
         values[outcome] = counts[filled].astype(float)
         events.notes.append("Counted every row as an event, also those with blank cells.")
-    unit_index, period_index = np.divmod(filled, len(binned.periods))
+    period_index, unit_index = np.divmod(filled, len(events.units))
     records = events._replace(periods=binned.periods, unit_index=unit_index, period_index=period_index, values=values)
     records = records._replace(spans=binned.spans, event_times=binned.times)
     if options.treatment:

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Collection
-from concurrent.futures import ThreadPoolExecutor
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -53,10 +52,8 @@ def data_rows(
     if roles.period:
         period = combined(table, roles.period) if roles.period[1:] else table.column(*roles.period)
 
-    with ThreadPoolExecutor(1) as pool:
-        judged = pool.submit(_of_periods, period, table.names[roles.period[0]] if roles.period else None)
-        unit = distinct(unit, with_null=True)
-        of_periods = judged.result()
+    unit = distinct(unit, with_null=True)
+    of_periods = _of_periods(period, table.names[roles.period[0]] if roles.period else None)
     header = ", ".join(table.names[place] for place in roles.unit) if roles.unit else None
     of_names = _of_units(unit.dictionary, header, len(roles.unit) > 1)
     _keep_real(unit.dictionary, of_names, options, known, notes)
@@ -171,7 +168,7 @@ def _exclude_periods(
     periods: Column, labels: np.ndarray, options: ReadOptions, units: Collection[str], dates_too: bool
 ) -> dict[str, str]:
     """Mark in `labels` those that are written as in `exclude`."""
-    excluded = {}
+    excluded: dict[str, str] = {}
     for text in options.exclude:
         if text and text not in units and (dates_too or not re.search(r"\d", text)):
             found = _mask(pc.equal(as_text(periods), text))
