@@ -69,7 +69,8 @@ def plan(
     )
     result = _adjusted_if_better(plan_with) if automatic and not adjust else plan_with(adjust=adjust)
     if file:
-        reading = replace(reading, unit=panel.columns.unit, period=panel.columns.period, outcome=panel.columns.outcome)
+        unit, period, outcome = panel.columns[:3]
+        reading = replace(reading, unit=[unit], period=period, outcome=outcome)
     command = _start_command(result, file, reading, Balancing.of(result.design) if automatic else balancing)
     extras.write(result, panel.notes, **({"command": command} if result.reaches_power else {}))
     # Who names the durations gets the closest of them in the JSON, beside `reaches_power`.
