@@ -81,7 +81,7 @@ def coverage(record: Record, name: str) -> Coverage:
     filled = silent & has_last_value & (lengths <= _LONGEST_SILENCE) & is_rare
 
     notes = [
-        *_retirement_notes(record),
+        *_retirement_notes(record, filled),
         *_period_notes(record, usable, skipped),
         *_silence_notes(record, name, filled, left_out=silent & ~filled & ~retired),
     ]
@@ -98,13 +98,15 @@ def _retired_cells(record: Record) -> tuple[np.ndarray, np.ndarray]:
     return retired, balanced_without
 
 
-def _retirement_notes(record: Record) -> Iterator[str]:
+def _retirement_notes(record: Record, filled: np.ndarray) -> Iterator[str]:
+    """A unit that was balanced before it was retired is filled in there, like any that is briefly silent."""
     settings = record.settings
     for _, _, about in record.events.of("retire"):
-        first = settings.label(min(about["period"], len(settings.periods) - 1))
+        first = max(about["period"], np.flatnonzero(filled[:, about["unit"]]).max(initial=-1) + 1)
+        since = f", and left out from {settings.label(first)} on" if first < len(settings.periods) else ""
         yield (
-            f"The unit {some([settings.units[about['unit']]])} is retired, and left out from {first} on. This assumes "
-            "that treatment did not cause it."
+            f"The unit {some([settings.units[about['unit']]])} is retired{since}. This assumes that treatment did not "
+            "cause it."
         )
 
 

@@ -1,0 +1,38 @@
+"""What a running experiment says agrees with what it does."""
+
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import srsb_jax as srsb
+
+GEOS = list("abcdefgh")
+
+
+def sales(times, factor=1.0):
+    """With a daily cycle in which the night has a tenth of the noon's sales."""
+    times = pd.DatetimeIndex(times)
+    noise = np.random.default_rng(times[0].hour).uniform(0.9, 1.1, (len(GEOS), len(times)))
+    values = factor * noise * (55 - 45 * np.cos(times.hour.to_numpy() * np.pi / 12))
+    index = pd.MultiIndex.from_product([GEOS, times], names=["geo", "time"])
+    return pd.DataFrame({"sales": values.ravel()}, index).reset_index()
+
+
+def start(tmp_path, zone=None, **options):
+    history = sales(pd.date_range("2025-03-01 12:00", periods=96, freq="h", tz=zone))
+    return srsb.Experiment.start(tmp_path / "e", history, periods=8, design="complete", **options)
+
+
+@pytest.mark.parametrize("unobserved", [0, 1, 3])
+def test_a_retired_unit_is_left_out_from_the_period_that_the_note_names(tmp_path, unobserved):
+    experiment = start(tmp_path)
+    for period in range(7):
+        if period == 2 + unobserved:
+            experiment.retire("a")
+        table = sales([experiment.assign().period])
+        experiment.observe(table if period < 2 else table[1:])
+    named = re.search("left out from (.*?) on", " ".join(experiment.analyze().warnings))[1]
+    record = experiment.export().query("geo == 'a'")[-7:]
+    assert record.in_estimate.fillna(False).tolist() == (record.time.astype(str) < named).tolist()
