@@ -36,3 +36,15 @@ def test_a_retired_unit_is_left_out_from_the_period_that_the_note_names(tmp_path
     named = re.search("left out from (.*?) on", " ".join(experiment.analyze().warnings))[1]
     record = experiment.export().query("geo == 'a'")[-7:]
     assert record.in_estimate.fillna(False).tolist() == (record.time.astype(str) < named).tolist()
+
+
+@pytest.mark.parametrize("reading", [{}, {"period_length": "1h"}])
+def test_an_hour_that_is_not_fully_loaded_gets_a_note_and_can_be_revised(tmp_path, reading):
+    experiment = start(tmp_path, **reading)
+    noon = experiment.assign().period
+    assert re.search(
+        "looks partial: it has [23]\\d% .*--revise", " ".join(experiment.observe(sales([noon], 0.3)).warnings)
+    )
+    assert experiment.observe(sales([noon]), revise=True).revised == len(GEOS)
+    for _ in range(7):  # the evening's sales fall by half, as they do every day
+        assert "partial" not in " ".join(experiment.observe(sales([experiment.assign().period])).warnings)

@@ -9,7 +9,7 @@ from srsb_jax.aliases import Json
 from srsb_jax.errors import InputError, counted, some
 from srsb_jax.live import next_period
 from srsb_jax.live.ingest.parts import REVISE, Arrival, Delivery, arrival
-from srsb_jax.live.ingest.zeros import zeros_among
+from srsb_jax.live.ingest.zeros import partial_note, zeros_among
 from srsb_jax.live.results import Receipt
 from srsb_jax.live.store.record import APPLIED, Observation, Record
 from srsb_jax.reading.shapes.events import Span
@@ -95,6 +95,8 @@ def _merge(record: Record, period: int, row: Row, old: Row, file: File, told: De
             )
     if not arrived.is_open:
         row |= _with_zeros(record, period, row, old, file, told)
+        if period >= 0 and amounts and all(np.isnan(old[name]).all() for name in amounts):
+            file.notes.extend(partial_note(record, period, row))
     if APPLIED in row:
         file.notes.extend(_contradictions(record, period, row[APPLIED]))
     return arrived

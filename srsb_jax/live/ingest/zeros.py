@@ -1,4 +1,4 @@
-"""Which units that are absent from a file count as zero. An export that was cut short must not."""
+"""Signs of an export that was cut short. Units that are absent from one must not count as zero."""
 
 import numpy as np
 
@@ -53,6 +53,27 @@ def zeros_among(record: Record, period: int, absent: np.ndarray, asked: bool, re
         return absent & _may_be_empty(past)
     steady = (past != 0).all(0) & (shares > 2 / len(shares)) & (len(past) >= _ENOUGH_PERIODS)
     return absent if asked else absent & ~steady
+
+
+def partial_note(record: Record, period: int, row: dict[str, np.ndarray]) -> list[str]:
+    """If a new period's `row` is far below the last few like it, as when a warehouse has not finished loading."""
+    settings = record.settings
+    name = settings.count_of(settings.outcome) if settings.means else settings.outcome
+    if name not in row or (settings.reading.get("aggregate") == "mean" and not settings.means):
+        return []
+    reported = ~np.isnan(row[name])
+    past = record.values(name, max(period - _PERIODS * 4, -len(settings.history)), period)[:, reported]
+    season = season_of(settings.history) or 1
+    if len(past) >= 3 * season:  # the same hour or weekday
+        past = past[len(past) % season :: season]
+    totals = past[~np.isnan(past).any(1)][-_ENOUGH_PERIODS:].sum(1)
+    total = row[name][reported].sum()
+    if len(totals) < 3 or (past < 0).any() or not total < min(np.median(totals) / 2, 0.75 * totals.min()):
+        return []
+    return [
+        f"The period {settings.label(period)} looks partial: it has {total / np.median(totals):.0%} of the usual "
+        f"{some([name])}. It is stored. If it was not fully loaded, observe it again with --revise."
+    ]
 
 
 def _may_be_empty(denominators: np.ndarray) -> np.ndarray:
