@@ -134,10 +134,13 @@ def _is_open(past: list[Any]) -> Callable[[Any], bool]:
 
 
 def _keys(label: Label, options: ReadOptions) -> list[str]:
-    """A time without an offset may also be a local one."""
+    """A time without an offset may also be a local one. Where no zone is named, one in UTC may be a plain time."""
     keys = period_keys(label)
-    if options.timezone and isinstance(label, datetime.datetime) and label.tzinfo is None:
-        keys += period_keys(label.replace(tzinfo=named_zone(options.timezone)))
+    if isinstance(label, datetime.datetime):
+        if options.timezone and label.tzinfo is None:
+            keys += period_keys(label.replace(tzinfo=named_zone(options.timezone)))
+        elif not options.timezone and label.utcoffset() == datetime.timedelta(0):
+            keys += period_keys(label.replace(tzinfo=None))
     return keys
 
 

@@ -1,5 +1,6 @@
 """Which period `assign` is about, and what it waits for."""
 
+import re
 from collections.abc import Hashable, Iterable, Sequence
 
 import numpy as np
@@ -29,7 +30,12 @@ def find(record: Record, label: Hashable, in_order: bool = True) -> int:
         from srsb_jax.live.calendar import places_named
         from srsb_jax.reading.options import ReadOptions
 
-        places = places_named(label, settings.keys[len(settings.history) :], ReadOptions.of(settings.reading))
+        options = ReadOptions.of(settings.reading)
+        wall_times = [re.sub(r"(?<=:00)[-+]\d\d:\d\d$", "", period) for period in settings.periods]
+        places = places_named(label, settings.keys[len(settings.history) :], options)
+        states_offset = re.search(r"(?i):\d\d\s*(?:[-+]\d|z|utc|gmt)", str(label))
+        if not (places or states_offset) and len(set(wall_times)) == len(wall_times):
+            places = places_named(label, wall_times, options)
         index = places.pop() if len(places) == 1 else -1
     if index < 0:
         ended = "The experiment was stopped. " if record.events.stopped else ""

@@ -48,3 +48,17 @@ def test_an_hour_that_is_not_fully_loaded_gets_a_note_and_can_be_revised(tmp_pat
     assert experiment.observe(sales([noon]), revise=True).revised == len(GEOS)
     for _ in range(7):  # the evening's sales fall by half, as they do every day
         assert "partial" not in " ".join(experiment.observe(sales([experiment.assign().period])).warnings)
+
+
+@pytest.mark.parametrize("zone", [None, "UTC"])
+@pytest.mark.parametrize("suffix", ["", "+00:00", "Z"])
+def test_a_period_in_utc_may_be_named_with_or_without_its_offset(tmp_path, zone, suffix):
+    experiment = start(tmp_path, zone)
+    assert experiment.assign(f"2025-03-05T12:00:00{suffix}").period.startswith("2025-03-05 12:00")
+
+
+def test_a_plain_time_is_not_taken_for_utc_on_a_calendar_with_another_offset(tmp_path):
+    experiment = start(tmp_path, "Etc/GMT-2")
+    assert experiment.assign("2025-03-05 12:00").period == "2025-03-05 12:00:00+02:00"
+    with pytest.raises(srsb.InputError, match="no period"):
+        experiment.assign("2025-03-05 19:00+00:00")
