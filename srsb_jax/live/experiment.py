@@ -53,7 +53,7 @@ class Experiment:
             history: a `Panel`, or anything that `read_panel` takes, with its options as `reading`.
             periods: how many periods the experiment runs.
             carryover, adjust, spillover: the analysis to commit to, as in `analyze`. Neighbours are stored too.
-            seed: from the operating system unless given.
+            seed: from the operating system unless given. Experiments that run side by side need different ones.
             begin: the first period; by default the one after the history.
             metrics: further outcome columns to record.
         """

@@ -102,6 +102,13 @@ def start(path: Path, history: TableSource, terms: Terms, reading: Json) -> None
     )
     with database.create(path) as connection:
         Record(path, connection).add_settings(settings, observations)
+    if terms.seed is not None:
+        warn(
+            [
+                "A seed was given. Another experiment on these units with the same seed can get the same assignments, "
+                "and each would then report the other's effect. Give each its own seed, or none."
+            ]
+        )
 
 
 def _with_forecast(

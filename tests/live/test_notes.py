@@ -62,3 +62,11 @@ def test_a_plain_time_is_not_taken_for_utc_on_a_calendar_with_another_offset(tmp
     assert experiment.assign("2025-03-05 12:00").period == "2025-03-05 12:00:00+02:00"
     with pytest.raises(srsb.InputError, match="no period"):
         experiment.assign("2025-03-05 19:00+00:00")
+
+
+def test_a_given_seed_comes_with_its_risk(tmp_path, recwarn):
+    start(tmp_path)
+    assert not [warning for warning in recwarn if "seed" in str(warning.message)]
+    (tmp_path / "other").mkdir()
+    with pytest.warns(srsb.SrsbWarning, match="same seed can get the same assignments"):
+        start(tmp_path / "other", seed=0)
