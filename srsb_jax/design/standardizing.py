@@ -41,7 +41,9 @@ def reported_mean(values: Values) -> Values:
     """The mean of `values[..., units]` where they are not NaN, or 0. The array may be NumPy's or JAX's."""
     xp = values.__array_namespace__()
     reported = (~xp.isnan(values)).sum(-1, keepdims=True)
-    return xp.nansum(values, axis=-1, keepdims=True) / xp.maximum(reported, 1)
+    # A power of two changes no digit, and keeps the sum of values near float32's limit finite.
+    shrinking = 0.5 ** values.shape[-1].bit_length()
+    return xp.nansum(values * shrinking, axis=-1, keepdims=True) / (xp.maximum(reported, 1) * shrinking)
 
 
 def fill_unreported(values: Values) -> Values:

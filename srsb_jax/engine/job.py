@@ -158,6 +158,7 @@ def prepare(
     kernel, parameters, variables = build(design, setting, pinned_transform(design.lags.transform, setting))
     view = View.of(design)
     presentation = Presentation.of(scales, view)
+    presentation.check()
     # With the strip search's many units, a state in float64 is too slow to make and too large.
     dtype = np.dtype(float) if parameters.listing is None else jax.dtypes.canonicalize_dtype(float)
 

@@ -2,14 +2,17 @@
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from srsb_jax.arrays import Tensor
 from srsb_jax.design.variables import View
+from srsb_jax.errors import InputError
 from srsb_jax.populations.source import Scales
 
 _ONE = np.ones(())
+_MOST_DIGITS = 15  # before or after the point
 
 
 class Presentation(NamedTuple):
@@ -32,6 +35,16 @@ class Presentation(NamedTuple):
             scale=np.asarray(scales.outcome),
             shows_level=np.asarray(float(view.level)),
         )
+
+    def check(self) -> None:
+        """A distance squares what the design sees, and float32 must hold that."""
+        gains = np.append(self.gain, self.covariate_gains)
+        beyond = gains[np.abs(np.log10(gains)) > _MOST_DIGITS]
+        if len(beyond) and jax.dtypes.canonicalize_dtype(float) == np.float32:
+            raise InputError(
+                f"The design must see the data in their own scale, about {beyond[0]:.0e}, which is beyond float32. "
+                "Multiply them by one constant that brings them nearer to 1."
+            )
 
     def history(self, values: Float[Array, "paths periods units"]) -> tuple[Array, Array]:
         """Outcomes in their own units, as standardized, and as the design sees them."""

@@ -172,6 +172,8 @@ class Kernel:
         values = xp.where(xp.isfinite(values), values, xp.nan)
         if not self._level:
             values = values - reported_mean(values)  # type: ignore[type-var]
+        if isinstance(values, np.ndarray) and (np.abs(values) > jnp.finfo(jnp.result_type(float)).max).any():
+            raise InputError("Some values are too large for float32. Divide all of them by one constant.")
         return as_jax(fill_unreported(values), float)  # type: ignore[type-var]
 
     def __repr__(self) -> str:

@@ -155,8 +155,18 @@ def _split(
     shift = (scaling * means).sum(1) * (size % 2)
     threshold = rule.in_force(period, jnp.asarray(rule.thresholds)[rank])
     cap = jnp.where(jnp.isfinite(threshold), jnp.asarray(listing.caps)[rank], listing.length**2)
-    problem = Problem(key, values, size, scaling, shift, threshold, cap, wanted)
+    problem = Problem(key, values, size, scaling, shift, _within_rounding(threshold), cap, wanted)
     return search(problem, rows, listing, jnp.asarray(rule.max_draws)), threshold, rank
+
+
+def _within_rounding(threshold: Float[Array, ""]) -> Float[Array, ""]:
+    """The threshold to search by, so that an accepted split also meets the stated one in exact arithmetic.
+
+    An imbalance adds up 32 entries of about 1, and errs by up to 8 eps. That matters only where the threshold is tiny.
+    """
+    radius = jnp.sqrt(threshold)
+    inside = jnp.maximum(radius - 8 * jnp.finfo(threshold.dtype).eps, radius / 5)
+    return jnp.where(radius < 1e-4, jnp.square(inside), threshold)
 
 
 def _at(values: Shaped[Array, " n"], index: Int[Tensor, " m"] | None) -> Shaped[Array, " m"]:

@@ -18,6 +18,7 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from srsb_jax.aliases import Tree
+from srsb_jax.design.standardizing import reported_mean
 from srsb_jax.design.variables import Variables
 from srsb_jax.jax_settings import lenient
 from srsb_jax.kernels.addresses import Address
@@ -81,7 +82,7 @@ def _side_by_side(kernel: BatchKernel, parameters: Parameters, paths: Paths) -> 
 def _draw(kernel: BatchKernel, parameters: Parameters, paths: Paths) -> tuple[Split, Balance]:
     """The paths that are in the same period are drawn together. As a rule, that is all of them."""
     count = len(paths.keys)
-    values = paths.variables - paths.variables.mean(-1, keepdims=True)
+    values = paths.variables - reported_mean(paths.variables)
     if parameters.rule.root is None:  # the distance ignores the scale, and float32 cannot square every scale
         largest = jnp.abs(values).max(-1, keepdims=True)
         values /= jnp.where(largest > 0, largest, 1)

@@ -162,3 +162,17 @@ def test_a_state_that_is_looked_up_is_the_one_that_was_carried(window, history, 
     latest = history + period - 1 - window.delay
     if window.outcomes and latest >= 0:
         assert np.array_equal(past.outcomes[0, -1], outcomes[latest])
+
+
+@pytest.mark.parametrize("units", [200, pytest.param(20_000, marks=slow)])
+def test_outcomes_near_the_limit_of_float32_are_balanced_or_refused(units):
+    values = np.random.default_rng(0).uniform(1, 3, (units, 1))
+    kernel = srsb.kernel("srsb")
+    _, arms, info = kernel.assign(keys(1)[0], kernel.init(jnp.asarray(1e37 * values)))
+    assert info.accepted
+    assert float(info.distance) == pytest.approx(reference.mahalanobis(values, np.asarray(arms)), rel=1e-2, abs=1e-8)
+    with pytest.raises(srsb.InputError, match="too large for float32"):
+        kernel.init(1e39 * values)
+    population = srsb.Population.from_panel(srsb.Panel(1e37 * values.repeat(3, 1)))
+    with pytest.raises(srsb.InputError, match="beyond float32"):
+        srsb.simulate(population, srsb.Design(balance=lambda past: past.outcomes[:, -1:]))

@@ -239,3 +239,12 @@ def test_a_statistic_sees_the_units_in_their_own_order_although_the_table_is_shu
     outcomes, assignments = srsb.simulate(population, "srsb", replications=2, statistic=lambda *path: path).statistics
     assert np.array_equal(assignments, kept.assignments)
     assert np.array_equal(outcomes, kept.outcomes.astype(np.float32))
+
+
+@pytest.mark.slow
+def test_a_threshold_near_the_rounding_of_float32_is_honoured():
+    values = np.random.default_rng(0).lognormal(size=UNITS)
+    drawn = srsb.draw(srsb.Design(acceptance=1e-6), values, size=100)
+    distances = [reference.mahalanobis(values[:, None], arms) for arms in drawn.assignment[drawn.accepted]]
+    assert len(distances) > 90
+    assert max(distances) <= stats.chi2.ppf(1e-6, 1)
