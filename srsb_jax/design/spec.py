@@ -166,6 +166,13 @@ class Design:
         return f"blocked-{name}" if self.blocked else name
 
     @property
+    def label(self) -> str:
+        """What results call it: its `name`, with that of a user's sampler in place of "srsb"."""
+        if isinstance(self.sampler, str) or self.sampler in SAMPLERS.values():
+            return self.name
+        return self.name.replace("srsb", self.search.name)
+
+    @property
     def lags(self) -> Lags:
         """`balance` in its one general form."""
         if not self.rerandomizes or self.balance is None:

@@ -18,7 +18,7 @@ from srsb_jax.version import POOL_VERSION
 _PROBES = 256
 _UNPOOLED = 1  # the sampler's version before the pool; `independent` draws as it did
 _ALL_POOLED = 2  # before the strip search, and when the pool of several arms was dealt unit by unit
-_CHANGED = "belongs to a run with another outcome model or balancing function, or another statistic"
+CHANGED = "belongs to a run with another outcome model or balancing function, or another statistic"
 
 
 def resume(trial: Trial, job: EstimatingJob, path: str | Path) -> tuple[Results, list[str]]:
@@ -92,11 +92,14 @@ def check_origin(path: Path, then: Origin, now: Origin, scale: float) -> None:
     if then.independent not in (None, now.independent):
         raise refusal(path, f"{OTHER_RUN}: it has independent={then.independent}")
     if then.effects and now.effects and not np.allclose(then.effects, now.effects, 1e-4, 1e-4 * scale):
-        raise refusal(path, _CHANGED)
-    if then.functions and now.functions:
-        traced_alike = then.functions[0] == now.functions[0]
-        if traced_alike and then.functions[1] != now.functions[1]:
-            raise refusal(path, _CHANGED)
+        raise refusal(path, CHANGED)
+    if are_traced_alike(then, now) and tuple(then.functions or ()) != now.functions:
+        raise refusal(path, CHANGED)
+
+
+def are_traced_alike(then: Origin, now: Origin) -> bool:
+    """Under the same JAX and precision. Only then do the hashes of the user's functions compare."""
+    return bool(then.functions and now.functions and then.functions[0] == now.functions[0])
 
 
 def _check_saved(
@@ -137,4 +140,4 @@ def _check_replications(store: Checkpoint, trial: Trial, saved: Results, count: 
         spread = np.nan_to_num(now, posinf=0, neginf=0).std(0)
         same.extend(np.isclose(then, now, 1e-3, 1e-3 * spread, True).T)
     if (~np.all(same, axis=0)).sum() > count // 100:
-        raise refusal(store.path, _CHANGED)
+        raise refusal(store.path, CHANGED)

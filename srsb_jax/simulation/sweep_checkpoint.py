@@ -17,7 +17,7 @@ import numpy as np
 from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.files import check_writable, write_whole
 from srsb_jax.simulation.checkpoint import OTHER_RUN, Origin, fingerprint, refusal, shared_content
-from srsb_jax.simulation.resuming import check_origin, identity_of, origin_of
+from srsb_jax.simulation.resuming import CHANGED, are_traced_alike, check_origin, identity_of, origin_of
 from srsb_jax.simulation.trial import Trial
 
 FORMAT = 1
@@ -49,14 +49,26 @@ class SweepCheckpoint:
         self._entries = self._parse(content) if content else {}
 
     def finished(self, place: str, trial: Trial, job: EstimatingJob) -> Entry | None:
-        """The stored run, once it is clear that it is this one."""
-        entry = self._entries.get(place)
+        """The stored run, once it is clear that it is this one. It is done again where only that can tell."""
+        entry = self._stored(place, trial)
         if entry is None:
             return None
         if entry.identity != _identity(trial):
             raise refusal(self.path, f"{OTHER_RUN}, or with its grid in another order")
-        check_origin(self.path, entry.origin, origin_of(trial, job), job.estimator.data.scale)
+        origin = origin_of(trial, job)
+        check_origin(self.path, entry.origin, origin, job.estimator.data.scale)
+        if origin.functions and not are_traced_alike(entry.origin, origin):
+            return None
+        # Earlier releases took the truth over other periods, and so gave some runs a false bias.
+        if not (trial.population.is_sampled or np.isclose(entry.figures["truth"], trial.truths(job)[0], 1e-4)):
+            return None
         return entry
+
+    def _stored(self, place: str, trial: Trial) -> Entry | None:
+        """Earlier releases did not name a design after its sampler."""
+        unnamed = f"{place.split()[0]} {trial.design.name}" if trial.name == trial.design.label else place
+        earlier = self._entries.get(unnamed)
+        return self._entries.get(place, earlier if earlier and earlier.identity == _identity(trial) else None)
 
     def path_of_run(self, trial: Trial) -> Path:
         """Where the run that is under way keeps its replications."""
@@ -66,6 +78,11 @@ class SweepCheckpoint:
 
     def add(self, place: str, trial: Trial, job: EstimatingJob, figures: dict[str, float], warnings: list[str]) -> None:
         replications = self.path_of_run(trial)
+        earlier = self._stored(place, trial)
+        if earlier and not _agree(earlier.figures, figures):
+            if jax.process_index() == 0:
+                replications.unlink(missing_ok=True)
+            raise refusal(self.path, CHANGED)
         self._entries[place] = entry = Entry(place, _identity(trial), origin_of(trial, job), figures, warnings)
         if jax.process_index() > 0:
             return
@@ -94,6 +111,16 @@ class SweepCheckpoint:
         parts = (line.partition(b" ") for line in lines)
         entries = [Entry(*json.loads(text)) for checksum, _, text in parts if checksum == _checksum(text)]
         return {entry.place: entry._replace(origin=Origin(*entry.origin)) for entry in entries}
+
+
+def _agree(then: dict[str, float], now: dict[str, float]) -> bool:
+    """Whether the estimates' variance and the statistics' means are the same, but for Monte Carlo error."""
+    names = [name for name in then.keys() & now.keys() if name == "variance" or name.endswith("_mean")]
+    return not any(
+        abs(then[name] - now[name]) > 6 * np.hypot(then[error], now[error]) + 1e-3 * abs(now[name])
+        for name in names
+        if (error := f"{name}_mc_error") in then
+    )
 
 
 def _identity(trial: Trial) -> str:

@@ -184,3 +184,22 @@ def test_the_table_plots_as_it_is_and_stays_a_data_frame():
     assert table[["rmse"]].plot().lines[0].get_ydata().tolist() == table.rmse.tolist()
     with pytest.raises(srsb.InputError, match="no column 'rsme'"):
         table.curves("rsme")
+
+
+@pytest.mark.slow
+def test_another_statistic_is_refused_under_another_release_of_jax_too(tmp_path, monkeypatch):
+    def mean_of(factor):
+        table = srsb.sweep(
+            lambda periods: srsb.populations.autoregressive(8, periods),
+            {"periods": [3]},
+            ["complete"],
+            statistic=lambda outcomes, arms: factor * (1 + outcomes.std()),
+            checkpoint=tmp_path / "sweep",
+        )
+        return table.filter(like="_mean").iloc[0, 0]
+
+    first = mean_of(1)
+    monkeypatch.setattr("jax.__version__", "0.0.1")
+    with pytest.raises(srsb.InputError, match="another statistic"):
+        mean_of(100)
+    assert mean_of(1) == first
