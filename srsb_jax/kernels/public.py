@@ -177,7 +177,7 @@ class Kernel:
         return as_jax(fill_unreported(values), float)  # type: ignore[type-var]
 
     def __repr__(self) -> str:
-        return f"Kernel({self._design.name})"
+        return f"Kernel({self._design.label})"
 
 
 def kernel(design: Design | str, *, strata: Sequence[Hashable] | None = None, periods: int | None = None) -> Kernel:

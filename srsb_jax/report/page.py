@@ -128,7 +128,7 @@ def _settings(result: Comparison | Plan | Analysis) -> dict[str, object]:
 def _designs(result: Comparison | Plan | Analysis) -> dict[str, str]:
     if isinstance(result, Analysis):
         strata = f" Each of the {len(result.strata)} strata is split by itself." if result.strata else ""
-        return {result.design.name: describe(result.design) + strata}
+        return {result.design.label: describe(result.design) + strata}
     if isinstance(result, Plan):
         described = {name: describe(design) for name, design in result.designs.items()}
         return described | ({RIVAL: _RIVAL} if result.rivals else {})

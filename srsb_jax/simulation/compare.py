@@ -31,6 +31,13 @@ _REMEDY_FOR_BIAS = "If the effect lasts, allow for a longer carryover, or hold e
 Designs = Iterable[Design | str] | Mapping[str, Design | str]
 
 
+class _Runs(dict[str, Simulation]):
+    """One that is named after a user's sampler is also found by its design's `name`."""
+
+    def __missing__(self, name: str) -> Simulation:
+        return {run.design.name: run for run in self.values()}[name]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison(Result):
     """Several designs' figures.
@@ -55,6 +62,9 @@ class Comparison(Result):
 
     DERIVED = ("truth", "level", "best", "designs", "adjusted_complete", "warnings")
     OMITTED = ("runs", "baseline", "rival")
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "runs", _Runs(self.runs))
 
     @property
     def truth(self) -> float:
@@ -192,7 +202,7 @@ def named_designs(designs: Designs, base: Design | None = None) -> dict[str, Des
         named = {str(name): checked(design) for name, design in designs.items()}
     else:
         listed = [checked(design) for design in ([designs] if isinstance(designs, str | Design) else designs)]
-        named = {design.name: design for design in listed}
+        named = {design.label: design for design in listed}
         if len(named) < len(listed):
             raise InputError("Two designs have the same name. List each once, or give a dict from names to designs.")
     if not named:

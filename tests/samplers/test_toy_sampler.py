@@ -70,3 +70,12 @@ def test_a_live_experiment_refuses_it_at_the_start(tmp_path):
     with pytest.raises(srsb.InputError, match="sampler of your own cannot be stored"):
         srsb.Experiment.start(tmp_path / "e.srsb", history, periods=3, design=srsb.Design(sampler=BestOf()))
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.slow
+def test_its_runs_go_by_its_name():
+    design = srsb.Design(sampler=BestOf(), blocked=True)
+    result = srsb.compare(POPULATION, [design], replications=4)
+    assert list(result.runs) == ["blocked-best-of"]
+    assert result.runs["blocked-srsb"].summary().startswith("blocked-best-of, 4 replications")
+    assert repr(srsb.kernel(design)) == "Kernel(blocked-best-of)"
