@@ -158,9 +158,10 @@ class Estimand:
         return result
 
     def truth(self, population: KnownEffects, periods: int | None = None) -> np.ndarray:
-        """`(arms - 1,)`: the mean of the `true_effects` of the `population`, over all or the first `periods`."""
-        span = span_of_truth(self, population.unsettled, periods)
-        return np.atleast_2d(self.true_effects(population))[:, span].mean(1)
+        """`(arms - 1,)`: the mean of the `true_effects` in the measured periods, among all or the first `periods`."""
+        effects = np.atleast_2d(self.true_effects(population))
+        weights = weights_of_truth(self, population.unsettled, effects.shape[1], periods)
+        return effects[:, weights > 0] @ weights[weights > 0]
 
     def check_periods(self, periods: int) -> None:
         """Refuse too few `periods`."""
@@ -175,7 +176,20 @@ class Estimand:
         )
 
 
-def span_of_truth(estimand: Estimand, unsettled: int, periods: int | None) -> slice:
-    """The periods that a truth is the mean over: after the `unsettled` ones, and among all or the first `periods`."""
-    first = max(unsettled, estimand.lead * estimand.hold)
-    return slice(first, None if periods is None else max(periods, first + 1))
+def weights_of_truth(estimand: Estimand, unsettled: int, periods: int, until: int | None = None) -> np.ndarray:
+    """`(periods,)`: the weights that the estimate gives them, at the end or at a look after `until` periods.
+
+    The measured periods count alike. With lags, a draw is credited with effects that arrive in later draws, and counts
+    for as many periods as the last of those has. A population with `unsettled` periods dates an effect by its arrival.
+    """
+    places = estimand.places(periods)
+    places = places[: max(1, np.searchsorted(places, periods if until is None else until))]
+    draws = places // estimand.hold
+    dated = draws + min(unsettled, estimand.lags)
+    measured = estimand.measured(periods)
+    draw_of = np.arange(periods) // estimand.hold
+    sizes = np.bincount(draw_of, measured)
+    by_draw = np.zeros(len(sizes))
+    by_draw[dated] = sizes[draws + estimand.lags] / sizes[dated]
+    weights = measured * by_draw[draw_of]
+    return weights / weights.sum()

@@ -236,7 +236,7 @@ def _cautions(panel: Panel, result: Plan, is_automatic: bool) -> list[str]:
     """About the data, and about the recommendation."""
     rows = result.rows
     chosen = result.recommended
-    fallback = cautions.fallback_caution(result.design, chosen["fallback_rate"], chosen["design"])
+    fallback = cautions.fallback_caution(result.design, chosen["fallback_rate"], panel.outcomes, chosen["design"])
     if fallback and is_automatic:
         fallback += " Such an option ends the automatic choice, so give the recommended design's other options with it."
     messages = [fallback] if fallback else []

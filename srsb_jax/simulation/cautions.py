@@ -5,6 +5,7 @@ import math
 
 import jax
 import numpy as np
+import scipy  # loads `special` on first use
 
 from srsb_jax.design.spec import Design
 from srsb_jax.design.variables import View
@@ -17,22 +18,57 @@ SPILLOVER_REMEDY = "Units that affect each other also cause bias: give their nei
 _MOST_OVERFLOW = 1e-4
 
 
-def fallback_caution(design: Design, rate: float, label: str | None = None) -> str | None:
-    """Draws that reached the limit. `label`, here and below, is the user's own name for the design."""
+def fallback_caution(design: Design, rate: float, values: np.ndarray | None, label: str | None = None) -> str | None:
+    """Draws that reached the limit. `label`, here and below, is the user's own name for the design.
+
+    The `values`, `(units, k)`, are like those that were balanced, if any are known.
+    """
     if rate <= 0.01:
         return None
     standard = "acceptance" if design.threshold is None else "threshold"
+    cause = None if values is None else _obstacle_to_balance(design, values, standard)
+    # A limit of ten times the expected number of candidates is as good as never reached by bad luck.
+    is_ample = design.acceptance and design.search.uniform and (design.max_draws or np.inf) * design.acceptance >= 10
+    remedy = f"Raise {standard}{'' if is_ample else ' or max_draws'}, or balance on fewer variables."
     return (
-        f"{label or design.name}: in {rate:.0%} of periods no candidate met the threshold, and the best one was used. "
-        f"The design then has few splits to choose from. Raise {standard} or max_draws, or balance on fewer variables."
+        f"{label or design.label}: in {rate:.0%} of periods no candidate met the threshold, and the best one was used. "
+        + (cause or f"The design then has few splits to choose from. {remedy}")
     )
+
+
+def _obstacle_to_balance(design: Design, values: np.ndarray, standard: str) -> str | None:
+    """What keeps every split from the threshold in most of the last columns of `values`, with its remedy."""
+    ordered = np.sort(values[:, -50:], axis=0)
+    ordered = ordered[:, ordered[-1] > ordered[0]]
+    if not ordered.size:
+        return None
+    units = len(ordered)
+    share = min(design.arm_shares)
+    centred = ordered - ordered.mean(0)
+    # Even with the smallest units for company, the largest one lifts its arm above the mean.
+    outweighs = centred[-1] + centred[: max(round(share * units), 1) - 1].sum(0) > 0
+    if outweighs.mean() > 0.5:
+        return (
+            f"The largest unit outweighs an arm with {share:.0%} of the units, so no split that puts it there is "
+            "balanced. Leave that unit out, split it into smaller ones, or give the arm a larger share."
+        )
+    gaps = np.diff(ordered, axis=0)
+    step = np.where(gaps > 0, gaps, np.inf).min(0)
+    half_a_step = (step / 2) ** 2 / (units * share * (1 - share) * centred.var(0))  # as a distance
+    threshold = design.threshold or 2 * scipy.special.gammaincinv(0.5, design.acceptance)
+    if ((half_a_step > threshold) & ((gaps == 0).mean(0) > 0.25)).mean() > 0.5:
+        return (
+            "The balanced values move in steps, as counts and yes-or-no outcomes do, and the closest split can be half "
+            f"a step off. No search can change that. Raise {standard} to accept such splits."
+        )
+    return None
 
 
 def overflow_caution(design: Design, overflow: float, label: str | None = None) -> str | None:
     if overflow <= _MOST_OVERFLOW:
         return None
     return (
-        f"{label or design.name}: the fast search for many units had an overflow of {overflow:.1g}, so that share of "
+        f"{label or design.label}: the fast search for many units had an overflow of {overflow:.1g}, so that share of "
         "its draws may depart from the design. A variable that is zero for nearly all units can cause this. "
         "Use independent=True (--independent), which is exact and slower."
     )
@@ -43,7 +79,7 @@ def empty_group_caution(design: Design, rate: float, label: str | None = None) -
         return None
     remedy = "More units would prevent that." if design.blocked else "A blocked design fixes the groups' sizes."
     return (
-        f"{label or design.name}: in {rate:.2%} of periods a group to be compared was empty, and the period was left "
+        f"{label or design.label}: in {rate:.2%} of periods a group to be compared was empty, and the period was left "
         f"out of the estimate. {remedy}"
     )
 
@@ -122,7 +158,7 @@ def coverage_caution(
     blocking = "" if design.blocked else "a blocked design, "
     spilling = f" {SPILLOVER_REMEDY}" if may_spill else ""
     return (
-        f"{label or design.name}: the {100 * level:g}% interval had a coverage of only {coverage:.2f}. If there is "
+        f"{label or design.label}: the {100 * level:g}% interval had a coverage of only {coverage:.2f}. If there is "
         f"bias, allow for a longer carryover.{spilling} Otherwise use {blocking}more units or periods, or the "
         "exact test."
     )

@@ -95,6 +95,7 @@ def draw(
     )
     accepted = balance.accepted.all(-1)
     overflow = overflow_of(balance.excess[np.isfinite(balance.threshold)])
-    warn(filter(None, [fallback_caution(design, 1 - float(accepted.mean())), overflow_caution(design, overflow)]))
+    fallback = fallback_caution(design, 1 - float(accepted.mean()), by_variable.T)
+    warn(filter(None, [fallback, overflow_caution(design, overflow)]))
     parts = assignments.astype(np.int8), balance.distance.sum(-1, dtype=np.float64), accepted, balance.draws.sum(-1)
     return Drawn(*(part[0] if size is None else part for part in parts), overflow)  # type: ignore[arg-type,call-arg]

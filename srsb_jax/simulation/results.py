@@ -30,7 +30,9 @@ class Simulation(Result):
 
     Attributes:
         estimates, std_errors, degrees_of_freedom: `(replications,)`.
-        truth: the true effect, or the mean of the `truths`. Bias, RMSE and coverage go by each replication's own.
+        truth: the true effect in the measured periods, or the mean of the `truths`. Bias, RMSE and coverage go by each
+            replication's own.
+        launch_truth: that of a whole launch, the population's `truth`; `None` if the population is sampled.
         undefined: how many replications have no estimate. They count against the `power`, and in no other figure.
         fallback_rate: the share of periods in which a block reached the draw limit.
         assignments, outcomes: `(replications, units, periods)` with `keep_paths`, else `None`.
@@ -63,6 +65,7 @@ class Simulation(Result):
     own_truths: np.ndarray | None = None  # of a sampled population
     truth_mc_error: float = 0.0
     exact_tests: ExactTests | None = None
+    launch_truth: float | None = None
 
     FIGURES = (
         *("replications", "truth", "bias", "bias_mc_error", "rmse", "rmse_mc_error", "variance"),
@@ -83,7 +86,7 @@ class Simulation(Result):
 
     @property
     def name(self) -> str:
-        return self.arm or self.design.name
+        return self.arm or self.design.label
 
     @property
     def replications(self) -> int:
@@ -200,6 +203,8 @@ class Simulation(Result):
     def figures(self) -> dict[str, float]:
         """By name, as in a row of a `sweep`. Those of a statistic have names such as `median_rmse`."""
         figures = {name: getattr(self, name) for name in self.FIGURES}
+        if self.launch_truth is not None:
+            figures["launch_truth"] = self.launch_truth
         if self.sequential_error_rate is not None:
             figures |= {name: value for name, value in vars(self).items() if name.startswith("sequential")}
         for number, own in figures_of(self.statistics, self.truths).items():
@@ -244,6 +249,8 @@ class Simulation(Result):
         truth = f"true effect {figure(self.truth)}"
         if self.own_truths is not None:
             truth = f"mean {truth}"
+        if self.launch_truth is not None and abs(self.launch_truth - self.truth) > 0.01 * abs(self.truth):
+            truth += f" where measured, and {figure(self.launch_truth)} in a whole launch"
         return (
             f"{self.name}, {self.replications:,} replications{undefined}, {truth}\n"
             f"  bias {figure(self.bias, 2)} ± {figure(self.bias_mc_error, 2)}, "

@@ -147,7 +147,7 @@ def _summarize(trial: Trial, job: EstimatingJob, results: Results, messages: lis
     coverage = min(each.coverage for each in arms)
     found = [
         undefined,
-        cautions.fallback_caution(design, results["fallback"].mean(), trial.label),
+        cautions.fallback_caution(design, results["fallback"].mean(), _untreated(trial.population), trial.label),
         cautions.overflow_caution(design, arms[0].overflow, trial.label),
         cautions.empty_group_caution(design, results["empty"].mean(where=~results["not_finite"]), trial.label),
         cautions.precision_caution(design, job),
@@ -162,6 +162,13 @@ def _summarize(trial: Trial, job: EstimatingJob, results: Results, messages: lis
     )
     warnings = (*messages, *trial.population.cautions(), *filter(None, found))
     return replace(arms[0], warnings=warnings, arm=None, arms=arms)
+
+
+def _untreated(population: Population) -> np.ndarray | None:
+    """`(units, k)`: as much as is known of the outcomes without a run."""
+    if population.outcomes is not None:
+        return population.outcomes.reshape(population.units, population.periods, -1)[..., 0]
+    return population.history if population.untreated is None else population.untreated
 
 
 def _undefined_caution(trial: Trial, job: EstimatingJob, results: Results, undefined: int) -> str | None:
@@ -193,6 +200,10 @@ def _of_arm(trial: Trial, results: Results, arm: int, truth: float, tests: Exact
     figures: dict[str, Any] = monte_carlo.mean(results["fallback"]).named("fallback_rate")
     truths = results.get(result_name("truths", arm))
     figures |= (Figure(truth, 0.0) if truths is None else monte_carlo.mean(truths)).named("truth")
+    population = trial.population
+    if not population.is_sampled:
+        effects = population.arm_effects[min(arm, len(population.arm_effects) - 1)]
+        figures["launch_truth"] = float(effects[population.unsettled :].mean())
     if trial.sequential:
         is_defined = ~np.isnan(own("estimates"))
         figures |= monte_carlo.mean(own("ever_missed")[is_defined]).named("sequential_error_rate")

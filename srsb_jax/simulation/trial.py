@@ -50,7 +50,7 @@ class Trial(NamedTuple):
 
     @property
     def name(self) -> str:
-        return self.label or self.design.name
+        return self.label or self.design.label
 
     def job(self) -> EstimatingJob:
         population = self.population
@@ -89,7 +89,7 @@ class Trial(NamedTuple):
 
     def truths(self, job: EstimatingJob) -> np.ndarray:
         """Each arm's true effect."""
-        return fixed_truths(self.population, job.estimator)
+        return fixed_truths(self.population, job.estimator, [None])[0]
 
 
 def _check_room(statistic: Traced, replications: int) -> None:
@@ -133,7 +133,7 @@ def chunks(trials: Sequence[Trial], jobs: Sequence[EstimatingJob], start: int = 
         Request(job, trial.replications, start, Summary.of(job, trial.population, trial.sequential))
         for trial, job in zip(trials, jobs, strict=True)
     ]
-    for chunk in run(requests, trials[0].design.name if len(trials) == 1 else "designs"):
+    for chunk in run(requests, trials[0].design.label if len(trials) == 1 else "designs"):
         yield chunk.request, _results(trials[chunk.request], chunk)
 
 

@@ -1,14 +1,16 @@
 """What a replication's estimates are meant to hit: at each look, and over the whole experiment."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Bool, Float, Int
+from jaxtyping import Float, Int
 
 from srsb_jax.arrays import Tensor, namespace
-from srsb_jax.estimators.estimand import Estimand, span_of_truth
+from srsb_jax.estimators.estimand import Estimand, weights_of_truth
 from srsb_jax.estimators.estimator import Estimator
 from srsb_jax.populations.population import Population
+from srsb_jax.populations.source import steady_cells
 from srsb_jax.tracing import is_ours
 
 Effects = Any  # `(paths, periods, arms - 1)`, or `None` for a fixed population
@@ -28,16 +30,31 @@ def truths_of(population: Population, estimator: Estimator, ends: list[int]) -> 
     estimand = estimator.estimand
     stops = [*ends, None]
     if not population.is_sampled:
-        return _Fixed(np.stack([fixed_truths(population, estimator, stop) for stop in stops]))
+        return _Fixed(fixed_truths(population, estimator, stops))
     if not is_ours(estimand):
         return _ByUsersEstimand(estimand, population.unsettled, stops)
-    spans = [range(population.periods)[span_of_truth(estimand, population.unsettled, stop)] for stop in stops]
-    return _MeanEffects(np.arange(population.periods) >= spans[0].start, np.array([span.stop for span in spans]))
+    weights = [weights_of_truth(estimand, population.unsettled, population.periods, stop) for stop in stops]
+    return _MeanEffects(weights[WHOLE], np.array([np.flatnonzero(each)[-1] + 1 for each in weights]))
 
 
-def fixed_truths(population: Population, estimator: Estimator, periods: int | None = None) -> np.ndarray:
-    """`(arms - 1,)`, over all or the first `periods`."""
-    return np.broadcast_to(estimator.estimand.truth(population, periods), estimator.data.arms - 1)
+def fixed_truths(population: Population, estimator: Estimator, stops: list[int | None]) -> np.ndarray:
+    """`(stops, arms - 1)`, over the first so many periods, or over all."""
+    estimand = estimator.estimand
+    if population.denominators is not None:
+        weights = weights_of_truth(estimand, population.unsettled, population.periods)
+        population = replace(population, arm_effects=_effects_on_ratio(population, weights))
+    return np.stack([np.broadcast_to(estimand.truth(population, stop), estimator.data.arms - 1) for stop in stops])
+
+
+def _effects_on_ratio(population: Population, weights: np.ndarray) -> np.ndarray:
+    """`(arms - 1, periods)`, with the denominators taken over the measured periods and not over a whole launch."""
+    below = np.asarray(population.denominators).mean(0)
+    measured = weights @ below
+    if below.shape[1] == 1 or population.outcomes is None:
+        return population.arm_effects * below[population.unsettled :].mean() / measured
+    cells = population.outcomes.mean(0).reshape(population.periods, -1)
+    ratios = cells[:, steady_cells(cells.shape[1], below.shape[1])] / measured
+    return (ratios[:, 1:] - ratios[:, :1]).T
 
 
 class _Fixed(NamedTuple):
@@ -54,9 +71,9 @@ class _Fixed(NamedTuple):
 
 
 class _MeanEffects(NamedTuple):
-    """The package's own estimands take the mean of each path's effects, over the settled periods up to the look."""
+    """The package's own estimands take the mean of each path's effects, over the measured periods up to the look."""
 
-    is_settled: Bool[np.ndarray, " periods"]
+    weights: Float[np.ndarray, " periods"]
     stops: Int[np.ndarray, " looks"]
 
     @property
@@ -65,10 +82,10 @@ class _MeanEffects(NamedTuple):
 
     def at(self, look: Tensor | int, effects: Effects) -> np.ndarray:
         xp = namespace(effects)
-        counts = self.is_settled & (xp.arange(len(self.is_settled)) < self.stops[look])
+        weights = xp.where(xp.arange(len(self.weights)) < self.stops[look], self.weights, 0)
         by_arm = effects.transpose(2, 0, 1).astype(np.float64)
         with np.errstate(invalid="ignore"):
-            return _finite(xp.where(counts, by_arm, 0).sum(-1) / counts.sum())
+            return _finite((xp.where(weights > 0, by_arm, 0) * weights).sum(-1) / weights.sum())
 
 
 class _OwnEffects(NamedTuple):

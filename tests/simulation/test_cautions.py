@@ -29,3 +29,23 @@ def test_every_stratum_that_is_too_small_is_named():
 def test_a_short_plan_speaks_of_periods():
     plan = srsb.plan(srsb.populations.marketplace(24, 16), periods=[6], designs=["complete"], effect=0, replications=16)
     assert any("fewer than 20 periods" in message for message in plan.warnings)
+
+
+@pytest.mark.parametrize(
+    ("values", "shares", "cause"),
+    [
+        (np.arange(40) < 13, None, "move in steps"),
+        (np.r_[np.arange(39) % 4, 2], None, "move in steps"),
+        (np.r_[np.linspace(1, 2, 39), 30], (0.8, 0.2), "largest unit outweighs an arm with 20%"),
+    ],
+)
+def test_a_fallback_that_no_search_can_avoid_is_put_down_to_its_cause(values, shares, cause):
+    design = srsb.Design(shares=shares)
+    table = np.tile(values[:, None].astype(float), 4)
+    population = srsb.Population.from_panel(srsb.Panel(table).window(1))
+    with pytest.warns(srsb.SrsbWarning, match=cause):
+        srsb.draw(design, values, size=2)
+    run = srsb.simulate(population, design, replications=2, keep_paths=True)
+    for warnings in (run.warnings, srsb.analyze(population.panel(run.assignments[0]), design, method="wald").warnings):
+        assert cause in " ".join(warnings)
+        assert "max_draws" not in " ".join(warnings)

@@ -12,4 +12,5 @@ def check(evidence: Evidence) -> Caveat | None:
             f"{observed.unbalanced} The t interval holds all the same if the arms were drawn at random. "
             f"{BALANCE_REMEDY}"
         )
-    return Caveat(fallback_caution(observed.design, 1 - float(observed.balance.accepted.all(-1).mean())))
+    rate = 1 - float(observed.balance.accepted.all(-1).mean())
+    return Caveat(fallback_caution(observed.design, rate, observed.panel.outcomes))
