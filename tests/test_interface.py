@@ -26,6 +26,8 @@ REWRITTEN_SINCE = {
     "srsb plan --periods": "auto",  # the shortest that is enough; the answer has the same keys
     "srsb simulate --warmup": None,  # 1, unless the newer --periods or auto is given
 }
+# The same for all three. A single --unit means what it did.
+WIDENED = {f"srsb {command} --unit takes": "several" for command in ("analyze", "observe", "plan", "simulate", "start")}
 
 
 def breaks(released, now):
@@ -52,7 +54,7 @@ def test_names_arguments_defaults_and_flags(release):
         released = released | REWRITTEN
     if release != "e49bcc0":
         released = released | REWRITTEN_SINCE
-    assert breaks(released, now) == {}
+    assert breaks(released | WIDENED, now) == {}
     assert newly_required(released, now) == []
 
 

@@ -158,7 +158,7 @@ class Estimand:
         return result
 
     def truth(self, population: KnownEffects, periods: int | None = None) -> np.ndarray:
-        """`(arms - 1,)`: the mean of the `true_effects` in the measured periods, among all or the first `periods`."""
+        """`(arms - 1,)`: the `population`'s mean `true_effects` where measured, in all or the first `periods`."""
         effects = np.atleast_2d(self.true_effects(population))
         weights = weights_of_truth(self, population.unsettled, effects.shape[1], periods)
         return effects[:, weights > 0] @ weights[weights > 0]

@@ -64,7 +64,7 @@ class ReadOptions:
             object.__setattr__(self, option, tuple(map(str, names if several else [names])))
         for option in ("unit", "period"):
             if isinstance(columns := getattr(self, option), list | tuple):
-                object.__setattr__(self, option, ",".join(columns) or None)
+                object.__setattr__(self, option, ",".join(dict.fromkeys(columns)) or None)
         if self.period_start is not None:
             object.__setattr__(self, "period_start", str(self.period_start))
         if self.balanced == self.outcome:

@@ -8,9 +8,10 @@ import pytest
 from scipy import stats
 
 import srsb_jax as srsb
-from srsb_jax.engine import runner
+from srsb_jax.engine import runner, scan
 from srsb_jax.engine.scan import run_paths
-from srsb_jax.simulation.simulate import trial_of
+from srsb_jax.simulation.shared_programs import SharedProgram
+from srsb_jax.simulation.simulate import simulate_all, trial_of
 from tests import reference
 from tests.helpers import ERRORS, assert_follows, experiments
 
@@ -144,3 +145,13 @@ def test_a_model_s_data_may_hold_a_key(tmp_path):
     run = srsb.simulate(population, "complete", replications=2, keep_paths=True, checkpoint=tmp_path / "run.npz")
     noise = np.stack([jax.random.normal(jax.random.fold_in(key, period), (8,)) for period in range(2)], 1)
     assert np.allclose(run.outcomes, noise + run.assignments, atol=1e-5)
+
+
+def test_a_program_with_room_for_more_periods_stops_after_its_own():
+    steps, rows = scan._scan_until(lambda count, number: (count + 1, number + 10), np.int32(0), np.int32(3), 5)
+    assert (int(steps), rows.tolist()) == (3, [10, 11, 12, 0, 0])
+
+    trial = trial_of(srsb.populations.autoregressive(12, 5), "complete", replications=8)
+    shared = SharedProgram(None, blocked=False, periods=64, keeps_digits=False)
+    assert shared.job(trial).program.may_end_early
+    assert simulate_all([trial], shared)[0].estimates == pytest.approx(simulate_all([trial])[0].estimates, abs=1e-5)

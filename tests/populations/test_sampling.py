@@ -93,7 +93,7 @@ def test_an_estimand_of_the_user_s_gets_each_truth():
         def true_effects(self, population):
             return population.arm_effects[0] / 3
 
-    runs = [srsb.simulate(model(), "complete", replications=4, estimand=each) for each in (None, Third())]
+    runs = [srsb.simulate(model(), "complete", replications=4, carryover=0, estimand=each) for each in (None, Third())]
     assert runs[1].truths == pytest.approx(runs[0].truths / 3)
 
 

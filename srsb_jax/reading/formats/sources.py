@@ -129,9 +129,9 @@ def _unpacked(file: io.BufferedIOBase, name: str) -> memoryview:
             archive = zipfile.ZipFile(file)
             _check_size(sum(member.file_size for member in archive.infolist()), name)
             members = [member for member in archive.namelist() if not re.search(r"/$|__MACOSX|(^|/)\.", member)]
-            if len(members) == 1:
-                return memoryview(archive.read(members[0]))
             if not any(member.startswith("xl/") for member in members):
+                if len(members) == 1:
+                    return memoryview(archive.read(members[0]))
                 raise InputError(f"{name} holds {len(members)} files ({some(members)}). Unpack it, and give the table.")
     except InputError:
         raise
