@@ -1,6 +1,7 @@
 """One case from the simulation to the report, with every figure held against the NumPy reference."""
 
 import html
+import io
 import json
 import re
 from dataclasses import replace
@@ -128,9 +129,14 @@ class Run:
         reading = self.reading | ({"strata": "cohort"} if self.stratified else {})
         if self.links is not None:
             reading["neighbours"] = pd.DataFrame(np.array(self.units)[self.links], columns=["one", "other"])
+        history = self.history()
+        if self.seed % 2:  # as an open export, with a remainder and a total
+            others = history[:2].assign(geo=["(not set)", "Total: Account"])
+            history = io.StringIO(pd.concat([others, history]).to_csv(sep="^", index=False))
+            reading["delimiter"] = "^"
         self.experiment = srsb.Experiment.start(
             self.folder / "experiment.srsb",
-            self.history(),
+            history,
             periods=PERIODS,
             design=srsb.Design(**self.settings),
             seed=self.seed,
