@@ -67,9 +67,10 @@ def _links(pairs: list[list[Hashable]], panel: Panel) -> np.ndarray | None:
 
 def _options(frame: pd.DataFrame, given: Json) -> ReadOptions:
     written = frame.attrs[FRAME_KEY]
+    taken = [value for value in given.values() if isinstance(value, str)]
 
     def is_free(name: str) -> bool:
-        return name in frame.columns and name not in given.values()
+        return name in frame.columns and name not in taken
 
     roles = {role: written[role] for role in _ROLES if is_free(written[role])}
     roles |= {role: list(filter(is_free, written[role])) for role in ("covariates", "metrics")}

@@ -129,3 +129,8 @@ def test_a_weight_does_not_pass_for_a_numbered_unit():
     assert srsb.read_panel(numbered, neighbours=table).neighbours.tolist() == [[0, 1], [0, 4], [1, 2]]
     with pytest.raises(srsb.InputError, match="cannot be told apart"):
         srsb.read_panel(numbered, neighbours=table.set_axis(["from", "to", "km"], axis=1))
+
+
+def test_a_panel_s_own_frame_takes_a_frame_of_neighbours():
+    frame = srsb.Panel(np.zeros((3, 2)), units=list("pqr")).to_frame()
+    assert srsb.read_panel(frame, neighbours=pd.DataFrame({"a": ["p"], "b": ["r"]})).neighbours.tolist() == [[0, 2]]
