@@ -109,6 +109,7 @@ def test_lists_as_people_keep_them(text):
     [
         (PAIRS.replace("Aix,Bern", "Aix,Bren"), "no unit 'Bren'"),
         (PAIRS.replace("Aix,Bern", "Aix.,Bern."), "no unit 'Aix.', 'Bern.'"),
+        ("from,to\nOslo,Rome\n" + PAIRS, "no unit 'Oslo', 'Rome'"),
         ("a,b,c\nAix,Bern,1\nAix,Cork,0\n", "'c' may say which pairs"),
         ("Aix,Bern,1\nAix,Cork,0\n", "may say which pairs"),
         ("a,b,c\nAix,Bern,Crok\nBern,Cork,Derry\n", "has units, but also 'Crok'"),
@@ -134,3 +135,9 @@ def test_a_weight_does_not_pass_for_a_numbered_unit():
 def test_a_panel_s_own_frame_takes_a_frame_of_neighbours():
     frame = srsb.Panel(np.zeros((3, 2)), units=list("pqr")).to_frame()
     assert srsb.read_panel(frame, neighbours=pd.DataFrame({"a": ["p"], "b": ["r"]})).neighbours.tolist() == [[0, 2]]
+
+
+def test_coordinates_may_begin_with_many_other_places():
+    others = pd.DataFrame({"geo": [f"place {number}" for number in range(300)], "lat": 9.0, "lon": 9.0})
+    text = pd.concat([others, pd.DataFrame(PLACES)]).to_csv(index=False)
+    assert links(io.StringIO(text))[0] == links(pd.DataFrame(PLACES))[0]

@@ -38,6 +38,7 @@ def read(more, **options):
         (",,9,Grand total\n", "1 row of totals"),
         ("Other,,9\nAix,(other),n/a\nBern,NULL,4\nCork,NA,4\n", "4 rows with no unit or no period"),
         *((daily(name, 7) * 2, "30 rows with no unit") for name in ("", "NULL", "\\N", "(not set)", " --", "#N/A")),
+        (daily("(not set)", 7) * 9, "135 rows with no unit"),
         (daily("NULL", 7) + daily("Total", SALES.sum(0) + 7), "'Total', which is named as a row of totals"),
     ],
     ids=lambda text: text[:16],

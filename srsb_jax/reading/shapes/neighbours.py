@@ -16,7 +16,7 @@ from srsb_jax.neighbours import checked_neighbours, degrees
 from srsb_jax.panel import Panel
 from srsb_jax.reading.formats.sources import load
 from srsb_jax.reading.options import ReadOptions
-from srsb_jax.reading.table import Table, as_text, plain_name
+from srsb_jax.reading.table import Table, as_text, header_row, plain_name
 from srsb_jax.reading.values.numbers import read_numbers
 from srsb_jax.reading.values.twins import near_twins
 from srsb_jax.reading.values.units import NO_NAME, places_of, read_units, unit_name
@@ -82,19 +82,17 @@ def with_neighbours(panel: Panel, options: ReadOptions) -> Panel:
 
 
 def _header(units: list[str], notes: list[str], rows: list[list[str]]) -> tuple[list[str], int]:
-    """The last row above the first that names a unit. There may be none, and later rows may be longer than it."""
-    width = max(map(len, rows))
-    names: list[str] = []
-    for first, row in enumerate(rows):
+    """As in any table, unless a row that names a unit comes first. There may then be none, or a short one."""
+    names, first = header_row([], [], rows)
+    for place, row in enumerate(rows[: 0 if _axes(names) else first]):
         cells = [unit_name(cell) for cell in row]
-        is_mistyped = len(near_twins(cells, units)) > 1
-        if not _axes(cells) and (is_mistyped or any(place is not None for place in places_of(cells, units))):
-            if not names:
-                notes.append("The table of neighbours has no header, so its first row is a link too.")
-            return names + [""] * (width - len(names)), first
-        if any(cells):
-            names = cells
-    raise InputError(f"Its first rows name none of the units, such as {some(units, 3)}. Name them alike.")
+        if len(near_twins(cells, units)) > 1 or any(found is not None for found in places_of(cells, units)):
+            headers = [above for above in rows[:place] if sum(map(bool, above)) > 1]
+            names, first = headers[-1] if headers else [], place
+            break
+    if not names:
+        notes.append("The table of neighbours has no header, so its first row is a link too.")
+    return names + [""] * (max(map(len, rows)) - len(names)), first
 
 
 def _pairs(table: Table, units: list[str], options: ReadOptions, notes: list[str]) -> np.ndarray:

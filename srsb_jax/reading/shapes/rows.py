@@ -16,17 +16,18 @@ from srsb_jax.reading.table import Column, Table, as_text, distinct, is_text, la
 from srsb_jax.reading.values.compound_periods import combined
 from srsb_jax.reading.values.units import MARGIN, NO_NAME, TOTAL, compound_names, folded, unit_name
 
-_MOST_NAMELESS = 1 / 3  # of the rows with values. More are a sign of merged cells, which name a unit only once.
+_MOST_BLANK = 1 / 3  # of the rows with values. More are a sign of merged cells, which name a unit only once.
 
 
 class _Label(IntEnum):
     """What a cell of the unit or the period column says. A row goes by the later of its two."""
 
     NAME = 0
-    NOTHING = 1
-    TOTAL = 2
-    HEADER = 3
-    EXCLUDED = 4
+    PLACEHOLDER = 1
+    BLANK = 2
+    TOTAL = 3
+    HEADER = 4
+    EXCLUDED = 5
 
 
 class Rows(NamedTuple):
@@ -46,60 +47,59 @@ def data_rows(
         raise InputError(
             f"Two columns are headed by the same {'unit' if roles.period else 'period'}. Remove or rename one."
         )
-    headers = pa.array(list(places), pa.string())
-    unit = compound_names([table.labels(place) for place in roles.unit]) if roles.unit else headers
-    period = headers
+    # A wide table has its units, or its periods, in the headers.
+    unit = period = pa.array(list(places), pa.string())
+    if roles.unit:
+        unit = compound_names([table.labels(place) for place in roles.unit])
     if roles.period:
         period = combined(table, roles.period) if roles.period[1:] else table.column(*roles.period)
-
     unit = distinct(unit, with_null=True)
-    of_periods = _of_periods(period, table.names[roles.period[0]] if roles.period else None)
-    header = ", ".join(table.names[place] for place in roles.unit) if roles.unit else None
-    of_names = _of_units(unit.dictionary, header, len(roles.unit) > 1)
+
+    of_names = _of_units(unit.dictionary, [table.names[place] for place in roles.unit])
     _keep_real(unit.dictionary, of_names, options, known, notes)
     excluded = _exclude_units(unit, of_names, options, known, notes)
+    of_units = of_names[unit.indices.to_numpy()] if of_names.any() else np.zeros(len(unit), np.int8)
+    of_periods = _of_periods(period, table.names[roles.period[0]] if roles.period else "")
     # A period inside an event's time, or in a table that follows another, is left out later.
     excluded |= _exclude_periods(period, of_periods, options, excluded, known is None and not options.period_length)
-    labels = np.zeros(len(unit), np.int8)
-    if of_names.any():
-        labels = of_names[unit.indices.to_numpy()]
 
-    of_columns = np.zeros(len(places), np.int8)
-    if not roles.unit:
-        of_columns, labels = labels, of_periods
-    elif not roles.period:
-        of_columns = of_periods
+    if roles.wide:
+        labels, of_columns = (of_units, of_periods) if roles.unit else (of_periods, of_units)
     else:
-        labels = np.maximum(labels, of_periods)
+        labels, of_columns = np.maximum(of_units, of_periods), np.zeros(len(places), np.int8)
     if of_columns.any():
         notes.append(f"Left out {counted(np.count_nonzero(of_columns), 'column')}.")
     values = {name: table.column(at) for (name, at), label in zip(places.items(), of_columns, strict=True) if not label}
-    rows = Rows(unit if roles.unit else None, period if roles.period else None, values, excluded)
+    rows = Rows(unit if roles.unit else None, period if roles.period else None, values, excluded, not of_columns.any())
+    return _only_data(rows, labels, options, notes)
 
+
+def _only_data(rows: Rows, labels: np.ndarray, options: ReadOptions, notes: list[str]) -> Rows:
     kept = labels == _Label.NAME
     if len(kept) > 1 and labels[0] < _Label.TOTAL and (words := _measures(rows)):
         notes.append(f"Left out the row under the header, which has no numbers: {some(words)}.")
         kept[0] = False
         labels[0] = _Label.NAME
-    if not kept.any() or (roles.wide and not values):
+    if not kept.any() or not (rows.values or rows.is_whole):
         raise InputError("The table has no rows of data. Check the export, and what --exclude leaves.")
     if kept.all():
-        return rows._replace(is_whole=not of_columns.any())
+        return rows
     lost = _account_for(rows, labels, options, notes)
     return Rows(
-        None if rows.unit is None else unit.filter(kept).dictionary_decode(),
-        None if rows.period is None else period.filter(kept),
-        {name: column.filter(kept) for name, column in values.items()},
-        excluded,
-        not (lost or excluded or of_columns.any()),
+        None if rows.unit is None else rows.unit.filter(kept).dictionary_decode(),
+        None if rows.period is None else rows.period.filter(kept),
+        {name: column.filter(kept) for name, column in rows.values.items()},
+        rows.excluded,
+        rows.is_whole and not (lost or rows.excluded),
     )
 
 
-def _of_units(names: Column, header: str | None, compound: bool) -> np.ndarray:
-    labels = _labels(names, header, TOTAL)
-    if compound:
+def _of_units(names: Column, headers: list[str]) -> np.ndarray:
+    """A name from several columns is none if one of its parts is none."""
+    labels = _labels(names, ", ".join(headers), TOTAL)
+    if len(headers) > 1:
         parts = pc.split_pattern(names, ", ")
-        np.maximum.at(labels, pc.list_parent_indices(parts).to_numpy(), _labels(pc.list_flatten(parts), None, TOTAL))
+        np.maximum.at(labels, pc.list_parent_indices(parts).to_numpy(), _labels(pc.list_flatten(parts), "", TOTAL))
     return labels
 
 
@@ -108,7 +108,7 @@ def _keep_real(
 ) -> None:
     """Put right in `labels` the names that are real after all, and say which are not taken to be."""
     doubted = []
-    for place in np.flatnonzero((labels == _Label.NOTHING) | (labels == _Label.TOTAL)).tolist():
+    for place in np.flatnonzero((labels > _Label.NAME) & (labels <= _Label.TOTAL)).tolist():
         if (name := unit_name(label_text(names[place].as_py()))).strip(", "):
             if options.exact_names if known is None else name in known:
                 labels[place] = _Label.NAME
@@ -118,7 +118,7 @@ def _keep_real(
         notes.append(f"Took {some(doubted, 10)} for no unit's name. If one is a real unit, give --exact-names.")
 
 
-def _of_periods(periods: Column, header: str | None) -> np.ndarray:
+def _of_periods(periods: Column, header: str) -> np.ndarray:
     """Those that begin with a digit are spared the search, which would be slow in a long log."""
     labels = np.zeros(len(periods), np.int8)
     doubtful = ~_begin_with_digit(periods) if is_text(periods) and not periods.null_count else labels == 0
@@ -130,10 +130,10 @@ def _of_periods(periods: Column, header: str | None) -> np.ndarray:
     return labels
 
 
-def _labels(cells: Column, header: str | None, totals: str) -> np.ndarray:
-    labels = np.where(_blank(cells), _Label.NOTHING, _Label.NAME).astype(np.int8)
+def _labels(cells: Column, header: str, totals: str) -> np.ndarray:
+    labels = np.where(_blank(cells), _Label.BLANK, _Label.NAME).astype(np.int8)
     if is_text(cells):
-        labels[_mask(pc.match_substring_regex(cells, NO_NAME))] = _Label.NOTHING
+        labels[_mask(pc.match_substring_regex(cells, NO_NAME))] = _Label.PLACEHOLDER
         labels[_mask(pc.match_substring_regex(cells, totals))] = _Label.TOTAL
         if header:
             labels[_mask(pc.equal(cells, header))] = _Label.HEADER
@@ -184,15 +184,16 @@ def _account_for(rows: Rows, labels: np.ndarray, options: ReadOptions, notes: li
     def example(among: np.ndarray) -> str:
         return some(label_text(column[int(among.argmax())].as_py()) for column in (*keys, *rows.values.values()))
 
-    nameless = labels == _Label.NOTHING
+    nameless = (labels == _Label.PLACEHOLDER) | (labels == _Label.BLANK)
     # When events are counted, every row is a value.
     cells = [~_blank(column) for column in rows.values.values() or keys]
     lost = nameless & np.logical_or.reduce(cells)
-    if lost.sum() > _MOST_NAMELESS * (lost | (labels == _Label.NAME)).sum() and "" not in options.exclude:
+    blank = lost & (labels == _Label.BLANK)
+    if blank.sum() > _MOST_BLANK * (lost | (labels == _Label.NAME)).sum() and "" not in options.exclude:
         raise InputError(
-            f"The table has {counted(lost.sum(), 'row')} with no unit or no period, such as ({example(lost)}). If the "
-            "cells were merged or left to repeat the one above, fill them in. To leave the rows out, give "
-            "--exclude ''; to keep a unit with a name like NULL, give --exact-names."
+            f"The table has {counted(blank.sum(), 'row')} with no unit or no period, such as ({example(blank)}). If "
+            "the cells were merged or left to repeat the one above, fill them in. To leave the rows out, give "
+            "--exclude ''."
         )
     footnotes = nameless & ~lost & np.logical_or.reduce([~_blank(column) for column in keys])
     for found, what in (
