@@ -5,10 +5,11 @@ from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple, Protocol
 
 import numpy as np
+from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from srsb_jax import validate
-from srsb_jax.arrays import Tensor
+from srsb_jax.arrays import Tensor, namespace
 from srsb_jax.errors import InputError, counted
 
 
@@ -35,6 +36,9 @@ class KnownEffects(Protocol):
 
     @property
     def unsettled(self) -> int: ...
+
+    @property
+    def arrivals(self) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -160,7 +164,7 @@ class Estimand:
     def truth(self, population: KnownEffects, periods: int | None = None) -> np.ndarray:
         """`(arms - 1,)`: the `population`'s mean `true_effects` where measured, in all or the first `periods`."""
         effects = np.atleast_2d(self.true_effects(population))
-        weights = weights_of_truth(self, population.unsettled, effects.shape[1], periods)
+        weights = TruthWeights.of(self, effects.shape[1], population.arrivals).until(periods)
         return effects[:, weights > 0] @ weights[weights > 0]
 
     def check_periods(self, periods: int) -> None:
@@ -176,20 +180,38 @@ class Estimand:
         )
 
 
-def weights_of_truth(estimand: Estimand, unsettled: int, periods: int, until: int | None = None) -> np.ndarray:
-    """`(periods,)`: the weights that the estimate gives them, at the end or at a look after `until` periods.
+class TruthWeights(NamedTuple):
+    """How much each period counts in the estimate. Without lags, the measured periods count alike.
 
-    The measured periods count alike. With lags, a draw is credited with effects that arrive in later draws, and counts
-    for as many periods as the last of those has. A population with `unsettled` periods dates an effect by its arrival.
+    With lags, a period's effect comes from several draws. Each part counts as much as the draw that is credited with
+    it, and the last draws, which have no estimate, do not count.
+
+    Attributes:
+        places: the first period of the draw that each part is credited to.
     """
-    places = estimand.places(periods)
-    places = places[: max(1, np.searchsorted(places, periods if until is None else until))]
-    draws = places // estimand.hold
-    dated = draws + min(unsettled, estimand.lags)
-    measured = estimand.measured(periods)
-    draw_of = np.arange(periods) // estimand.hold
-    sizes = np.bincount(draw_of, measured)
-    by_draw = np.zeros(len(sizes))
-    by_draw[dated] = sizes[draws + estimand.lags] / sizes[dated]
-    weights = measured * by_draw[draw_of]
-    return weights / weights.sum()
+
+    parts: Float[np.ndarray, "1+lags periods"]
+    places: Int[np.ndarray, "1+lags periods"]
+
+    @classmethod
+    def of(cls, estimand: Estimand, periods: int, arrivals: np.ndarray | None = None) -> "TruthWeights":
+        """`arrivals` are the population's. Without them the lags count alike, as they do in a ratio's denominator."""
+        hold, lags = estimand.hold, estimand.lags
+        draw, offset = np.divmod(np.arange(periods), hold)
+        measured = estimand.measured(periods)
+        sizes = np.bincount(draw, measured)
+        credited = draw - np.arange(1 + lags)[:, None]
+        has_estimate = np.isin(credited * hold, estimand.places(periods))
+        # A draw counts for as many periods as the last one that it reaches into has.
+        parts = has_estimate * measured * sizes.take(credited + lags, mode="clip") / np.maximum(sizes[draw], 1)
+        if lags and arrivals is not None:
+            lag_of = np.clip(-((np.arange(hold)[:, None] - np.arange(len(arrivals))) // hold), 0, lags)
+            shares = np.stack([np.bincount(row, np.abs(arrivals), 1 + lags) for row in lag_of], axis=1)
+            parts *= shares[:, offset] if shares.any() else 1
+        return cls(parts, np.where(credited * hold == estimand.places(periods)[0], 0, credited * hold))
+
+    def until(self, stop: Tensor | int | None = None) -> np.ndarray:
+        """`(periods,)`, with a sum of 1: at the end, or at a look after `stop` periods. The first draw always counts."""
+        xp = namespace(self.parts)
+        weights = (self.parts if stop is None else xp.where(self.places < xp.maximum(stop, 1), self.parts, 0)).sum(0)
+        return weights / weights.sum()

@@ -9,7 +9,7 @@ import numpy as np
 
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.replications import Replications
-from srsb_jax.estimators.estimand import weights_of_truth
+from srsb_jax.estimators.estimand import TruthWeights
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.panel import Panel
 from srsb_jax.populations.carryover import Decay
@@ -99,8 +99,9 @@ class Case:
         smallest = int(np.argmin(self.design.arm_shares[1:]))  # its effect is the hardest to detect
         runs = [run.arms[smallest] for run in simulate_all(trials, self.shared)]
         population = trials[0].population
-        weights = weights_of_truth(estimation.estimand_under(self.design), population.unsettled, population.periods)
-        gains = [_mean(window, weights) if relative else 1.0 for window in self.windows]
+        estimand = estimation.estimand_under(self.design)
+        weights = [TruthWeights.of(estimand, population.periods, each).until() for each in (population.arrivals, None)]
+        gains = [_mean(window, *weights) if relative else 1.0 for window in self.windows]
         return Replays(
             errors=np.concatenate([run.errors for run in runs]),
             thresholds=np.concatenate([run.thresholds for run in runs]),
@@ -161,8 +162,8 @@ def power_curve(tried: dict[float, Replays], effects: np.ndarray) -> np.ndarray:
     return np.array([np.interp(x, known, [tried[each].rejections(x).mean() for each in known]) for x in effects])
 
 
-def _mean(window: Panel, weights: np.ndarray) -> float:
+def _mean(window: Panel, weights: np.ndarray, weights_below: np.ndarray) -> float:
     """Of the outcome or the ratio, with these weights on the periods."""
     totals = window.as_totals()
-    below = 1 if totals.denominators is None else totals.denominators.mean(0) @ weights
+    below = 1 if totals.denominators is None else totals.denominators.mean(0) @ weights_below
     return float(totals.outcomes.mean(0) @ weights / below)

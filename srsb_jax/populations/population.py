@@ -123,6 +123,14 @@ class Population:
         return self.arm_effects[0]
 
     @property
+    def arrivals(self) -> np.ndarray:
+        """The parts of an effect that arrive 0, 1, ... periods after treatment; equal ones where they are not known."""
+        given = self.source.data.given if self.outcomes is None else None
+        if not isinstance(given, Lasting):
+            return np.ones(1 + self.carryover)
+        return np.convolve(given.arrivals, np.asarray(given.decay) ** np.arange(4 * (1 + self.carryover)))
+
+    @property
     def neighbours(self) -> np.ndarray | None:
         return self.source.neighbours
 

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from srsb_jax.arrays import Tensor, namespace
-from srsb_jax.estimators.estimand import Estimand, weights_of_truth
+from srsb_jax.estimators.estimand import Estimand, TruthWeights
 from srsb_jax.estimators.estimator import Estimator
 from srsb_jax.populations.population import Population
 from srsb_jax.populations.source import steady_cells
@@ -32,16 +32,16 @@ def truths_of(population: Population, estimator: Estimator, ends: list[int]) -> 
     if not population.is_sampled:
         return _Fixed(fixed_truths(population, estimator, stops))
     if not is_ours(estimand):
-        return _ByUsersEstimand(estimand, population.unsettled, stops)
-    weights = [weights_of_truth(estimand, population.unsettled, population.periods, stop) for stop in stops]
-    return _MeanEffects(weights[WHOLE], np.array([np.flatnonzero(each)[-1] + 1 for each in weights]))
+        return _ByUsersEstimand(estimand, population.unsettled, population.arrivals, stops)
+    weights = TruthWeights.of(estimand, population.periods, population.arrivals)
+    return _MeanEffects(weights, np.array([*ends, population.periods]))
 
 
 def fixed_truths(population: Population, estimator: Estimator, stops: list[int | None]) -> np.ndarray:
     """`(stops, arms - 1)`, over the first so many periods, or over all."""
     estimand = estimator.estimand
     if population.denominators is not None:
-        weights = weights_of_truth(estimand, population.unsettled, population.periods)
+        weights = TruthWeights.of(estimand, population.periods).until()
         population = replace(population, arm_effects=_effects_on_ratio(population, weights))
     return np.stack([np.broadcast_to(estimand.truth(population, stop), estimator.data.arms - 1) for stop in stops])
 
@@ -73,7 +73,7 @@ class _Fixed(NamedTuple):
 class _MeanEffects(NamedTuple):
     """The package's own estimands take the mean of each path's effects, over the measured periods up to the look."""
 
-    weights: Float[np.ndarray, " periods"]
+    weights: TruthWeights
     stops: Int[np.ndarray, " looks"]
 
     @property
@@ -82,10 +82,10 @@ class _MeanEffects(NamedTuple):
 
     def at(self, look: Tensor | int, effects: Effects) -> np.ndarray:
         xp = namespace(effects)
-        weights = xp.where(xp.arange(len(self.weights)) < self.stops[look], self.weights, 0)
+        weights = self.weights.until(self.stops[look])
         by_arm = effects.transpose(2, 0, 1).astype(np.float64)
         with np.errstate(invalid="ignore"):
-            return _finite((xp.where(weights > 0, by_arm, 0) * weights).sum(-1) / weights.sum())
+            return _finite((xp.where(weights > 0, by_arm, 0) * weights).sum(-1))
 
 
 class _OwnEffects(NamedTuple):
@@ -93,6 +93,7 @@ class _OwnEffects(NamedTuple):
 
     arm_effects: np.ndarray
     unsettled: int
+    arrivals: np.ndarray
     outcomes: None = None
 
 
@@ -101,6 +102,7 @@ class _ByUsersEstimand(NamedTuple):
 
     estimand: Estimand
     unsettled: int
+    arrivals: np.ndarray
     stops: list[int | None]
 
     @property
@@ -110,7 +112,8 @@ class _ByUsersEstimand(NamedTuple):
     def at(self, look: Tensor | int, effects: Effects) -> np.ndarray:
         by_path = np.asarray(effects, np.float64).swapaxes(1, 2)
         with np.errstate(invalid="ignore"):
-            truths = [self.estimand.truth(_OwnEffects(own, self.unsettled), self.stops[int(look)]) for own in by_path]
+            populations = (_OwnEffects(own, self.unsettled, self.arrivals) for own in by_path)
+            truths = [self.estimand.truth(population, self.stops[int(look)]) for population in populations]
         return _finite(np.broadcast_to(truths, by_path.shape[:2]).T)
 
 

@@ -27,7 +27,7 @@ def test_each_error_is_the_spread_over_seeds():
     rows = [srsb.compare(population, [design], seed=seed, **options).designs[0] for seed in range(SEEDS)]
     table = pd.DataFrame(rows).drop(columns="name")
     without_error = {name for name in table if "_mc_error" not in name and f"{name}_mc_error" not in table}
-    assert without_error <= {"replications", "undefined", "truth"}
+    assert without_error <= {"replications", "undefined", "truth", "launch_truth"}
     assert_errors_match_the_spread(table)
 
 

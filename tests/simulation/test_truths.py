@@ -47,9 +47,18 @@ def test_a_whole_launch_is_shown_beside_it():
     assert "true effect 13.0 where measured, and 11.5 in a whole launch" in run.summary()
 
 
-@pytest.mark.parametrize(("hold", "carryover"), [(1, 2), (3, 4)])
-def test_with_lags_the_last_draws_have_no_estimate(hold, carryover):
-    """Only this period's arm acts here, so the lagged comparisons are 0 on average."""
-    population = srsb.Population.from_table(alike(np.arange(23.0) ** 2)[..., None] * [0, 1])
-    run = srsb.simulate(population, srsb.Design(acceptance=1, hold=hold), carryover=carryover, replications=20_000)
-    assert abs(run.bias) < 4 * run.bias_mc_error < abs(run.launch_truth - run.truth) / 3
+@pytest.mark.parametrize(
+    ("hold", "carryover", "options"),
+    [
+        (1, 2, {}),
+        (1, 2, {"carryover": 2}),
+        (2, 3, {"carryover": 3}),
+        (3, 4, {"decay": (0.1, 0.1, 0.1, 0.1, 0.6)}),
+        (2, 7, {"decay": 0.3}),
+    ],
+)
+def test_with_lags_an_effect_counts_as_the_draw_that_caused_it(hold, carryover, options):
+    """The last draws have no estimate. Only the lagged comparisons are random here."""
+    population = srsb.Population.from_panel(srsb.Panel(alike(np.arange(24.0) ** 2)), effect="50%", **options)
+    run = srsb.simulate(population, srsb.Design(acceptance=1, hold=hold), carryover=carryover, replications=100_000)
+    assert abs(run.bias) < 4 * run.bias_mc_error < abs(run.launch_truth - run.truth) / 2
