@@ -211,7 +211,7 @@ class TruthWeights(NamedTuple):
         return cls(parts, np.where(credited * hold == estimand.places(periods)[0], 0, credited * hold))
 
     def until(self, stop: Tensor | int | None = None) -> np.ndarray:
-        """`(periods,)`, with a sum of 1: at the end, or at a look after `stop` periods. The first draw always counts."""
+        """`(periods,)`, summing to 1: at the end, or at a look after `stop` periods. The first draw always counts."""
         xp = namespace(self.parts)
         weights = (self.parts if stop is None else xp.where(self.places < xp.maximum(stop, 1), self.parts, 0)).sum(0)
         return weights / weights.sum()
