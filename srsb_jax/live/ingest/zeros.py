@@ -62,16 +62,20 @@ def partial_note(record: Record, period: int, row: dict[str, np.ndarray]) -> lis
     if name not in row or (settings.reading.get("aggregate") == "mean" and not settings.means):
         return []
     reported = ~np.isnan(row[name])
-    past = record.values(name, max(period - _PERIODS * 4, -len(settings.history)), period)[:, reported]
     season = season_of(settings.history) or 1
+    reach = min(2 * _ENOUGH_PERIODS * season, 4 * _PERIODS)  # twice what is needed, for periods with gaps
+    past = record.values(name, max(period - reach, -len(settings.history)), period)[:, reported]
     if len(past) >= 3 * season:  # the same hour or weekday
         past = past[len(past) % season :: season]
     totals = past[~np.isnan(past).any(1)][-_ENOUGH_PERIODS:].sum(1)
     total = row[name][reported].sum()
-    if len(totals) < 3 or (past < 0).any() or not total < min(np.median(totals) / 2, 0.75 * totals.min()):
+    if len(totals) < 3 or (past < 0).any():
+        return []
+    usual = np.median(totals)
+    if total >= usual / 2 or total >= 0.75 * totals.min():
         return []
     return [
-        f"The period {settings.label(period)} looks partial: it has {total / np.median(totals):.0%} of the usual "
+        f"The period {settings.label(period)} looks partial: it has {total / usual:.0%} of the usual "
         f"{some([name])}. It is stored. If it was not fully loaded, observe it again with --revise."
     ]
 
