@@ -187,7 +187,7 @@ class TruthWeights(NamedTuple):
     it, and the last draws, which have no estimate, do not count.
 
     Attributes:
-        places: the first period of the draw that each part is credited to.
+        places: the first period of the draw that each part is credited to; 0 for the first with an estimate.
     """
 
     parts: Float[np.ndarray, "1+lags periods"]
@@ -200,18 +200,30 @@ class TruthWeights(NamedTuple):
         draw, offset = np.divmod(np.arange(periods), hold)
         measured = estimand.measured(periods)
         sizes = np.bincount(draw, measured)
+        places = estimand.places(periods)
         credited = draw - np.arange(1 + lags)[:, None]
-        has_estimate = np.isin(credited * hold, estimand.places(periods))
+        has_estimate = np.isin(credited * hold, places)
         # A draw counts for as many periods as the last one that it reaches into has.
-        parts = has_estimate * measured * sizes.take(credited + lags, mode="clip") / np.maximum(sizes[draw], 1)
-        if lags and arrivals is not None:
-            lag_of = np.clip(-((np.arange(hold)[:, None] - np.arange(len(arrivals))) // hold), 0, lags)
-            shares = np.stack([np.bincount(row, np.abs(arrivals), 1 + lags) for row in lag_of], axis=1)
-            parts *= shares[:, offset] if shares.any() else 1
-        return cls(parts, np.where(credited * hold == estimand.places(periods)[0], 0, credited * hold))
+        draw_weights = has_estimate * sizes.take(credited + lags, mode="clip")
+        parts = draw_weights * measured / np.maximum(sizes[draw], 1)
+        if lags and arrivals is not None and arrivals.any():
+            parts *= _arrivals_by_lag(arrivals, hold, lags)[:, offset]
+        is_first_draw = credited * hold == places[0]
+        return cls(parts, np.where(is_first_draw, 0, credited * hold))
 
     def until(self, stop: Tensor | int | None = None) -> np.ndarray:
         """`(periods,)`, summing to 1: at the end, or at a look after `stop` periods. The first draw always counts."""
         xp = namespace(self.parts)
         weights = (self.parts if stop is None else xp.where(self.places < xp.maximum(stop, 1), self.parts, 0)).sum(0)
         return weights / weights.sum()
+
+
+def _arrivals_by_lag(arrivals: np.ndarray, hold: int, lags: int) -> np.ndarray:
+    """`(1 + lags, hold)`: how much of the effect in each period of a hold comes from the draw that many back.
+
+    What arrives k periods after treatment, in period j of a hold, was drawn ceil((k - j) / hold) draws earlier.
+    """
+    delays = np.arange(len(arrivals))
+    offsets = np.arange(hold)[:, None]
+    draws_back = np.ceil((delays - offsets) / hold).astype(int).clip(0, lags)
+    return np.stack([np.bincount(row, np.abs(arrivals), 1 + lags) for row in draws_back], axis=1)

@@ -1,6 +1,6 @@
 """How to read a table."""
 
-import re
+import string
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 
@@ -10,6 +10,8 @@ from srsb_jax.errors import InputError, some
 
 PERIOD_FORMATS = ("number", "week", "month", "spreadsheet", "unix")
 WEEKDAYS = ("monday", "tuesday", "wednesday", "thursday", "friday", "saturday", "sunday")
+_CONTROLS = {chr(code) for code in (*range(10), *range(28, 32))}  # the tab, and others that end no line
+_SIGNS = {*string.punctuation, " ", *_CONTROLS} - {'"'}  # that may separate columns
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +87,7 @@ class ReadOptions:
             raise InputError(f"Unknown decimal mark {self.decimal!r}. Give '.' or ','.")
         if self.delimiter in ("tab", r"\t"):
             object.__setattr__(self, "delimiter", "\t")
-        if self.delimiter is not None and not re.fullmatch(r"[\0-\t\x1c-!#-/:-@\[-`{-~]", str(self.delimiter)):
+        if self.delimiter is not None and str(self.delimiter) not in _SIGNS:
             raise InputError(f"Cannot split columns at {self.delimiter!r}. Give one sign as --delimiter: ';', or tab.")
         if self.date_order is not None:
             validate.one_of("date order", self.date_order, ("dmy", "mdy", "ymd"))
