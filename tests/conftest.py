@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 import tempfile
@@ -22,6 +23,12 @@ os.environ["JAX_COMPILATION_CACHE_DIR"] = os.path.join(os.environ["SRSB_TEST_CAC
 os.makedirs(os.environ["JAX_COMPILATION_CACHE_DIR"], 0o700, exist_ok=True)
 os.environ["JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS"] = "0.1"
 os.environ["SRSB_OFFLINE"] = "1"
+# JAX would write pytest's deep stack into every operation that it lowers.
+os.environ["JAX_TRACEBACK_IN_LOCATIONS_LIMIT"] = "0"
+# Every core has a worker already.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# Tracing makes many objects and little garbage, and each sweep would visit all that earlier tests have left.
+gc.set_threshold(200_000, 20, 1000)
 # Processes that tests start must find the package in a checkout that was never installed.
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")]))
 # Left to itself, each worker would reserve three quarters of a GPU. Half is shared among the workers, and half is left
@@ -65,7 +72,7 @@ def data():
 def compile_with_the_least_effort(request, monkeypatch):
     """Most tests are so small that they would only wait for the compiler. The others compile as users' do."""
     # JAX reads the settings above when it is imported.
-    from srsb_jax.engine import compiling
+    from srsb_jax.engine import compiling, runner
     from srsb_jax.engine.job import Effort
 
     marked = request.node.get_closest_marker
@@ -75,3 +82,5 @@ def compile_with_the_least_effort(request, monkeypatch):
     monkeypatch.setattr(
         compiling, "compile_job", lambda job, *layout: compile_job(replace(job, effort=Effort.LEAST), *layout)
     )
+    # NumPy runs the same reduction without compiling it.
+    monkeypatch.setattr(runner.Request, "reduces_on_device", False)
