@@ -25,11 +25,11 @@ docs: $(VENV)/.has-docs
 
 benchmark: $(VENV)/.has-benchmark
 	$(BIN)/srsb benchmark
-	$(BIN)/python scripts/benchmark.py
-	$(BIN)/python scripts/benchmark_files.py
+	$(BIN)/python scripts/speed/benchmark.py
+	$(BIN)/python scripts/speed/benchmark_files.py
 
 matrix:
-	bash scripts/matrix.sh
+	bash scripts/project/matrix.sh
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

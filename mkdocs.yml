@@ -16,7 +16,7 @@ plugins:
       handlers:
         python:
           options:
-            extensions: [scripts/docstring_lists.py]
+            extensions: [scripts/project/docstring_lists.py]
             docstring_options: {warnings: false}
             docstring_section_style: list
             members_order: source

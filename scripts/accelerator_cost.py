@@ -12,18 +12,18 @@ import os
 import socket
 import time
 
-from cards import CARDS, device_like  # isort: split
+from speed.cards import CARDS, device_like  # isort: split
 
 import jax
 import numpy as np
-from hlo_text import Kernel, Place, Wait, steps
 from jax.experimental import topologies
 from scipy import stats
+from speed.hlo_text import Kernel, Place, Wait, steps
 
 import srsb_jax as srsb
 from srsb_jax.engine.compiling import compile_job, mesh_of
 from srsb_jax.engine.job import Job
-from srsb_jax.engine.memory import working_memory
+from srsb_jax.engine.layout import working_memory
 from srsb_jax.samplers.strips.listing import Listing
 from srsb_jax.samplers.tiling import Tiling, rejection_tiling
 from srsb_jax.simulation.simulate import trial_of

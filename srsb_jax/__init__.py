@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 
 import lazy_loader
 
-from srsb_jax.result import Result as _Result
+from srsb_jax.output.result import Result as _Result
 from srsb_jax.version import VERSION as __version__  # noqa: F401
 
 if TYPE_CHECKING:

@@ -1,5 +1,6 @@
 from . import populations as populations
 from .benchmarking.benchmark import benchmark as benchmark
+from .data.panel import Panel as Panel
 from .design.forecast import Forecast as Forecast
 from .design.lags import Lags as Lags
 from .design.learning import learn_score as learn_score
@@ -16,7 +17,6 @@ from .inference.inversion import randomization_interval as randomization_interva
 from .inference.randomization import randomization_test as randomization_test
 from .kernels.public import kernel as kernel
 from .live.experiment import Experiment as Experiment
-from .panel import Panel as Panel
 from .planning.plan import plan as plan
 from .populations.population import Population as Population
 from .reading.panels import read_panel as read_panel
@@ -27,9 +27,9 @@ from .simulation.compare import compare as compare
 from .simulation.draw import draw as draw
 from .simulation.simulate import simulate as simulate
 from .simulation.sweep import sweep as sweep
-from .studies.hourly import metro_panel as metro_panel
-from .studies.hourly import taxi_panel as taxi_panel
-from .studies.penn import penn_panel as penn_panel
+from .studies.panels import metro_panel as metro_panel
+from .studies.panels import penn_panel as penn_panel
+from .studies.panels import taxi_panel as taxi_panel
 from .studies.reproduce import run_study as run_study
 
 __version__: str

@@ -163,7 +163,7 @@ def test_a_false_mention_is_noticed():
         "`make it`",
         "`Design(size=2)`",
     )
-    assert [len(false_mentions(text)) for text in (*wrong, "::: srsb_jax.panel.Frame")] == [1] * 7
+    assert [len(false_mentions(text)) for text in (*wrong, "::: srsb_jax.data.panel.Frame")] == [1] * 7
 
 
 @pytest.mark.parametrize("toy", ["samplers/test_toy_sampler.py", "estimators/test_toy_estimand.py"])

@@ -15,11 +15,11 @@ import pytest
 
 import srsb_jax as srsb
 from srsb_jax.cli.output import print_data
-from srsb_jax.files import write_whole
 from srsb_jax.live import drawing
 from srsb_jax.live.store import database, record
-from srsb_jax.spreadsheets import to_csv
-from srsb_jax.studies import penn
+from srsb_jax.output.files import write_whole
+from srsb_jax.output.spreadsheets import to_csv
+from srsb_jax.studies import panels
 from tests.helpers import python
 from tests.live.driving import advance, start
 
@@ -106,7 +106,7 @@ def test_a_failed_download_names_its_cause(tmp_path, monkeypatch, scheme, folder
     monkeypatch.setattr("pooch.os_cache", lambda _: tmp_path / folder)
     with http.server.HTTPServer(("127.0.0.1", 0), Forbidding) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
-        monkeypatch.setattr(penn, "URL", f"{scheme}://127.0.0.1:{server.server_port}/PENN.csv")
+        monkeypatch.setattr(panels, "PENN_URL", f"{scheme}://127.0.0.1:{server.server_port}/PENN.csv")
         try:
             with pytest.raises(srsb.InputError, match=cause):
                 srsb.penn_panel()

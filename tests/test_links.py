@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from srsb_jax.links import Links
+from srsb_jax.computing.links import Links
 
 
 @settings(max_examples=8)

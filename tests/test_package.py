@@ -22,9 +22,9 @@ LAYERS = [
     ["kernels"],
     ["design"],
     ["samplers"],
-    ["panel"],
-    ["result", "files", "spreadsheets", "labels", "tracing", "ratios", "figures", "arrays", "neighbours", "links"],
-    ["validate", "limits", "fresh_arrays", "jax_settings"],
+    ["data"],
+    ["output", "computing"],
+    ["validate"],
     ["errors", "version", "aliases"],
 ]
 
@@ -65,7 +65,7 @@ def test_no_files_import_each_other_in_a_circle():
     graph = imports()
     order = list(TopologicalSorter(graph).static_order())
     assert order.index("srsb_jax.samplers.rejection") < order.index("srsb_jax.samplers.builtin")  # a deferred import
-    graph["srsb_jax.result"].add("srsb_jax.report.plots")
+    graph["srsb_jax.output.result"].add("srsb_jax.report.plots")
     with pytest.raises(CycleError):
         TopologicalSorter(graph).prepare()
 

@@ -10,7 +10,7 @@ from srsb_jax.benchmarking.checks import CHECKS
 from srsb_jax.benchmarking.results import Benchmark, Check, Timing, run_name
 from srsb_jax.benchmarking.timing import CASES, QUICK_CASES, timing_of
 from srsb_jax.errors import SrsbWarning, printable
-from srsb_jax.result import Named
+from srsb_jax.output.result import Named
 
 _OPTIONAL_PACKAGES = "openpyxl", "pooch", "tzdata"
 

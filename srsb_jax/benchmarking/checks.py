@@ -13,12 +13,12 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy import stats
 
+from srsb_jax.data.panel import Panel
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.layout import Compute
 from srsb_jax.errors import InputError
 from srsb_jax.inference.randomization import randomization_test
 from srsb_jax.live.experiment import Experiment
-from srsb_jax.panel import Panel
 from srsb_jax.populations import autoregressive, marketplace
 from srsb_jax.populations.population import Population
 from srsb_jax.simulation.draw import draw

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from srsb_jax.errors import counted
-from srsb_jax.result import Named, Result, frame
+from srsb_jax.output.result import Named, Result, frame
 
 if TYPE_CHECKING:
     import pandas as pd

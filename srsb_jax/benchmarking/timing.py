@@ -14,8 +14,7 @@ from srsb_jax.benchmarking.checks import cpu_devices
 from srsb_jax.benchmarking.results import Timing
 from srsb_jax.engine.compiling import forget_programs
 from srsb_jax.engine.job import is_accelerator
-from srsb_jax.engine.layout import Compute, lay_out
-from srsb_jax.engine.memory import default_memory
+from srsb_jax.engine.layout import Compute, default_memory, lay_out
 from srsb_jax.engine.stand_in import standing_in
 from srsb_jax.populations import autoregressive
 from srsb_jax.populations.population import Population

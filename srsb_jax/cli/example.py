@@ -10,8 +10,8 @@ import srsb_jax as srsb
 from srsb_jax.cli.options import option
 from srsb_jax.cli.output import check_output, tell
 from srsb_jax.errors import InputError, counted, some
-from srsb_jax.files import write_whole
-from srsb_jax.spreadsheets import to_csv
+from srsb_jax.output.files import write_whole
+from srsb_jax.output.spreadsheets import to_csv
 
 _GEOS = 60
 _HISTORY = 56

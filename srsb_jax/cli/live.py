@@ -11,9 +11,9 @@ from srsb_jax.cli import options as o
 from srsb_jax.cli.options import Balancing, Reading, option
 from srsb_jax.cli.output import check_output, print_data, say, show, tell, to_json
 from srsb_jax.design.spec import NAMES
-from srsb_jax.files import write_whole
 from srsb_jax.live.results import Status
-from srsb_jax.spreadsheets import to_csv
+from srsb_jax.output.files import write_whole
+from srsb_jax.output.spreadsheets import to_csv
 
 _TABLE_KINDS = (".csv", ".json", ".parquet")
 Out = Annotated[Path | None, option("Write to this .csv, .json or .parquet file instead.")]

@@ -11,8 +11,8 @@ import srsb_jax as srsb
 from srsb_jax.aliases import Json
 from srsb_jax.cli.options import Reading
 from srsb_jax.cli.output import tell
+from srsb_jax.data.panel import Panel
 from srsb_jax.errors import InputError, warn
-from srsb_jax.panel import Panel
 
 _MOST_BYTES = 2**24  # beyond this, reading wants all the cores, and its result is too large to send
 

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, TextIO
 
 from srsb_jax.cli.options import Outputs
 from srsb_jax.errors import InputError, printable, printable_lines
-from srsb_jax.files import check_writable, write_whole
-from srsb_jax.result import Result, plain
+from srsb_jax.output.files import check_writable, write_whole
+from srsb_jax.output.result import Result, plain
 
 if TYPE_CHECKING:
     from srsb_jax.inference.results import Analysis

@@ -10,7 +10,7 @@ from srsb_jax.cli import options as o
 from srsb_jax.cli.options import option
 from srsb_jax.cli.output import print_data, print_table, say, tell, to_json
 from srsb_jax.errors import InputError
-from srsb_jax.files import write_whole
+from srsb_jax.output.files import write_whole
 
 
 def reproduce(
@@ -29,7 +29,7 @@ def reproduce(
     from srsb_jax.studies.catalog import STUDIES
     from srsb_jax.studies.claims import judge
     from srsb_jax.studies.downloads import Unavailable
-    from srsb_jax.studies.penn import penn_panel
+    from srsb_jax.studies.panels import penn_panel
     from srsb_jax.studies.reproduce import kept_study
 
     numbered = {str(number): name for number, name in enumerate(STUDIES, 1)}

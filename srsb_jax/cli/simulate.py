@@ -8,10 +8,10 @@ from srsb_jax.aliases import Json
 from srsb_jax.cli import options as o
 from srsb_jax.cli.options import Balancing, Drawing, Outputs, Reading, option
 from srsb_jax.cli.output import Extras, say, show
+from srsb_jax.data.panel import Panel
 from srsb_jax.design.describing import describe
 from srsb_jax.design.spec import NAMES
 from srsb_jax.errors import InputError, counted, warn
-from srsb_jax.panel import Panel
 
 if TYPE_CHECKING:
     pass

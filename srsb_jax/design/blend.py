@@ -8,7 +8,7 @@ import numpy as np
 from srsb_jax.design.past import Past
 
 if TYPE_CHECKING:
-    from srsb_jax.arrays import Tensor
+    from srsb_jax.computing.arrays import Tensor
 
 
 @dataclass(frozen=True)

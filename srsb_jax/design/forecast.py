@@ -19,7 +19,7 @@ from srsb_jax.design.lags import Count, Lags
 from srsb_jax.design.standardizing import scores_of
 
 if TYPE_CHECKING:
-    from srsb_jax.arrays import Tensor
+    from srsb_jax.computing.arrays import Tensor
 
 _LEAST_RECENT = 7  # periods
 FLAT = 1e-4  # a period whose spread is below this share of the other lags' says nothing of the units

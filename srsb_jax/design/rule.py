@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from scipy.special import chdtr, gammaincinv
 
+from srsb_jax.computing.whitening import centre, whiten
 from srsb_jax.design.quantiles import weighted_chi2_quantile
 from srsb_jax.design.spec import Design
-from srsb_jax.design.whitening import centre, whiten
 from srsb_jax.errors import InputError
 
 _LOWEST_IMPLIED_ACCEPTANCE = 1e-5  # so that a threshold that nothing meets has a draw limit all the same

@@ -12,7 +12,7 @@ from srsb_jax.design.standardizing import Values
 from srsb_jax.errors import InputError
 
 if TYPE_CHECKING:
-    from srsb_jax.arrays import Tensor
+    from srsb_jax.computing.arrays import Tensor
 
 
 class Weights(NamedTuple):

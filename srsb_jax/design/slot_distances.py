@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from srsb_jax.data.strata import Strata, stratum_codes
 from srsb_jax.design.arms import slots_by_arm
 from srsb_jax.design.spec import Design
-from srsb_jax.design.strata import Strata, stratum_codes
 
 
 def is_judged_by_slots(design: Design, strata: Strata | None) -> bool:

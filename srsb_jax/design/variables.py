@@ -8,7 +8,9 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from srsb_jax.arrays import Tensor
+from srsb_jax.computing.arrays import Tensor
+from srsb_jax.computing.jax_settings import users_promotion
+from srsb_jax.computing.tracing import is_ours
 from srsb_jax.design.blend import Blend
 from srsb_jax.design.forecast import Fitted, predict
 from srsb_jax.design.lags import Transform
@@ -16,9 +18,7 @@ from srsb_jax.design.past import Past
 from srsb_jax.design.score import LearnedScore
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError
-from srsb_jax.jax_settings import users_promotion
 from srsb_jax.samplers.bits.indexing import Cut, take, take_in_rows
-from srsb_jax.tracing import is_ours
 
 
 class Pasts(NamedTuple):

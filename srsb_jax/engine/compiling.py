@@ -11,12 +11,12 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec, make_single_device_
 from jax.stages import Compiled
 
 from srsb_jax.aliases import Tree
+from srsb_jax.computing.jax_settings import own_settings
 from srsb_jax.engine.job import Effort, Job
 from srsb_jax.engine.placing import handed_over, placed, replicate
 from srsb_jax.engine.reducing import Packed, Records, Reduction, reduce, unreduced
 from srsb_jax.engine.scan import Inputs, Program, run_paths
 from srsb_jax.estimators.recording import Trace
-from srsb_jax.jax_settings import own_settings
 from srsb_jax.kernels.meshes import by_device
 
 AXIS = "paths"

@@ -9,6 +9,7 @@ import jax
 import numpy as np
 
 from srsb_jax.aliases import Tree
+from srsb_jax.computing.jax_settings import own_settings
 from srsb_jax.design.forecast import Forecast
 from srsb_jax.design.forecast_fit import Basis, fit, settled
 from srsb_jax.design.spec import Design
@@ -24,7 +25,6 @@ from srsb_jax.estimators.contrasts import Series
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.estimator import Data, Estimator
 from srsb_jax.estimators.recording import Recorder, Sizes, Trace
-from srsb_jax.jax_settings import own_settings
 from srsb_jax.kernels.building import Setting, build, pinned_transform
 from srsb_jax.kernels.state import State
 from srsb_jax.populations.source import Source

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from srsb_jax.computing.jax_settings import own_settings
+from srsb_jax.data.strata import Strata
 from srsb_jax.design.lags import Transform, Window
 from srsb_jax.design.spec import Design
 from srsb_jax.design.standardizing import fill_unreported, standardize
-from srsb_jax.design.strata import Strata
 from srsb_jax.design.variables import View
 from srsb_jax.engine.job import Job
 from srsb_jax.engine.layout import Compute
@@ -18,7 +19,6 @@ from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.runner import Request, retrace, run
 from srsb_jax.engine.scan import Inputs, Program
 from srsb_jax.estimators.recording import Sizes, Trace
-from srsb_jax.jax_settings import own_settings
 from srsb_jax.kernels.base import Balance
 from srsb_jax.kernels.building import Built, Setting, build, build_for_one_draw
 from srsb_jax.kernels.state import State, Timeline

@@ -11,7 +11,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from srsb_jax.aliases import Tree
-from srsb_jax.arrays import ALIGNMENT, Tensor, aligned_empty
+from srsb_jax.computing.arrays import ALIGNMENT, Tensor, aligned_empty
 from srsb_jax.engine.scan import Inputs
 from srsb_jax.samplers.seeds import is_typed_key
 

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from srsb_jax.aliases import Tree
-from srsb_jax.arrays import Tensor, aligned_empty
+from srsb_jax.computing.arrays import Tensor, aligned_empty
 from srsb_jax.engine.job import Job
 from srsb_jax.engine.placing import once
 from srsb_jax.samplers.tiling import cores

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float
 
-from srsb_jax.arrays import Tensor
+from srsb_jax.computing.arrays import Tensor
 from srsb_jax.design.variables import View
 from srsb_jax.errors import InputError
 from srsb_jax.populations.source import Scales

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from srsb_jax.aliases import Tree
-from srsb_jax.arrays import Tensor, namespace, static_field
+from srsb_jax.computing.arrays import Tensor, namespace, static_field
 from srsb_jax.engine.recorders import Acceptance, Excess, Invalid, TrueEffects
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.contrasts import Contrasts, Series

@@ -1,29 +1,31 @@
 """Run jobs' replications in chunks, in order, on every device."""
 
+import sys
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from functools import partial
 from itertools import islice, pairwise
-from typing import NamedTuple, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
 from srsb_jax.aliases import Tree
-from srsb_jax.arrays import Tensor
+from srsb_jax.computing.arrays import Tensor
+from srsb_jax.computing.jax_settings import own_settings
 from srsb_jax.engine.compiling import Scan, compiled_scan, mesh_of
 from srsb_jax.engine.job import Job
 from srsb_jax.engine.layout import chunks_of, devices_of, lay_out
 from srsb_jax.engine.premixing import premixed
-from srsb_jax.engine.progress import progress_bar
 from srsb_jax.engine.reducing import Packed, Records, Reduced, Reduction, reduce, unreduced
 from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.stand_in import or_stand_in
 from srsb_jax.estimators.recording import Recorder, Trace
-from srsb_jax.jax_settings import own_settings
 
 T = TypeVar("T")
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
 class Request(NamedTuple):
@@ -185,3 +187,16 @@ def _awaited(records: Tree) -> Tree:
             "Results could not be gathered from all hosts; a process was probably lost. "
             "Start every process again. With a checkpoint, the run resumes where it stopped."
         ) from error
+
+
+def progress_bar(show: bool | None, total: int, unit: str, label: str = "", done: int = 0) -> "tqdm":
+    """A text bar, which needs no notebook extension and is drawn in place in notebooks too.
+
+    With `show` left open, it appears after two seconds if somebody is likely to be watching.
+    """
+    from tqdm import tqdm
+
+    is_attended = "ipykernel" in sys.modules or sys.stderr.isatty()
+    is_wanted = is_attended if show is None else show
+    hidden = not is_wanted or jax.process_index() > 0
+    return tqdm(None, label, total, initial=done, unit=unit, disable=hidden, delay=0 if show else 2, leave=False)

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int, Shaped, UInt32
 
 from srsb_jax.aliases import Tree
-from srsb_jax.arrays import Tensor
+from srsb_jax.computing.arrays import Tensor
 from srsb_jax.design.blend import Blend
 from srsb_jax.engine.presentation import Presentation
 from srsb_jax.estimators.recording import Outset, Period, Recorder, Sizes

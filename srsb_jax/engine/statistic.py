@@ -11,13 +11,13 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from srsb_jax import validate
 from srsb_jax.aliases import Tree
-from srsb_jax.arrays import Tensor
+from srsb_jax.computing.arrays import Tensor
+from srsb_jax.computing.jax_settings import own_settings
+from srsb_jax.computing.tracing import Traced, traced_twice
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.recording import Period, Recorder, Sizes
-from srsb_jax.jax_settings import own_settings
 from srsb_jax.populations.source import of_own_cell
 from srsb_jax.samplers.bits.indexing import take
-from srsb_jax.tracing import Traced, traced_twice
 
 Statistic = Callable[[Array, Array], Tree]
 

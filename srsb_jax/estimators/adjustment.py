@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from srsb_jax.arrays import Tensor, push
+from srsb_jax.computing.arrays import Tensor, push
+from srsb_jax.computing.linear import solve
+from srsb_jax.computing.whitening import centre
 from srsb_jax.design.standardizing import Values, last_rows
-from srsb_jax.design.whitening import centre
-from srsb_jax.estimators.linear import solve
 from srsb_jax.estimators.recording import Outset, Period
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
 from srsb_jax import validate
-from srsb_jax.arrays import Tensor, namespace
+from srsb_jax.computing.arrays import Tensor, namespace
 from srsb_jax.errors import InputError, counted
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from srsb_jax import validate
-from srsb_jax.arrays import Tensor
+from srsb_jax.computing.arrays import Tensor
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.estimand import Estimand, Exposure, KnownEffects
 

@@ -12,8 +12,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from srsb_jax.aliases import Tree
+from srsb_jax.computing.tracing import pinned
+from srsb_jax.data.ratios import Ratio
+from srsb_jax.data.strata import Strata
 from srsb_jax.design.forecast_fit import Basis
-from srsb_jax.design.strata import Strata
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.adjustment import Prior, prior_from
 from srsb_jax.estimators.contrasts import Contrasts
@@ -23,8 +25,6 @@ from srsb_jax.estimators.plugin import PluginVariances
 from srsb_jax.estimators.recording import Recorder, Trace
 from srsb_jax.estimators.totals import GroupTotals, Tables, Totals
 from srsb_jax.estimators.variance import StandardError, Variance
-from srsb_jax.ratios import Ratio
-from srsb_jax.tracing import pinned
 
 
 class Method(NamedTuple):

@@ -19,7 +19,7 @@ import numpy as np
 import scipy  # loads `fft` on first use
 from jaxtyping import Array, Float, Int
 
-from srsb_jax.arrays import Tensor
+from srsb_jax.computing.arrays import Tensor
 from srsb_jax.design.standardizing import Values, last_rows
 
 _LONGEST_DAY = 300  # periods

@@ -13,11 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from srsb_jax.arrays import Tensor
+from srsb_jax.computing.arrays import Tensor
+from srsb_jax.computing.whitening import centre
 from srsb_jax.design.forecast import Fitted, predict
 from srsb_jax.design.forecast_fit import Basis
 from srsb_jax.design.standardizing import last_rows
-from srsb_jax.design.whitening import centre
 
 # What keeps the slopes of very small cells finite, counted in units with a typical forecast.
 _PULL_TO_ZERO = 0.01

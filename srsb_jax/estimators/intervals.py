@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from srsb_jax.arrays import TINY, Tensor, namespace
+from srsb_jax.computing.arrays import TINY, Tensor, namespace
 from srsb_jax.estimators.variance import Count, StandardError, average, cosine_error
 
 _USUAL_LENGTH = 28  # period estimates that the sequence is tuned for without a planned end

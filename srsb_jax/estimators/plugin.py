@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax.scipy.special import gammainc
 from jaxtyping import Array, Float
 
-from srsb_jax.design.whitening import centre, project, whiten
+from srsb_jax.computing.whitening import centre, project, whiten
 from srsb_jax.estimators.recording import Period, Recorder, Sizes
 from srsb_jax.kernels.base import Balance
 

@@ -18,18 +18,18 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from srsb_jax.arrays import Tensor, by_arm, push
-from srsb_jax.design.strata import stratum_codes
+from srsb_jax.computing.arrays import Tensor, by_arm, push
+from srsb_jax.computing.linear import solve
+from srsb_jax.computing.links import Links
+from srsb_jax.data.neighbours import degrees
+from srsb_jax.data.strata import stratum_codes
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimands import AllUnits
 from srsb_jax.estimators.estimator import Data, Estimator
 from srsb_jax.estimators.forecast import Forecast, Recent, fit_forecast, forecast_and_observe, start_recent
-from srsb_jax.estimators.linear import solve
 from srsb_jax.estimators.recording import Outset, Period, Recorder, Sizes
 from srsb_jax.estimators.totals import Totals
-from srsb_jax.links import Links
-from srsb_jax.neighbours import degrees
 
 _RIDGE = 1e-6  # on columns of unit length; it lets a forecast be zero
 _MOST_INFLATION = 1e3  # of a coefficient's variance by the other columns; beyond it a period has no estimate

@@ -8,13 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from srsb_jax.arrays import Tensor, namespace
+from srsb_jax.computing.arrays import Tensor, namespace
+from srsb_jax.data.panel import Panel
+from srsb_jax.data.strata import Strata, stratum_codes
 from srsb_jax.design.spec import Design
-from srsb_jax.design.strata import Strata, stratum_codes
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimator import Estimator
 from srsb_jax.estimators.variance import ENOUGH_PERIODS
-from srsb_jax.panel import Panel
 
 # A skewness g adds about g**2 / 4 to the size of a two-sided t test at 5%, by its Edgeworth expansion.
 _MOST_SKEWNESS = 0.25

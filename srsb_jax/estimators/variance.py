@@ -11,7 +11,7 @@ from jax import lax
 from scipy import special
 
 from srsb_jax import validate
-from srsb_jax.arrays import Tensor, namespace
+from srsb_jax.computing.arrays import Tensor, namespace
 
 # With fewer periods than this, the coverage of the Wald intervals has not been established.
 ENOUGH_PERIODS = 20

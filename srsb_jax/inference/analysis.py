@@ -9,6 +9,7 @@ import numpy as np
 
 from srsb_jax import validate
 from srsb_jax.aliases import Seed
+from srsb_jax.data.panel import Panel
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.layout import Compute
 from srsb_jax.errors import some, warn
@@ -25,8 +26,7 @@ from srsb_jax.inference.observed import Observed, observe
 from srsb_jax.inference.parts import parts_of
 from srsb_jax.inference.randomization import Replayer, replay_paths
 from srsb_jax.inference.results import Analysis
-from srsb_jax.panel import Panel
-from srsb_jax.result import Named
+from srsb_jax.output.result import Named
 
 
 def analyze(

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srsb_jax.design.strata import Strata, stratum_codes
+from srsb_jax.data.labels import cycles_of
+from srsb_jax.data.strata import Strata, stratum_codes
 from srsb_jax.estimators.trust import may_be_skewed
 from srsb_jax.estimators.variance import StandardError, average, cosine_error
 from srsb_jax.inference.observed import Observed
-from srsb_jax.labels import cycles_of
 from srsb_jax.simulation.imputing import skipped_periods
 
 ALARM = 0.05

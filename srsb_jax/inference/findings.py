@@ -9,8 +9,8 @@ import pandas as pd
 
 from srsb_jax.aliases import Json, Seed
 from srsb_jax.design.spec import Design
-from srsb_jax.figures import Interval, amounts
-from srsb_jax.result import Named, Result, plain
+from srsb_jax.output.figures import Interval, amounts
+from srsb_jax.output.result import Named, Result, plain
 
 
 class Verdict(NamedTuple):

@@ -13,17 +13,17 @@ import pandas as pd
 
 from srsb_jax import validate
 from srsb_jax.aliases import Seed
+from srsb_jax.data.panel import Panel
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.layout import Compute
 from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimation import Estimation
-from srsb_jax.figures import digits_for, figure
 from srsb_jax.inference.checks.caveats import caveats_of
 from srsb_jax.inference.checks.check import Evidence
 from srsb_jax.inference.observed import observe
 from srsb_jax.inference.randomization import Replayer, replay_paths
-from srsb_jax.panel import Panel
-from srsb_jax.result import Result
+from srsb_jax.output.figures import digits_for, figure
+from srsb_jax.output.result import Result
 from srsb_jax.simulation.replaying import Replay
 
 _CORRECTIONS = 3

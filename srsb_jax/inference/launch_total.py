@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from srsb_jax.estimators.variance import average, cosine_error
-from srsb_jax.figures import Interval
 from srsb_jax.inference.observed import Observed
+from srsb_jax.output.figures import Interval
 from srsb_jax.simulation.imputing import counted_cells
 
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from srsb_jax import validate
+from srsb_jax.data.panel import Panel
 from srsb_jax.design.slot_distances import is_judged_by_slots
 from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.engine.job import EstimatingJob
@@ -26,7 +27,6 @@ from srsb_jax.inference.checks.group_sizes import check_splits
 from srsb_jax.inference.checks.patterns import check_patterns
 from srsb_jax.inference.checks.repeats import check_repeats
 from srsb_jax.kernels.base import Balance
-from srsb_jax.panel import Panel
 from srsb_jax.simulation.imputing import counted_cells, drawn_periods, imputed_job, skipped_periods
 
 

@@ -5,11 +5,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
+from srsb_jax.data.panel import Panel
 from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.statistic import OwnUnits, Statistic, StatisticValues, by_cell, traced_statistic
 from srsb_jax.errors import InputError
-from srsb_jax.panel import Panel
 from srsb_jax.populations.source import cells_of
 from srsb_jax.samplers.strips.listing import overflow_of
 from srsb_jax.simulation.cautions import rounding_caution

@@ -9,6 +9,7 @@ import pandas as pd
 
 from srsb_jax import validate
 from srsb_jax.aliases import Seed
+from srsb_jax.data.panel import Panel
 from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.engine.layout import Compute
@@ -18,14 +19,13 @@ from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.variance import Variance
-from srsb_jax.figures import figure, p_statement
 from srsb_jax.inference.checks.balance import BALANCE_REMEDY
 from srsb_jax.inference.checks.caveats import caveats_of
 from srsb_jax.inference.checks.check import Evidence
 from srsb_jax.inference.observed import Observed, observe
 from srsb_jax.inference.own_statistic import replay_statistic
-from srsb_jax.panel import Panel
-from srsb_jax.result import Result
+from srsb_jax.output.figures import figure, p_statement
+from srsb_jax.output.result import Result
 from srsb_jax.simulation.cautions import overflow_caution
 from srsb_jax.simulation.imputing import imputed_job
 from srsb_jax.simulation.replaying import REPLAY_STREAM, Replay, replay

@@ -1,7 +1,7 @@
 """An analysis in tables. At an early look, they show the sequential interval and its p-value alone."""
 
-from srsb_jax.figures import Interval, amounts, digits_for, figure, p_value_text, percentages
 from srsb_jax.inference.findings import Findings
+from srsb_jax.output.figures import Interval, amounts, digits_for, figure, p_value_text, percentages
 
 Rows = list[dict[str, str]]
 

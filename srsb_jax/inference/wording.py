@@ -4,8 +4,8 @@ import math
 import re
 
 from srsb_jax.errors import counted, printable, some
-from srsb_jax.figures import amounts, figure, percentages
 from srsb_jax.inference.findings import Findings
+from srsb_jax.output.figures import amounts, figure, percentages
 
 _SPEND = re.compile("spen[dt]|cost|budget|invest|expens|kosten|ausgaben|dépense|coût|gasto|custo(?!m)", re.IGNORECASE)
 

@@ -11,18 +11,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from srsb_jax.arrays import Tensor
+from srsb_jax.computing.arrays import Tensor
+from srsb_jax.computing.whitening import NEGLIGIBLE, whiten
 from srsb_jax.design.slots import Slots, Stages
 from srsb_jax.design.variables import Variables
-from srsb_jax.design.whitening import NEGLIGIBLE, whiten
 from srsb_jax.kernels.addresses import Address, Randomness
 from srsb_jax.kernels.arrangement import in_own_order
 from srsb_jax.kernels.base import Balance, Parameters, Search
 from srsb_jax.kernels.state import Split
 from srsb_jax.samplers.bits.indexing import put, row_starts, running_count, take, take_in_rows
 from srsb_jax.samplers.bits.threefry import uniform_index
-from srsb_jax.samplers.candidates.pool import Pool
 from srsb_jax.samplers.candidates.ranked import MOST_CELLS, RankedGroups
+from srsb_jax.samplers.problems import Pool
 from srsb_jax.samplers.sampler import SearchSize
 from srsb_jax.samplers.tiling import Footprint, rejection_tiling
 

@@ -14,8 +14,7 @@ from srsb_jax.kernels.addresses import Address
 from srsb_jax.kernels.state import Split
 from srsb_jax.samplers.candidates.mixing import Mixing
 from srsb_jax.samplers.candidates.orders import Orders
-from srsb_jax.samplers.candidates.pool import Pool
-from srsb_jax.samplers.problems import Problems, Splits
+from srsb_jax.samplers.problems import Pool, Problems, Splits
 from srsb_jax.samplers.sampler import Sampler
 from srsb_jax.samplers.strips.listing import Listing
 from srsb_jax.samplers.tiling import Footprint, Workload

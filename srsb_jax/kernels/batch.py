@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from srsb_jax.arrays import Tensor
+from srsb_jax.computing.arrays import Tensor
 from srsb_jax.design.lags import Transform, Window
 from srsb_jax.design.variables import Variables, balancing_variables
 from srsb_jax.kernels.addresses import Address

@@ -9,13 +9,14 @@ import numpy as np
 from scipy.special import chdtr
 
 from srsb_jax.aliases import Tree
+from srsb_jax.computing.jax_settings import lenient
+from srsb_jax.computing.tracing import Traced, is_ours, pinned
+from srsb_jax.data.strata import Strata
 from srsb_jax.design.lags import Transform, Window
 from srsb_jax.design.rule import Rule
 from srsb_jax.design.slots import Slots, slots_of
 from srsb_jax.design.spec import Design
-from srsb_jax.design.strata import Strata
 from srsb_jax.design.variables import Pasts, balancing_variables
-from srsb_jax.jax_settings import lenient
 from srsb_jax.kernels.arms import SlottedArms
 from srsb_jax.kernels.arrangement import block_capacity
 from srsb_jax.kernels.base import Base, Parameters, Search
@@ -29,7 +30,6 @@ from srsb_jax.samplers.problems import Problems
 from srsb_jax.samplers.sampler import Sampler
 from srsb_jax.samplers.strips.listing import LOWEST_ACCEPTANCE, Listing
 from srsb_jax.samplers.tiling import Workload
-from srsb_jax.tracing import Traced, is_ours, pinned
 
 STRIP_UNITS = 8192  # in a block; with fewer, a variable of 0 and 1 has so few sums that the search would overflow
 _MOST_STRIP_VARIABLES = 12  # with more, the cap would be several times the usual count

@@ -17,7 +17,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jax.typing import DTypeLike
 
 from srsb_jax.aliases import Tree
-from srsb_jax.arrays import Tensor
+from srsb_jax.computing.arrays import Tensor
 
 # The identity, with a result whose type varies along no manual axis. The searches' loops start from constants, which
 # vary along none either, and a loop must keep its type. What is computed from it is marked as varying again.

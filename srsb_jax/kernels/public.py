@@ -11,15 +11,17 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Int
 
 from srsb_jax import validate
-from srsb_jax.arrays import Tensor
+from srsb_jax.computing.arrays import Tensor
+from srsb_jax.computing.jax_settings import lenient
+from srsb_jax.data.limits import MOST_PERIODS
+from srsb_jax.data.panel import checked_strata
+from srsb_jax.data.strata import Strata
 from srsb_jax.design.forecast_fit import fit, settled
 from srsb_jax.design.lags import Window
 from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.design.standardizing import fill_unreported, reported_mean
-from srsb_jax.design.strata import Strata
 from srsb_jax.design.variables import Variables, View
 from srsb_jax.errors import InputError
-from srsb_jax.jax_settings import lenient
 from srsb_jax.kernels.addresses import Address
 from srsb_jax.kernels.base import Balance, Parameters
 from srsb_jax.kernels.batch import BatchKernel, Circumstances
@@ -27,8 +29,6 @@ from srsb_jax.kernels.building import Built, Setting, build
 from srsb_jax.kernels.meshes import as_a_carry, as_jax, gathered
 from srsb_jax.kernels.state import Split, State
 from srsb_jax.kernels.vectorizing import Paths, vectorized_draw
-from srsb_jax.limits import MOST_PERIODS
-from srsb_jax.panel import checked_strata
 from srsb_jax.samplers.seeds import is_one_key, is_typed_key, two_words
 
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
-from srsb_jax.arrays import Tensor, push
+from srsb_jax.computing.arrays import Tensor, push
 from srsb_jax.design.forecast import Fitted
 from srsb_jax.design.lags import Window
 from srsb_jax.design.standardizing import fill_unreported

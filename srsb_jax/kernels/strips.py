@@ -12,8 +12,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
 from srsb_jax.aliases import Tree
-from srsb_jax.arrays import Tensor
-from srsb_jax.design.moments import padded_size, whitened
+from srsb_jax.computing.arrays import Tensor
+from srsb_jax.computing.whitening import padded_size, whitened
 from srsb_jax.design.variables import Variables
 from srsb_jax.kernels.addresses import Address
 from srsb_jax.kernels.base import Balance, Parameters, Search

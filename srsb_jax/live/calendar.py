@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from srsb_jax.aliases import Json
+from srsb_jax.data.limits import MOST_PERIODS
 from srsb_jax.errors import InputError, counted
-from srsb_jax.limits import MOST_PERIODS
 from srsb_jax.reading.options import PERIOD_FORMATS, ReadOptions
 from srsb_jax.reading.values.dates import Stamps
 from srsb_jax.reading.values.period_grid import named_zone, place

@@ -6,14 +6,14 @@ import jax
 import numpy as np
 
 from srsb_jax.aliases import Json
-from srsb_jax.arrays import Tensor
+from srsb_jax.computing.arrays import Tensor
+from srsb_jax.data.strata import Strata
 from srsb_jax.design.standardizing import fill_unreported
-from srsb_jax.design.strata import Strata
 from srsb_jax.engine.one_period import Moment, assign_one
 from srsb_jax.live.store.events import EVER
 from srsb_jax.live.store.record import Record
 from srsb_jax.live.vintages import state_of
-from srsb_jax.result import plain
+from srsb_jax.output.result import plain
 from srsb_jax.samplers.seeds import seed_key
 
 _ROUNDINGS = np.geomspace(1e-7, 3e-6, 24)  # as shares of the values' spread

@@ -8,12 +8,12 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from srsb_jax.aliases import Seed, TableSource
+from srsb_jax.data.panel import Panel
 from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.errors import InputError, warn
 from srsb_jax.live import next_period, progress, steering
 from srsb_jax.live.results import Assignment, Receipt, Status, Verification
 from srsb_jax.live.store.record import Record
-from srsb_jax.panel import Panel
 
 if TYPE_CHECKING:
     import pandas as pd

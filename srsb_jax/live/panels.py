@@ -4,13 +4,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from srsb_jax.data.panel import Columns, Panel, Vintages
 from srsb_jax.design.forecast import Fitted
 from srsb_jax.design.standardizing import fill_unreported
 from srsb_jax.errors import InputError, some
 from srsb_jax.live.gaps import carried_forward, coverage, reported
 from srsb_jax.live.store.record import Record
 from srsb_jax.live.vintages import state_of
-from srsb_jax.panel import Columns, Panel, Vintages
 
 
 def to_panel(record: Record, metric: str | None) -> Panel:

@@ -7,9 +7,9 @@ import numpy as np
 
 from srsb_jax.aliases import Json
 from srsb_jax.errors import counted
-from srsb_jax.figures import figure
 from srsb_jax.live.next_period import listed
-from srsb_jax.result import Result, frame
+from srsb_jax.output.figures import figure
+from srsb_jax.output.result import Result, frame
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -10,20 +10,20 @@ import numpy as np
 
 from srsb_jax import validate
 from srsb_jax.aliases import Json, Seed, TableSource
+from srsb_jax.data.limits import MOST_PERIODS, check_panel
+from srsb_jax.data.panel import Panel
+from srsb_jax.data.ratios import reference_ratio
+from srsb_jax.data.strata import Strata
 from srsb_jax.design.forecast_fit import Model, settled
 from srsb_jax.design.spec import Design
-from srsb_jax.design.strata import Strata
 from srsb_jax.engine.job import prepare
 from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimation import Estimation
-from srsb_jax.files import check_writable
-from srsb_jax.limits import MOST_PERIODS, check_panel
 from srsb_jax.live.calendar import clock_caution, continued
 from srsb_jax.live.store import database
 from srsb_jax.live.store.record import Record, Settings, check_names
-from srsb_jax.panel import Panel
+from srsb_jax.output.files import check_writable
 from srsb_jax.populations.source import table_source
-from srsb_jax.ratios import reference_ratio
 from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.panels import read_panel
 from srsb_jax.reading.shapes.neighbours import with_neighbours

@@ -5,8 +5,8 @@ from collections.abc import Hashable
 import numpy as np
 
 from srsb_jax import validate
+from srsb_jax.data.limits import MOST_PERIODS, check_panel
 from srsb_jax.errors import InputError, some, warn
-from srsb_jax.limits import MOST_PERIODS, check_panel
 from srsb_jax.live import next_period
 from srsb_jax.live.store.record import Record
 

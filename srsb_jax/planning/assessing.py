@@ -2,9 +2,9 @@
 
 from typing import TYPE_CHECKING, NamedTuple
 
+from srsb_jax.data.panel import Panel
 from srsb_jax.design.score import LearnedScore
 from srsb_jax.design.spec import Design
-from srsb_jax.panel import Panel
 from srsb_jax.planning.choosing import Choice
 from srsb_jax.planning.durations import Clock
 from srsb_jax.planning.power import Case, Goal, Replays

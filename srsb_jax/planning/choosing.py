@@ -14,6 +14,9 @@ from typing import NamedTuple, cast
 import numpy as np
 from scipy import special
 
+from srsb_jax.data.labels import cycles_of, season_of
+from srsb_jax.data.panel import Panel
+from srsb_jax.data.strata import Strata
 from srsb_jax.design import forecast_fit
 from srsb_jax.design.cycles import find_season
 from srsb_jax.design.forecast import Forecast, predict
@@ -24,11 +27,8 @@ from srsb_jax.design.score import LearnedScore
 from srsb_jax.design.slots import slots_of
 from srsb_jax.design.spec import Design
 from srsb_jax.design.standardizing import last_rows
-from srsb_jax.design.strata import Strata
 from srsb_jax.errors import InputError
 from srsb_jax.kernels.state import Timeline
-from srsb_jax.labels import cycles_of, season_of
-from srsb_jax.panel import Panel
 from srsb_jax.simulation.cautions import hold_out_of_step
 from srsb_jax.simulation.compare import complete_among
 

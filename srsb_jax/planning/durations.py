@@ -5,10 +5,10 @@ import math
 from itertools import pairwise
 from typing import NamedTuple
 
+from srsb_jax.data.labels import season_of
+from srsb_jax.data.panel import Panel
 from srsb_jax.design.cycles import find_season
 from srsb_jax.errors import counted
-from srsb_jax.labels import season_of
-from srsb_jax.panel import Panel
 
 _DAY = datetime.timedelta(1)
 

@@ -9,16 +9,16 @@ import numpy as np
 
 from srsb_jax import validate
 from srsb_jax.aliases import Seed
+from srsb_jax.data.labels import cycles_of
+from srsb_jax.data.panel import Panel
 from srsb_jax.design.arms import Arms
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.layout import Compute
-from srsb_jax.engine.progress import progress_bar
 from srsb_jax.engine.replications import Replications
+from srsb_jax.engine.runner import progress_bar
 from srsb_jax.errors import InputError, some, warn
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.variance import ENOUGH_PERIODS
-from srsb_jax.labels import cycles_of
-from srsb_jax.panel import Panel
 from srsb_jax.planning import fading
 from srsb_jax.planning.assessing import Assessor
 from srsb_jax.planning.choosing import Choice, choose, refitted

@@ -8,9 +8,9 @@ import numpy as np
 
 from srsb_jax.aliases import Json, Seed
 from srsb_jax.design.spec import Design
-from srsb_jax.figures import figure, share_of
+from srsb_jax.output.figures import figure, share_of
+from srsb_jax.output.result import Result, frame
 from srsb_jax.planning.durations import Clock
-from srsb_jax.result import Result, frame
 
 if TYPE_CHECKING:
     import pandas as pd

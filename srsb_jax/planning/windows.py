@@ -4,8 +4,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from srsb_jax.data.panel import Panel
 from srsb_jax.errors import InputError, counted
-from srsb_jax.panel import Panel
 from srsb_jax.populations.factors import FactorModel, back_and_forth
 
 WINDOWS = 8

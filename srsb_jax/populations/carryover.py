@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from srsb_jax import validate
-from srsb_jax.arrays import Tensor
+from srsb_jax.computing.arrays import Tensor
+from srsb_jax.computing.links import Links
 from srsb_jax.errors import InputError
-from srsb_jax.links import Links
 
 Decay = float | Sequence[float]
 _LEFT_OVER = 0.07  # an analysis that is not told the carryover allows for all of the effect but this

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 import scipy  # loads `signal` on first use, which spares most commands a second
 
-from srsb_jax import limits, validate
+from srsb_jax import validate
 from srsb_jax.aliases import Seed
+from srsb_jax.data import limits
+from srsb_jax.data.panel import Panel
 from srsb_jax.errors import InputError
-from srsb_jax.panel import Panel
 from srsb_jax.samplers.seeds import generator
 
 BURN_IN = 200

@@ -4,9 +4,10 @@ import datetime
 
 import numpy as np
 
-from srsb_jax import limits, validate
+from srsb_jax import validate
 from srsb_jax.aliases import Seed
-from srsb_jax.panel import Columns, Panel
+from srsb_jax.data import limits
+from srsb_jax.data.panel import Columns, Panel
 from srsb_jax.samplers.seeds import generator
 
 

@@ -12,11 +12,11 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from srsb_jax.aliases import Tree
-from srsb_jax.arrays import Tensor, with_rows
+from srsb_jax.computing.arrays import Tensor, with_rows
+from srsb_jax.computing.jax_settings import own_settings
+from srsb_jax.computing.tracing import Traced, pinned
 from srsb_jax.errors import InputError
-from srsb_jax.jax_settings import own_settings
 from srsb_jax.populations.source import PathData, Response, Scales, Situation, Source, standard_covariates
-from srsb_jax.tracing import Traced, pinned
 
 Step = Callable[[Tree, Array, Array, Tree], tuple[Tree, Array]]
 Covariates = Callable[[Array, Tree], Array]

@@ -5,10 +5,11 @@ import jax.numpy as jnp
 import numpy as np
 import scipy
 
-from srsb_jax import limits, validate
+from srsb_jax import validate
 from srsb_jax.aliases import Seed
+from srsb_jax.data import limits
+from srsb_jax.data.panel import Panel
 from srsb_jax.errors import InputError
-from srsb_jax.panel import Panel
 from srsb_jax.populations import paper_sampled
 from srsb_jax.populations.factors import FactorModel
 from srsb_jax.populations.model import StepOnCovariates

@@ -10,7 +10,7 @@ from jax.tree_util import Partial
 from jaxtyping import Array, Float, UInt32
 
 from srsb_jax.aliases import Seed, Tree
-from srsb_jax.arrays import Tensor
+from srsb_jax.computing.arrays import Tensor
 from srsb_jax.populations.factors import BURN_IN, FactorModel
 from srsb_jax.populations.model import Step, StepOnCovariates
 from srsb_jax.populations.noise import normal, random_bits

@@ -9,13 +9,10 @@ from numpy.typing import ArrayLike
 
 from srsb_jax import validate
 from srsb_jax.aliases import Seed, Tree
-from srsb_jax.design.arms import MOST_ARMS
-from srsb_jax.design.strata import Strata
-from srsb_jax.errors import InputError, warn
-from srsb_jax.jax_settings import own_settings
-from srsb_jax.links import Links
-from srsb_jax.neighbours import checked_neighbours, degrees
-from srsb_jax.panel import (
+from srsb_jax.computing.jax_settings import own_settings
+from srsb_jax.computing.links import Links
+from srsb_jax.data.neighbours import checked_neighbours, degrees
+from srsb_jax.data.panel import (
     Panel,
     check_size,
     checked_covariates,
@@ -24,6 +21,10 @@ from srsb_jax.panel import (
     checked_strata,
     known_history,
 )
+from srsb_jax.data.ratios import Ratio, reference_ratio
+from srsb_jax.data.strata import Strata
+from srsb_jax.design.arms import MOST_ARMS
+from srsb_jax.errors import InputError, warn
 from srsb_jax.populations.carryover import Decay, Lasting, arrivals_of
 from srsb_jax.populations.carryover import step as lasting_step
 from srsb_jax.populations.effects import Effect, read_doses, read_effect
@@ -38,7 +39,6 @@ from srsb_jax.populations.sampling import (
     sampled_source,
 )
 from srsb_jax.populations.source import Source, look_up, steady_cells, table_source
-from srsb_jax.ratios import Ratio, reference_ratio
 from srsb_jax.samplers.seeds import population_keys, seed_key
 
 

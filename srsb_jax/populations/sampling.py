@@ -12,11 +12,11 @@ from jaxtyping import Array
 
 from srsb_jax import validate
 from srsb_jax.aliases import Tree
+from srsb_jax.computing.tracing import Traced, is_ours, pinned, traced_twice
 from srsb_jax.errors import InputError
 from srsb_jax.populations.model import Model, ModelData, count_numbers, mean_effect
 from srsb_jax.populations.source import PathData, Response, Situation, Source
 from srsb_jax.samplers.seeds import population_keys
-from srsb_jax.tracing import Traced, is_ours, pinned, traced_twice
 
 Sample = Callable[[Array], Tree]
 OfData = Callable[[Tree], Tree]

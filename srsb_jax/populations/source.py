@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array, Float, Int, Shaped
 
 from srsb_jax.aliases import Tree
-from srsb_jax.arrays import Tensor, by_arm, with_rows
+from srsb_jax.computing.arrays import Tensor, by_arm, with_rows
+from srsb_jax.computing.tracing import Traced
+from srsb_jax.data.ratios import Ratio
+from srsb_jax.data.strata import Strata
 from srsb_jax.design.cycles import Calendar
 from srsb_jax.design.standardizing import standardize
-from srsb_jax.design.strata import Strata
-from srsb_jax.ratios import Ratio
-from srsb_jax.tracing import Traced
 
 _MANY_UNITS = 2**16  # reading less of a table is then worth another compiled program
 

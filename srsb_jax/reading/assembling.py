@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from srsb_jax.aliases import TableSource
+from srsb_jax.data.panel import Columns, Panel
 from srsb_jax.errors import InputError, some
-from srsb_jax.panel import Columns, Panel
 from srsb_jax.reading.formats.sources import load
 from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.shapes import exports

@@ -4,8 +4,9 @@ import string
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 
-from srsb_jax import limits, validate
+from srsb_jax import validate
 from srsb_jax.aliases import Json, TableSource
+from srsb_jax.data import limits
 from srsb_jax.errors import InputError, some
 
 PERIOD_FORMATS = ("number", "week", "month", "spreadsheet", "unix")

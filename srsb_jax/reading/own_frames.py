@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from srsb_jax.aliases import Json
-from srsb_jax.panel import FRAME_KEY, Panel
+from srsb_jax.data.panel import FRAME_KEY, Panel
 from srsb_jax.reading.assembling import read_table
 from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.values.units import places_of, unit_name

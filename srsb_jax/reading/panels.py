@@ -6,8 +6,8 @@ from typing import Any
 import pandas as pd
 
 from srsb_jax.aliases import TableSource
+from srsb_jax.data.panel import Panel
 from srsb_jax.errors import warn
-from srsb_jax.panel import Panel
 from srsb_jax.reading.assembling import read_table
 from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.own_frames import is_our_frame, read_back

@@ -8,9 +8,9 @@ import jinja2
 
 from srsb_jax.design.describing import describe
 from srsb_jax.errors import InputError
-from srsb_jax.files import write_whole
 from srsb_jax.inference.results import Analysis
 from srsb_jax.inference.wording import unit_of
+from srsb_jax.output.files import write_whole
 from srsb_jax.planning.results import Plan
 from srsb_jax.report.plots import drawings
 from srsb_jax.report.style import picture

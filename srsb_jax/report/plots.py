@@ -9,17 +9,17 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
 from srsb_jax.errors import InputError
-from srsb_jax.figures import figure, p_statement, share_of
 from srsb_jax.inference.inversion import RandomizationInterval
 from srsb_jax.inference.randomization import RandomizationTest
 from srsb_jax.inference.results import Analysis
 from srsb_jax.inference.tables import shown_intervals
 from srsb_jax.inference.wording import unit_of
 from srsb_jax.live.results import Status
+from srsb_jax.output.figures import figure, p_statement, share_of
+from srsb_jax.output.result import Result
 from srsb_jax.planning.results import Plan
 from srsb_jax.report.curves import curve_drawings
 from srsb_jax.report.style import BLUE, GREY, RED, Drawing, Picture, bars, literal, log_ticks, look, picture, tick_label
-from srsb_jax.result import Result
 from srsb_jax.simulation.compare import Comparison
 from srsb_jax.simulation.draw import Drawn
 from srsb_jax.simulation.results import Simulation

@@ -11,8 +11,7 @@ from srsb_jax.samplers.tiling import Footprint, Workload, rejection_footprint
 if TYPE_CHECKING:
     from jaxtyping import Array
 
-    from srsb_jax.samplers.candidates.pool import Pool
-    from srsb_jax.samplers.problems import Problems, Splits
+    from srsb_jax.samplers.problems import Pool, Problems, Splits
 
 
 @dataclass(frozen=True)

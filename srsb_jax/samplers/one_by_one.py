@@ -11,8 +11,7 @@ from jaxtyping import Array, Float, Int, UInt32
 
 from srsb_jax.samplers.bits.packing import word_count
 from srsb_jax.samplers.bits.threefry import random_words
-from srsb_jax.samplers.candidates.pool import Pool
-from srsb_jax.samplers.problems import Problems, Splits, imbalances
+from srsb_jax.samplers.problems import Pool, Problems, Splits, imbalances
 
 Choose = Callable[[Callable[[Array], Array], Array, Array], tuple[Array, Array]]
 

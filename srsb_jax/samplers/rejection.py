@@ -18,8 +18,16 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from srsb_jax.samplers.bits.indexing import flagged_first, put, row_starts, take, window_of
 from srsb_jax.samplers.bits.packing import word_count
-from srsb_jax.samplers.candidates.pool import Pool
-from srsb_jax.samplers.problems import Problems, Splits, contrasts_of, imbalances, products, squared_norms, tie_margin
+from srsb_jax.samplers.problems import (
+    Pool,
+    Problems,
+    Splits,
+    contrasts_of,
+    imbalances,
+    products,
+    squared_norms,
+    tie_margin,
+)
 from srsb_jax.samplers.tiling import Tiling, Workload, rejection_tiling
 
 _FIRST_PASSED = np.int32(-(2**31))

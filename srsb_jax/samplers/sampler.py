@@ -9,8 +9,7 @@ from typing import TYPE_CHECKING, ClassVar, NamedTuple
 if TYPE_CHECKING:
     from jaxtyping import Array, Float, Int
 
-    from srsb_jax.samplers.candidates.pool import Pool
-    from srsb_jax.samplers.problems import Problems, Splits
+    from srsb_jax.samplers.problems import Pool, Problems, Splits
 
 from srsb_jax.samplers.tiling import Footprint, Workload
 

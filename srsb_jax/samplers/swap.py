@@ -17,8 +17,7 @@ from srsb_jax.samplers import rejection
 from srsb_jax.samplers.bits.indexing import flagged_first, put, row_starts, running_count, take
 from srsb_jax.samplers.bits.packing import one_bit, unpack
 from srsb_jax.samplers.bits.threefry import RESERVED, random_words, uniform_index
-from srsb_jax.samplers.candidates.pool import Pool
-from srsb_jax.samplers.problems import Problems, Splits, tie_margin
+from srsb_jax.samplers.problems import Pool, Problems, Splits, tie_margin
 from srsb_jax.samplers.tiling import Workload
 
 _GREED = 10

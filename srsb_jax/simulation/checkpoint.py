@@ -17,7 +17,7 @@ import numpy as np
 
 from srsb_jax.aliases import Tree
 from srsb_jax.errors import InputError
-from srsb_jax.files import check_writable, write_whole
+from srsb_jax.output.files import check_writable, write_whole
 from srsb_jax.simulation.trial import Results
 from srsb_jax.version import POOL_VERSION
 

@@ -13,9 +13,9 @@ from srsb_jax.engine.job import Effort
 from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.variance import Variance
-from srsb_jax.figures import figure, share_of
+from srsb_jax.output.figures import figure, share_of
+from srsb_jax.output.result import Result, frame
 from srsb_jax.populations.population import Population
-from srsb_jax.result import Result, frame
 from srsb_jax.simulation import monte_carlo
 from srsb_jax.simulation.cautions import SPILLOVER_REMEDY
 from srsb_jax.simulation.monte_carlo import Figure

@@ -9,14 +9,14 @@ from numpy.typing import ArrayLike
 
 from srsb_jax import validate
 from srsb_jax.aliases import Seed
+from srsb_jax.data.panel import checked_strata
+from srsb_jax.data.strata import Strata
 from srsb_jax.design.spec import Design, checked_design
-from srsb_jax.design.strata import Strata
 from srsb_jax.engine.one_period import draw_many
 from srsb_jax.engine.replications import Replications
 from srsb_jax.errors import InputError, counted, warn
-from srsb_jax.figures import figure
-from srsb_jax.panel import checked_strata
-from srsb_jax.result import Result, frame
+from srsb_jax.output.figures import figure
+from srsb_jax.output.result import Result, frame
 from srsb_jax.samplers.strips.listing import overflow_of
 from srsb_jax.simulation.cautions import fallback_caution, overflow_caution
 

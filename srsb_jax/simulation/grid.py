@@ -8,9 +8,9 @@ from dataclasses import fields, replace
 from numbers import Integral
 from typing import Any
 
+from srsb_jax.data.limits import MOST_GRID_POINTS
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError, some
-from srsb_jax.limits import MOST_GRID_POINTS
 from srsb_jax.populations.population import Population
 
 Point = dict[str, Any]

@@ -2,20 +2,20 @@
 
 import numpy as np
 
+from srsb_jax.data.panel import Panel, known_history
+from srsb_jax.data.ratios import Ratio, reference_ratio
+from srsb_jax.data.strata import Strata
 from srsb_jax.design.forecast import Fitted
 from srsb_jax.design.forecast_fit import fit, settled
 from srsb_jax.design.spec import Design
 from srsb_jax.design.standardizing import fill_unreported, reported_mean, standardize
-from srsb_jax.design.strata import Strata
 from srsb_jax.design.variables import View
 from srsb_jax.engine.job import EstimatingJob, prepare
 from srsb_jax.engine.scan import Schedule
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.kernels.state import Revision, Timeline
-from srsb_jax.panel import Panel, known_history
 from srsb_jax.populations.source import Scales, cells_of, table_source
-from srsb_jax.ratios import Ratio, reference_ratio
 
 
 def imputed_job(

@@ -11,8 +11,8 @@ from srsb_jax.design.spec import Design
 from srsb_jax.errors import printable
 from srsb_jax.estimators.trust import level_for_each
 from srsb_jax.estimators.variance import StandardError
-from srsb_jax.figures import digits_for, figure
-from srsb_jax.result import Named, Result, frame, plain
+from srsb_jax.output.figures import digits_for, figure
+from srsb_jax.output.result import Named, Result, frame, plain
 from srsb_jax.simulation import monte_carlo
 from srsb_jax.simulation.judging import ExactTests
 from srsb_jax.simulation.monte_carlo import Figure

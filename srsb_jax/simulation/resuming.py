@@ -6,13 +6,13 @@ from pathlib import Path
 import jax
 import numpy as np
 
+from srsb_jax.computing.tracing import Traced
 from srsb_jax.design.forecast import Forecast
 from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.populations.population import given_arrays
 from srsb_jax.simulation.checkpoint import OTHER_RUN, Checkpoint, Origin, fingerprint, refusal
 from srsb_jax.simulation.summary import result_name
 from srsb_jax.simulation.trial import Collector, Results, Trial, chunks, collect
-from srsb_jax.tracing import Traced
 from srsb_jax.version import POOL_VERSION
 
 _PROBES = 256

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from srsb_jax.arrays import with_rows
+from srsb_jax.computing.arrays import with_rows
 from srsb_jax.design.blend import Blend
 from srsb_jax.design.forecast import Forecast
 from srsb_jax.design.spec import Design

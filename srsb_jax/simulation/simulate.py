@@ -9,6 +9,7 @@ import numpy as np
 
 from srsb_jax import validate
 from srsb_jax.aliases import Seed
+from srsb_jax.data.labels import cycles_of
 from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.engine.layout import Compute
@@ -18,9 +19,8 @@ from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.variance import Predictor
-from srsb_jax.labels import cycles_of
+from srsb_jax.output.result import Named
 from srsb_jax.populations.population import Population
-from srsb_jax.result import Named
 from srsb_jax.samplers.strips.listing import overflow_of
 from srsb_jax.simulation import cautions, monte_carlo
 from srsb_jax.simulation.judging import ExactTests, exact_tests

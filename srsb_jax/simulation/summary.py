@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Bool, Float, Int
 
-from srsb_jax.arrays import Tensor, namespace, static_field
+from srsb_jax.computing.arrays import Tensor, namespace, static_field
 from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.engine.reducing import Records, Reduced
 from srsb_jax.estimators.contrasts import Contrasts

@@ -15,7 +15,7 @@ from srsb_jax.aliases import Seed
 from srsb_jax.design.spec import NAMES, Design
 from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.engine.layout import Compute
-from srsb_jax.engine.progress import progress_bar
+from srsb_jax.engine.runner import progress_bar
 from srsb_jax.errors import InputError, printable, warn
 from srsb_jax.populations.population import Population
 from srsb_jax.samplers.seeds import derived_key, seed_key

@@ -15,7 +15,7 @@ import jax
 import numpy as np
 
 from srsb_jax.engine.job import EstimatingJob
-from srsb_jax.files import check_writable, write_whole
+from srsb_jax.output.files import check_writable, write_whole
 from srsb_jax.simulation.checkpoint import OTHER_RUN, Origin, fingerprint, refusal, shared_content
 from srsb_jax.simulation.resuming import CHANGED, are_traced_alike, check_origin, identity_of, origin_of
 from srsb_jax.simulation.trial import Trial

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from srsb_jax.errors import InputError, some
-from srsb_jax.result import Result
+from srsb_jax.output.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -7,6 +7,8 @@ import jax
 import numpy as np
 
 from srsb_jax.aliases import Tree
+from srsb_jax.computing.tracing import Traced
+from srsb_jax.data.panel import known_history
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.job import EstimatingJob, prepare
 from srsb_jax.engine.recorders import Acceptance, Assignments, Outcomes
@@ -16,12 +18,10 @@ from srsb_jax.engine.statistic import OwnUnits, StatisticValues, by_cell
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.recording import Trace
-from srsb_jax.panel import known_history
 from srsb_jax.populations.population import Population
 from srsb_jax.populations.source import look_up
 from srsb_jax.simulation.summary import Summary
 from srsb_jax.simulation.truths import fixed_truths
-from srsb_jax.tracing import Traced
 
 _MOST_PATH_BYTES = 16 * 2**30
 _BYTES_OF_A_CELL = 9  # an outcome and an arm

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from jaxtyping import Float, Int
 
-from srsb_jax.arrays import Tensor, namespace
+from srsb_jax.computing.arrays import Tensor, namespace
+from srsb_jax.computing.tracing import is_ours
 from srsb_jax.estimators.estimand import Estimand, TruthWeights
 from srsb_jax.estimators.estimator import Estimator
 from srsb_jax.populations.population import Population
 from srsb_jax.populations.source import steady_cells
-from srsb_jax.tracing import is_ours
 
 Effects = Any  # `(paths, periods, arms - 1)`, or `None` for a fixed population
 WHOLE = -1  # in place of the number of a look

@@ -12,9 +12,9 @@ import pandas as pd
 from srsb_jax import validate
 from srsb_jax.aliases import Seed
 from srsb_jax.errors import SrsbWarning
-from srsb_jax.files import write_whole
+from srsb_jax.output.files import write_whole
 from srsb_jax.studies.catalog import STUDIES
-from srsb_jax.studies.penn import penn_panel
+from srsb_jax.studies.panels import penn_panel
 from srsb_jax.studies.study import Setup
 from srsb_jax.version import VERSION
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 import pandas as pd
 
 from srsb_jax.aliases import Seed
-from srsb_jax.panel import Panel
+from srsb_jax.data.panel import Panel
 from srsb_jax.populations.population import Population
 from srsb_jax.simulation.compare import Designs
 from srsb_jax.simulation.sweep import sweep

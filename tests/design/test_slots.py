@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import srsb_jax as srsb
+from srsb_jax.data.strata import Strata
 from srsb_jax.design.slots import slots_of
-from srsb_jax.design.strata import Strata
 from tests.helpers import assert_follows, assert_rate, rows
 
 RANDOM = np.random.default_rng(0)

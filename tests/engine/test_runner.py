@@ -13,8 +13,7 @@ import pytest
 
 import srsb_jax as srsb
 from srsb_jax.engine import compiling, placing, premixing
-from srsb_jax.engine.layout import Layout, lay_out
-from srsb_jax.engine.memory import default_memory
+from srsb_jax.engine.layout import Layout, default_memory, lay_out
 from srsb_jax.engine.runner import in_threads
 from srsb_jax.samplers.candidates.mixing import mixing
 from srsb_jax.simulation.simulate import trial_of

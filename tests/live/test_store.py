@@ -131,4 +131,4 @@ def test_experiments_of_e49bcc0_verify_and_go_on_with_the_shares_that_ran(tmp_pa
 
 @pytest.mark.slow
 def test_kills_races_and_a_full_disk_lose_nothing():
-    assert "Nothing was lost" in python(ROOT / "scripts" / "crash_test.py", "--kills", 4).stdout
+    assert "Nothing was lost" in python(ROOT / "scripts" / "stress" / "crash_test.py", "--kills", 4).stdout

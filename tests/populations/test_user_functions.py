@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import srsb_jax as srsb
-from srsb_jax import fresh_arrays
+from srsb_jax.computing import fresh_arrays
 
 UNITS, PERIODS = 12, 3
 BASE = np.arange(float(UNITS)) ** 2 % 7

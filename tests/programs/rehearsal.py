@@ -15,7 +15,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 sys.path.append(str(Path(__file__).parents[2] / "scripts"))
-from cards import CARDS, device_like  # isort: split
+from speed.cards import CARDS, device_like  # isort: split
 
 import contextlib
 

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import srsb_jax as srsb
-from srsb_jax.design.moments import padded_size, whitened
+from srsb_jax.computing.whitening import padded_size, whitened
 from srsb_jax.kernels.building import STRIP_UNITS
 from srsb_jax.samplers.candidates.mixing import mixing
 from srsb_jax.samplers.candidates.one_half import one_half

@@ -9,7 +9,7 @@ import pytest
 from scipy.io import savemat
 
 import srsb_jax as srsb
-from srsb_jax.studies import hourly, penn
+from srsb_jax.studies import panels
 
 CONTENT = b"country;year;log_gdp\nA;1960;1.5\nB;1960;2.5\n"
 
@@ -21,9 +21,9 @@ def served(tmp_path, monkeypatch):
         monkeypatch.delenv(name, raising=False)
     monkeypatch.setenv("no_proxy", "127.0.0.1")
     monkeypatch.setattr("pooch.os_cache", lambda _: tmp_path / "cache")
-    monkeypatch.setattr(penn, "SHA256", hashlib.sha256(CONTENT).hexdigest())
+    monkeypatch.setattr(panels, "PENN_SHA256", hashlib.sha256(CONTENT).hexdigest())
     with HTTPServer(("127.0.0.1", 0), partial(SimpleHTTPRequestHandler, directory=tmp_path)) as server:
-        monkeypatch.setattr(penn, "URL", f"http://127.0.0.1:{server.server_port}/PENN.csv")
+        monkeypatch.setattr(panels, "PENN_URL", f"http://127.0.0.1:{server.server_port}/PENN.csv")
         threading.Thread(target=server.serve_forever).start()
         yield tmp_path / "PENN.csv"
         server.shutdown()
@@ -51,15 +51,15 @@ def test_a_failed_download_says_how_to_supply_the_file(served, monkeypatch):
     [("TAXI", srsb.taxi_panel, (30, 1464), 30), ("METRO", srsb.metro_panel, (80, 450), 6)],
 )
 def test_an_hourly_panel_is_downloaded_and_checked(served, monkeypatch, name, read, shape, total):
-    tensor = getattr(hourly, name)
+    tensor = getattr(panels, name)
     content = io.BytesIO()
     savemat(content, {"tensor": np.ones(tensor.shape, np.uint8)})
     served.write_bytes(content.getvalue())
-    monkeypatch.setattr(hourly, name, tensor._replace(url=penn.URL))
+    monkeypatch.setattr(panels, name, tensor._replace(url=panels.PENN_URL))
     with pytest.raises(srsb.InputError, match="hash is wrong"):
         read()
     monkeypatch.setattr(
-        hourly, name, tensor._replace(url=penn.URL, sha256=hashlib.sha256(content.getvalue()).hexdigest())
+        panels, name, tensor._replace(url=panels.PENN_URL, sha256=hashlib.sha256(content.getvalue()).hexdigest())
     )
     np.testing.assert_array_equal(read().outcomes, np.full(shape, total))
 

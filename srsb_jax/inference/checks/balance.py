@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import special
 
-from srsb_jax.arrays import Tensor
+from srsb_jax.computing.arrays import Tensor
 from srsb_jax.design.rule import Rule
 from srsb_jax.design.slot_distances import some_slots
 from srsb_jax.engine.one_period import draw_many

@@ -1,9 +1,9 @@
 """Does the effect end when the analysis assumes that it does? `effect_by_lag` tests every later lag that it can."""
 
 from srsb_jax.errors import counted
-from srsb_jax.figures import p_statement
 from srsb_jax.inference.checks.check import Caveat, Evidence
 from srsb_jax.inference.effect_by_lag import ALARM
+from srsb_jax.output.figures import p_statement
 
 
 def check(evidence: Evidence) -> Caveat | None:

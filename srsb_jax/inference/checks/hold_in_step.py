@@ -1,7 +1,7 @@
 """Does a held design measure every part of the calendar?"""
 
+from srsb_jax.data.labels import cycles_of
 from srsb_jax.inference.checks.check import Caveat, Evidence
-from srsb_jax.labels import cycles_of
 from srsb_jax.simulation.cautions import cycle_caution
 
 

@@ -3,9 +3,9 @@
 import numpy as np
 
 from srsb_jax.errors import some
-from srsb_jax.figures import p_statement
 from srsb_jax.inference.checks.check import Caveat, Evidence
 from srsb_jax.inference.effect_by_lag import Contrasts
+from srsb_jax.output.figures import p_statement
 
 _ALARM = 0.01
 

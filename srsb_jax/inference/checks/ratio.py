@@ -1,9 +1,9 @@
 """Is there a ratio to compare, and does it tell the same story as its numerator?"""
 
 from srsb_jax.errors import some
-from srsb_jax.figures import amounts
 from srsb_jax.inference.checks.check import Caveat, Evidence
 from srsb_jax.inference.findings import Findings
+from srsb_jax.output.figures import amounts
 
 
 def check(evidence: Evidence) -> Caveat | None:

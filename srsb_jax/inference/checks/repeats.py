@@ -12,7 +12,7 @@ None needs to know what was balanced.
 import numpy as np
 from scipy import special
 
-from srsb_jax.design.strata import stratum_codes
+from srsb_jax.data.strata import stratum_codes
 from srsb_jax.errors import counted, some
 from srsb_jax.inference.checks.balance import joint_chance
 from srsb_jax.inference.checks.draws import Draws

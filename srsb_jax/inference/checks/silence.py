@@ -8,8 +8,8 @@ import numpy as np
 from scipy import special
 
 from srsb_jax.errors import some
-from srsb_jax.figures import p_statement
 from srsb_jax.inference.checks.check import Caveat, Evidence
+from srsb_jax.output.figures import p_statement
 from srsb_jax.simulation.imputing import skipped_periods
 
 _ALARM = 0.01

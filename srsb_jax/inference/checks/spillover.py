@@ -1,8 +1,8 @@
 """Does a unit's treatment leave its neighbours alone? The usual estimate is that of a launch only if it does."""
 
-from srsb_jax.figures import p_statement
 from srsb_jax.inference.checks.check import Caveat, Evidence
 from srsb_jax.inference.parts import obstacle_to_parts
+from srsb_jax.output.figures import p_statement
 
 _ALARM = 0.01
 

@@ -14,6 +14,7 @@ from srsb_jax.errors import InputError, some
 from srsb_jax.live.calendar import other_readings, stored_options
 from srsb_jax.live.ingest.storing import File, Row
 from srsb_jax.live.store.record import APPLIED, Record, Settings, check_names
+from srsb_jax.output.spreadsheets import escaped, unescaped
 from srsb_jax.reading.formats.sources import load
 from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.shapes.assignments import TREATMENT_NAMES
@@ -24,7 +25,6 @@ from srsb_jax.reading.table import Table, plain_name
 from srsb_jax.reading.values.periods import Label, period_keys
 from srsb_jax.reading.values.twins import in_pairs, near_twins
 from srsb_jax.reading.values.units import MARGIN, check_one_spelling, folded, places_of
-from srsb_jax.spreadsheets import escaped, unescaped
 
 _UNKNOWN = np.iinfo(np.int32).max
 

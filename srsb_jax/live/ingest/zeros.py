@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from srsb_jax.data.labels import season_of
 from srsb_jax.errors import InputError, counted, some
-from srsb_jax.labels import season_of
 from srsb_jax.live.store.record import Record
 from srsb_jax.reading.shapes.gaps import sells_without_spend
 

@@ -8,7 +8,7 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path, PurePath
 
 from srsb_jax.errors import InputError, warn
-from srsb_jax.files import write_whole
+from srsb_jax.output.files import write_whole
 
 FORMAT = 4  # its settings may have a forecast, and from format 3 on neighbours; the tables are those of format 2
 _WITH_EVENTS = 2

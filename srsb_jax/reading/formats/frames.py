@@ -12,8 +12,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from srsb_jax.aliases import Json
+from srsb_jax.data.limits import MOST_CELLS
 from srsb_jax.errors import InputError, some
-from srsb_jax.limits import MOST_CELLS
 from srsb_jax.reading.table import Column, Table, cell_text, from_arrow, from_cells, label_text
 
 

@@ -21,8 +21,8 @@ import pandas as pd
 import pyarrow as pa
 
 from srsb_jax.aliases import TableSource
+from srsb_jax.data.limits import MOST_BYTES
 from srsb_jax.errors import InputError, some
-from srsb_jax.limits import MOST_BYTES
 from srsb_jax.reading.formats.delimited import read_delimited
 from srsb_jax.reading.formats.folders import joined, parts_of
 from srsb_jax.reading.formats.frames import from_json, from_pandas, from_parquet, from_stream, offers_arrow

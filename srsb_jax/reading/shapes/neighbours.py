@@ -10,10 +10,10 @@ import pyarrow.compute as pc
 import scipy  # loads `spatial` on first use
 
 from srsb_jax import validate
+from srsb_jax.data.limits import MOST_LINKS
+from srsb_jax.data.neighbours import checked_neighbours, degrees
+from srsb_jax.data.panel import Panel
 from srsb_jax.errors import InputError, counted, some
-from srsb_jax.limits import MOST_LINKS
-from srsb_jax.neighbours import checked_neighbours, degrees
-from srsb_jax.panel import Panel
 from srsb_jax.reading.formats.sources import load
 from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.table import Table, as_text, header_row, plain_name

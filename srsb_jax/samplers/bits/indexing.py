@@ -1,7 +1,9 @@
-"""Gathers and compaction by flat indices. Given an index for each axis, XLA first writes out all their pairs."""
+"""Gathers, scatters and barriers in the forms that XLA compiles well."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import TypeVar
 
 import jax
@@ -16,6 +18,7 @@ Result = TypeVar("Result")
 Cut = Callable[[Array], Array]
 PAST_ANY_END = 2**31 - 1
 _LONG_ROW = 2**11
+_is_embedded = ContextVar("is_embedded", default=False)
 
 
 def take(values: Shaped[Array, "n *rest"], index: Int[Array, "*shape"]) -> Shaped[Array, "..."]:
@@ -99,3 +102,33 @@ def in_pieces(function: Callable[[Cut], Result], paths: int, piece: int) -> Resu
     shapes = run.eval_shape(np.int32(0))
     empty = jax.tree.map(lambda part: lax.empty((part.shape[0], paths, *part.shape[2:]), part.dtype), shapes)
     return lax.fori_loop(np.int32(0), np.int32(count), fill, empty)
+
+
+@contextmanager
+def in_a_users_program() -> Iterator[None]:
+    """What is traced within will be compiled without our compiler options."""
+    token = _is_embedded.set(True)
+    try:
+        yield
+    finally:
+        _is_embedded.reset(token)
+
+
+def computed_once(function: Callable[[], Result], always: Bool[Array, ""]) -> Result:
+    """What `function` gives, written out to memory.
+
+    A barrier does that, but on a CPU only under our own compiler options. In a user's program a branch does, which
+    takes longer to compile.
+
+    Args:
+        always: true, but not so that the compiler can tell.
+    """
+    if not _is_embedded.get():
+        return lax.optimization_barrier(function())
+    traced_once = jax.jit(function)
+
+    def in_a_branch() -> Result:
+        shapes = traced_once.eval_shape()
+        return lax.cond(always, traced_once, lambda: jax.tree.map(lambda x: lax.empty(x.shape, x.dtype), shapes))
+
+    return lax.platform_dependent(cpu=in_a_branch, default=lambda: lax.optimization_barrier(traced_once()))

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, UInt32
 
-from srsb_jax.samplers.bits.fusion import computed_once
+from srsb_jax.samplers.bits.indexing import computed_once
 
 Words = TypeVar("Words", Array, np.ndarray)
 

@@ -16,8 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from srsb_jax.samplers.bits.fusion import computed_once
-from srsb_jax.samplers.bits.indexing import take
+from srsb_jax.samplers.bits.indexing import computed_once, take
 from srsb_jax.samplers.bits.packing import count_bits, first_bits, one_bit, word_count
 from srsb_jax.samplers.bits.threefry import candidate_words, uniform_index
 

@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
-from srsb_jax.arrays import Tensor
+from srsb_jax.computing.arrays import Tensor
 from srsb_jax.samplers.bits.packing import pack, word_count
 from srsb_jax.samplers.bits.threefry import candidate_words
 from srsb_jax.samplers.candidates.groups import Groups

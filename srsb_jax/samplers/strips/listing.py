@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from scipy.special import chdtr
 
-from srsb_jax.arrays import Tensor
+from srsb_jax.computing.arrays import Tensor
 from srsb_jax.samplers.candidates.mixing import RUNS_IN_A_WINDOW
 from srsb_jax.samplers.seeds import generator
 

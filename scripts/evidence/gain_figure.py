@@ -41,7 +41,7 @@ def main() -> None:
     results = {name: comparison(panel, *WINDOWS[name], f"{LIFT:.0%}") for name, panel in hourly_panels().items()}
     figure = picture([partial(draw, name, result) for name, result in results.items()])
     figure.set_size_inches(9.5, 2.7)
-    (Path(__file__).parents[1] / "docs" / "figures" / "gain.png").write_bytes(figure.encoded("png"))
+    (Path(__file__).parents[2] / "docs" / "figures" / "gain.png").write_bytes(figure.encoded("png"))
 
 
 if __name__ == "__main__":

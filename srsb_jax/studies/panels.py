@@ -1,6 +1,8 @@
-"""Two real hourly panels, as Xinyu Chen prepared them for the repository transdim (MIT licence).
+"""The public panels.
 
-The files hold no dates, so their periods are numbered.
+The Penn World Table (Feenstra, Inklaar and Timmer 2015) is as Arkhangelsky et al. (2021) prepared it. The two hourly
+panels are as Xinyu Chen prepared them for the repository transdim (MIT licence). Their files hold no dates, so their
+periods are numbered.
 """
 
 from pathlib import Path
@@ -9,12 +11,28 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # loads `io` on first use
 
+from srsb_jax.data.panel import Columns, Panel
 from srsb_jax.errors import InputError
-from srsb_jax.panel import Columns, Panel
+from srsb_jax.reading.panels import read_panel
 from srsb_jax.studies.downloads import public_file
 
+PENN_URL = (
+    "https://raw.githubusercontent.com/synth-inference/synthdid/70c1ce3eac58e28c30b67435ca377bb48baa9b8a/data/PENN.csv"
+)
+PENN_SHA256 = "f0d00c351aa4c82bee3d6e0b5cd5d7f9528487f28a3dd4b2cdea93a53d987c74"
 _DATASETS = "https://raw.githubusercontent.com/xinychen/transdim/99a31275f12504f59b0c3d3debd50fea92b2e973/datasets"
 _SLOTS_IN_AN_HOUR = 6
+
+
+def penn_panel(path: str | Path | None = None) -> Panel:
+    """Log GDP of 111 countries, 1960 to 2007.
+
+    It is read from `path`, or from PENN.csv in the folder that `SRSB_DATA` names. Otherwise it is downloaded once
+    and checked by its hash, unless `SRSB_OFFLINE` is set.
+    """
+    if path is None:
+        path = public_file("PENN.csv", PENN_URL, PENN_SHA256, "with --penn FILE")
+    return read_panel(path, unit="country", period="year", outcome="log_gdp")
 
 
 class Tensor(NamedTuple):

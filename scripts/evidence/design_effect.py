@@ -1,9 +1,10 @@
 """How far replications that share candidates are dependent, and the exact test's size. See docs/evidence.md."""
 
+import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
-from measuring import run_parts
 
 import srsb_jax as srsb
 from srsb_jax.estimators.estimation import Estimation
@@ -11,6 +12,9 @@ from srsb_jax.inference.randomization import replay_paths
 from srsb_jax.kernels.building import search_of
 from srsb_jax.simulation.imputing import imputed_job
 from srsb_jax.simulation.replaying import replay
+
+sys.path.append(str(Path(__file__).parents[1] / "speed"))
+from measuring import run_parts
 
 GROUPS = 4000
 REPLAYS = 199

@@ -1,19 +1,23 @@
 """What the automatic design gains on the public panels, beside other ways to balance and beside the rival."""
 
+import sys
 import warnings
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from measuring import run_parts
 from panels import hourly_panels, public_panels
 
 import srsb_jax as srsb
 from srsb_jax.design.forecast_fit import Model, Rows, settled
 from srsb_jax.planning.choosing import choose_for
 from srsb_jax.simulation.compare import Comparison
+
+sys.path.append(str(Path(__file__).parents[1] / "speed"))
+from measuring import run_parts
 
 REPLICATIONS = 10_000
 # The periods of history, and of the experiment after it.

@@ -15,7 +15,7 @@ from typing import Any
 
 from measuring import peak_gib, race
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).parents[2]
 Work = Callable[[int], Any]
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 import srsb_jax as srsb
-from srsb_jax.studies.hourly import TAXI
+from srsb_jax.studies.panels import TAXI
 
 
 def _folder() -> Path:

@@ -17,9 +17,9 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
 
 from srsb_jax.aliases import Tree
+from srsb_jax.computing.fresh_arrays import fresh_arrays
+from srsb_jax.computing.jax_settings import own_settings, users_promotion
 from srsb_jax.errors import InputError
-from srsb_jax.fresh_arrays import fresh_arrays
-from srsb_jax.jax_settings import own_settings, users_promotion
 
 # Under a new value of this, JAX also traces anew the jitted helpers and loop bodies that the function calls.
 _TRACE_CACHE = jax.make_user_context()

@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Install the last commit from a wheel and from a git URL, each outside the checkout, and run the README's examples.
 set -euo pipefail
-root=$(cd "$(dirname "$0")/.." && pwd)
+root=$(cd "$(dirname "$0")/../.." && pwd)
 work=$(mktemp -d)
 trap 'rm -rf "$work"' EXIT
 cd "$work"

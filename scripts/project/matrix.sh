@@ -1,8 +1,8 @@
 #!/usr/bin/env bash
 # Run the tests on Python 3.11, on Python 3.13 with Colab's versions, and on the newest releases.
-# Usage: scripts/matrix.sh [oldest] [colab] [newest]. PYTHON_311, PYTHON_313 and PYTHON_NEWEST name the interpreters.
+# Usage: scripts/project/matrix.sh [oldest] [colab] [newest]. PYTHON_311, PYTHON_313 and PYTHON_NEWEST name the interpreters.
 set -euo pipefail
-cd "$(dirname "$0")/.."
+cd "$(dirname "$0")/../.."
 
 COLAB=(jax==0.11.1 jaxlib==0.11.1 numpy==2.1.3 scipy==1.16.3 pandas==2.2.3 optax==0.2.8 matplotlib==3.10.0
        typer==0.27.3 rich==13.9.4 pooch==1.9.0 pyarrow==23.0.1)

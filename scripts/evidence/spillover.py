@@ -5,16 +5,20 @@ metro panel's map are simulated. Prints the table in docs/evidence.md.
 """
 
 import argparse
+import sys
 import time
 import warnings
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
-from measuring import peak_gib
 from panels import hourly_panels, taxi_trips
 from scipy.spatial import KDTree
 
 import srsb_jax as srsb
+
+sys.path.append(str(Path(__file__).parents[1] / "speed"))
+from measuring import peak_gib
 
 PERIODS = 112
 

@@ -9,11 +9,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from srsb_jax import validate
+from srsb_jax.data.labels import ascending, earlier_labels
+from srsb_jax.data.neighbours import checked_neighbours
+from srsb_jax.data.ratios import reference_ratio
 from srsb_jax.errors import InputError, counted
-from srsb_jax.labels import ascending, earlier_labels
-from srsb_jax.neighbours import checked_neighbours
-from srsb_jax.ratios import reference_ratio
-from srsb_jax.result import frame
+from srsb_jax.output.result import frame
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -19,7 +19,7 @@ from pathlib import Path
 
 import numpy as np
 
-sys.path.insert(0, str(Path(__file__).parents[1]))
+sys.path.insert(0, str(Path(__file__).parents[2]))
 
 _SECONDS_IN_A_PROCESS = 240  # compiled programs pile up, so a worker is replaced after this long
 

@@ -1,0 +1,1 @@
+"""A panel, and what is known of its units and periods."""

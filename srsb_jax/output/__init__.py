@@ -1,0 +1,1 @@
+"""What people are shown and given: results, figures, pictures and files."""
