@@ -65,7 +65,7 @@ def test_no_files_import_each_other_in_a_circle():
     graph = imports()
     order = list(TopologicalSorter(graph).static_order())
     assert order.index("srsb_jax.samplers.rejection") < order.index("srsb_jax.samplers.builtin")  # a deferred import
-    graph["srsb_jax.output.result"].add("srsb_jax.report.plots")
+    graph["srsb_jax.output.result"].add("srsb_jax.report.page")
     with pytest.raises(CycleError):
         TopologicalSorter(graph).prepare()
 

@@ -11,7 +11,7 @@ from matplotlib.ticker import PercentFormatter
 from panels import hourly_panels
 
 import srsb_jax as srsb
-from srsb_jax.report.style import BLUE, GREY, ORANGE, picture
+from srsb_jax.output.style import BLUE, GREY, ORANGE, picture
 from srsb_jax.simulation.compare import Comparison
 
 LIFT = 0.02

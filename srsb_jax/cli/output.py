@@ -96,7 +96,5 @@ class Extras:
             write_report(result, self.report, settings=self.settings | settings, notes=notes)
             tell(f"Wrote {self.report}")
         if self.plot:
-            from srsb_jax.report.plots import plot
-
-            write_whole(self.plot, plot(result).encoded(self.plot.suffix[1:].lower()))
+            write_whole(self.plot, result.plot().encoded(self.plot.suffix[1:].lower()))
             tell(f"Wrote {self.plot}")

@@ -7,6 +7,7 @@ curve and its crossing points. The paths do depend on the null, but weakly, so r
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -25,6 +26,9 @@ from srsb_jax.inference.randomization import Replayer, replay_paths
 from srsb_jax.output.figures import digits_for, figure
 from srsb_jax.output.result import Result
 from srsb_jax.simulation.replaying import Replay
+
+if TYPE_CHECKING:
+    from srsb_jax.output.style import Captioned
 
 _CORRECTIONS = 3
 _MOST_PROBES = 12
@@ -55,6 +59,11 @@ class RandomizationInterval(Result):
 
     def to_frame(self) -> pd.DataFrame:
         return pd.DataFrame({"effect": self.effects, "p_value": self.p_values})
+
+    def drawings(self) -> "Captioned":
+        from srsb_jax.inference import plots
+
+        return plots.of_tested_effects(self.effects, self.p_values, self.level)
 
     def summary(self) -> str:
         digits = digits_for(self.estimate, self.interval[1] - self.interval[0])

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -29,6 +29,9 @@ from srsb_jax.output.result import Result
 from srsb_jax.simulation.cautions import overflow_caution
 from srsb_jax.simulation.imputing import imputed_job
 from srsb_jax.simulation.replaying import REPLAY_STREAM, Replay, replay
+
+if TYPE_CHECKING:
+    from srsb_jax.output.style import Captioned
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,6 +63,11 @@ class RandomizationTest(Result):
 
     def to_frame(self) -> pd.DataFrame:
         return pd.DataFrame({"estimate": self.null_distribution}).rename_axis("path")
+
+    def drawings(self) -> "Captioned":
+        from srsb_jax.inference import plots
+
+        return plots.of_replays(self.null_distribution, self.estimate, self.p_value, self.measure)
 
     def summary(self) -> str:
         return (

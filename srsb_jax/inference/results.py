@@ -1,11 +1,15 @@
 """What an analysis returns."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
 from srsb_jax.inference import tables, wording
 from srsb_jax.inference.findings import Findings
+
+if TYPE_CHECKING:
+    from srsb_jax.output.style import Captioned
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -59,6 +63,11 @@ class Analysis(Findings):
             "All metrics": tables.metric_rows(self),
         }
         return {title: rows for title, rows in titled.items() if rows}
+
+    def drawings(self) -> "Captioned":
+        from srsb_jax.inference import plots
+
+        return list(plots.of_analysis(self))
 
     def summary(self) -> str:
         texts = (pd.DataFrame(rows).to_string(index=False) for rows in (self.table(), *self.more_tables().values()))

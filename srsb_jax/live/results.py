@@ -14,6 +14,8 @@ from srsb_jax.output.result import Result, frame
 if TYPE_CHECKING:
     import pandas as pd
 
+    from srsb_jax.output.style import Captioned
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Assignment(Result):
@@ -98,6 +100,11 @@ class Status(Result):
     stopped: bool
     compliance: float | None
     notes: tuple[str, ...]
+
+    def drawings(self) -> "Captioned":
+        from srsb_jax.inference import plots
+
+        return plots.of_balance(self.to_frame()) if self.balance else []
 
     def to_frame(self) -> "pd.DataFrame":
         return frame(self.balance)

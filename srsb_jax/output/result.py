@@ -1,17 +1,18 @@
 """What all results share: they are frozen, print a summary, and convert to plain values."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
 
 import numpy as np
 
 from srsb_jax.aliases import Json
-from srsb_jax.errors import printable_lines
+from srsb_jax.errors import InputError, printable_lines
 
 if TYPE_CHECKING:
     import pandas as pd
-    from matplotlib.figure import Figure
+
+    from srsb_jax.output.style import Captioned, Picture
 
 R = TypeVar("R")
 
@@ -21,8 +22,6 @@ class Result:
 
     OMITTED: ClassVar[tuple[str, ...]] = ()
     DERIVED: ClassVar[tuple[str, ...]] = ()
-    # The package sets this, because results are made far below the plots and must not load Matplotlib.
-    plotter: ClassVar[Callable[["Result"], "Figure"]]
 
     def __post_init__(self) -> None:
         for value in vars(self).values():
@@ -50,9 +49,18 @@ class Result:
         """Values that `json.dumps` takes. A number that is undefined or infinite becomes `None`."""
         return {key: plain(getattr(self, key)) for key in (*vars(self), *self.DERIVED) if key not in self.OMITTED}
 
-    def plot(self) -> "Figure":
+    def drawings(self) -> "Captioned":
+        """The panels of its plot. Only asking for them loads Matplotlib."""
+        return []
+
+    def plot(self) -> "Picture":
         """A Matplotlib figure of this result."""
-        return Result.plotter(self)
+        from srsb_jax.output.style import picture
+
+        drawings = [drawing for _, drawing in self.drawings()]
+        if not drawings:
+            raise InputError(f"This {type(self).__name__} has nothing to plot. Print it, or use to_frame().")
+        return picture(drawings)
 
 
 class Named(tuple[R, ...]):

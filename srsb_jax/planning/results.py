@@ -15,6 +15,8 @@ from srsb_jax.planning.durations import Clock
 if TYPE_CHECKING:
     import pandas as pd
 
+    from srsb_jax.output.style import Captioned
+
 Row = Json
 
 
@@ -204,6 +206,11 @@ class Plan(Result):
             }
             for row in self.shown
         ]
+
+    def drawings(self) -> "Captioned":
+        from srsb_jax.planning import plots
+
+        return plots.of_plan(self)
 
     def summary(self) -> str:
         return f"{frame(self.table()).to_string(index=False)}\n{self.recommendation}"

@@ -1,1 +1,1 @@
-"""Plots and the HTML page."""
+"""The HTML page of a result, and the figure of a study."""

@@ -11,9 +11,8 @@ from srsb_jax.errors import InputError
 from srsb_jax.inference.results import Analysis
 from srsb_jax.inference.wording import unit_of
 from srsb_jax.output.files import write_whole
+from srsb_jax.output.style import picture
 from srsb_jax.planning.results import Plan
-from srsb_jax.report.plots import drawings
-from srsb_jax.report.style import picture
 from srsb_jax.simulation.compare import RIVAL, Comparison
 from srsb_jax.version import VERSION
 
@@ -90,7 +89,7 @@ def write_report(
         noisy=any("±" in cell for table in tables.values() for cell in table[0].values()),
         designs=_designs(result),
         plots=[
-            (caption, base64.b64encode(picture([draw]).encoded("svg")).decode()) for caption, draw in drawings(result)
+            (caption, base64.b64encode(picture([draw]).encoded("svg")).decode()) for caption, draw in result.drawings()
         ],
         settings={
             **settings,

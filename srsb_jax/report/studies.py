@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 
 from srsb_jax import validate
 from srsb_jax.output.figures import figure
-from srsb_jax.report.style import GREY, Picture, bars, literal, log_ticks, look, picture
+from srsb_jax.output.style import GREY, Picture, bars, literal, log_ticks, look, picture
 from srsb_jax.studies.catalog import STUDIES
 from srsb_jax.studies.study import Chart
 

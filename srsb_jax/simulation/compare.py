@@ -26,6 +26,8 @@ from srsb_jax.simulation.simulate import summarize_all, trial_of
 if TYPE_CHECKING:
     import pandas as pd
 
+    from srsb_jax.output.style import Captioned
+
 RIVAL = "complete, adjusted"
 _REMEDY_FOR_BIAS = "If the effect lasts, allow for a longer carryover, or hold each assignment for longer."
 Designs = Iterable[Design | str] | Mapping[str, Design | str]
@@ -160,6 +162,11 @@ class Comparison(Result):
             for name, whole in self.shown.items()
             for run, base in zip(whole.arms, self.baseline.arms, strict=True)
         ]
+
+    def drawings(self) -> "Captioned":
+        from srsb_jax.simulation import plots
+
+        return plots.of_errors(self.shown, self.outcome_mean) + plots.of_estimates(self.shown)
 
     def summary(self) -> str:
         return f"{frame(self.table()).to_string(index=False)}\n{self.headline()}"

@@ -23,6 +23,8 @@ from srsb_jax.simulation.cautions import fallback_caution, overflow_caution
 if TYPE_CHECKING:
     import pandas as pd
 
+    from srsb_jax.output.style import Captioned
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Drawn(Result):
@@ -47,6 +49,11 @@ class Drawn(Result):
         draw, unit = np.indices(assignment.shape).reshape(2, -1)
         per_draw = {name: np.atleast_1d(getattr(self, name))[draw] for name in ("distance", "accepted")}
         return frame({"draw": draw, "unit": unit, "assignment": assignment.ravel(), **per_draw})
+
+    def drawings(self) -> "Captioned":
+        from srsb_jax.simulation import plots
+
+        return plots.of_distances(np.atleast_1d(self.distance))
 
     def summary(self) -> str:
         size, units = np.atleast_2d(self.assignment).shape

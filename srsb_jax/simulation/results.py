@@ -21,6 +21,8 @@ from srsb_jax.simulation.statistics import columns_of, figures_of
 if TYPE_CHECKING:
     import pandas as pd
 
+    from srsb_jax.output.style import Captioned
+
 _SHOWN_STATISTICS = 10
 
 
@@ -230,6 +232,11 @@ class Simulation(Result):
         for name, values in columns_of(self.statistics).items():
             columns[f"statistic_{name}" if name in columns else name] = values
         return frame(columns).rename_axis("replication")
+
+    def drawings(self) -> "Captioned":
+        from srsb_jax.simulation import plots
+
+        return plots.of_estimates({self.name: self})
 
     def summary(self) -> str:
         lines = [self._own_summary()]

@@ -1,25 +1,13 @@
 """What `sweep` returns: a DataFrame that knows how to plot itself."""
 
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from srsb_jax.errors import InputError, some
-from srsb_jax.output.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Curves(Result):
-    """The column `y` of some `rows` against `x`, apart for each design and each value of the `others`."""
-
-    rows: pd.DataFrame
-    x: str
-    y: str
-    others: list[str]
 
 
 class SweepTable(pd.DataFrame):
@@ -40,13 +28,15 @@ class SweepTable(pd.DataFrame):
             y: any column of figures, such as `"coverage"`.
             x: by default the first entry that has several values.
         """
+        from srsb_jax.simulation.curves import Curves, plot_curves
+
         entries = _grid_entries(self)
         varying = [name for name in entries if self[name].astype(str).nunique() > 1]
         x = x or [*varying, *entries, "design"][0]
         for name in (x, y, "design"):
             if name not in self:
                 raise InputError(f"The table has no column {some([name])}. Choose from: {some(self.columns, 30)}.")
-        return Curves(pd.DataFrame(self), x, y, [name for name in varying if name != x]).plot()
+        return plot_curves(Curves(pd.DataFrame(self), x, y, [name for name in varying if name != x]))
 
 
 class _Plot(pd.plotting.PlotAccessor):  # type: ignore[misc]

@@ -16,7 +16,6 @@ from matplotlib.axis import Axis
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
-from srsb_jax.design.spec import NAMES
 from srsb_jax.errors import printable
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -29,6 +28,7 @@ _COLOURS = (GREY, ORANGE, BLUE, GREEN, RED, "#cc79a7", "#56b4e9")
 _WIDE_FONTS = re.compile(
     "Sans CJK|Han Sans|PingFang|Hiragino Sans|SD Gothic|YaHei$|Yu Gothic|Malgun|WenQuanYi|NanumGothic"
 )
+_PAPERS_DESIGNS = ("complete", "blocked-complete", "srsb", "blocked-srsb")
 _MARKERS = "osD^vPX"
 _SETTINGS: Any = {
     "font.size": 10,
@@ -53,6 +53,7 @@ class Look(TypedDict):
 
 
 Drawing = Callable[[Axes], None]
+Captioned = list[tuple[str, Drawing]]  # each with a sentence on how to read it
 
 
 class Picture(Figure):
@@ -114,8 +115,8 @@ def _settings() -> Any:
 
 def look(name: str, place: int) -> Look:
     """The paper's designs keep their colour and marker in every figure."""
-    if name in NAMES:
-        index = NAMES.index(name)
+    if name in _PAPERS_DESIGNS:
+        index = _PAPERS_DESIGNS.index(name)
     else:
         index = (2, 1, 3, 4, 5, 6, 0)[place % 7]
     return {"color": _COLOURS[index], "marker": _MARKERS[index]}

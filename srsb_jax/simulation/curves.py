@@ -2,6 +2,7 @@
 
 from collections.abc import Hashable, Sequence
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -9,14 +10,22 @@ from matplotlib.axes import Axes
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 from srsb_jax.errors import InputError
-from srsb_jax.report.style import Drawing, literal, log_ticks, look, tick_label
-from srsb_jax.simulation.sweep_table import Curves
+from srsb_jax.output.style import Picture, literal, log_ticks, look, picture, tick_label
 
 _MOST_PANELS = 24
 _SCALE_FREE = ("rmse", "variance", "interval_length", "sd")  # these fall as a power of the size, a line on log scales
 
 
-def curve_drawings(curves: Curves) -> list[tuple[str, Drawing]]:
+class Curves(NamedTuple):
+    """The column `y` of some `rows` against `x`, apart for each design and each value of the `others`."""
+
+    rows: pd.DataFrame
+    x: str
+    y: str
+    others: list[str]
+
+
+def plot_curves(curves: Curves) -> Picture:
     """A line for each design, or with one design for each value of the last entry; a panel for all else."""
     rows = curves.rows
     apart = list(curves.others)
@@ -26,8 +35,7 @@ def curve_drawings(curves: Curves) -> list[tuple[str, Drawing]]:
     panels = _groups(rows, apart)
     if len(panels) > _MOST_PANELS:
         raise InputError(f"That would be {len(panels)} panels. Plot some of the rows, as in table[table.rho == 0].")
-    caption = "The bars are two Monte Carlo errors."
-    return [(caption, partial(_panel, curves, title, own, by)) for title, own in panels.items()]
+    return picture([partial(_panel, curves, title, own, by) for title, own in panels.items()], share_y=True)
 
 
 def _groups(rows: pd.DataFrame, names: Sequence[str]) -> dict[str, pd.DataFrame]:
