@@ -8,7 +8,6 @@ import typer
 import srsb_jax as srsb
 from srsb_jax.aliases import Json
 from srsb_jax.cli import options as o
-from srsb_jax.cli.loading import read_panel
 from srsb_jax.cli.options import Balancing, Drawing, Outputs, Reading, option
 from srsb_jax.cli.output import Extras, show
 from srsb_jax.design.spec import NAMES
@@ -91,7 +90,7 @@ def analyze(
             names = {}
         else:
             names = {"arms": chosen[0].arms}
-        panel = read_panel(source, columns | reading.given() | names | {"metrics": metrics or ()})
+        panel = srsb.read_panel(source, **columns | reading.given() | names, metrics=metrics or ())
         result = srsb.analyze(panel.window(warmup or 0), chosen[0], **settings)
         notes = panel.notes
     show(result, outputs.as_json)

@@ -7,8 +7,9 @@ import numpy as np
 import typer
 
 import srsb_jax as srsb
-from srsb_jax.cli.options import option
+from srsb_jax.cli.options import Reading, option
 from srsb_jax.cli.output import check_output, tell
+from srsb_jax.data.panel import Panel
 from srsb_jax.errors import InputError, counted, some
 from srsb_jax.output.files import write_whole
 from srsb_jax.output.spreadsheets import to_csv
@@ -51,3 +52,15 @@ def example(
         raise InputError(f"{some([out])} exists, and was left as it is. Give another name: srsb example other.csv")
     write_whole(out, content)
     tell(f"Wrote {out}: {_GEOS} generated geos, {counted(len(days), 'day')} from {market.periods[days[0]]}.")
+
+
+def history_in(file: Path | None, reading: Reading) -> Panel:
+    """Without a file, a generated one."""
+    if file is not None:
+        return srsb.read_panel(file, **reading.given())
+    if reading.given():
+        raise InputError(f"{reading.flags()[0]} describes a file, but none was given. Give the FILE too.")
+    panel = srsb.populations.marketplace()
+    geos, days = panel.outcomes.shape
+    tell(f"No file given: using a built-in generated marketplace of {geos} geos and {days} days.")
+    return panel

@@ -19,7 +19,7 @@ from srsb_jax.errors import InputError, warn
 if TYPE_CHECKING:
     from srsb_jax.planning.results import Plan
 
-from srsb_jax.cli.loading import history_in
+from srsb_jax.cli.example import history_in
 
 
 def plan(

@@ -16,7 +16,7 @@ from srsb_jax.errors import InputError, counted, warn
 if TYPE_CHECKING:
     pass
 
-from srsb_jax.cli.loading import history_in
+from srsb_jax.cli.example import history_in
 
 _ALL_DESIGNS = ",".join(NAMES)
 
