@@ -7,6 +7,8 @@ from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
+_ENOUGH_LABELS = 200  # to tell a cycle by
+
 
 def earlier_labels(periods: Sequence[Any], count: int) -> list[Hashable]:
     """The calendar continued backwards, where it is one of numbers or dates."""
@@ -40,12 +42,29 @@ def ascending(labels: Sequence[Any]) -> bool:
         return False
 
 
+def moments_of(labels: Sequence[Hashable]) -> list[datetime.datetime] | None:
+    """When each period begins, if all are labelled with dates or times. Numbers such as 20250331 are not."""
+    texts = [str(label) for label in labels]
+    if not all("-" in text[1:] for text in texts):
+        return None
+    try:
+        return [datetime.datetime.fromisoformat(text) for text in texts]
+    except ValueError:
+        return None
+
+
+def local_moments_of(labels: Sequence[Hashable]) -> list[datetime.datetime] | None:
+    """The same by the local clock."""
+    moments = moments_of(labels)
+    return moments and [moment.replace(tzinfo=None) for moment in moments]
+
+
 def season_of(periods: Sequence[Any]) -> int | None:
     """The periods in the calendar's shortest cycle: a day, a week or a year. 0 for none, and None if not dates."""
+    moments = moments_of(periods[:_ENOUGH_LABELS]) or []
     try:
-        moments = [datetime.datetime.fromisoformat(str(period)) for period in periods[:200] if "-" in str(period)[1:]]
         step = min(later - earlier for earlier, later in pairwise(moments))
-    except (TypeError, ValueError):
+    except (TypeError, ValueError):  # only some have a UTC offset, or there are fewer than two
         return None
     if step < datetime.timedelta(2):  # counted, because nights or weekends may be absent
         cycles = Counter(moment.isocalendar()[: 2 if step.days else 3] for moment in moments)
@@ -60,8 +79,7 @@ def cycles_of(periods: Sequence[Any]) -> list[int]:
     season = season_of(periods)
     if season is None:
         return [7]
-    dated = [str(period) for period in periods[:200] if "-" in str(period)[1:]]
-    moments = [datetime.datetime.fromisoformat(each) for each in dated]
+    moments = moments_of(periods[:_ENOUGH_LABELS]) or []
     if season > 1 and len({moment.date() for moment in moments}) < len(moments):
         return [season, 7 * season]
     return [season] if season > 1 else []

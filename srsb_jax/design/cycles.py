@@ -14,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # loads `fft` on first use
 
+from srsb_jax.data.labels import local_moments_of
 from srsb_jax.design.standardizing import scores_of
 
 LONGEST_SEASON = 300  # periods
@@ -75,11 +76,8 @@ def _numbers(calendar: Calendar, history: int) -> np.ndarray | None:
 
 def _by_dates(calendar: Calendar, history: int) -> tuple[int, Cycles] | None:
     """The periods in a season and the cycles, if the labels are hours, days or months."""
-    if history < 2 or "-" not in str(calendar[0])[1:]:
-        return None
-    try:
-        moments = [datetime.datetime.fromisoformat(str(label)).replace(tzinfo=None) for label in calendar]
-    except ValueError:
+    moments = local_moments_of(calendar)
+    if history < 2 or not moments:
         return None
     past = moments[:history]
     step = _commonest([later - earlier for earlier, later in pairwise(past)])

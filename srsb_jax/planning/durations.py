@@ -5,7 +5,7 @@ import math
 from itertools import pairwise
 from typing import NamedTuple
 
-from srsb_jax.data.labels import season_of
+from srsb_jax.data.labels import local_moments_of, season_of
 from srsb_jax.data.panel import Panel
 from srsb_jax.design.cycles import find_season
 from srsb_jax.errors import counted
@@ -64,12 +64,8 @@ class Clock(NamedTuple):
 
 def _step(panel: Panel) -> datetime.timedelta | None:
     """The usual time from one period to the next, if they are dated."""
-    labels = [str(period) for period in panel.periods[:200]]
-    if len(labels) < 2 or "-" not in labels[0][1:]:
-        return None
-    try:
-        moments = [datetime.datetime.fromisoformat(label).replace(tzinfo=None) for label in labels]
-    except ValueError:
+    moments = local_moments_of(panel.periods[:200]) or []
+    if len(moments) < 2:
         return None
     steps = sorted(later - earlier for earlier, later in pairwise(moments))
     step = steps[(len(steps) - 1) // 2]
