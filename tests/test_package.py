@@ -92,3 +92,8 @@ jax.config.update("jax_num_cpu_devices", 3)  # refused once a backend runs
 print(len(jax.devices("cpu")))
 """
     assert python("-c", script).stdout == "3\n"
+
+
+def test_no_private_part_of_jax_is_used():
+    sources = {path: path.read_text(encoding="utf-8") for path in (ROOT / "srsb_jax").rglob("*.py")}
+    assert [path for path, text in sources.items() if re.search(r"\bjax(lib)?\._|from jax import _", text)] == []

@@ -1,7 +1,7 @@
 """The command that analyzes an experiment or a table."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -90,7 +90,8 @@ def analyze(
             names = {}
         else:
             names = {"arms": chosen[0].arms}
-        panel = srsb.read_panel(source, **columns | reading.given() | names, metrics=metrics or ())
+        how_to_read: dict[str, Any] = columns | reading.given() | names
+        panel = srsb.read_panel(source, metrics=metrics or (), **how_to_read)
         result = srsb.analyze(panel.window(warmup or 0), chosen[0], **settings)
         notes = panel.notes
     show(result, outputs.as_json)

@@ -9,15 +9,14 @@ import heapq
 import math
 import re
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from srsb_jax.aliases import Tree
-from srsb_jax.computing.fresh_arrays import fresh_arrays
+from srsb_jax.computing.constants import body_of, constants_of, current_trace, nested_in
 from srsb_jax.computing.jax_settings import own_settings, users_promotion
 from srsb_jax.errors import InputError
 
@@ -43,7 +42,8 @@ class Traced:
         self._function = function
         self._arguments = jax.eval_shape(lambda values: values, arguments)
         self._double = _in_double_precision()
-        trace, self.results = self._trace_anew()
+        trace = self._trace_anew()
+        self.results: Tree = self._latest_results
         self._results = jax.tree.structure(self.results)
         self.floats = sum(heapq.nlargest(_ARRAYS_AT_ONCE, _sizes(trace.jaxpr)))
         self._constants = [each if _is_key(each) else np.array(each) for each in trace.consts]
@@ -54,35 +54,35 @@ class Traced:
 
     def __call__(self, *arguments: Tree) -> Tree:
         if _in_double_precision() != self._double:  # the trace holds for its own precision alone
-            with _TRACE_CACHE(self._identity):
-                return self._function(*arguments)
+            return Traced(self._function, arguments, self.role)(*arguments)
         values = jax.core.eval_jaxpr(self._body, self._constants, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(self._results, values)
 
     @own_settings()
     def has_changed(self) -> bool:
         """Whether the function would now compute something else."""
-        return _digest(self._trace_anew()[0]) != self.digest
+        return _digest(self._trace_anew()) != self.digest
 
-    def _trace_anew(self) -> tuple[ClosedJaxpr, Any]:
-        """The trace, and the shapes of the results."""
+    def _trace_anew(self) -> ClosedJaxpr:
+        return current_trace(self._trace_once, self.role)
+
+    def _trace_once(self) -> ClosedJaxpr:
         tracer = jax.make_jaxpr(lambda *arguments: self._function(*arguments), return_shape=True)
         try:
             with (
                 _TRACE_CACHE(object()),
-                fresh_arrays(),
                 users_promotion(),
                 jax.enable_x64(self._double),
                 jax.default_matmul_precision("highest"),
             ):
-                trace, results = tracer(*self._arguments)
+                trace, self._latest_results = tracer(*self._arguments)
         except (jax.errors.JAXTypeError, jax.errors.JAXIndexError) as error:
             cause = str(error).splitlines()[0].rstrip(".")
             raise InputError(
                 f"JAX cannot trace the {self.role} ({cause}). Write it with jax.numpy in place of NumPy, and with "
                 "jnp.where in place of `if`. Pass any table that it looks up by period as a JAX array."
             ) from error
-        return trace, results
+        return trace
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Traced) and (self._identity, self._results) == (other._identity, other._results)
@@ -130,30 +130,14 @@ def _is_key(value: object) -> bool:
 def _digest(trace: ClosedJaxpr) -> str:
     text = re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", str(trace))  # addresses and source lines of custom functions
     digest = hashlib.sha256(text.encode())
-    for constant in _constants(trace):
+    for constant in constants_of(trace):
         digest.update(np.asarray(jax.random.key_data(constant) if _is_key(constant) else constant).tobytes())
     return digest.hexdigest()
-
-
-def _constants(trace: ClosedJaxpr | Jaxpr) -> Iterator[Any]:
-    """Those of nested traces too. A trace's text leaves out the values of arrays."""
-    yield from getattr(trace, "consts", ())
-    body = trace.jaxpr if isinstance(trace, ClosedJaxpr) else trace
-    operands = [*body.outvars, *(operand for equation in body.eqns for operand in equation.invars)]
-    yield from (operand.val for operand in operands if isinstance(operand, Literal))
-    for equation in body.eqns:
-        for nested in _nested(equation):
-            yield from _constants(nested)
-
-
-def _nested(equation: JaxprEqn) -> list[ClosedJaxpr | Jaxpr]:
-    parameters = jax.tree.leaves(list(equation.params.values()))
-    return [each for each in parameters if isinstance(each, ClosedJaxpr | Jaxpr)]
 
 
 def _sizes(body: Jaxpr) -> Iterator[int]:
     """Those of all the arrays that it makes, in nested traces too."""
     for equation in body.eqns:
-        for nested in _nested(equation):
-            yield from _sizes(nested.jaxpr if isinstance(nested, ClosedJaxpr) else nested)
+        for nested in nested_in(equation):
+            yield from _sizes(body_of(nested))
         yield from (math.prod(getattr(result.aval, "shape", ())) for result in equation.outvars)

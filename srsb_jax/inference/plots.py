@@ -79,7 +79,7 @@ def _effect_label(result: Findings) -> str:
 
 
 def _lags(result: Findings, axes: Axes) -> None:
-    arms = list(result.arms) or [result]
+    arms: Sequence[Findings] = result.arms or (result,)
     for place, arm in enumerate(arms):
         places = np.arange(len(arm.lag_estimates)) + 0.3 * place / len(arms)
         label = f" {literal(arm.name)}"

@@ -3,7 +3,6 @@
 import dataclasses
 import pickle
 import random
-import types
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +10,6 @@ import numpy as np
 import pytest
 
 import srsb_jax as srsb
-from srsb_jax.computing import fresh_arrays
 
 UNITS, PERIODS = 12, 3
 BASE = np.arange(float(UNITS)) ** 2 % 7
@@ -120,11 +118,29 @@ def test_an_array_that_is_edited_in_place_reaches_new_populations_only(reader, s
     assert earlier.observe(treated)[:, 0] == pytest.approx(BASE + 2)
 
 
-def test_a_release_of_jax_that_hides_its_conversion_brings_a_warning(monkeypatch):
-    monkeypatch.setattr(fresh_arrays, "dtypes", types.SimpleNamespace())
-    with pytest.warns(srsb.SrsbWarning, match="edited in place"):
-        made = population(Market(2.0))
-    assert made.observe(np.ones((UNITS, PERIODS)))[:, 0] == pytest.approx(BASE + 2)
+def test_an_edit_that_a_kept_trace_hides_is_never_missed():
+    lifts = np.full(UNITS, 2.0)
+
+    def step(state, assignment, period, data):
+        return state, BASE + lifts * assignment
+
+    kept = jax.make_jaxpr(step)(None, jnp.ones(UNITS), 0, None)
+    lifts[:] = 3
+    with pytest.warns(srsb.SrsbWarning, match="edited it in place.*copy"):
+        population(step)
+    lifts = lifts.copy()
+    assert population(step).observe(np.ones((UNITS, PERIODS)))[:, 0] == pytest.approx(BASE + 3)
+    assert kept.eqns
+
+
+def test_a_model_that_was_not_edited_leaves_the_caches_of_jax_alone(monkeypatch):
+    def step(state, assignment, period, data):
+        noise = jax.random.normal(jax.random.fold_in(jax.random.key(0), period), (UNITS,))
+        return state, BASE + noise + jax.jit(lambda each: TABLE * each)(assignment)
+
+    population(step)  # other tests have edited the table
+    monkeypatch.setattr(jax, "clear_caches", pytest.fail)
+    assert simulated(population(step)).truth == pytest.approx(TABLE[0], abs=1e-4)
 
 
 def test_data_that_is_changed_in_place_does_not_reach_the_population():
