@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
@@ -17,6 +18,7 @@ from srsb_jax.design.lags import Transform
 from srsb_jax.design.past import Past
 from srsb_jax.design.score import LearnedScore
 from srsb_jax.design.spec import Design
+from srsb_jax.design.standardizing import fill_unreported, standardize
 from srsb_jax.errors import InputError
 from srsb_jax.samplers.bits.indexing import Cut, take, take_in_rows
 
@@ -73,6 +75,13 @@ class View(NamedTuple):
     def of(cls, design: Design) -> "View":
         is_users_function = not isinstance(design.lags.transform, LearnedScore | Blend | None)
         return cls(level=is_users_function, scale=is_users_function or design.distance != "mahalanobis")
+
+    def of_past(self, values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
+        """`values[..., units]` as the design sees them, without gaps. They have one scale across `axis`."""
+        deviations, means, scale = standardize(fill_unreported(values), axis)
+        if self.scale:
+            deviations = deviations * scale
+        return deviations + means if self.level else deviations
 
 
 def balancing_variables(pasts: Pasts, transform: Transform | None) -> tuple[Variables, Bool[Array, " paths"]]:

@@ -16,16 +16,16 @@ from srsb_jax.design.spec import Design
 from srsb_jax.design.standardizing import Standardized, standardize
 from srsb_jax.design.variables import View
 from srsb_jax.engine.placing import once
-from srsb_jax.engine.presentation import Presentation
 from srsb_jax.engine.recorders import Excess, Invalid, TrueEffects
 from srsb_jax.engine.reducing import Records, refuse_invalid
+from srsb_jax.engine.rescaling import Rescaling
 from srsb_jax.engine.scan import Inputs, Program, Schedule
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.contrasts import Series
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.estimator import Data, Estimator
 from srsb_jax.estimators.recording import Recorder, Sizes, Trace
-from srsb_jax.kernels.building import Setting, build, pinned_transform
+from srsb_jax.kernels.building import Setting, Sharing, build, pinned_transform
 from srsb_jax.kernels.state import State
 from srsb_jax.populations.source import Source
 
@@ -89,9 +89,7 @@ class Job:
 
     def shaped_for(self, device: jax.Device) -> Self:
         """With the search's work cut up as this kind of device wants it."""
-        kernel = self.program.kernel
-        workload = kernel.search.workload._replace(accelerator=is_accelerator(device))
-        kernel = replace(kernel, search=kernel.search._replace(workload=workload))
+        kernel = self.program.kernel.with_workload(accelerator=is_accelerator(device))
         return replace(self, program=self.program._replace(kernel=kernel))
 
     def with_inputs(self, **changes: Any) -> Self:
@@ -154,11 +152,11 @@ def prepare(
     design.check_units(units)
     estimator.estimand.check_periods(periods)
 
-    setting = Setting(units, covariates, design.window(periods, known), source.strata, independent)
+    setting = Setting(units, covariates, design.window(periods, known), source.strata, Sharing.of(independent))
     kernel, parameters, variables = build(design, setting, pinned_transform(design.lags.transform, setting))
     view = View.of(design)
-    presentation = Presentation.of(scales, view)
-    presentation.check()
+    rescaling = Rescaling.of(scales, view)
+    rescaling.check()
     # With the strip search's many units, a state in float64 is too slow to make and too large.
     dtype = np.dtype(float) if parameters.listing is None else jax.dtypes.canonicalize_dtype(float)
 
@@ -171,7 +169,7 @@ def prepare(
     def first_state() -> State:
         seen = standardized().deviations
         if view.scale:
-            seen = seen * presentation.gain + standardized().means * view.level
+            seen = seen * rescaling.gain + standardized().means * view.level
         return kernel.init(seen.astype(dtype, copy=False), covariates)
 
     purpose = kernel.window, kernel.base, view, scales.outcome, covariates, dtype
@@ -184,7 +182,7 @@ def prepare(
     sizes = Sizes(units, periods, variables, covariates)
     job = EstimatingJob(
         program=Program(source.mechanism, kernel, sizes),
-        inputs=Inputs(source.data, presentation, parameters, state, np.asarray(periods, np.int32), schedule=schedule),
+        inputs=Inputs(source.data, rescaling, parameters, state, np.asarray(periods, np.int32), schedule=schedule),
         estimator=estimator,
     )
     job = job.recording(*estimator.recorder(lambda: standardized().deviations)).recording(Invalid())

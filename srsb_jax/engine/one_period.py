@@ -9,23 +9,22 @@ from srsb_jax.computing.jax_settings import own_settings
 from srsb_jax.data.strata import Strata
 from srsb_jax.design.lags import Transform, Window
 from srsb_jax.design.spec import Design
-from srsb_jax.design.standardizing import fill_unreported, standardize
 from srsb_jax.design.variables import View
 from srsb_jax.engine.job import Job
 from srsb_jax.engine.layout import Compute
-from srsb_jax.engine.presentation import Presentation
 from srsb_jax.engine.recorders import Assignments, Balances, BalancingVariables, SlotNumbers
 from srsb_jax.engine.replications import Replications
+from srsb_jax.engine.rescaling import Rescaling
 from srsb_jax.engine.runner import Request, retrace, run
 from srsb_jax.engine.scan import Inputs, Program
 from srsb_jax.estimators.recording import Sizes, Trace
 from srsb_jax.kernels.base import Balance
-from srsb_jax.kernels.building import Built, Setting, build, build_for_one_draw
+from srsb_jax.kernels.building import Built, Setting, Sharing, build, build_for_one_draw
 from srsb_jax.kernels.state import State, Timeline
 from srsb_jax.populations.source import OutcomeTable, TableData
 
 
-class Moment(NamedTuple):
+class LivePeriod(NamedTuple):
     """A live experiment when a period is assigned.
 
     Attributes:
@@ -51,10 +50,14 @@ def draw_many(
 ) -> tuple[np.ndarray, Balance]:
     """Assignments `(draws, units)` for `variables[variable, unit]`, within the blocks of `previous` if given."""
     units = variables.shape[1]
-    values = _in_view(variables if design.rerandomizes else variables[:0], 1, design.distance != "mahalanobis")
+    values = View(level=False, scale=design.distance != "mahalanobis").of_past(
+        variables if design.rerandomizes else variables[:0], 1
+    )
     window = Window(outcomes=0, treatments=0, covariates=1, delay=0)
-    setting = Setting(units, len(values), window, strata, replications.independent, previous)
-    built = build_for_one_draw(design, setting._replace(alone=replications.number == 1), None)
+    sharing = Sharing.of(replications.independent)
+    if sharing is Sharing.POOLED and replications.number == 1:
+        sharing = Sharing.SEPARATE
+    built = build_for_one_draw(design, Setting(units, len(values), window, strata, sharing, previous), None)
 
     # The variables stand in as the covariates of a first period, or of a second if there are blocks.
     timeline = Timeline.of_arrays(0, np.zeros((1, units)), np.stack([values] * 2))
@@ -65,42 +68,42 @@ def draw_many(
 
 
 @own_settings()
-def assign_one(moment: Moment, key: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, Balance]:
+def assign_one(live: LivePeriod, key: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, Balance]:
     """The arms, the slots and the balance of a group of one, like replication 0 of an independent simulation."""
-    blocks = moment.slots if moment.state.period else None
-    built = build_for_one_draw(moment.design, _setting(moment)._replace(blocks=blocks), _transform(moment))
-    job = _job(built, _presented(moment, built)).recording(Assignments()).recording(SlotNumbers())
+    blocks = live.slots if live.state.period else None
+    built = build_for_one_draw(live.design, _setting(live)._replace(blocks=blocks), _transform(live))
+    job = _job(built, _presented(live, built)).recording(Assignments()).recording(SlotNumbers())
     trace = _run(job, Replications.checked(1, key, True, None))
     return jax.tree.map(lambda part: part[0], (trace[Assignments()], trace[SlotNumbers()], trace[Balances()]))
 
 
 @own_settings()
-def measure_one(moment: Moment, given: np.ndarray) -> tuple[np.ndarray, Balance]:
+def measure_one(live: LivePeriod, given: np.ndarray) -> tuple[np.ndarray, Balance]:
     """The balancing variables `(variables, units)`, and the balance of the `given` arms on them."""
-    built = build(moment.design, _setting(moment), _transform(moment))
-    trace = retrace(_job(built, _presented(moment, built)).recording(BalancingVariables()), given[:, None])
+    built = build(live.design, _setting(live), _transform(live))
+    trace = retrace(_job(built, _presented(live, built)).recording(BalancingVariables()), given[:, None])
     return jax.tree.map(lambda part: part[0, 0], (trace[BalancingVariables()], trace[Balances()]))
 
 
-def _setting(moment: Moment) -> Setting:
-    covariates, units = moment.state.current_covariates.shape
-    return Setting(units, covariates, moment.window, moment.strata, independent=True)
+def _setting(live: LivePeriod) -> Setting:
+    covariates, units = live.state.current_covariates.shape
+    return Setting(units, covariates, live.window, live.strata, Sharing.INDEPENDENT)
 
 
-def _transform(moment: Moment) -> Transform | None:
-    return moment.design.lags.transform
+def _transform(live: LivePeriod) -> Transform | None:
+    return live.design.lags.transform
 
 
-def _presented(moment: Moment, built: Built) -> State:
+def _presented(live: LivePeriod, built: Built) -> State:
     """The state as the design needs to see it. What it may not see yet is zero."""
-    keeps_scale = View.of(moment.design).scale
-    past = moment.state.visible(moment.window)
-    outcomes = np.zeros(moment.state.outcomes.shape)
-    outcomes[:, : moment.window.outcomes] = _in_view(np.asarray(past.outcomes), (0, 1, 2), keeps_scale)
-    visible = _in_view(np.asarray(past.covariates), (0, 2), keeps_scale)
+    view = View.of(live.design)
+    past = live.state.visible(live.window)
+    outcomes = np.zeros(live.state.outcomes.shape)
+    outcomes[:, : live.window.outcomes] = view.of_past(np.asarray(past.outcomes), (0, 1, 2))
+    visible = view.of_past(np.asarray(past.covariates), (0, 2))
     covariates = np.concatenate([np.zeros((1, *visible.shape[1:])), visible])
-    previous = built.kernel.base.split_of(moment.previous, moment.slots)
-    return moment.state._replace(
+    previous = built.kernel.base.split_of(live.previous, live.slots)
+    return live.state._replace(
         outcomes=outcomes,
         covariates=covariates[:-1],
         current_covariates=covariates[-1],
@@ -109,16 +112,11 @@ def _presented(moment: Moment, built: Built) -> State:
     )
 
 
-def _in_view(values: np.ndarray, axis: int | tuple[int, ...], keeps_scale: bool) -> np.ndarray:
-    deviations, _, scale = standardize(fill_unreported(values), axis)
-    return deviations * scale if keeps_scale else deviations
-
-
 def _job(built: Built, state: State) -> Job:
     """The scan for one period, on a population that has the state's covariates and no outcomes."""
     covariates, units = state.current_covariates.shape
     population = TableData(np.zeros((1, 1, units)), np.zeros((1, 1)), state.current_covariates[None])
-    as_it_is = Presentation(np.ones(()), np.zeros(1), np.ones((covariates, 1)), np.zeros((1, covariates, 1)))
+    as_it_is = Rescaling(np.ones(()), np.zeros(1), np.ones((covariates, 1)), np.zeros((1, covariates, 1)))
     program = Program(OutcomeTable(), built.kernel, Sizes(units, 1, built.variables, covariates))
     inputs = Inputs(population, as_it_is, built.parameters, state, np.asarray(1, np.int32))
     return Job(program=program, inputs=inputs).recording(Balances())

@@ -13,11 +13,11 @@ from jaxtyping import Array, Bool, Int, Shaped, UInt32
 from srsb_jax.aliases import Tree
 from srsb_jax.computing.arrays import Tensor
 from srsb_jax.design.blend import Blend
-from srsb_jax.engine.presentation import Presentation
+from srsb_jax.engine.rescaling import Rescaling
 from srsb_jax.estimators.recording import Outset, Period, Recorder, Sizes
 from srsb_jax.kernels.addresses import Address
 from srsb_jax.kernels.base import Parameters
-from srsb_jax.kernels.batch import BatchKernel, Circumstances
+from srsb_jax.kernels.batch import BatchKernel, Overrides
 from srsb_jax.kernels.halves import block_members
 from srsb_jax.kernels.state import Revision, State
 from srsb_jax.kernels.strips import StripHalves
@@ -74,7 +74,7 @@ class Inputs(NamedTuple):
     """
 
     population: Tree
-    presentation: Presentation
+    rescaling: Rescaling
     parameters: Parameters
     state: State
     periods: Int[Tensor, ""]
@@ -116,7 +116,7 @@ def _run_together(
     state = inputs.state.repeated(paths, own_covariates=population.covariate_axis is not None)
     history = None
     if population.history is not None:
-        history, seen = inputs.presentation.history(population.history)
+        history, seen = inputs.rescaling.history(population.history)
         state = state.with_history(seen)
     outset = Outset(paths, program.sizes, jnp.shape(state.current_covariates), history)
     start = _Carry(
@@ -165,9 +165,9 @@ def _one_period(
         covariates = jax.vmap(mechanism.covariates, (population.axes, None))(population.data, number)
     wanted = address.wanted & (number < inputs.periods)
     address = address._replace(wanted=wanted, period=jnp.asarray(carry.state.period))
-    circumstances = Circumstances(now(schedule and schedule.draws), now(inputs.revisions), now(inputs.followed))
-    seen = inputs.presentation.covariates(covariates, number)
-    state, step = kernel.assign(inputs.parameters, address, carry.state, seen, circumstances)
+    overrides = Overrides(now(schedule and schedule.draws), now(inputs.revisions), now(inputs.followed))
+    seen = inputs.rescaling.covariates(covariates, number)
+    state, step = kernel.assign(inputs.parameters, address, carry.state, seen, overrides)
 
     previous = jnp.asarray(state.previous.assignment)
     assignment = jnp.asarray(state.current.assignment)
@@ -196,5 +196,5 @@ def _one_period(
     )
     recorders = zip(program.recorders, inputs.recorded, carry.recorders, strict=True)
     states, rows = zip(*(recorder.update(data, own, period) for recorder, data, own in recorders), strict=True)
-    state = kernel.observe(state, inputs.presentation.outcomes(response.outcomes, number))
+    state = kernel.observe(state, inputs.rescaling.outcomes(response.outcomes, number))
     return _Carry(later, state, states), rows

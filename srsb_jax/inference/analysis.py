@@ -22,7 +22,7 @@ from srsb_jax.inference.checks.caveats import caveats_of
 from srsb_jax.inference.checks.check import Evidence
 from srsb_jax.inference.effects import Question, effect_of
 from srsb_jax.inference.inversion import invert
-from srsb_jax.inference.observed import Observed, observe
+from srsb_jax.inference.observed import Observed, checked_experiment
 from srsb_jax.inference.parts import parts_of
 from srsb_jax.inference.randomization import Replayer, replay_paths
 from srsb_jax.inference.results import Analysis
@@ -120,7 +120,7 @@ def question_of(
 
 def analyze_metrics(panel: Panel, design: Design | str, question: Question, others: Sequence[Panel] = ()) -> Analysis:
     """With the panel's further metrics, and `others` of the same experiment. At the end each is tested exactly."""
-    main = observe(panel, design, question.estimation)
+    main = checked_experiment(panel, design, question.estimation)
     is_asked_for = question.method == "randomization"
     is_exact = is_asked_for or _needs_exact_test(main, question)
     # The exact interval assumes one constant effect, which rare events cannot have.
@@ -140,7 +140,7 @@ def analyze_metrics(panel: Panel, design: Design | str, question: Question, othe
     elif not is_exact and not is_sequential:
         metrics = [_analysis(main, question, exact_test=True, exact_interval=False)]
     for other in others:
-        observed = observe(other, design, question.estimation)
+        observed = checked_experiment(other, design, question.estimation)
         exact_test = not observed.unbalanced and not is_sequential
         metric = _analysis(observed, question, exact_test=exact_test, exact_interval=False)
         metrics.append(metric)

@@ -21,7 +21,7 @@ from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.inference.checks.caveats import caveats_of
 from srsb_jax.inference.checks.check import Evidence
-from srsb_jax.inference.observed import observe
+from srsb_jax.inference.observed import checked_experiment
 from srsb_jax.inference.randomization import Replayer, replay_paths
 from srsb_jax.output.figures import digits_for, figure
 from srsb_jax.output.result import Result
@@ -198,7 +198,7 @@ def randomization_interval(
     """
     paths = replay_paths(draws, seed, independent, compute)
     extra = validate.array("effects", effects, ("effects",))
-    observed = observe(panel, design, Estimation.checked(weights=weights, adjust=adjust, level=level))
+    observed = checked_experiment(panel, design, Estimation.checked(weights=weights, adjust=adjust, level=level))
     if not observed.estimator.is_fixed_by_one_effect:
         raise InputError(
             "With several arms or a ratio, one effect does not fix every outcome. Use analyze's t interval."

@@ -99,7 +99,7 @@ class _Retraced(NamedTuple):
     unbalanced: str | None
 
 
-def observe(panel: Panel, design: Design | str, estimation: Estimation) -> Observed:
+def checked_experiment(panel: Panel, design: Design | str, estimation: Estimation) -> Observed:
     """Refuse assignments that the design cannot have drawn, and estimate from the others."""
     validate.instance("panel", panel, Panel, "Panel(outcomes, assignments) or read_panel(..., treatment=...)")
     design = checked_design(design)

@@ -22,7 +22,7 @@ from srsb_jax.estimators.variance import Variance
 from srsb_jax.inference.checks.balance import BALANCE_REMEDY
 from srsb_jax.inference.checks.caveats import caveats_of
 from srsb_jax.inference.checks.check import Evidence
-from srsb_jax.inference.observed import Observed, observe
+from srsb_jax.inference.observed import Observed, checked_experiment
 from srsb_jax.inference.own_statistic import replay_statistic
 from srsb_jax.output.figures import figure, p_statement
 from srsb_jax.output.result import Result
@@ -196,7 +196,7 @@ def randomization_test(
     estimation = Estimation.checked(carryover, weights=weights, adjust=adjust, estimand=estimand, spillover=spillover)
     estimation.estimand_under(checked_design(design)).sharp_null(effect)  # refused before any work is done
     paths = replay_paths(draws, seed, independent, compute)
-    replayer = Replayer(observe(panel, design, estimation), paths)
+    replayer = Replayer(checked_experiment(panel, design, estimation), paths)
     if statistic is None:
         result = replayer.tests(effect, alternative, centred)[0]
     else:

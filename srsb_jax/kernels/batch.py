@@ -1,7 +1,7 @@
 """The kernel, for a batch of replications. Simulations, randomization tests and live periods all run it."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +24,7 @@ class Step(NamedTuple):
     balance: Balance
 
 
-class Circumstances(NamedTuple):
+class Overrides(NamedTuple):
     """What sets a period apart from the usual one.
 
     Attributes:
@@ -47,6 +47,9 @@ class BatchKernel:
     base: Base
     search: Search
 
+    def with_workload(self, **changes: Any) -> Self:
+        return replace(self, search=self.search._replace(workload=self.search.workload._replace(**changes)))
+
     def init(self, history: Float[Tensor, "periods units"], covariates: int) -> State:
         """One path before period 0. `State.repeated` makes a batch of it."""
         known, units = history.shape
@@ -60,24 +63,24 @@ class BatchKernel:
         address: Address,
         state: State,
         covariates: Float[Array, "covariates units"],
-        circumstances: Circumstances,
+        overrides: Overrides,
     ) -> tuple[State, Step]:
         """Build the balancing variables from the past, and draw the period's split into `state.current`."""
         state = state._replace(current_covariates=covariates)
         previous = state.previous
-        variables, invalid = balancing_variables(state.visible(self.window, circumstances.revision), self.transform)
+        variables, invalid = balancing_variables(state.visible(self.window, overrides.revision), self.transform)
 
         def draw() -> tuple[Split, Balance]:
-            if circumstances.given is None:
+            if overrides.given is None:
                 return self.draw(parameters, address, variables, previous)
-            given = circumstances.given[None].astype(previous.assignment.dtype)
+            given = overrides.given[None].astype(previous.assignment.dtype)
             balance = self.base.measure(parameters, address.period, variables, jnp.asarray(previous.assignment), given)
             return Split(given, previous.slots), balance
 
         def keep() -> tuple[Split, Balance]:
             return previous, Balance.undrawn(len(invalid))
 
-        split, balance = draw() if circumstances.draws is None else lax.cond(circumstances.draws, draw, keep)
+        split, balance = draw() if overrides.draws is None else lax.cond(overrides.draws, draw, keep)
         return state._replace(current=split), Step(variables, invalid, balance)
 
     def draw(

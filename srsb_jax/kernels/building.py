@@ -1,6 +1,7 @@
 """From a `Design` to its kernel and that kernel's arrays."""
 
 from dataclasses import replace
+from enum import Enum, auto
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -35,6 +36,18 @@ STRIP_UNITS = 8192  # in a block; with fewer, a variable of 0 and 1 has so few s
 _MOST_STRIP_VARIABLES = 12  # with more, the cap would be several times the usual count
 
 
+class Sharing(Enum):
+    """How replications come by their candidates. Each has the design's exact law in all three ways."""
+
+    POOLED = auto()  # a group of them meets the same candidates, each in its own order of the units
+    INDEPENDENT = auto()  # each draws one candidate after another, as the paper does
+    SEPARATE = auto()  # each has its own, by whichever search is fastest
+
+    @classmethod
+    def of(cls, independent: bool) -> "Sharing":
+        return cls.INDEPENDENT if independent else cls.POOLED
+
+
 class Setting(NamedTuple):
     """What a kernel depends on, beside the design.
 
@@ -42,20 +55,15 @@ class Setting(NamedTuple):
         units, covariates: how many there are.
         window: the part of the past that the design sees.
         strata: if there are any.
-        independent: whether each path draws candidate after candidate of its own, as the paper does.
         blocks: `(units,)`, if the kernel is for a single draw within these known blocks.
-        embedded: whether it runs in a user's own program.
-        alone: whether paths share nothing, by whichever search is fastest.
     """
 
     units: int
     covariates: int
     window: Window
     strata: Strata | None = None
-    independent: bool = False
+    sharing: Sharing = Sharing.POOLED
     blocks: np.ndarray | None = None
-    embedded: bool = False
-    alone: bool = False
 
 
 class Built(NamedTuple):
@@ -76,7 +84,7 @@ def build(design: Design, setting: Setting, transform: Transform | None) -> Buil
         base = StripHalves(base.block_capacity, base.may_be_whole, smallest)
         parameters = parameters._replace(mixing=mixing(setting.units), listing=Listing.of(smallest, rule.thresholds))
         group = 1
-    workload = _workload(design, group, setting.independent or setting.alone)._replace(embedded=setting.embedded)
+    workload = _workload(design, group, setting.sharing)
     if workload.group > 1:
         parameters = parameters._replace(orders=orders(setting.units))
     search = Search(design.search, workload, _version(design.search, setting.units, variables, workload))
@@ -86,7 +94,7 @@ def build(design: Design, setting: Setting, transform: Transform | None) -> Buil
 def takes_strips(design: Design, rule: Rule, setting: Setting) -> bool:
     """Whether two halves are drawn by the strip search. That depends on the problem alone, and not on how it is run."""
     variables = len(rule.thresholds) - 1
-    if setting.independent or not design.search.allows_strips or rule.root is not None:
+    if setting.sharing is Sharing.INDEPENDENT or not design.search.allows_strips or rule.root is not None:
         return False
     if not 1 <= variables <= _MOST_STRIP_VARIABLES:
         return False
@@ -117,11 +125,11 @@ def build_for_one_draw(design: Design, setting: Setting, transform: Transform | 
 def search_of(design: Design, units: int, independent: bool = False) -> Search:
     """That of a design of plain halves. Designs that have the same draw the same candidates."""
     group = _base(design, Setting(units, 0, design.lags.window(1, 0)), None)[1]
-    return Search(design.search, _workload(design, group, independent))
+    return Search(design.search, _workload(design, group, Sharing.of(independent)))
 
 
-def _workload(design: Design, group: int, independent: bool) -> Workload:
-    if independent or not design.search.shares_pools:
+def _workload(design: Design, group: int, sharing: Sharing) -> Workload:
+    if sharing is not Sharing.POOLED or not design.search.shares_pools:
         group = 1
     return Workload(group, accelerator=jax.default_backend() != "cpu")
 
@@ -130,7 +138,8 @@ def _base(design: Design, setting: Setting, slots: Slots | None) -> tuple[Base, 
     """The base design, and how many paths may share its pools."""
     units = setting.units
     if slots is not None:
-        return SlottedArms(len(design.arm_names), slots.cells, not setting.independent), group_for(slots.splits())
+        may_rank = setting.sharing is not Sharing.INDEPENDENT
+        return SlottedArms(len(design.arm_names), slots.cells, may_rank), group_for(slots.splits())
     if not design.blocked:
         return TwoHalves(), group_size(units)
     if setting.blocks is None:

@@ -24,8 +24,8 @@ from srsb_jax.design.variables import Variables, View
 from srsb_jax.errors import InputError
 from srsb_jax.kernels.addresses import Address
 from srsb_jax.kernels.base import Balance, Parameters
-from srsb_jax.kernels.batch import BatchKernel, Circumstances
-from srsb_jax.kernels.building import Built, Setting, build
+from srsb_jax.kernels.batch import BatchKernel, Overrides
+from srsb_jax.kernels.building import Built, Setting, Sharing, build
 from srsb_jax.kernels.meshes import as_a_carry, as_jax, gathered
 from srsb_jax.kernels.state import Split, State
 from srsb_jax.kernels.vectorizing import Paths, vectorized_draw
@@ -125,7 +125,7 @@ class Kernel:
         draws = period % self._design.hold == 0
         address = Address(_key_words(key), jnp.zeros(1, jnp.uint32), draws[None], period)
         presented = self._presented(values.reshape(units, count).T)
-        state, step = kernel.assign(parameters, address, state, presented, Circumstances())
+        state, step = kernel.assign(parameters, address, state, presented, Overrides())
 
         invalid = step.invalid[0] & draws
         distance = jnp.where(invalid, jnp.nan, step.balance.distance.sum())
@@ -157,10 +157,11 @@ class Kernel:
         if (shape := (units, covariates, window)) not in self._built:
             self._design.check_units(units)
             strata = Strata.of(checked_strata(self._strata, units))
-            setting = Setting(*shape, strata, embedded=True, alone=True)
+            setting = Setting(*shape, strata, Sharing.SEPARATE)
             built = build(self._design, setting, self._design.lags.transform)
-            draw_paths = vectorized_draw(built.kernel, built.parameters)
-            self._built[shape] = built._replace(kernel=_Vectorized(**vars(built.kernel), draw_paths=draw_paths))
+            embedded = built.kernel.with_workload(embedded=True)
+            draw_paths = vectorized_draw(embedded, built.parameters)
+            self._built[shape] = built._replace(kernel=_Vectorized(**vars(embedded), draw_paths=draw_paths))
         return self._built[shape]
 
     def _presented(self, values: Tensor) -> Array:

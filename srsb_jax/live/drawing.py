@@ -9,7 +9,7 @@ from srsb_jax.aliases import Json
 from srsb_jax.computing.arrays import Tensor
 from srsb_jax.data.strata import Strata
 from srsb_jax.design.standardizing import fill_unreported
-from srsb_jax.engine.one_period import Moment, assign_one
+from srsb_jax.engine.one_period import LivePeriod, assign_one
 from srsb_jax.live.store.events import EVER
 from srsb_jax.live.store.record import Record
 from srsb_jax.live.vintages import state_of
@@ -20,29 +20,29 @@ _ROUNDINGS = np.geomspace(1e-7, 3e-6, 24)  # as shares of the values' spread
 _STORED_BALANCE = ("distance", "threshold", "accepted", "rank", "draws")
 
 
-def moment_of(record: Record, period: int, before: int) -> Moment:
+def live_period_of(record: Record, period: int, before: int) -> LivePeriod:
     """What `period` sees, as known before a log entry."""
     previous = slots = np.zeros(len(record.settings.units), np.int8)
     if period:
         previous = record.assignment(period - 1).treatment
         slots = record.assignment(period - 1).slots
     strata = Strata.of(record.settings.strata)
-    return Moment(record.design, strata, record.window, state_of(record, period, before), previous, slots)
+    return LivePeriod(record.design, strata, record.window, state_of(record, period, before), previous, slots)
 
 
 def draw_period(record: Record, period: int) -> tuple[np.ndarray, Json]:
     """The arms, and what is stored about their balance."""
-    treatment, slots, balance = assign_one(moment_of(record, period, EVER), seed_key(record.settings.seed))
+    treatment, slots, balance = assign_one(live_period_of(record, period, EVER), seed_key(record.settings.seed))
     about = {name: plain(getattr(balance, name)) for name in _STORED_BALANCE} | {"filled": True}
     if slots is not None:
         about["slots"] = "".join(np.base_repr(slot, 36) for slot in slots.tolist())
     return np.asarray(treatment, np.int8), about
 
 
-def possible_draws(moment: Moment, seed: int) -> Iterator[np.ndarray]:
+def possible_draws(live: LivePeriod, seed: int) -> Iterator[np.ndarray]:
     """What the seed draws here, and then what it may have drawn with other rounding, which decides a close call."""
     key = seed_key(seed)
-    yield assign_one(moment, key)[0]
+    yield assign_one(live, key)[0]
     random = np.random.default_rng(0)
     is_double = jax.dtypes.canonicalize_dtype(float) == np.float64
 
@@ -52,8 +52,8 @@ def possible_draws(moment: Moment, seed: int) -> Iterator[np.ndarray]:
 
     for size in (0, *_ROUNDINGS):
         fields = ("outcomes", "covariates", "current_covariates")
-        near = moment.state._replace(**{name: rounded(getattr(moment.state, name), size) for name in fields})  # type: ignore[arg-type]
+        near = live.state._replace(**{name: rounded(getattr(live.state, name), size) for name in fields})  # type: ignore[arg-type]
         # The values as they are go through the other precision, and the nearby ones through float64.
         with jax.enable_x64(bool(size) or not is_double):
-            treatment = assign_one(moment._replace(state=near), key)[0]
+            treatment = assign_one(live._replace(state=near), key)[0]
         yield treatment

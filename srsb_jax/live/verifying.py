@@ -7,12 +7,12 @@ import numpy as np
 
 from srsb_jax.design.arms import slots_by_arm
 from srsb_jax.design.slot_distances import is_judged_by_slots, slot_distances
-from srsb_jax.engine.one_period import Moment, measure_one
+from srsb_jax.engine.one_period import LivePeriod, measure_one
 from srsb_jax.errors import InputError
 from srsb_jax.inference.checks.balance import exceeds
 from srsb_jax.inference.checks.group_sizes import split_fault
 from srsb_jax.kernels.base import Balance
-from srsb_jax.live.drawing import moment_of, possible_draws
+from srsb_jax.live.drawing import live_period_of, possible_draws
 from srsb_jax.live.results import Verification
 from srsb_jax.live.store.record import Record, Stored, digest
 from srsb_jax.version import SAMPLER_VERSION
@@ -58,9 +58,9 @@ def edits(record: Record) -> Iterator[str]:
 
 
 def _faults(record: Record, stored: Stored) -> Iterator[str]:
-    moment = moment_of(record, stored.period, stored.entry)._replace(design=record.design_of(stored))
-    previous = moment.previous
-    strata = moment.strata
+    live = live_period_of(record, stored.period, stored.entry)._replace(design=record.design_of(stored))
+    previous = live.previous
+    strata = live.strata
     hold = record.design.hold
     if stored.period % hold or stored.balance.get("held"):
         if not np.array_equal(previous, stored.treatment) or not (
@@ -68,12 +68,12 @@ def _faults(record: Record, stored: Stored) -> Iterator[str]:
         ):
             yield "the assignment is not held as the design says"
         return
-    if fault := split_fault(moment.design, previous if stored.period else None, stored.treatment, strata):
+    if fault := split_fault(live.design, previous if stored.period else None, stored.treatment, strata):
         yield fault
-    variables, balance = measure_one(moment, stored.treatment)
+    variables, balance = measure_one(live, stored.treatment)
     distance = np.array(stored.balance["distance"])
     if is_judged_by_slots(record.design, strata):
-        breaks_rule = _breaks_rule_by_slots(moment, stored, variables, balance)
+        breaks_rule = _breaks_rule_by_slots(live, stored, variables, balance)
     else:
         breaks_rule = bool((exceeds(balance.distance, balance.threshold) & stored.balance["accepted"]).any())
     if breaks_rule:
@@ -83,19 +83,19 @@ def _faults(record: Record, stored: Stored) -> Iterator[str]:
     ):
         yield "the stored balance does not follow from the stored inputs"
     if stored.sampler == SAMPLER_VERSION and not any(
-        np.array_equal(drawn, stored.treatment) for drawn in possible_draws(moment, record.settings.seed)
+        np.array_equal(drawn, stored.treatment) for drawn in possible_draws(live, record.settings.seed)
     ):
         yield "the assignment is not the one that the seed draws"
 
 
-def _breaks_rule_by_slots(moment: Moment, stored: Stored, variables: np.ndarray, balance: Balance) -> bool:
+def _breaks_rule_by_slots(live: LivePeriod, stored: Stored, variables: np.ndarray, balance: Balance) -> bool:
     """Whether the stored slots are not the arms' parts, or one that is stored as accepted is above its threshold."""
-    design = moment.design
+    design = live.design
     slots = stored.slots
     if not np.array_equal(np.bincount(stored.arms_of_slots), slots_by_arm(design.arm_shares)):
         return True
-    blocks = moment.slots if design.blocked else np.zeros_like(slots)
-    distances = slot_distances(variables, int(balance.rank[0]), moment.strata, blocks, slots)
+    blocks = live.slots if design.blocked else np.zeros_like(slots)
+    distances = slot_distances(variables, int(balance.rank[0]), live.strata, blocks, slots)
     return all(stored.balance["accepted"]) and bool(exceeds(distances, balance.threshold[0] / len(distances)).any())
 
 

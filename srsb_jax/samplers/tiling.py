@@ -56,18 +56,20 @@ def rejection_tiling(rows: int, width: int, variables: int, units: int, workload
     group = workload.group
     if not variables:  # the first complete candidate wins
         stretch = 8 if workload.accelerator and group > 1 else 2
-        return Tiling(rows, stretch, 1, 1, workload.segment)
+        return Tiling(lanes=rows, stretch=stretch, batch=1, tile=1, segment=workload.segment)
     if workload.accelerator:
         batch = min(512, max(32, power_of_two(64 * width // variables)))
+        tiling = Tiling(lanes=rows, stretch=2 * batch, batch=batch, tile=math.ceil(width / 2), segment=workload.segment)
         if batch < 512 or units > workload.segment:
-            return Tiling(rows, 2 * batch, batch, math.ceil(width / 2), workload.segment)
+            return tiling
         # The host waits at every test of a loop, so one stretch should be enough, and one loop should finish it.
-        return Tiling(rows, 4 * batch, batch, math.ceil(width / 2), workload.segment, math.ceil(width / 16))
+        return tiling._replace(stretch=4 * batch, late_tile=math.ceil(width / 16))
     if units >= MASSIVE_UNITS:
-        return Tiling(1, 128, 64, min(group, 8), workload.segment)
+        return Tiling(lanes=1, stretch=128, batch=64, tile=min(group, 8), segment=workload.segment)
 
     if workload.embedded:  # XLA would spread a larger step over its threads, which costs more than it gains
-        return Tiling(min(rows, 12, max(1, 28 // math.ceil(units / 32))), 64, 64, 1, workload.segment)
+        lanes = min(rows, 12, max(1, 28 // math.ceil(units / 32)))
+        return Tiling(lanes=lanes, stretch=64, batch=64, tile=1, segment=workload.segment)
 
     product_rows = 64 if 100 <= units < 500 else 128
     tile = min(group, power_of_two(max(8, product_rows // variables)))
@@ -80,7 +82,7 @@ def rejection_tiling(rows: int, width: int, variables: int, units: int, workload
         stretch = 256
     else:
         stretch = 128
-    return Tiling(lanes, stretch, 64, tile, workload.segment)
+    return Tiling(lanes=lanes, stretch=stretch, batch=64, tile=tile, segment=workload.segment)
 
 
 def rejection_footprint(units: int, variables: int, blocks: int, workload: Workload) -> Footprint:

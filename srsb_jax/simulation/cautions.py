@@ -86,9 +86,9 @@ def empty_group_caution(design: Design, rate: float, label: str | None = None) -
 
 def precision_caution(design: Design, job: EstimatingJob) -> str | None:
     """Lags are centred before they reach float32, but a user's function must see the data's own level."""
-    presentation = job.inputs.presentation
-    of_outcomes = np.abs(presentation.offsets).max() / job.estimator.data.scale
-    of_covariates = np.abs(presentation.covariate_offsets / presentation.covariate_gains).max(initial=0)
+    rescaling = job.inputs.rescaling
+    of_outcomes = np.abs(rescaling.offsets).max() / job.estimator.data.scale
+    of_covariates = np.abs(rescaling.covariate_offsets / rescaling.covariate_gains).max(initial=0)
     level = max(of_outcomes, of_covariates)
     if not View.of(design).level or level < 1e4:
         return None

@@ -8,7 +8,7 @@ from srsb_jax.data.strata import Strata
 from srsb_jax.design.forecast import Fitted
 from srsb_jax.design.forecast_fit import fit, settled
 from srsb_jax.design.spec import Design
-from srsb_jax.design.standardizing import fill_unreported, reported_mean, standardize
+from srsb_jax.design.standardizing import reported_mean
 from srsb_jax.design.variables import View
 from srsb_jax.engine.job import EstimatingJob, prepare
 from srsb_jax.engine.scan import Schedule
@@ -73,7 +73,7 @@ def counted_cells(panel: Panel, estimand: Estimand) -> np.ndarray:
 def _revisions(panel: Panel, design: Design, job: EstimatingJob, scales: Scales) -> Revision:
     """For every period: how what the design saw differs from what the panel's outcomes and covariates give now."""
     window = job.program.kernel.window
-    presentation = job.inputs.presentation
+    rescaling = job.inputs.rescaling
     periods = len(panel.periods)
     covariates = panel.covariates_by_period
 
@@ -92,16 +92,12 @@ def _revisions(panel: Panel, design: Design, job: EstimatingJob, scales: Scales)
     if panel.vintages is not None:
         outcomes_then = latest(panel.vintages.outcomes, window.outcomes)
         covariates_then = latest(panel.vintages.covariates, window.covariates)
-    of_covariates = _centred(covariates_then - covariates_now) * presentation.covariate_gains / scales.covariates
+    of_covariates = _centred(covariates_then - covariates_now) * rescaling.covariate_gains / scales.covariates
     if panel.balanced is None:
-        of_outcomes = _centred(outcomes_then - outcomes_now) * presentation.gain / scales.outcome
+        of_outcomes = _centred(outcomes_then - outcomes_now) * rescaling.gain / scales.outcome
         return Revision(of_outcomes, of_covariates, kept=np.ones(periods))
 
-    view = View.of(design)
-    deviations, means, scale = standardize(fill_unreported(outcomes_then), (0, 1, 2))
-    if view.scale:
-        deviations = deviations * scale
-    return Revision(deviations + means * view.level, of_covariates, kept=np.zeros(periods))
+    return Revision(View.of(design).of_past(outcomes_then, (0, 1, 2)), of_covariates, kept=np.zeros(periods))
 
 
 def _centred(values: np.ndarray) -> np.ndarray:

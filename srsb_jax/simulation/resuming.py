@@ -62,7 +62,7 @@ def identity_of(trial: Trial) -> str:
     predictor = getattr(variance.predictor, "__name__", variance.predictor)
     settings = [trial.design.to_dict(), estimator, variance.kind, variance.block_size, predictor]
     settings += [population.units, population.periods, population.carryover, trial.keep_paths]
-    if trial.sequential:
+    if trial.every_look:
         settings.append("sequential")
     if spillover:
         settings.append(fingerprint("spillover", population.neighbours))

@@ -98,13 +98,11 @@ def _lengthened(job: EstimatingJob, periods: int) -> EstimatingJob:
         return job
     inputs = job.inputs
     padded = partial(with_rows, rows=periods)
-    presentation = inputs.presentation._replace(
-        offsets=padded(inputs.presentation.offsets), covariate_offsets=padded(inputs.presentation.covariate_offsets)
+    rescaling = inputs.rescaling._replace(
+        offsets=padded(inputs.rescaling.offsets), covariate_offsets=padded(inputs.rescaling.covariate_offsets)
     )
     population = program.mechanism.padded(inputs.population, periods)
-    job = job.with_inputs(
-        population=population, presentation=presentation, schedule=jax.tree.map(padded, inputs.schedule)
-    )
+    job = job.with_inputs(population=population, rescaling=rescaling, schedule=jax.tree.map(padded, inputs.schedule))
     tables, *others = inputs.recorded
     tables = tables._replace(second=jax.tree.map(padded, tables.second))
     if isinstance(tables, Tables) and tables.forecaster:

@@ -204,7 +204,7 @@ def _of_arm(trial: Trial, results: Results, arm: int, truth: float, tests: Exact
     if not population.is_sampled:
         effects = population.arm_effects[min(arm, len(population.arm_effects) - 1)]
         figures["launch_truth"] = float(effects[population.unsettled :].mean())
-    if trial.sequential:
+    if trial.every_look:
         is_defined = ~np.isnan(own("estimates"))
         figures |= monte_carlo.mean(own("ever_missed")[is_defined]).named("sequential_error_rate")
         figures |= monte_carlo.mean(2 * own("sequential_half_widths")[is_defined]).named("sequential_length")

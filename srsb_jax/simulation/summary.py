@@ -65,7 +65,7 @@ class Summary:
     looks: _Looks | None
 
     @classmethod
-    def of(cls, job: EstimatingJob, population: Population, sequential: bool) -> "Summary":
+    def of(cls, job: EstimatingJob, population: Population, every_look: bool) -> "Summary":
         estimator = job.estimator
         estimand = estimator.estimand
         contrasts = estimator.contrasts()
@@ -74,7 +74,7 @@ class Summary:
         every_freedom = StandardError(np.ones(draws + 1), np.r_[1 : draws + 1, np.inf])
         looks = None
         ends = []
-        if sequential:
+        if every_look:
             with np.errstate(invalid="ignore"):  # a sequence never has infinitely many degrees of freedom
                 at_the_end = sequential_multiplier(every_freedom, draws, draws, estimator.level)
             looks = _Looks(np.asarray(estimator.level), _Multipliers(at_the_end))
@@ -87,7 +87,7 @@ class Summary:
             level=np.asarray(level),
             multipliers=_Multipliers(every_freedom.multiplier(level)),
             signs=random_signs(draws),
-            truths=truths_of(population, estimator, ends) if sequential or population.is_sampled else None,
+            truths=truths_of(population, estimator, ends) if every_look or population.is_sampled else None,
             looks=looks,
         )
 

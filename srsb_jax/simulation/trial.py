@@ -34,7 +34,7 @@ class Trial(NamedTuple):
     """All that decides one simulation.
 
     Attributes:
-        sequential: also follow the sequential interval through every look.
+        every_look: also follow the sequential interval through every look.
         label: the user's own name for the design.
         statistic: the user's function of each replication.
     """
@@ -44,7 +44,7 @@ class Trial(NamedTuple):
     estimation: Estimation
     replications: Replications
     keep_paths: bool = False
-    sequential: bool = False
+    every_look: bool = False
     label: str | None = None
     statistic: Traced | None = None
 
@@ -130,7 +130,7 @@ class Collector:
 def chunks(trials: Sequence[Trial], jobs: Sequence[EstimatingJob], start: int = 0) -> Iterator[tuple[int, Results]]:
     """The replications from `start` on, with the index of their trial."""
     requests = [
-        Request(job, trial.replications, start, Summary.of(job, trial.population, trial.sequential))
+        Request(job, trial.replications, start, Summary.of(job, trial.population, trial.every_look))
         for trial, job in zip(trials, jobs, strict=True)
     ]
     for chunk in run(requests, trials[0].design.label if len(trials) == 1 else "designs"):

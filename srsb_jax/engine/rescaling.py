@@ -15,7 +15,7 @@ _ONE = np.ones(())
 _MOST_DIGITS = 15  # before or after the point
 
 
-class Presentation(NamedTuple):
+class Rescaling(NamedTuple):
     """A gain and an offset put back as much of the scale and the level as the design's `View` asks for."""
 
     gain: Float[Tensor, ""]
@@ -26,7 +26,7 @@ class Presentation(NamedTuple):
     shows_level: Float[Tensor, ""] = _ONE
 
     @classmethod
-    def of(cls, scales: Scales, view: View) -> "Presentation":
+    def of(cls, scales: Scales, view: View) -> "Rescaling":
         return cls(
             gain=np.asarray(scales.outcome if view.scale else 1.0),
             offsets=scales.levels[:, 0] * view.level,
