@@ -1,10 +1,11 @@
 from . import populations as populations
 from .benchmarking.benchmark import benchmark as benchmark
 from .data.panel import Panel as Panel
+from .design.balancing import Balancing as Balancing
+from .design.balancing import Lags as Lags
+from .design.balancing import Past as Past
 from .design.forecast import Forecast as Forecast
-from .design.lags import Lags as Lags
 from .design.learning import learn_score as learn_score
-from .design.past import Past as Past
 from .design.score import LearnedScore as LearnedScore
 from .design.spec import Design as Design
 from .engine.layout import Compute as Compute

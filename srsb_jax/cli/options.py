@@ -10,8 +10,8 @@ from typing import Annotated, Any, cast
 import typer
 
 from srsb_jax.data.panel import Panel
+from srsb_jax.design.balancing import Lags
 from srsb_jax.design.forecast import Forecast
-from srsb_jax.design.lags import Lags
 from srsb_jax.design.score import LearnedScore
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError

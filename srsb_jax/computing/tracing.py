@@ -141,3 +141,26 @@ def _sizes(body: Jaxpr) -> Iterator[int]:
         for nested in nested_in(equation):
             yield from _sizes(body_of(nested))
         yield from (math.prod(getattr(result.aval, "shape", ())) for result in equation.outvars)
+
+
+def shape_of(kind: type, *shape: int) -> Tree:
+    """Stands for an array in a trace."""
+    return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(kind))
+
+
+def same_state(old: Tree, new: Tree, who: str) -> Tree:
+    """The `new` state in the types of the `old`, which a loop must keep. `who` returned it."""
+    new = jax.tree.map(jnp.asarray, new)
+
+    def fits(before: jax.Array, after: jax.Array) -> bool:
+        if _is_key(before) or _is_key(after):
+            return before.shape == after.shape and before.dtype == after.dtype
+        return before.shape == after.shape and np.can_cast(after.dtype, before.dtype, "same_kind")
+
+    if len({jax.tree.structure(old), jax.tree.structure(new)}) > 1 or not jax.tree.all(jax.tree.map(fits, old, new)):
+        before, after = (jax.tree.map(lambda part: f"{part.dtype}{list(part.shape)}", each) for each in (old, new))
+        raise InputError(
+            f"{who} was given the state {before}, and returned {after}. Let init return one of the same form, shapes "
+            "and types."
+        )
+    return jax.tree.map(lambda before, after: after if _is_key(after) else after.astype(before.dtype), old, new)

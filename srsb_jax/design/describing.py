@@ -1,8 +1,5 @@
 """A design in plain words."""
 
-from srsb_jax.design.forecast import Forecast
-from srsb_jax.design.lags import Lags
-from srsb_jax.design.score import LearnedScore
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import counted
 
@@ -37,31 +34,12 @@ def _parts(design: Design) -> str:
 
 def _balanced(design: Design) -> str:
     lags = design.lags
-    parts = _outcomes_balanced(design)
+    parts = [design.balancing.wording]
     if lags.treatments:
         parts.append("earlier treatments")
     if lags.covariates:
         parts.append("any covariates")
-    text = " and ".join(parts)
+    text = " and ".join(filter(None, parts))
     if lags.delay:
         text += f" (outcomes arrive {counted(lags.delay, 'period')} late)"
     return text
-
-
-def _outcomes_balanced(design: Design) -> list[str]:
-    balance = design.balance
-    count = design.lags.outcomes
-    outcomes = "all earlier outcomes" if count == "all" else f"the last {count} outcomes"
-    if isinstance(balance, Forecast):
-        return ["a forecast from each unit's usual pattern and its latest outcomes"]
-    if isinstance(balance, LearnedScore):
-        return [f"a prediction learned from {outcomes}"]
-    if not isinstance(balance, Lags) or balance.transform:
-        return ["a function of the past"]
-    if balance.season:
-        return [f"a blend of {outcomes} that follows their cycle of {balance.season} periods"]
-    if not count:
-        return []
-    if count == 1:
-        return ["the last outcome"]
-    return [f"the mean of {outcomes}" if balance.average else outcomes]

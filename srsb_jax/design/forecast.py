@@ -14,8 +14,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from srsb_jax import validate
+from srsb_jax.aliases import Json
+from srsb_jax.design.balancing import Balancing, Count, Lags, Pasts
 from srsb_jax.design.cycles import LONGEST_SEASON
-from srsb_jax.design.lags import Count, Lags
 from srsb_jax.design.standardizing import scores_of
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ FLAT = 1e-4  # a period whose spread is below this share of the other lags' says
 
 
 @dataclass(frozen=True, kw_only=True)
-class Forecast:
+class Forecast(Balancing):
     """Balance a forecast that knows each unit's daily and weekly pattern. It is fitted to the history.
 
     Args:
@@ -34,6 +35,10 @@ class Forecast:
             read from the dates, or else found in the history.
         span: forecast the sum of this many periods, from the draw on. By default, as many as the design holds a draw.
         covariates, delay: as in `Lags`. Covariates are balanced beside the forecast.
+
+    Example:
+        >>> srsb.Design(balance=srsb.Forecast(season=24)).lags.outcomes
+        25
     """
 
     season: int | None = None
@@ -52,6 +57,17 @@ class Forecast:
     def lags(self) -> Lags:
         """The part of the past that it reads."""
         return Lags(outcomes=lags_read(self.season or 1), covariates=self.covariates, delay=self.delay)
+
+    reads = lags
+    wording = "a forecast from each unit's usual pattern and its latest outcomes"
+    is_built_in = takes_rows = True
+
+    def rows(self, pasts: Pasts) -> "Tensor":
+        """The forecast, from the `pasts` of all paths."""
+        return predict(pasts.forecast, pasts.outcomes)[:, None]
+
+    def stored(self) -> Json:
+        return {"forecast": dict(vars(self))}
 
 
 class Fitted(NamedTuple):

@@ -47,8 +47,8 @@ class Rows(NamedTuple):
 
 def settled(design: Design, history: np.ndarray, calendar: Calendar | None) -> Design:
     """With the season and the span of its `Forecast` filled in, if it has one, for `history[period, unit]`."""
-    forecast = design.balance
-    if not isinstance(forecast, Forecast):
+    forecast = design.stated_forecast
+    if forecast is None:
         return design
     season = forecast.season or find_season(history, calendar)
     return replace(design, balance=replace(forecast, season=season, span=forecast.span or design.hold))

@@ -9,7 +9,7 @@ from srsb_jax.aliases import Seed, Tree
 from srsb_jax.computing.arrays import Tensor
 from srsb_jax.computing.jax_settings import own_settings
 from srsb_jax.data.panel import Panel
-from srsb_jax.design.lags import Lags
+from srsb_jax.design.balancing import Lags
 from srsb_jax.design.score import LearnedScore, Weights, features, predict
 from srsb_jax.design.standardizing import last_rows
 from srsb_jax.errors import InputError

@@ -1,13 +1,12 @@
 """A learned balancing score: a frozen prediction of the next outcome from many lags and covariates."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from srsb_jax.aliases import Json
-from srsb_jax.design.lags import Lags
-from srsb_jax.design.past import Past
+from srsb_jax.design.balancing import Balancing, Lags, Past
 from srsb_jax.design.standardizing import Values
 from srsb_jax.errors import InputError
 
@@ -25,7 +24,7 @@ class Weights(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LearnedScore:
+class LearnedScore(Balancing):
     """What `learn_score` returns; pass it as `Design(balance=score)`.
 
     Attributes:
@@ -42,6 +41,23 @@ class LearnedScore:
     def __post_init__(self) -> None:
         for array in self.weights:
             array.flags.writeable = False
+
+    is_built_in = has_weights = True
+
+    @property
+    def reads(self) -> Lags:
+        return replace(self.lags, transform=self)
+
+    @property
+    def wording(self) -> str:
+        return f"a prediction learned from the last {self.lags.outcomes} outcomes"
+
+    def variables(self, state: None, past: Past) -> "Tensor":
+        """The prediction from this `past`. There is no `state`."""
+        return self(past)
+
+    def stored(self) -> Json:
+        return {"score": self.to_dict()}
 
     def __call__(self, past: Past) -> "Tensor":
         inputs = features(past.outcomes, past.covariates, past.known)[0]

@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 from srsb_jax import validate
 from srsb_jax.aliases import Json
 from srsb_jax.design.arms import Arms, checked_arms, checked_shares
-from srsb_jax.design.blend import Blend
+from srsb_jax.design.balancing import NOTHING, Balancing, Lags, Transform, Window
 from srsb_jax.design.forecast import Forecast
-from srsb_jax.design.lags import NOTHING, Lags, Transform, Window
 from srsb_jax.design.score import LearnedScore
 from srsb_jax.errors import InputError
 from srsb_jax.samplers.builtin import SAMPLERS
@@ -35,7 +34,8 @@ class Design:
         sampler: `"rejection"`, uniform over the acceptable assignments, or `"swap"`, which is not uniform
             but reaches far lower thresholds; or a `Sampler` of your own.
         max_draws: after this many candidates the best is used. By default 20 / acceptance, and 20,000 for swap.
-        balance: `Lags`, a `Forecast`, a `LearnedScore`, a JAX function of the whole `Past`, or `None` for nothing.
+        balance: `Lags`, a `Forecast`, a `LearnedScore`, a `Balancing` of your own, a JAX function of the whole
+            `Past`, or `None` for nothing.
         distance: `"mahalanobis"`, `"euclidean"`, or a matrix A for the form theta' A theta in the variables' own units.
         first_period: `"rerandomize"` balances the first period too; `"complete"` draws it completely at random.
         hold: keep each assignment for this many periods.
@@ -48,7 +48,7 @@ class Design:
     blocked: bool = False
     sampler: str | Sampler = "rejection"
     max_draws: int | None = None
-    balance: Lags | Forecast | LearnedScore | Transform | None = field(default_factory=Lags)
+    balance: Balancing | Transform | None = field(default_factory=Lags)
     distance: str | ArrayLike = "mahalanobis"
     first_period: str = "rerandomize"
     hold: int = 1
@@ -62,10 +62,8 @@ class Design:
         self._set("blocked", bool(validate.one_of("value of blocked", self.blocked, (False, True))))
         if self.max_draws is not None:
             self._set("max_draws", validate.whole("max_draws", self.max_draws, 1, MOST_DRAWS))
-        if not (self.balance is None or isinstance(self.balance, Lags | Forecast) or callable(self.balance)):
-            raise InputError(
-                f"balance is {self.balance!r}. Give Lags(...), Forecast(), a JAX function of the past, or None."
-            )
+        if self.balance is not None:
+            _as_balancing(self.balance)
         self._set("distance", _checked_distance(self.distance))
         self._set("hold", validate.whole("hold", self.hold, 1, 10**5))
         self._set_arms()
@@ -131,7 +129,7 @@ class Design:
         if name.endswith("srsb"):
             return design
         complete = design.unbalanced(design.blocked)
-        return replace(complete, balance=design.balance) if isinstance(design.balance, Forecast) else complete
+        return replace(complete, balance=design.balance) if design.stated_forecast else complete
 
     def unbalanced(self, blocked: bool = False) -> "Design":
         """Complete randomization of the same arms, held as long, and `blocked` if asked."""
@@ -173,29 +171,28 @@ class Design:
         return self.name.replace("srsb", self.search.name)
 
     @property
+    def balancing(self) -> Balancing:
+        """`balance` as an object, or nothing if the draws do not look at it."""
+        return _as_balancing(self.balance) if self.rerandomizes and self.balance is not None else NOTHING
+
+    @property
     def lags(self) -> Lags:
-        """`balance` in its one general form."""
-        if not self.rerandomizes or self.balance is None:
-            return NOTHING
-        if isinstance(lags := self.balance, Lags):
-            blend = Blend(lags.season, lags.delay)
-            if lags.average:
-                return replace(lags, transform=blend, average=False, season=0)
-            return lags
-        if isinstance(self.balance, Forecast):
-            return self.balance.lags
-        if isinstance(self.balance, LearnedScore):
-            return replace(self.balance.lags, transform=self.balance)
-        return Lags(outcomes="all", treatments="all", covariates="all", transform=self.balance)  # type: ignore[arg-type]
+        """The part of the past that it sees."""
+        return self.balancing.reads
+
+    @property
+    def stated_forecast(self) -> Forecast | None:
+        """The one that regression adjustment subtracts."""
+        return self.balance if isinstance(self.balance, Forecast) else None
 
     @property
     def forecast(self) -> Forecast | None:
         """The one that it balances on."""
-        return self.balance if self.rerandomizes and isinstance(self.balance, Forecast) else None
+        return None if self.balancing is NOTHING else self.stated_forecast
 
     def window(self, periods: int, history: int) -> Window:
         """What it sees in an experiment of this many `periods`, after this many of `history`."""
-        return self.lags.window(periods, history)._replace(forecast=self.forecast is not None)
+        return self.lags.window(periods, history)
 
     def check_units(self, units: int) -> None:
         """Refuse too few `units`."""
@@ -208,16 +205,7 @@ class Design:
 
     def to_dict(self) -> Json:
         """Plain values. Of a user's function or sampler only the name is kept, so `from_dict` refuses it."""
-        balance: Json | None = None
-        if isinstance(self.balance, LearnedScore):
-            balance = {"score": self.balance.to_dict()}
-        elif isinstance(self.balance, Forecast):
-            balance = {"forecast": dict(vars(self.balance))}
-        elif self.balance is not None:
-            balance = dict(vars(self.balance if isinstance(self.balance, Lags) else self.lags))
-            if function := balance.pop("transform"):
-                balance["function"] = getattr(function, "__name__", type(function).__name__)
-            balance = {name: value for name, value in balance.items() if value or name not in ("average", "season")}
+        balance = None if self.balance is None else _as_balancing(self.balance).stored()
         # Checkpoints hold a hash of this, so options that are newer than the format appear only when they are used.
         unused = {"hold": 1, "arms": 2, "shares": None}
         options = {name: value for name, value in vars(self).items() if (name, value) not in unused.items()}
@@ -248,6 +236,17 @@ def checked_design(design: Design | str) -> Design:
     if isinstance(design, str):
         return Design.named(design)
     return validate.instance("design", design, Design, 'Design(...) or Design.named("srsb")')
+
+
+def _as_balancing(balance: Balancing | Transform) -> Balancing:
+    if isinstance(balance, Balancing):
+        return balance
+    if not callable(balance) or isinstance(balance, type):
+        raise InputError(
+            f"balance is {balance!r}. Give Lags(...), Forecast(), an instance of a Balancing, a JAX function of the "
+            "past, or None."
+        )
+    return Lags(outcomes="all", treatments="all", covariates="all", transform=balance)
 
 
 def _checked_distance(distance: str | ArrayLike) -> str | tuple[tuple[float, ...], ...]:

@@ -10,11 +10,10 @@ import numpy as np
 
 from srsb_jax.aliases import Tree
 from srsb_jax.computing.jax_settings import own_settings
-from srsb_jax.design.forecast import Forecast
 from srsb_jax.design.forecast_fit import Basis, fit, settled
 from srsb_jax.design.spec import Design
 from srsb_jax.design.standardizing import Standardized, standardize
-from srsb_jax.design.variables import View
+from srsb_jax.design.variables import View, pinned_balancing
 from srsb_jax.engine.placing import once
 from srsb_jax.engine.recorders import Excess, Invalid, TrueEffects
 from srsb_jax.engine.reducing import Records, refuse_invalid
@@ -25,7 +24,7 @@ from srsb_jax.estimators.contrasts import Series
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.estimator import Data, Estimator
 from srsb_jax.estimators.recording import Recorder, Sizes, Trace
-from srsb_jax.kernels.building import Setting, Sharing, build, pinned_transform
+from srsb_jax.kernels.building import Setting, Sharing, build
 from srsb_jax.kernels.state import State
 from srsb_jax.populations.source import Source
 
@@ -139,7 +138,7 @@ def prepare(
     periods = len(scales.levels)
     covariates = len(scales.covariates)
     design = settled(design, history.T, source.calendar)
-    forecast = Basis(design.balance, history.T, source.calendar) if isinstance(design.balance, Forecast) else None
+    forecast = Basis(design.stated_forecast, history.T, source.calendar) if design.stated_forecast else None
     if forecast and source.mechanism.is_sampled:
         raise InputError(
             "A Forecast is fitted to one history, but here each replication samples its own. Balance on "
@@ -152,8 +151,10 @@ def prepare(
     design.check_units(units)
     estimator.estimand.check_periods(periods)
 
-    setting = Setting(units, covariates, design.window(periods, known), source.strata, Sharing.of(independent))
-    kernel, parameters, variables = build(design, setting, pinned_transform(design.lags.transform, setting))
+    setting = Setting(
+        units, covariates, design.window(periods, known), source.strata, Sharing.of(independent), history=known
+    )
+    kernel, parameters, variables = build(design, setting, pinned_balancing(design.balancing, setting.extent))
     view = View.of(design)
     rescaling = Rescaling.of(scales, view)
     rescaling.check()
@@ -172,7 +173,7 @@ def prepare(
             seen = seen * rescaling.gain + standardized().means * view.level
         return kernel.init(seen.astype(dtype, copy=False), covariates)
 
-    purpose = kernel.window, kernel.base, view, scales.outcome, covariates, dtype
+    purpose = kernel.window, kernel.base, kernel.balancing.has_state, view, scales.outcome, covariates, dtype
     state = first_state() if history.flags.writeable else once(history, purpose, first_state)
     state = state._replace(forecast=fit(design, history.T, source.calendar, periods))
 

@@ -204,7 +204,11 @@ def working_memory(job: Job) -> tuple[int, int]:
         past += np.size(job.inputs.state.covariates) + np.size(job.inputs.state.current_covariates)
     if job.inputs.state.forecast is not None:
         past *= 2  # their scores
-    transformed = 0 if kernel.transform is None else variables * units
+    transformed = (
+        0
+        if kernel.balancing.takes_rows
+        else variables * units + 2 * sum(map(np.size, jax.tree.leaves(job.inputs.state.memory)))
+    )
     recorded = sum(recorder.floats(program.sizes) for recorder in program.recorders)
     # What the scan carries is there twice: before a period, and after it.
     scanning = Footprint(0, 4 * units + population + 2 * past + transformed + recorded)

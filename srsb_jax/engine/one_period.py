@@ -7,7 +7,7 @@ import numpy as np
 
 from srsb_jax.computing.jax_settings import own_settings
 from srsb_jax.data.strata import Strata
-from srsb_jax.design.lags import Transform, Window
+from srsb_jax.design.balancing import Lags, Window
 from srsb_jax.design.spec import Design
 from srsb_jax.design.variables import View
 from srsb_jax.engine.job import Job
@@ -57,7 +57,7 @@ def draw_many(
     sharing = Sharing.of(replications.independent)
     if sharing is Sharing.POOLED and replications.number == 1:
         sharing = Sharing.SEPARATE
-    built = build_for_one_draw(design, Setting(units, len(values), window, strata, sharing, previous), None)
+    built = build_for_one_draw(design, Setting(units, len(values), window, strata, sharing, previous), Lags())
 
     # The variables stand in as the covariates of a first period, or of a second if there are blocks.
     timeline = Timeline.of_arrays(0, np.zeros((1, units)), np.stack([values] * 2))
@@ -71,7 +71,7 @@ def draw_many(
 def assign_one(live: LivePeriod, key: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, Balance]:
     """The arms, the slots and the balance of a group of one, like replication 0 of an independent simulation."""
     blocks = live.slots if live.state.period else None
-    built = build_for_one_draw(live.design, _setting(live)._replace(blocks=blocks), _transform(live))
+    built = build_for_one_draw(live.design, _setting(live)._replace(blocks=blocks), live.design.balancing)
     job = _job(built, _presented(live, built)).recording(Assignments()).recording(SlotNumbers())
     trace = _run(job, Replications.checked(1, key, True, None))
     return jax.tree.map(lambda part: part[0], (trace[Assignments()], trace[SlotNumbers()], trace[Balances()]))
@@ -80,7 +80,7 @@ def assign_one(live: LivePeriod, key: np.ndarray) -> tuple[np.ndarray, np.ndarra
 @own_settings()
 def measure_one(live: LivePeriod, given: np.ndarray) -> tuple[np.ndarray, Balance]:
     """The balancing variables `(variables, units)`, and the balance of the `given` arms on them."""
-    built = build(live.design, _setting(live), _transform(live))
+    built = build(live.design, _setting(live), live.design.balancing)
     trace = retrace(_job(built, _presented(live, built)).recording(BalancingVariables()), given[:, None])
     return jax.tree.map(lambda part: part[0, 0], (trace[BalancingVariables()], trace[Balances()]))
 
@@ -88,10 +88,6 @@ def measure_one(live: LivePeriod, given: np.ndarray) -> tuple[np.ndarray, Balanc
 def _setting(live: LivePeriod) -> Setting:
     covariates, units = live.state.current_covariates.shape
     return Setting(units, covariates, live.window, live.strata, Sharing.INDEPENDENT)
-
-
-def _transform(live: LivePeriod) -> Transform | None:
-    return live.design.lags.transform
 
 
 def _presented(live: LivePeriod, built: Built) -> State:

@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Int, Shaped, UInt32
 
 from srsb_jax.aliases import Tree
 from srsb_jax.computing.arrays import Tensor
-from srsb_jax.design.blend import Blend
+from srsb_jax.design.variables import is_plain
 from srsb_jax.engine.rescaling import Rescaling
 from srsb_jax.estimators.recording import Outset, Period, Recorder, Sizes
 from srsb_jax.kernels.addresses import Address
@@ -48,7 +48,7 @@ class Program(NamedTuple):
         """Whether it looks its outcomes up in a table, and has no function or weights of the user's."""
         return (
             self.mechanism.is_table
-            and isinstance(self.kernel.transform, Blend | None)
+            and is_plain(self.kernel.balancing)
             and self.kernel.search.version is None
             and not any(recorder.calls_users_code for recorder in self.recorders)
         )
@@ -118,6 +118,7 @@ def _run_together(
     if population.history is not None:
         history, seen = inputs.rescaling.history(population.history)
         state = state.with_history(seen)
+    state = program.kernel.begin(state)
     outset = Outset(paths, program.sizes, jnp.shape(state.current_covariates), history)
     start = _Carry(
         population=jax.vmap(program.mechanism.start, [population.axes], axis_size=paths)(population.data),

@@ -9,8 +9,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from srsb_jax.computing.arrays import Tensor
-from srsb_jax.design.lags import Transform, Window
-from srsb_jax.design.variables import Variables, balancing_variables
+from srsb_jax.design.balancing import Balancing, Window
+from srsb_jax.design.variables import Variables, balancing_variables, first_memory, later_memory
 from srsb_jax.kernels.addresses import Address
 from srsb_jax.kernels.base import Balance, Base, Parameters, Search
 from srsb_jax.kernels.state import Revision, Split, State, Timeline
@@ -43,7 +43,7 @@ class BatchKernel:
     """All that shapes the compiled kernel. Its arrays are the `Parameters`."""
 
     window: Window
-    transform: Transform | None
+    balancing: Balancing
     base: Base
     search: Search
 
@@ -51,11 +51,20 @@ class BatchKernel:
         return replace(self, search=self.search._replace(workload=self.search.workload._replace(**changes)))
 
     def init(self, history: Float[Tensor, "periods units"], covariates: int) -> State:
-        """One path before period 0. `State.repeated` makes a batch of it."""
+        """One path before period 0. `State.repeated` makes a batch of it, and `begin` comes last."""
         known, units = history.shape
         nobody = np.zeros(units, np.int8)
         timeline = Timeline.of_arrays(known, history, np.zeros((1, covariates, units), history.dtype))
-        return timeline.state_at(self.window, 0, self.base.split_of(nobody, nobody))
+        state = timeline.state_at(self.window, 0, self.base.split_of(nobody, nobody))
+        return state._replace(memory=history[None] if self.balancing.has_state else None)
+
+    def begin(self, state: State) -> State:
+        """With the balancing's first state, in place of the history that it is made from."""
+        if state.memory is None:
+            return state
+        reported = max(0, state.memory.shape[1] - self.window.delay)
+        memory = first_memory(self.balancing, state.memory[:, :reported])
+        return state._replace(memory=memory, current_memory=memory)
 
     def assign(
         self,
@@ -68,7 +77,9 @@ class BatchKernel:
         """Build the balancing variables from the past, and draw the period's split into `state.current`."""
         state = state._replace(current_covariates=covariates)
         previous = state.previous
-        variables, invalid = balancing_variables(state.visible(self.window, overrides.revision), self.transform)
+        pasts = state.visible(self.window, overrides.revision)
+        memory = later_memory(self.balancing, state.memory, pasts)
+        variables, invalid = balancing_variables(self.balancing, memory, pasts)
 
         def draw() -> tuple[Split, Balance]:
             if overrides.given is None:
@@ -81,7 +92,7 @@ class BatchKernel:
             return previous, Balance.undrawn(len(invalid))
 
         split, balance = draw() if overrides.draws is None else lax.cond(overrides.draws, draw, keep)
-        return state._replace(current=split), Step(variables, invalid, balance)
+        return state._replace(current=split, current_memory=memory), Step(variables, invalid, balance)
 
     def draw(
         self, parameters: Parameters, address: Address, variables: Variables, previous: Split

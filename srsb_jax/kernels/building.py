@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from enum import Enum, auto
-from functools import lru_cache
 from typing import NamedTuple
 
 import jax
@@ -11,13 +10,13 @@ from scipy.special import chdtr
 
 from srsb_jax.aliases import Tree
 from srsb_jax.computing.jax_settings import lenient
-from srsb_jax.computing.tracing import Traced, is_ours, pinned
+from srsb_jax.computing.tracing import Traced, is_ours, shape_of
 from srsb_jax.data.strata import Strata
-from srsb_jax.design.lags import Transform, Window
+from srsb_jax.design.balancing import Balancing, Window
 from srsb_jax.design.rule import Rule
 from srsb_jax.design.slots import Slots, slots_of
 from srsb_jax.design.spec import Design
-from srsb_jax.design.variables import Pasts, balancing_variables
+from srsb_jax.design.variables import Extent, count_variables
 from srsb_jax.kernels.arms import SlottedArms
 from srsb_jax.kernels.arrangement import block_capacity
 from srsb_jax.kernels.base import Base, Parameters, Search
@@ -56,6 +55,7 @@ class Setting(NamedTuple):
         window: the part of the past that the design sees.
         strata: if there are any.
         blocks: `(units,)`, if the kernel is for a single draw within these known blocks.
+        history: how many periods of outcomes there are before the experiment.
     """
 
     units: int
@@ -64,6 +64,11 @@ class Setting(NamedTuple):
     strata: Strata | None = None
     sharing: Sharing = Sharing.POOLED
     blocks: np.ndarray | None = None
+    history: int = 0
+
+    @property
+    def extent(self) -> Extent:
+        return Extent(self.units, self.covariates, self.window, self.history)
 
 
 class Built(NamedTuple):
@@ -72,9 +77,9 @@ class Built(NamedTuple):
     variables: int  # how many it balances
 
 
-def build(design: Design, setting: Setting, transform: Transform | None) -> Built:
+def build(design: Design, setting: Setting, balancing: Balancing) -> Built:
     """Check that the design fits the setting, and lay out its kernel without compiling anything."""
-    variables = count_variables(transform, setting)
+    variables = count_variables(balancing, setting.extent)
     slots = slots_of(design, setting.units, setting.strata, setting.blocks)
     rule = Rule.of(design, variables)
     base, group = _base(design, setting, slots)
@@ -88,7 +93,7 @@ def build(design: Design, setting: Setting, transform: Transform | None) -> Buil
     if workload.group > 1:
         parameters = parameters._replace(orders=orders(setting.units))
     search = Search(design.search, workload, _version(design.search, setting.units, variables, workload))
-    return Built(BatchKernel(setting.window, transform, base, search), parameters, variables)
+    return Built(BatchKernel(setting.window, balancing, base, search), parameters, variables)
 
 
 def takes_strips(design: Design, rule: Rule, setting: Setting) -> bool:
@@ -115,11 +120,11 @@ def _block_sizes(design: Design, setting: Setting) -> tuple[int, int]:
     return units - second, second
 
 
-def build_for_one_draw(design: Design, setting: Setting, transform: Transform | None) -> Built:
+def build_for_one_draw(design: Design, setting: Setting, balancing: Balancing) -> Built:
     """For a single period. Without known blocks it is a first one, and the code for blocks is left out."""
     if setting.blocks is None:
         design = replace(design, blocked=False)
-    return build(design, setting, transform)
+    return build(design, setting, balancing)
 
 
 def search_of(design: Design, units: int, independent: bool = False) -> Search:
@@ -149,51 +154,20 @@ def _base(design: Design, setting: Setting, slots: Slots | None) -> tuple[Base, 
     return TwoHalves(int(sizes.max()), may_be_whole=False), group_size(min(smallest, units // 2))
 
 
-def pinned_transform(transform: Transform | None, setting: Setting) -> Transform | None:
-    """The balancing function as it is now."""
-    if transform is None or is_ours(transform):
-        return transform
-    past = jax.eval_shape(lambda pasts: pasts.of_path(0), _shapes_of_past(*setting[:3]))
-    return pinned(transform, (past,), "balancing function")
-
-
-def count_variables(transform: Transform | None, setting: Setting) -> int:
-    units, covariates, window = setting[:3]
-    if transform is None:
-        outcomes = 1 if window.forecast else window.outcomes
-        return outcomes + window.treatments + window.covariates * covariates
-    if is_ours(transform) or isinstance(transform, Traced):
-        return _count_variables(transform, units, covariates, window)
-    return _count_variables.__wrapped__(transform, units, covariates, window)  # it may have changed since last time
-
-
-@lru_cache(maxsize=64)
-def _count_variables(transform: Transform, units: int, covariates: int, window: Window) -> int:
-    shapes = _shapes_of_past(units, covariates, window)
-    return jax.eval_shape(lambda pasts: balancing_variables(pasts, transform), shapes)[0].number
-
-
-def _shapes_of_past(units: int, covariates: int, window: Window) -> Pasts:
-    shapes = (1, window.outcomes, units), (1, window.treatments, units), (window.covariates, covariates, units)
-    outcomes, treatments, covariate_lags = (_shape(float, *each) for each in shapes)
-    return Pasts(outcomes, treatments, covariate_lags, period=_shape(np.int32), known=_shape(np.int32))
-
-
-def _shape(kind: type, *shape: int) -> Tree:
-    return jax.ShapeDtypeStruct(shape, jax.dtypes.canonicalize_dtype(kind))
-
-
 def _version(sampler: Sampler, units: int, variables: int, workload: Workload) -> str | None:
     """A hash of what a user's sampler computes for one problem."""
     if is_ours(sampler):
         return None
     units = min(units, workload.segment)
     problems = Problems(
-        _shape(np.uint32, 1, 2), _shape(float, 1, 1, variables, units), _shape(np.int32, 1, 1), _shape(float, 1, 1)
+        shape_of(np.uint32, 1, 2),
+        shape_of(float, 1, 1, variables, units),
+        shape_of(np.int32, 1, 1),
+        shape_of(float, 1, 1),
     )
 
     @lenient()
     def search(problems: Problems, max_draws: jax.Array) -> Tree:
         return sampler.search(Halves(units), problems, max_draws, workload)
 
-    return Traced(search, (problems, _shape(np.int32)), "sampler").digest
+    return Traced(search, (problems, shape_of(np.int32)), "sampler").digest

@@ -16,8 +16,8 @@ from srsb_jax.computing.jax_settings import lenient
 from srsb_jax.data.limits import MOST_PERIODS
 from srsb_jax.data.panel import checked_strata
 from srsb_jax.data.strata import Strata
+from srsb_jax.design.balancing import Window
 from srsb_jax.design.forecast_fit import fit, settled
-from srsb_jax.design.lags import Window
 from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.design.standardizing import fill_unreported, reported_mean
 from srsb_jax.design.variables import Variables, View
@@ -96,7 +96,8 @@ class Kernel:
             design = settled(design, past, None)
             forecast = fit(design, past, None, self._periods or 1)
         window = design.window(self._periods or 1, known)
-        state = self._build(units, covariates, window).kernel.init(self._presented(values.T), covariates)
+        kernel = self._build(units, covariates, window, known).kernel
+        state = kernel.begin(kernel.init(self._presented(values.T), covariates))
         return as_a_carry(jax.tree.map(as_jax, state._replace(forecast=forecast)))
 
     @lenient()
@@ -153,12 +154,12 @@ class Kernel:
             return window
         return window._replace(outcomes=state.outcomes.shape[1] - window.delay)
 
-    def _build(self, units: int, covariates: int, window: Window) -> Built:
+    def _build(self, units: int, covariates: int, window: Window, history: int = 0) -> Built:
         if (shape := (units, covariates, window)) not in self._built:
             self._design.check_units(units)
             strata = Strata.of(checked_strata(self._strata, units))
-            setting = Setting(*shape, strata, Sharing.SEPARATE)
-            built = build(self._design, setting, self._design.lags.transform)
+            setting = Setting(*shape, strata, Sharing.SEPARATE, history=history)
+            built = build(self._design, setting, self._design.balancing)
             embedded = built.kernel.with_workload(embedded=True)
             draw_paths = vectorized_draw(embedded, built.parameters)
             self._built[shape] = built._replace(kernel=_Vectorized(**vars(embedded), draw_paths=draw_paths))

@@ -6,15 +6,16 @@ This is the only place that knows which periods a `Window` covers.
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int, Shaped
 
+from srsb_jax.aliases import Tree
 from srsb_jax.computing.arrays import Tensor, push
+from srsb_jax.design.balancing import Pasts, Window
 from srsb_jax.design.forecast import Fitted
-from srsb_jax.design.lags import Window
 from srsb_jax.design.standardizing import fill_unreported
-from srsb_jax.design.variables import Pasts
 
 # Gives the rows `(stop - start, ..., units)` of the periods from `start` up to `stop`; the history's are negative.
 Rows = Callable[[int, int], Tensor]
@@ -56,6 +57,8 @@ class State(NamedTuple):
         current_covariates: those of this period.
         previous, current: the splits of the period before and of this one.
         forecast: what the history gave, for a design that balances one.
+        memory, current_memory: the balancing's own state in the period before and in this one, with the paths first.
+            Until `BatchKernel.begin`, the first is the history `(paths, periods, units)` that it will be made from.
     """
 
     period: Int[Tensor, ""]
@@ -67,6 +70,8 @@ class State(NamedTuple):
     previous: Split
     current: Split
     forecast: Fitted | None = None
+    memory: Tree = None
+    current_memory: Tree = None
 
     def visible(self, window: Window, revision: Revision | None = None) -> Pasts:
         """What the draw of this period may see."""
@@ -87,6 +92,7 @@ class State(NamedTuple):
             treatments=push(self.treatments, self.current.assignment, axis=1),
             covariates=push(self.covariates, self.current_covariates, axis=-3),
             previous=self.current,
+            memory=self.current_memory,
         )
 
     def repeated(self, paths: int, own_covariates: bool = False) -> "State":
@@ -95,11 +101,9 @@ class State(NamedTuple):
         def repeat(values: Tensor) -> Tensor:
             return jnp.broadcast_to(values, (paths, *values.shape[1:]))
 
-        slots = self.previous.slots
-        split = Split(repeat(self.previous.assignment), None if slots is None else repeat(slots))
-        state = self._replace(
-            outcomes=repeat(self.outcomes), treatments=repeat(self.treatments), previous=split, current=split
-        )
+        own = self.outcomes, self.treatments, self.previous, self.memory
+        outcomes, treatments, split, memory = jax.tree.map(repeat, own)
+        state = self._replace(outcomes=outcomes, treatments=treatments, previous=split, current=split, memory=memory)
         if not own_covariates:
             return state
         return state._replace(
@@ -108,7 +112,8 @@ class State(NamedTuple):
 
     def with_history(self, history: Float[Tensor, "paths periods units"]) -> "State":
         """Before period 0, with each path's own outcomes in the queue."""
-        return self._replace(outcomes=jnp.concatenate([self.outcomes, history], axis=1)[:, history.shape[1] :])
+        outcomes = jnp.concatenate([self.outcomes, history], axis=1)[:, history.shape[1] :]
+        return self._replace(outcomes=outcomes, memory=None if self.memory is None else history)
 
 
 class Timeline(NamedTuple):

@@ -18,11 +18,10 @@ from srsb_jax.data.labels import cycles_of, season_of
 from srsb_jax.data.panel import Panel
 from srsb_jax.data.strata import Strata
 from srsb_jax.design import forecast_fit
+from srsb_jax.design.balancing import Lags, as_they_are
 from srsb_jax.design.cycles import find_season
 from srsb_jax.design.forecast import Forecast, predict
-from srsb_jax.design.lags import Lags
 from srsb_jax.design.learning import learn_score
-from srsb_jax.design.past import as_they_are
 from srsb_jax.design.score import LearnedScore
 from srsb_jax.design.slots import slots_of
 from srsb_jax.design.spec import Design

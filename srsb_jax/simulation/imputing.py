@@ -47,6 +47,8 @@ def imputed_job(
         forecast = Fitted(*tables) if tables else None
         forecast = forecast or fit(design, balanced_history.T, panel.calendar, len(panel.periods))
         state = job.inputs.state._replace(forecast=forecast if design.forecast else None)
+        if state.memory is not None:
+            state = state._replace(memory=balanced_history.T[None])
         job = job.with_inputs(revisions=_revisions(seen, design, job, source.scales), state=state)
     return job
 

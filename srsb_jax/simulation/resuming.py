@@ -7,7 +7,6 @@ import jax
 import numpy as np
 
 from srsb_jax.computing.tracing import Traced
-from srsb_jax.design.forecast import Forecast
 from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.populations.population import given_arrays
 from srsb_jax.simulation.checkpoint import OTHER_RUN, Checkpoint, Origin, fingerprint, refusal
@@ -46,12 +45,8 @@ def resume(trial: Trial, job: EstimatingJob, path: str | Path) -> tuple[Results,
 
 
 def origin_of(trial: Trial, job: EstimatingJob) -> Origin:
-    functions = _traced(job) if _has_own_code(job) else None
+    functions = None if job.program.is_built_in else _traced(job)
     return Origin(trial.replications.independent, trial.population.effects.tolist(), functions)
-
-
-def _has_own_code(job: EstimatingJob) -> bool:
-    return not job.program.is_built_in or job.program.kernel.transform is not None
 
 
 def identity_of(trial: Trial) -> str:
@@ -68,7 +63,7 @@ def identity_of(trial: Trial) -> str:
         settings.append(fingerprint("spillover", population.neighbours))
     if population.is_sampled:
         settings.append("sampled")
-    if isinstance(trial.design.balance, Forecast):
+    if trial.design.stated_forecast:
         settings.append([str(label) for label in population.source.calendar or ()])
     if estimand is not None:
         settings.append(repr(estimand))
@@ -80,8 +75,8 @@ def identity_of(trial: Trial) -> str:
 def _traced(job: EstimatingJob) -> tuple[str, str]:
     """How the user's functions were traced, and a hash of what they compute. Two compare only under the same JAX."""
     program = job.program
-    functions = [*program.mechanism.traced, program.kernel.transform]
-    functions += [value for recorder in program.recorders for value in vars(recorder).values()]
+    parts = program.kernel.balancing, *program.recorders
+    functions = [*program.mechanism.traced, *(value for part in parts for value in vars(part).values())]
     digests = [function.digest for function in functions if isinstance(function, Traced)]
     digests += filter(None, [program.kernel.search.version])
     return f"digests {jax.__version__} {jax.dtypes.canonicalize_dtype(float)}", fingerprint(digests, ())
@@ -116,7 +111,7 @@ def _check_saved(
             f"a blocked design on {population.units} units, so they are slightly wrong. They were kept; give "
             "another checkpoint path to draw them anew."
         ]
-    may_have_changed = _has_own_code(job) or callable(trial.estimation.variance.predictor)
+    may_have_changed = not job.program.is_built_in or callable(trial.estimation.variance.predictor)
     if not may_have_changed or version > POOL_VERSION:
         return []
     is_drawn_otherwise = job.has_strips or not (job.inputs.parameters.slots is None or trial.replications.independent)

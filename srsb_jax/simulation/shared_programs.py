@@ -13,9 +13,8 @@ import jax
 import numpy as np
 
 from srsb_jax.computing.arrays import with_rows
-from srsb_jax.design.blend import Blend
-from srsb_jax.design.forecast import Forecast
 from srsb_jax.design.spec import Design
+from srsb_jax.design.variables import is_plain
 from srsb_jax.engine.job import Effort, EstimatingJob
 from srsb_jax.estimators.totals import Tables
 from srsb_jax.kernels.building import STRIP_UNITS, search_of
@@ -71,7 +70,7 @@ class SharedProgram(NamedTuple):
         general = design if design.rerandomizes or self.plain is None else self.plain
         general = replace(general, blocked=self.blocked, hold=design.hold)
         searches = {search_of(each, units, trial.replications.independent) for each in (design, general)}
-        has_forecast = any(isinstance(each.balance, Forecast) for each in (design, general))
+        has_forecast = design.stated_forecast or general.stated_forecast
         adjusts_alike = design.balance == general.balance or not (has_forecast and trial.estimation.method.adjust)
         if len(searches) > 1 or not adjusts_alike:
             general = design
@@ -88,7 +87,7 @@ class SharedProgram(NamedTuple):
 
 def _is_plain(design: Design) -> bool:
     is_ordinary = design.search.uniform and design.distance == "mahalanobis" and design.halves
-    return design.rerandomizes and is_ordinary and isinstance(design.lags.transform, Blend | None)
+    return design.rerandomizes and is_ordinary and is_plain(design.balancing)
 
 
 def _lengthened(job: EstimatingJob, periods: int) -> EstimatingJob:

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from srsb_jax import populations
-from srsb_jax.design.lags import Lags
+from srsb_jax.design.balancing import Lags
 from srsb_jax.design.spec import NAMES, Design
 from srsb_jax.populations.population import Population
 from srsb_jax.samplers.seeds import generator

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import srsb_jax as srsb
-from srsb_jax.design.lags import Window
+from srsb_jax.design.balancing import Window
 from srsb_jax.kernels.state import Split, Timeline
 from tests import reference
 from tests.design.test_slots import enumerated_law

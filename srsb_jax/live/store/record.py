@@ -14,7 +14,7 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 
 from srsb_jax.aliases import Json
-from srsb_jax.design.lags import Window
+from srsb_jax.design.balancing import Window
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError, some
 from srsb_jax.live.store import database
