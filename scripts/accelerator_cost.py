@@ -69,7 +69,7 @@ def strip_trips(listing: Listing, paths: int, acceptance: float) -> dict[str, fl
 
 
 def expected_trips(job: Job, paths: int, acceptance: float) -> dict[str, float]:
-    if listing := job.inputs.parameters.listing:
+    if listing := job.inputs.parameters.tables:
         return strip_trips(listing, paths, acceptance)
     units, _, variables, _ = job.program.sizes
     width = min(paths, job.group)

@@ -20,6 +20,7 @@ LAYERS = [
     ["engine"],
     ["populations", "estimators"],
     ["kernels"],
+    ["schemes"],
     ["design"],
     ["samplers"],
     ["data"],
@@ -96,4 +97,4 @@ print(len(jax.devices("cpu")))
 
 def test_no_private_part_of_jax_is_used():
     sources = {path: path.read_text(encoding="utf-8") for path in (ROOT / "srsb_jax").rglob("*.py")}
-    assert [path for path, text in sources.items() if re.search(r"\bjax(lib)?\._|from jax import _", text)] == []
+    assert [path for path, text in sources.items() if re.search(r"\bjax(lib)?\._[a-z]|from jax import _", text)] == []

@@ -59,6 +59,10 @@ class Rule(NamedTuple):
             acceptance=np.asarray(acceptance) if is_calibrated else None,
         )
 
+    @property
+    def variables(self) -> int:
+        return len(self.thresholds) - 1
+
     def in_force(self, period: Int[Array, ""], thresholds: Array) -> Array:
         """The `thresholds`, or infinity in a first period that is not balanced."""
         return jnp.where((period > 0) | self.balance_first, thresholds, jnp.inf)

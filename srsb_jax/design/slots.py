@@ -39,7 +39,7 @@ class Stages(NamedTuple):
     pool: Groups
 
 
-class Slots(NamedTuple):
+class SlotSizes(NamedTuple):
     """All that the kernel needs to know of the arms and the strata.
 
     Attributes:
@@ -83,10 +83,8 @@ class Slots(NamedTuple):
         return round(math.exp(min(log_multinomials.min() - log_renamings, 14)))
 
 
-def slots_of(design: Design, units: int, strata: Strata | None, previous: np.ndarray | None = None) -> Slots | None:
-    """None for two equal arms without strata. `previous` has the labels to block on, if they are known."""
-    if design.halves and strata is None:
-        return None
+def slots_of(design: Design, units: int, strata: Strata | None, previous: np.ndarray | None = None) -> SlotSizes:
+    """`previous` has the labels to block on, if they are known."""
     design.check_base("strata" if design.halves else "several arms or unequal shares")
     strata = strata or Strata(np.zeros(units, np.int32), ("all",))
     sizes = np.bincount(strata.codes)
@@ -108,7 +106,7 @@ def slots_of(design: Design, units: int, strata: Strata | None, previous: np.nda
         if previous is not None:
             by_block = strata.members.T.astype(int) @ (previous[:, None] == np.arange(previous.max() + 1))
         blocked = _stages(by_block, slots, one_at_a_time)
-    return Slots(strata.codes, strata.members, np.array(design.arm_shares), arms, whole, blocked)
+    return SlotSizes(strata.codes, strata.members, np.array(design.arm_shares), arms, whole, blocked)
 
 
 def _dealt(sizes: np.ndarray, slots: int) -> np.ndarray:

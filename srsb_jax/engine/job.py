@@ -24,9 +24,10 @@ from srsb_jax.estimators.contrasts import Series
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.estimator import Data, Estimator
 from srsb_jax.estimators.recording import Recorder, Sizes, Trace
-from srsb_jax.kernels.building import Setting, Sharing, build
+from srsb_jax.kernels.building import build
 from srsb_jax.kernels.state import State
 from srsb_jax.populations.source import Source
+from srsb_jax.schemes.batch import Setting, Sharing
 
 _TINY = 20_000  # numbers in a path, which then takes milliseconds however it is compiled
 
@@ -69,9 +70,9 @@ class Job:
         return self.program.kernel.search.workload.group
 
     @property
-    def has_strips(self) -> bool:
-        """Whether it draws by the strip search."""
-        return self.inputs.parameters.listing is not None
+    def has_many_units(self) -> bool:
+        """Whether its sampler is one for very many, which works on one path at a time."""
+        return self.program.kernel.search.sampler.halves_by_itself
 
     @property
     def draws(self) -> np.ndarray:
@@ -158,8 +159,8 @@ def prepare(
     view = View.of(design)
     rescaling = Rescaling.of(scales, view)
     rescaling.check()
-    # With the strip search's many units, a state in float64 is too slow to make and too large.
-    dtype = np.dtype(float) if parameters.listing is None else jax.dtypes.canonicalize_dtype(float)
+    # With very many units, a state in float64 is too slow to make and too large.
+    dtype = jax.dtypes.canonicalize_dtype(float) if kernel.search.sampler.halves_by_itself else np.dtype(float)
 
     @cache
     def standardized() -> Standardized:
@@ -173,7 +174,7 @@ def prepare(
             seen = seen * rescaling.gain + standardized().means * view.level
         return kernel.init(seen.astype(dtype, copy=False), covariates)
 
-    purpose = kernel.window, kernel.base, kernel.balancing.has_state, view, scales.outcome, covariates, dtype
+    purpose = kernel.window, kernel.scheme, kernel.balancing.has_state, view, scales.outcome, covariates, dtype
     state = first_state() if history.flags.writeable else once(history, purpose, first_state)
     state = state._replace(forecast=fit(design, history.T, source.calendar, periods))
 
@@ -187,7 +188,7 @@ def prepare(
         estimator=estimator,
     )
     job = job.recording(*estimator.recorder(lambda: standardized().deviations)).recording(Invalid())
-    if job.has_strips:
+    if job.has_many_units:
         job = job.recording(Excess())
     if source.mechanism.is_sampled:
         job = job.recording(TrueEffects())

@@ -109,7 +109,7 @@ def _indexable(job: Job) -> int:
     """The most paths whose variables, in two blocks of whole words, can be gathered by flat indices of type int32."""
     units, _, variables, _ = job.program.sizes
     most = (2**31 - 1) // ((units + 64) * max(2, variables))
-    if job.has_strips:  # its indices stay within one path
+    if job.has_many_units:  # its indices stay within one path
         return max(most, job.least_paths)
     if most < job.least_paths:
         raise InputError(f"{units:,} units are too many for {variables} balancing variables. Balance on fewer.")
@@ -212,6 +212,6 @@ def working_memory(job: Job) -> tuple[int, int]:
     recorded = sum(recorder.floats(program.sizes) for recorder in program.recorders)
     # What the scan carries is there twice: before a period, and after it.
     scanning = Footprint(0, 4 * units + population + 2 * past + transformed + recorded)
-    total = scanning + kernel.base.footprint(kernel.search, units, variables)
+    total = scanning + kernel.scheme.footprint(kernel.search, units, variables)
     size = jax.dtypes.canonicalize_dtype(float).itemsize
     return size * total.fixed, size * total.per_path

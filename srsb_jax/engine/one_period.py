@@ -18,10 +18,10 @@ from srsb_jax.engine.rescaling import Rescaling
 from srsb_jax.engine.runner import Request, retrace, run
 from srsb_jax.engine.scan import Inputs, Program
 from srsb_jax.estimators.recording import Sizes, Trace
-from srsb_jax.kernels.base import Balance
-from srsb_jax.kernels.building import Built, Setting, Sharing, build, build_for_one_draw
+from srsb_jax.kernels.building import Built, build, build_for_one_draw
 from srsb_jax.kernels.state import State, Timeline
 from srsb_jax.populations.source import OutcomeTable, TableData
+from srsb_jax.schemes.batch import Balance, Setting, Sharing
 
 
 class LivePeriod(NamedTuple):
@@ -62,7 +62,7 @@ def draw_many(
     # The variables stand in as the covariates of a first period, or of a second if there are blocks.
     timeline = Timeline.of_arrays(0, np.zeros((1, units)), np.stack([values] * 2))
     blocks = np.zeros(units) if previous is None else previous
-    state = timeline.state_at(window, int(previous is not None), built.kernel.base.split_of(blocks, blocks))
+    state = timeline.state_at(window, int(previous is not None), built.kernel.scheme.split_of(blocks, blocks))
     trace = _run(_job(built, state).recording(Assignments()), replications)
     return trace[Assignments()], trace[Balances()]
 
@@ -98,7 +98,7 @@ def _presented(live: LivePeriod, built: Built) -> State:
     outcomes[:, : live.window.outcomes] = view.of_past(np.asarray(past.outcomes), (0, 1, 2))
     visible = view.of_past(np.asarray(past.covariates), (0, 2))
     covariates = np.concatenate([np.zeros((1, *visible.shape[1:])), visible])
-    previous = built.kernel.base.split_of(live.previous, live.slots)
+    previous = built.kernel.scheme.split_of(live.previous, live.slots)
     return live.state._replace(
         outcomes=outcomes,
         covariates=covariates[:-1],

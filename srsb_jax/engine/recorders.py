@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from srsb_jax.estimators.recording import Period, Recorder, Sizes
-from srsb_jax.kernels.base import Balance
+from srsb_jax.schemes.batch import Balance
 
 
 @dataclass(frozen=True)

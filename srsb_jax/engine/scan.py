@@ -15,14 +15,12 @@ from srsb_jax.computing.arrays import Tensor
 from srsb_jax.design.variables import is_plain
 from srsb_jax.engine.rescaling import Rescaling
 from srsb_jax.estimators.recording import Outset, Period, Recorder, Sizes
-from srsb_jax.kernels.addresses import Address
-from srsb_jax.kernels.base import Parameters
 from srsb_jax.kernels.batch import BatchKernel, Overrides
-from srsb_jax.kernels.halves import block_members
 from srsb_jax.kernels.state import Revision, State
-from srsb_jax.kernels.strips import StripHalves
 from srsb_jax.populations.source import Mechanism, PathData, Situation
 from srsb_jax.samplers.seeds import population_keys
+from srsb_jax.schemes.batch import Address, Parameters
+from srsb_jax.schemes.halves import block_members
 
 _HUGE_UNITS = 2**26  # a path then takes gigabytes
 
@@ -41,7 +39,7 @@ class Program(NamedTuple):
         """Whether each path reuses the last one's memory, on a CPU. A model's noise is otherwise made once for all."""
         is_on_a_cpu = not self.kernel.search.workload.accelerator
         is_worth_it = self.mechanism.is_table or self.mechanism.is_sampled or self.sizes.units >= _HUGE_UNITS
-        return is_on_a_cpu and is_worth_it and isinstance(self.kernel.base, StripHalves)
+        return is_on_a_cpu and is_worth_it and self.kernel.search.sampler.halves_by_itself
 
     @property
     def is_built_in(self) -> bool:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 
 from srsb_jax.computing.whitening import centre, project, whiten
 from srsb_jax.estimators.recording import Period, Recorder, Sizes
-from srsb_jax.kernels.base import Balance
+from srsb_jax.schemes.batch import Balance
 
 
 @dataclass(frozen=True)

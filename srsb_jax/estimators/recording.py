@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from srsb_jax.aliases import Tree
 from srsb_jax.design.variables import Variables
-from srsb_jax.kernels.base import Balance
+from srsb_jax.schemes.batch import Balance
 
 
 class Period(NamedTuple):

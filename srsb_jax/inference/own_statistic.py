@@ -11,7 +11,7 @@ from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.statistic import OwnUnits, Statistic, StatisticValues, by_cell, traced_statistic
 from srsb_jax.errors import InputError
 from srsb_jax.populations.source import cells_of
-from srsb_jax.samplers.strips.listing import overflow_of
+from srsb_jax.samplers.problems import overflow_of
 from srsb_jax.simulation.cautions import rounding_caution
 from srsb_jax.simulation.imputing import skipped_periods
 from srsb_jax.simulation.replaying import replayed_chunks

@@ -11,9 +11,8 @@ from jaxtyping import Array, Bool, Float
 from srsb_jax.computing.arrays import Tensor
 from srsb_jax.design.balancing import Balancing, Window
 from srsb_jax.design.variables import Variables, balancing_variables, first_memory, later_memory
-from srsb_jax.kernels.addresses import Address
-from srsb_jax.kernels.base import Balance, Base, Parameters, Search
-from srsb_jax.kernels.state import Revision, Split, State, Timeline
+from srsb_jax.kernels.state import Revision, State, Timeline
+from srsb_jax.schemes.batch import Address, Balance, BatchScheme, Parameters, Search, Split
 
 
 class Step(NamedTuple):
@@ -44,7 +43,7 @@ class BatchKernel:
 
     window: Window
     balancing: Balancing
-    base: Base
+    scheme: BatchScheme
     search: Search
 
     def with_workload(self, **changes: Any) -> Self:
@@ -55,7 +54,7 @@ class BatchKernel:
         known, units = history.shape
         nobody = np.zeros(units, np.int8)
         timeline = Timeline.of_arrays(known, history, np.zeros((1, covariates, units), history.dtype))
-        state = timeline.state_at(self.window, 0, self.base.split_of(nobody, nobody))
+        state = timeline.state_at(self.window, 0, self.scheme.split_of(nobody, nobody))
         return state._replace(memory=history[None] if self.balancing.has_state else None)
 
     def begin(self, state: State) -> State:
@@ -85,7 +84,9 @@ class BatchKernel:
             if overrides.given is None:
                 return self.draw(parameters, address, variables, previous)
             given = overrides.given[None].astype(previous.assignment.dtype)
-            balance = self.base.measure(parameters, address.period, variables, jnp.asarray(previous.assignment), given)
+            balance = self.scheme.measure(
+                parameters, address.period, variables, jnp.asarray(previous.assignment), given
+            )
             return Split(given, previous.slots), balance
 
         def keep() -> tuple[Split, Balance]:
@@ -97,7 +98,7 @@ class BatchKernel:
     def draw(
         self, parameters: Parameters, address: Address, variables: Variables, previous: Split
     ) -> tuple[Split, Balance]:
-        return self.base.draw(self.search, parameters, address, variables, previous)
+        return self.scheme.draw(self.search, parameters, address, variables, previous)
 
     def observe(self, state: State, outcomes: Float[Array, "paths units"]) -> State:
         """End the period with its outcomes."""

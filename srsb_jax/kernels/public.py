@@ -22,14 +22,13 @@ from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.design.standardizing import fill_unreported, reported_mean
 from srsb_jax.design.variables import Variables, View
 from srsb_jax.errors import InputError
-from srsb_jax.kernels.addresses import Address
-from srsb_jax.kernels.base import Balance, Parameters
 from srsb_jax.kernels.batch import BatchKernel, Overrides
-from srsb_jax.kernels.building import Built, Setting, Sharing, build
+from srsb_jax.kernels.building import Built, build
 from srsb_jax.kernels.meshes import as_a_carry, as_jax, gathered
-from srsb_jax.kernels.state import Split, State
+from srsb_jax.kernels.state import State
 from srsb_jax.kernels.vectorizing import Paths, vectorized_draw
 from srsb_jax.samplers.seeds import is_one_key, is_typed_key, two_words
+from srsb_jax.schemes.batch import Address, Balance, Parameters, Setting, Sharing, Split
 
 
 class Info(NamedTuple):

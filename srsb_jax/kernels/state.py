@@ -9,33 +9,17 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Int, Shaped
+from jaxtyping import Float, Int
 
 from srsb_jax.aliases import Tree
 from srsb_jax.computing.arrays import Tensor, push
 from srsb_jax.design.balancing import Pasts, Window
 from srsb_jax.design.forecast import Fitted
 from srsb_jax.design.standardizing import fill_unreported
+from srsb_jax.schemes.batch import Split
 
 # Gives the rows `(stop - start, ..., units)` of the periods from `start` up to `stop`; the history's are negative.
 Rows = Callable[[int, int], Tensor]
-
-
-class Split(NamedTuple):
-    """A draw's result.
-
-    Attributes:
-        assignment: true or false for two arms, and the arm's number for more.
-        slots: the equal parts that the arms are made of; `None` for plain halves.
-    """
-
-    assignment: Shaped[Tensor, "paths units"]
-    slots: Int[Tensor, "paths units"] | None
-
-    @property
-    def blocks(self) -> Tensor:
-        """What the next draw of a blocked design blocks on."""
-        return self.assignment if self.slots is None else self.slots
 
 
 class Revision(NamedTuple):

@@ -21,13 +21,11 @@ from srsb_jax.aliases import Tree
 from srsb_jax.computing.jax_settings import lenient
 from srsb_jax.design.standardizing import reported_mean
 from srsb_jax.design.variables import Variables
-from srsb_jax.kernels.addresses import Address
-from srsb_jax.kernels.base import Balance, Parameters
 from srsb_jax.kernels.batch import BatchKernel
 from srsb_jax.kernels.meshes import on_each_device
-from srsb_jax.kernels.state import Split
 from srsb_jax.samplers.bits.indexing import in_a_users_program
 from srsb_jax.samplers.tiling import cores
+from srsb_jax.schemes.batch import Address, Balance, Parameters, Split
 
 _MOST_PARTS = 4
 _LEAST_PATHS = 128  # in a part

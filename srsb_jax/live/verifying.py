@@ -11,10 +11,10 @@ from srsb_jax.engine.one_period import LivePeriod, measure_one
 from srsb_jax.errors import InputError
 from srsb_jax.inference.checks.balance import exceeds
 from srsb_jax.inference.checks.group_sizes import split_fault
-from srsb_jax.kernels.base import Balance
 from srsb_jax.live.drawing import live_period_of, possible_draws
 from srsb_jax.live.results import Verification
 from srsb_jax.live.store.record import Record, Stored, digest
+from srsb_jax.schemes.batch import Balance
 from srsb_jax.version import SAMPLER_VERSION
 
 

@@ -193,7 +193,8 @@ def _best(base: Design, parts: dict[Balance, _Fit], panel: Panel) -> Design | No
     units = len(panel.units)
     try:
         base.check_units(units)
-        slots = slots_of(base, units, Strata.of(panel.strata))
+        strata = Strata.of(panel.strata)
+        slots = None if base.halves and strata is None else slots_of(base, units, strata)
     except InputError:
         if base.blocked:
             return None

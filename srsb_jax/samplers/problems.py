@@ -7,7 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from srsb_jax.aliases import Tree
+from srsb_jax.computing.arrays import Tensor
 from srsb_jax.samplers.bits.packing import BITS
+from srsb_jax.samplers.candidates.mixing import Mixing
 
 
 class Pool(Protocol):
@@ -61,6 +64,42 @@ class Splits(NamedTuple):
     words: UInt32[Array, "rows width words"]
     accepted: Bool[Array, "rows width"]
     draws: Int[Array, "rows width"]
+
+
+class Halving(NamedTuple):
+    """A period's draw as it comes, for a sampler that orders and whitens the units itself.
+
+    Attributes:
+        own, common: the balancing variables of each path, and those that all paths have in common.
+        previous: the last assignment, whose arms are the blocks.
+        capacity: the most units that a block can hold; 0 for a draw without blocks.
+        coins: their highest bit says which half is treated.
+        wanted: false for paths that are padding.
+        thresholds: on the Mahalanobis distance, by the rank of the variables.
+        tables, mixing: what `Sampler.tables` gave. The second is `None` if the units are in that order already.
+    """
+
+    own: Float[Array, "paths own units"]
+    common: Float[Array, "common units"]
+    previous: Bool[Array, "paths units"]
+    capacity: int
+    keys: UInt32[Array, "paths blocks 2"]
+    coins: UInt32[Array, "paths blocks"]
+    wanted: Bool[Array, " paths"]
+    thresholds: Float[Array, " ranks"]
+    max_draws: Int[Array, ""]
+    tables: Tree
+    mixing: Mixing | None
+
+
+def overflow_of(excess: Tensor) -> float:
+    """For a sampler that caps the number A of candidates that pass: E (A - cap)+ / E A.
+
+    The `excess` is (A - cap)+ / cap of the halves that were taken.
+    A half is taken with the chance min(A, cap) / cap, so their mean m is E (A - cap)+ / E min(A, cap).
+    """
+    mean = float(np.asarray(excess, np.float64).mean()) if np.size(excess) else 0.0
+    return mean / (1 + mean)
 
 
 def tie_margin(distance: Float[Array, "*shape"]) -> Float[Array, "*shape"]:

@@ -7,9 +7,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 if TYPE_CHECKING:
+    import numpy as np
     from jaxtyping import Array, Float, Int
 
-    from srsb_jax.samplers.problems import Pool, Problems, Splits
+    from srsb_jax.aliases import Tree
+    from srsb_jax.samplers.problems import Halving, Pool, Problems, Splits
 
 from srsb_jax.samplers.tiling import Footprint, Workload
 
@@ -38,6 +40,8 @@ class Sampler:
         shares_pools: whether several replications may be given the same candidates, each in its own order of units.
         allows_strips: whether the strip search, which has the paper's law, may stand in for it with very many units.
         needs_halves: whether it works only on two equal arms without strata.
+        halves_by_itself: whether it defines `halve` in place of `search`, as the strip search does. It is then taken
+            to be for very many units, and to work on one replication at a time.
         wording: completes "The split is ... until it is among the best 1%".
     """
 
@@ -46,6 +50,7 @@ class Sampler:
     shares_pools: ClassVar[bool] = False
     allows_strips: ClassVar[bool] = False
     needs_halves: ClassVar[bool] = False
+    halves_by_itself: ClassVar[bool] = False
     wording: ClassVar[str] = "tried again"
 
     def draw_limit(self, acceptance: float) -> float:
@@ -75,6 +80,14 @@ class Sampler:
         from srsb_jax.samplers.one_by_one import search
 
         return search(self.choose, pool, problems, max_draws)
+
+    def tables(self, units: int, thresholds: np.ndarray) -> tuple[Tree, Tree]:
+        """For `halve`: arrays that follow from the `units` and the `thresholds`, and the order to put the units in."""
+        return None, None
+
+    def halve(self, halving: Halving, workload: Workload) -> tuple[Array, tuple[Array, ...]]:
+        """Whom this `halving` treats, `(paths, units)`, and the fields of its `Balance`, under this `workload`."""
+        raise NotImplementedError(f"{type(self).__name__} must define halve.")
 
     def footprint(self, size: SearchSize, workload: Workload) -> Footprint:
         """A generous count of the numbers that a search of this `size` holds under this `workload`."""

@@ -17,7 +17,7 @@ from srsb_jax.engine.replications import Replications
 from srsb_jax.errors import InputError, counted, warn
 from srsb_jax.output.figures import figure
 from srsb_jax.output.result import Result, frame
-from srsb_jax.samplers.strips.listing import overflow_of
+from srsb_jax.samplers.problems import overflow_of
 from srsb_jax.simulation.cautions import fallback_caution, overflow_caution
 
 if TYPE_CHECKING:

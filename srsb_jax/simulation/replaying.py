@@ -13,7 +13,7 @@ from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.runner import Chunk, Request, run
 from srsb_jax.estimators.contrasts import Contrasts
 from srsb_jax.estimators.variance import average
-from srsb_jax.samplers.strips.listing import overflow_of
+from srsb_jax.samplers.problems import overflow_of
 from srsb_jax.simulation.summary import result_name
 
 DRAWS = 999

@@ -114,7 +114,9 @@ def _check_saved(
     may_have_changed = not job.program.is_built_in or callable(trial.estimation.variance.predictor)
     if not may_have_changed or version > POOL_VERSION:
         return []
-    is_drawn_otherwise = job.has_strips or not (job.inputs.parameters.slots is None or trial.replications.independent)
+    is_drawn_otherwise = job.has_many_units or not (
+        job.inputs.parameters.slots is None or trial.replications.independent
+    )
     if version == _ALL_POOLED and is_drawn_otherwise:
         # The first replication of a pool drew what an independent one does.
         _check_replications(store, trial, saved, 1, unpooled=True)

@@ -17,7 +17,8 @@ from srsb_jax.design.spec import Design
 from srsb_jax.design.variables import is_plain
 from srsb_jax.engine.job import Effort, EstimatingJob
 from srsb_jax.estimators.totals import Tables
-from srsb_jax.kernels.building import STRIP_UNITS, search_of
+from srsb_jax.kernels.building import search_of
+from srsb_jax.samplers.tiling import MANY_UNITS
 from srsb_jax.simulation.trial import Trial
 
 # Units times periods times replications: about as much as two cores do while one program compiles.
@@ -47,7 +48,7 @@ class SharedProgram(NamedTuple):
         return cls(next(filter(_is_plain, designs), None), any(design.blocked for design in designs), periods)
 
     def job(self, trial: Trial) -> EstimatingJob:
-        if trial.population.units >= STRIP_UNITS:  # the strip search's shapes depend on the rule
+        if trial.population.units >= MANY_UNITS:  # the sampler then depends on the rule
             return trial.job()
         reads_the_variables = trial.estimation.variance.kind == "plugin"
         if reads_the_variables or not trial.design.halves or trial.population.source.strata:

@@ -21,7 +21,7 @@ from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.variance import Predictor
 from srsb_jax.output.result import Named
 from srsb_jax.populations.population import Population
-from srsb_jax.samplers.strips.listing import overflow_of
+from srsb_jax.samplers.problems import overflow_of
 from srsb_jax.simulation import cautions, monte_carlo
 from srsb_jax.simulation.judging import ExactTests, exact_tests
 from srsb_jax.simulation.monte_carlo import Figure

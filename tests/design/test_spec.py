@@ -88,7 +88,8 @@ def test_any_design_survives_copying_and_storing_and_has_its_shares(case):
         assert replace(design) == design == pickle.loads(pickle.dumps(design))
         assert srsb.Design.from_dict(json.loads(json.dumps(design.to_dict()))) == design
     assert design.arm_shares == design.unbalanced().arm_shares == pytest.approx(shares, abs=1e-15)
-    if slots := slots_of(replace(design, blocked=False), 20 * counts.sum(), None):
+    if not design.halves:
+        slots = slots_of(replace(design, blocked=False), 20 * counts.sum(), None)
         assert np.bincount(slots.arms[0]) / slots.number == pytest.approx(shares)
 
 

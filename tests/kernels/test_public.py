@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 import srsb_jax as srsb
 from srsb_jax.design.balancing import Window
-from srsb_jax.kernels.state import Split, Timeline
+from srsb_jax.kernels.state import Timeline
+from srsb_jax.schemes.batch import Split
 from tests import reference
 from tests.design.test_slots import enumerated_law
 from tests.helpers import assert_follows, rows

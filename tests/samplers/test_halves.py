@@ -17,7 +17,7 @@ from tests.helpers import ALARM, ROOT, assert_follows, rows
 
 def sample(size, units, count):
     keys, numbers = np.uint32([[1, 2]] * count), np.arange(count, dtype=np.uint32)
-    words, complete = jax.jit(lambda *x: halves.Halves(units)(*x))(keys, numbers, np.full(count, size, np.int32))
+    words, complete = jax.jit(lambda *x: halves.UniformHalves(units)(*x))(keys, numbers, np.full(count, size, np.int32))
     return np.asarray(unpack(words, units))[np.asarray(complete)].astype(int)
 
 

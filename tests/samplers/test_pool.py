@@ -6,9 +6,10 @@ from scipy import stats
 
 import srsb_jax as srsb
 from srsb_jax.engine import compiling
-from srsb_jax.kernels import building, halves
+from srsb_jax.kernels import building
 from srsb_jax.samplers import rejection, tiling
 from srsb_jax.samplers.candidates.orders import group_size, orders
+from srsb_jax.schemes import halves
 from tests import reference
 from tests.helpers import ALARM, assert_follows, rows
 

@@ -13,16 +13,16 @@ from scipy import stats
 
 import srsb_jax as srsb
 from srsb_jax.computing.whitening import padded_size, whitened
-from srsb_jax.kernels.building import STRIP_UNITS
 from srsb_jax.samplers.candidates.mixing import mixing
 from srsb_jax.samplers.candidates.one_half import one_half
 from srsb_jax.samplers.strips.tables import Rows, by_place, rearranged, tables_of
+from srsb_jax.samplers.tiling import MANY_UNITS
 from srsb_jax.simulation.simulate import trial_of
 from tests import reference
 from tests.helpers import ALARM, assert_follows, assert_rate, rows
 
 pytestmark = pytest.mark.optimized
-UNITS = STRIP_UNITS + 37
+UNITS = MANY_UNITS + 37
 NORMAL = np.random.default_rng(0).normal(size=(2 * UNITS + 1, 2))
 
 
@@ -83,13 +83,13 @@ def test_whitening_by_moments_gives_orthonormal_rows(variables, rank):
 
 
 def takes_strips(units, design, **options):
-    return trial_of(srsb.populations.autoregressive(units, 2, history=1), design, **options).job().has_strips
+    return trial_of(srsb.populations.autoregressive(units, 2, history=1), design, **options).job().has_many_units
 
 
 def test_the_problem_alone_decides_on_the_search():
-    assert takes_strips(STRIP_UNITS, "srsb", replications=2)
-    assert takes_strips(2 * STRIP_UNITS, "blocked-srsb", replications=10**6)
-    assert not takes_strips(STRIP_UNITS - 1, "srsb")
+    assert takes_strips(MANY_UNITS, "srsb", replications=2)
+    assert takes_strips(2 * MANY_UNITS, "blocked-srsb", replications=10**6)
+    assert not takes_strips(MANY_UNITS - 1, "srsb")
     assert not takes_strips(UNITS, "srsb", independent=True)
     for options in ({"blocked": True}, {"sampler": "swap"}, {"distance": "euclidean"}, {"max_draws": 50}, {"arms": 3}):
         assert not takes_strips(UNITS, srsb.Design(**options))
@@ -168,7 +168,7 @@ def test_a_threshold_that_nothing_meets_falls_back_to_the_best_of_about_as_many(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("units", "design"), [(UNITS, "srsb"), (2 * STRIP_UNITS + 6, "blocked-srsb")])
+@pytest.mark.parametrize(("units", "design"), [(UNITS, "srsb"), (2 * MANY_UNITS + 6, "blocked-srsb")])
 def test_a_simulation_is_analyzed_and_does_not_depend_on_the_chunks(units, design):
     population = srsb.populations.autoregressive(units, 4, history=1)
     runs = [
@@ -224,7 +224,7 @@ def test_an_overflow_reaches_a_simulation_and_a_test():
 def test_it_goes_with_a_sampled_population_a_statistic_and_the_analysis(design, analysis):
     population = srsb.populations.autoregressive_carryover(16_390, 6, history=2, sample=True)
     design = srsb.Design(**design)
-    assert trial_of(population, design).job().has_strips
+    assert trial_of(population, design).job().has_many_units
     run = srsb.simulate(population, design, replications=3, keep_paths=True, statistic=lambda y, w: y[-1], **analysis)
     panel = population.replication(2).panel(run.assignments[2])
     result = srsb.analyze(panel, design, **analysis)

@@ -12,7 +12,7 @@ from srsb_jax.engine.one_period import draw_many
 from srsb_jax.engine.replications import Replications
 from srsb_jax.errors import some
 from srsb_jax.inference.checks.draws import Draws
-from srsb_jax.kernels.base import Balance
+from srsb_jax.schemes.batch import Balance
 
 # Balance is doubted when the design would give ones this badly balanced less often than this.
 IMPLAUSIBLE = 1e-6

@@ -33,7 +33,7 @@ class _Side(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Halves:
+class UniformHalves:
     """A `Pool` of halves, for problems of at most `units` units. A half has ceil(size / 2) of them."""
 
     units: int

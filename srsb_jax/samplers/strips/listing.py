@@ -43,15 +43,6 @@ class Listing(NamedTuple):
         return self.sources.shape[-1]
 
 
-def overflow_of(excess: Tensor) -> float:
-    """E (A - cap)+ / E A, from (A - cap)+ / cap of the halves that were taken.
-
-    A half is taken with the chance min(A, cap) / cap, so their mean m is E (A - cap)+ / E min(A, cap).
-    """
-    mean = float(np.asarray(excess, np.float64).mean()) if np.size(excess) else 0.0
-    return mean / (1 + mean)
-
-
 def _length(units: int, acceptance: float) -> int:
     """A longer list allows a lower cap, and so fewer halves, until scoring it costs as much as reading the units."""
     candidates = np.clip(units / 2, _FEWEST_PASSING / acceptance, _MOST_PASSING / acceptance)

@@ -1,6 +1,6 @@
-"""The paper's base design: two halves of all units (Algorithm 1), or of each arm of the last draw (Algorithm 3)."""
+"""The paper's scheme: two halves of all units (Algorithm 1), or of each arm of the last draw (Algorithm 3)."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import jax.numpy as jnp
@@ -9,23 +9,25 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from srsb_jax.design.rule import Criterion, Rule, criterion
+from srsb_jax.design.spec import Design
 from srsb_jax.design.variables import Variables
-from srsb_jax.kernels.addresses import Address
-from srsb_jax.kernels.arrangement import Arrangement, in_blocks, in_own_order
-from srsb_jax.kernels.base import Balance, Parameters, Search
-from srsb_jax.kernels.state import Split
 from srsb_jax.samplers.bits.indexing import Cut, in_pieces, take_in_rows
 from srsb_jax.samplers.bits.packing import flip_arms, unpack
-from srsb_jax.samplers.candidates.halves import Halves
+from srsb_jax.samplers.candidates.halves import UniformHalves
+from srsb_jax.samplers.candidates.orders import group_size
+from srsb_jax.samplers.problems import Halving
 from srsb_jax.samplers.sampler import SearchSize
+from srsb_jax.samplers.strips.sampler import Strips
 from srsb_jax.samplers.tiling import Footprint, Workload
+from srsb_jax.schemes.arrangement import Arrangement, block_capacity, in_blocks, in_own_order
+from srsb_jax.schemes.batch import Address, Balance, BatchScheme, Fitting, Parameters, Search, Setting, Sharing, Split
 
 _ALL_PATHS = 2**20
 
 
 @dataclass(frozen=True)
-class TwoHalves:
-    """A `Base`. A fair coin says which half is treated.
+class Halves(BatchScheme):
+    """A fair coin says which half is treated.
 
     That makes every sampler symmetric between the arms, and gives an odd block's extra unit to either of them.
 
@@ -37,19 +39,42 @@ class TwoHalves:
     block_capacity: int = 0
     may_be_whole: bool = True
 
+    def fitted(self, design: Design, setting: Setting, rule: Rule) -> Fitting:
+        units = setting.units
+        scheme = self
+        sizes = [units]
+        if design.blocked and setting.blocks is None:
+            scheme = replace(scheme, block_capacity=block_capacity(units))
+            sizes = [units - scheme.block_capacity, scheme.block_capacity]
+        elif design.blocked and setting.blocks is not None:  # known blocks may have any size
+            sizes = np.bincount(setting.blocks.astype(bool), minlength=2).tolist()
+            scheme = replace(scheme, block_capacity=max(sizes), may_be_whole=False)
+        # The smallest block has the fewest splits, which limits how many paths may share them.
+        smallest = units // 2 if design.blocked else units
+        if design.blocked and setting.blocks is not None:
+            smallest = min(smallest, *filter(None, sizes))
+
+        sampler = design.search
+        may_stand_in = setting.sharing is not Sharing.INDEPENDENT and design.distance == "mahalanobis"
+        if may_stand_in and sampler.allows_strips and Strips.suits(sizes, rule.thresholds, int(rule.max_draws)):
+            sampler = Strips(smallest_block=min(sizes))
+        search = Search.of(sampler, setting, rule, group_size(smallest))
+        return Fitting(scheme, search, Parameters.of(rule, search, units))
+
     def split_of(self, assignment: np.ndarray, slots: np.ndarray) -> Split:
         return Split(assignment[None].astype(bool), None)
 
     def draw(
         self, search: Search, parameters: Parameters, address: Address, variables: Variables, previous: Split
     ) -> tuple[Split, Balance]:
-        draw = partial(self.draw_in_blocks, search, parameters, address, variables, jnp.asarray(previous.assignment))
+        way = self._by_halving if search.sampler.halves_by_itself else self._by_searching
+        draw = partial(way, search, parameters, address, variables, jnp.asarray(previous.assignment))
         if not (self.block_capacity and self.may_be_whole):
             return draw(self.block_capacity)
         has_blocks = parameters.rule.blocked & (address.period > 0)
         return lax.cond(has_blocks, partial(draw, self.block_capacity), partial(draw, 0))
 
-    def draw_in_blocks(
+    def _by_halving(
         self,
         search: Search,
         parameters: Parameters,
@@ -58,10 +83,38 @@ class TwoHalves:
         previous: Bool[Array, "paths units"],
         capacity: int,
     ) -> tuple[Split, Balance]:
-        """In two blocks of this `capacity`, or with 0 as a whole. A subclass puts its own search here."""
+        """Hand the sampler the variables as they are."""
+        rule = parameters.rule
+        random = address.randomness(1, lax.iota(np.int32, 2 if capacity else 1), searches=2)
+        halving = Halving(
+            own=variables.own,
+            common=variables.common,
+            previous=previous,
+            capacity=capacity,
+            keys=random.pool_keys.swapaxes(0, 1),
+            coins=random.coins.T,
+            wanted=address.wanted,
+            thresholds=rule.in_force(address.period, jnp.asarray(rule.thresholds)),
+            max_draws=jnp.asarray(rule.max_draws),
+            tables=parameters.tables,
+            mixing=parameters.mixing,
+        )
+        assignment, balance = search.sampler.halve(halving, search.workload)
+        return Split(assignment, None), Balance.of_blocks(*(part.T for part in balance))
+
+    def _by_searching(
+        self,
+        search: Search,
+        parameters: Parameters,
+        address: Address,
+        variables: Variables,
+        previous: Bool[Array, "paths units"],
+        capacity: int,
+    ) -> tuple[Split, Balance]:
+        """In two blocks of this `capacity`, or with 0 as a whole."""
         paths, units = previous.shape
         blocks = 2 if capacity else 1
-        pool = Halves(capacity or units)
+        pool = UniformHalves(capacity or units)
         random = address.randomness(search.workload.group, lax.iota(np.int32, blocks), searches=2)
         piece = _piece_size(paths, variables.number, units, search.workload.accelerator)
 
@@ -102,6 +155,8 @@ class TwoHalves:
     def footprint(self, search: Search, units: int, variables: int) -> Footprint:
         blocks = 2 if self.block_capacity else 1
         searching = search.sampler.footprint(SearchSize(units, variables, blocks), search.workload)
+        if search.sampler.halves_by_itself:
+            return searching
         padded_units = units + 2048 * (units > 2048)
         kept = Footprint(0, (variables + blocks - 1) * padded_units + 64)
         arranging = 4 * (variables + blocks) * units

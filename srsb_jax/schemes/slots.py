@@ -1,7 +1,7 @@
-"""The base design for several arms, unequal shares and strata. `design/slots.py` explains its slots and stages."""
+"""The scheme for several arms, unequal shares and strata. `design/slots.py` explains its slots and stages."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
@@ -13,18 +13,30 @@ from jaxtyping import Array, Bool, Float, Int
 
 from srsb_jax.computing.arrays import Tensor
 from srsb_jax.computing.whitening import NEGLIGIBLE, whiten
-from srsb_jax.design.slots import Slots, Stages
+from srsb_jax.design.rule import Rule
+from srsb_jax.design.slots import SlotSizes, Stages, slots_of
+from srsb_jax.design.spec import Design
 from srsb_jax.design.variables import Variables
-from srsb_jax.kernels.addresses import Address, Randomness
-from srsb_jax.kernels.arrangement import in_own_order
-from srsb_jax.kernels.base import Balance, Parameters, Search
-from srsb_jax.kernels.state import Split
 from srsb_jax.samplers.bits.indexing import put, row_starts, running_count, take, take_in_rows
 from srsb_jax.samplers.bits.threefry import uniform_index
+from srsb_jax.samplers.candidates.orders import group_for
 from srsb_jax.samplers.candidates.ranked import MOST_CELLS, RankedGroups
 from srsb_jax.samplers.problems import Pool
 from srsb_jax.samplers.sampler import SearchSize
 from srsb_jax.samplers.tiling import Footprint, rejection_tiling
+from srsb_jax.schemes.arrangement import in_own_order
+from srsb_jax.schemes.batch import (
+    Address,
+    Balance,
+    BatchScheme,
+    Fitting,
+    Parameters,
+    Randomness,
+    Search,
+    Setting,
+    Sharing,
+    Split,
+)
 
 _SEARCHES = 32  # a period has at most this many stages
 _MOST_COUNTED = 6  # kinds of key that are sorted by counting
@@ -44,7 +56,7 @@ class _Drawing(NamedTuple):
 
     search: Search
     parameters: Parameters
-    design: Slots
+    design: SlotSizes
     address: Address
     variables: Variables
     rank: Int[Array, " paths"] | None  # if the variables are whitened already
@@ -53,17 +65,25 @@ class _Drawing(NamedTuple):
 
 
 @dataclass(frozen=True)
-class SlottedArms:
-    """A `Base`: the units are split into equal slots, which are then given to the `arms` at random.
+class Slots(BatchScheme):
+    """The units are split into equal slots, which are then given to the arms at random.
 
     Attributes:
+        arms: how many there are.
         cells: the most that a stage has.
         may_rank: whether candidates may come from the faster generator. Stored experiments were drawn without it.
     """
 
-    arms: int
+    arms: int = 2
     cells: int = 1
     may_rank: bool = False
+
+    def fitted(self, design: Design, setting: Setting, rule: Rule) -> Fitting:
+        sizes = slots_of(design, setting.units, setting.strata, setting.blocks)
+        may_rank = setting.sharing is not Sharing.INDEPENDENT
+        scheme = replace(self, arms=len(design.arm_names), cells=sizes.cells, may_rank=may_rank)
+        search = Search.of(design.search, setting, rule, group_for(sizes.splits()))
+        return Fitting(scheme, search, Parameters.of(rule, search, setting.units, sizes))
 
     @property
     def by_ranks(self) -> bool:
@@ -106,7 +126,7 @@ class SlottedArms:
     def measure(
         self, parameters: Parameters, period: Array, variables: Variables, previous: Array, assignment: Array
     ) -> Balance:
-        """Slots that are split off one at a time leave the arms at most the sum of their distances."""
+        """SlotSizes that are split off one at a time leave the arms at most the sum of their distances."""
         rule, design = parameters[:2]
         assert design is not None
         blocks = jnp.ones((1, *assignment.shape), bool)
@@ -215,7 +235,7 @@ def _sorted_by(keys: Int[Array, "paths units"], kinds: int, order: Int[Array, "p
     return put(jnp.zeros_like(targets), targets, order.ravel()).reshape(paths, units)
 
 
-def _arms_of_slots(design: Slots, random: Randomness) -> Int[Array, "paths slots"]:
+def _arms_of_slots(design: SlotSizes, random: Randomness) -> Int[Array, "paths slots"]:
     choices = len(design.arms)
     choice = uniform_index(random.coins, choices)
     choice = jnp.where(choice < choices, choice, random.spare % choices).astype(jnp.int32)
@@ -223,7 +243,7 @@ def _arms_of_slots(design: Slots, random: Randomness) -> Int[Array, "paths slots
 
 
 def _distance_in_block(
-    design: Slots, variables: Variables, assignment: Array, members: Bool[Array, "paths units"]
+    design: SlotSizes, variables: Variables, assignment: Array, members: Bool[Array, "paths units"]
 ) -> tuple[Float[Array, " paths"], Int[Array, " paths"]]:
     """The sum over arms of n |mean - overall mean|**2 in whitened variables, and their rank.
 

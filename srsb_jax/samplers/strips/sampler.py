@@ -1,4 +1,4 @@
-"""The paper's two halves for very many units, drawn by the strip search. Paths share nothing, and run one by one."""
+"""The sampler for very many units. `search.py` explains it. Paths share nothing, and run one by one."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,47 +10,61 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
+from scipy.special import chdtr
 
 from srsb_jax.aliases import Tree
 from srsb_jax.computing.arrays import Tensor
 from srsb_jax.computing.whitening import padded_size, whitened
-from srsb_jax.design.variables import Variables
-from srsb_jax.kernels.addresses import Address
-from srsb_jax.kernels.base import Balance, Parameters, Search
-from srsb_jax.kernels.halves import TwoHalves
-from srsb_jax.kernels.state import Split
 from srsb_jax.samplers.bits.indexing import put, running_count, take
 from srsb_jax.samplers.bits.packing import flip_arms
+from srsb_jax.samplers.candidates.mixing import Mixing, mixing
+from srsb_jax.samplers.problems import Halving
+from srsb_jax.samplers.sampler import Sampler, SearchSize
+from srsb_jax.samplers.strips.listing import LOWEST_ACCEPTANCE, Listing
 from srsb_jax.samplers.strips.search import Found, Problem, search
 from srsb_jax.samplers.strips.tables import Rows, by_place
-from srsb_jax.samplers.tiling import Footprint
+from srsb_jax.samplers.tiling import MANY_UNITS, Footprint, Workload
+
+_MOST_VARIABLES = 12  # with more, the cap would be several times the usual count
 
 
 @dataclass(frozen=True)
-class StripHalves(TwoHalves):
-    """A `Base`.
+class Strips(Sampler):
+    """It has the law of plain rejection, and stands in for any sampler that `allows_strips`.
 
     Attributes:
         smallest_block: the fewest units that a block can have.
     """
 
-    smallest_block: int = 0
+    smallest_block: int
 
-    def draw_in_blocks(
-        self,
-        search: Search,
-        parameters: Parameters,
-        address: Address,
-        variables: Variables,
-        previous: Bool[Array, "paths units"],
-        capacity: int,
-    ) -> tuple[Split, Balance]:
-        units = previous.shape[1]
-        accelerator = search.workload.accelerator
+    name = "strips"
+    uniform = True
+    needs_halves = True
+    halves_by_itself = True
+
+    @staticmethod
+    def suits(sizes: list[int], thresholds: np.ndarray, max_draws: int) -> bool:
+        """For blocks of these `sizes`. That depends on the problem alone, and not on how it is run."""
+        variables = len(thresholds) - 1
+        if not 1 <= variables <= _MOST_VARIABLES:
+            return False
+        acceptance = chdtr(variables, thresholds[-1])
+        # A half stands for many candidates, so it cannot keep to a draw limit that is often reached.
+        seldom_falls_back = acceptance * max_draws >= 10
+        are_even = min(sizes) >= 0.98 * max(sizes)
+        return bool(seldom_falls_back and acceptance >= LOWEST_ACCEPTANCE and are_even and min(sizes) >= MANY_UNITS)
+
+    def tables(self, units: int, thresholds: np.ndarray) -> tuple[Listing, Mixing]:
+        return Listing.of(self.smallest_block, thresholds), mixing(units)
+
+    def halve(self, halving: Halving, workload: Workload) -> tuple[Array, tuple[Array, ...]]:
+        units = halving.previous.shape[1]
+        capacity = halving.capacity
+        accelerator = workload.accelerator
         rows = Rows.of(self.smallest_block if capacity else units, capacity or units, accelerator)
-        random = address.randomness(1, lax.iota(np.int32, 2 if capacity else 1), searches=2)
-        order, places = parameters.mixing or (None, None)
-        common = [_at(each, order) for each in variables.common]
+        order, places = halving.mixing or (None, None)
+        common = [_at(each, order) for each in halving.common]
 
         def one_path(own: Array, before: Array, keys: Array, coins: Array, wanted: Array) -> tuple[Array, Tree]:
             shuffled = _at if capacity else _on_the_way
@@ -58,7 +72,7 @@ class StripHalves(TwoHalves):
 
             def one_block(members: Array | None, size: Array, key: Array, coin: Array) -> tuple[Array, Tree]:
                 values = _padded([_on_the_way(each, members) for each in mixed], size, rows)
-                found, threshold, rank = _split(parameters, address.period, rows, key, values, size, wanted)
+                found, threshold, rank = _split(halving, rows, key, values, size, wanted)
                 treated = by_place(flip_arms(found.words, coin), rows)
                 return treated, (found.distance, threshold, found.accepted, rank, found.draws, found.excess)
 
@@ -71,14 +85,13 @@ class StripHalves(TwoHalves):
             treated, balance = _each(one_block, accelerator, blocks.members, blocks.sizes, keys, coins)
             return _at(_at(treated.ravel(), blocks.places), places), balance
 
-        by_path = variables.own, previous, random.pool_keys.swapaxes(0, 1), random.coins.T, address.wanted
-        assignment, balance = _each(one_path, accelerator, *by_path)
-        return Split(assignment, None), Balance.of_blocks(*(part.T for part in balance))
+        by_path = halving.own, halving.previous, halving.keys, halving.coins, halving.wanted
+        return _each(one_path, accelerator, *by_path)
 
-    def footprint(self, search: Search, units: int, variables: int) -> Footprint:
+    def footprint(self, size: SearchSize, workload: Workload) -> Footprint:
         """The gathered values, their basis if they need one, and the blocks' indices."""
-        searching = (4 * variables + (6 if self.block_capacity else 1)) * padded_size(units) + 2**16
-        if search.workload.accelerator:
+        searching = (4 * size.variables + (6 if size.blocks > 1 else 1)) * padded_size(size.units) + 2**16
+        if workload.accelerator:
             return Footprint(0, searching)
         return Footprint(searching, 0)
 
@@ -134,29 +147,26 @@ def _padded(variables: list[Float[Array, " capacity"]], size: Int[Array, ""], ro
 
 
 def _split(
-    parameters: Parameters,
-    period: Int[Array, ""],
+    halving: Halving,
     rows: Rows,
     key: UInt32[Array, " 2"],
     values: Float[Array, "variables places"],
     size: Int[Array, ""],
     wanted: Bool[Array, ""],
 ) -> tuple[Found, Float[Array, ""], Int[Array, ""]]:
-    """A block's split, threshold and rank. The distance is that of `criterion`.
+    """A block's split, threshold and rank. The distance is Mahalanobis's.
 
     The centred sum over the half is (the signed sum - (n1 - n0) mean) / 2, and counts n / sqrt(n1 n0) times.
     """
-    rule = parameters.rule
-    listing = parameters.listing
-    assert listing is not None
+    listing = halving.tables
     values, means, scaling, rank, _ = whitened(values, size)
     larger, smaller = (((size + extra) // 2).astype(values.dtype) for extra in (1, 0))
     scaling *= (larger + smaller) / (2 * jnp.sqrt(larger * smaller))
     shift = (scaling * means).sum(1) * (size % 2)
-    threshold = rule.in_force(period, jnp.asarray(rule.thresholds)[rank])
+    threshold = halving.thresholds[rank]
     cap = jnp.where(jnp.isfinite(threshold), jnp.asarray(listing.caps)[rank], listing.length**2)
     problem = Problem(key, values, size, scaling, shift, _within_rounding(threshold), cap, wanted)
-    return search(problem, rows, listing, jnp.asarray(rule.max_draws)), threshold, rank
+    return search(problem, rows, listing, halving.max_draws), threshold, rank
 
 
 def _within_rounding(threshold: Float[Array, ""]) -> Float[Array, ""]:

@@ -1,0 +1,264 @@
+"""What a scheme is given and gives when it draws for many replications at once.
+
+Every random word has an address: seed, replication, period and search.
+"""
+
+from dataclasses import dataclass
+from enum import Enum, auto
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
+
+from srsb_jax.aliases import Tree
+from srsb_jax.computing.arrays import Tensor
+from srsb_jax.computing.jax_settings import lenient
+from srsb_jax.computing.tracing import Traced, is_ours, shape_of
+from srsb_jax.data.strata import Strata
+from srsb_jax.design.balancing import Window
+from srsb_jax.design.rule import Rule
+from srsb_jax.design.slots import SlotSizes
+from srsb_jax.design.spec import Design
+from srsb_jax.design.variables import Extent, Variables
+from srsb_jax.samplers.bits.threefry import RESERVED, random_words
+from srsb_jax.samplers.candidates.halves import UniformHalves
+from srsb_jax.samplers.candidates.mixing import Mixing
+from srsb_jax.samplers.candidates.orders import Orders, orders
+from srsb_jax.samplers.problems import Pool, Problems, Splits
+from srsb_jax.samplers.sampler import Sampler
+from srsb_jax.samplers.tiling import Footprint, Workload
+
+
+class Sharing(Enum):
+    """How replications come by their candidates. Each has the design's exact law in all three ways."""
+
+    POOLED = auto()  # a group of them meets the same candidates, each in its own order of the units
+    INDEPENDENT = auto()  # each draws one candidate after another, as the paper does
+    SEPARATE = auto()  # each has its own, by whichever search is fastest
+
+    @classmethod
+    def of(cls, independent: bool) -> "Sharing":
+        return cls.INDEPENDENT if independent else cls.POOLED
+
+
+class Setting(NamedTuple):
+    """What a kernel depends on, beside the design.
+
+    Attributes:
+        units, covariates: how many there are.
+        window: the part of the past that the design sees.
+        strata: if there are any.
+        blocks: `(units,)`, if the kernel is for a single draw within these known blocks.
+        history: how many periods of outcomes there are before the experiment.
+    """
+
+    units: int
+    covariates: int
+    window: Window
+    strata: Strata | None = None
+    sharing: Sharing = Sharing.POOLED
+    blocks: np.ndarray | None = None
+    history: int = 0
+
+    @property
+    def extent(self) -> Extent:
+        return Extent(self.units, self.covariates, self.window, self.history)
+
+
+class Split(NamedTuple):
+    """A draw's result.
+
+    Attributes:
+        assignment: true or false for two arms, and the arm's number for more.
+        slots: the equal parts that the arms are made of; `None` for plain halves.
+    """
+
+    assignment: Shaped[Tensor, "paths units"]
+    slots: Int[Tensor, "paths units"] | None
+
+    @property
+    def blocks(self) -> Tensor:
+        """What the next draw of a blocked design blocks on."""
+        return self.assignment if self.slots is None else self.slots
+
+
+class Randomness(NamedTuple):
+    """Each path's random words for one search.
+
+    Attributes:
+        pool_keys: the key of its group's pool.
+        coins: decide which part of the split gets which arm.
+        picks: decide its order of the units.
+        spare: for when the coin is a miss.
+        leads: a group's first path keeps the natural order, and so draws what a group of one would.
+    """
+
+    pool_keys: UInt32[Array, "*searches paths 2"]
+    coins: UInt32[Array, "*searches paths"]
+    picks: UInt32[Array, "*searches paths"]
+    spare: UInt32[Array, "*searches paths"]
+    leads: Bool[Array, " paths"]
+
+
+class Address(NamedTuple):
+    """The paths of one draw. They are a whole number of groups, or lie within one.
+
+    Attributes:
+        key: the seed's; or one for each path.
+        replications: each path's number.
+        wanted: false for paths that are padding. Their search costs nothing, and their result means nothing.
+        period: from 0.
+    """
+
+    key: UInt32[Array, "*paths 2"]
+    replications: UInt32[Array, " paths"]
+    wanted: Bool[Array, " paths"]
+    period: Int[Array, ""]
+
+    def randomness(self, group: int, search: int | Array, searches: int) -> Randomness:
+        """For these of the period's `searches`, when `group` paths share a pool."""
+        leaders = self.replications & ~np.uint32(group - 1)
+        streams = jnp.asarray(searches * self.period + search).astype(jnp.uint32)[..., None]
+        own_keys = jnp.stack(random_words(self.key, self.replications, streams), axis=-1)
+        pool_keys = jnp.stack(random_words(self.key, leaders, streams), axis=-1)
+        coins, picks = random_words(own_keys, RESERVED, RESERVED)
+        # Fused into a gather's index, Threefry takes the LLVM of JAX 0.11.1 exponential time to compile.
+        coins, picks, spare = map(lax.optimization_barrier, (coins, picks, own_keys[..., 0]))
+        return Randomness(pool_keys, coins, picks, spare, self.replications == leaders)
+
+
+class Parameters(NamedTuple):
+    """The kernel's arrays. Other values of the same shapes compile nothing."""
+
+    rule: Rule
+    slots: SlotSizes | None  # None for plain halves
+    orders: Orders | None  # None for groups of one
+    tables: Tree = None  # the sampler's
+    mixing: Mixing | None = None  # the order that it wants the units in, unless they are in it already
+
+    @classmethod
+    def of(cls, rule: Rule, search: "Search", units: int, slots: SlotSizes | None = None) -> "Parameters":
+        own_orders = orders(units) if search.workload.group > 1 else None
+        return cls(rule, slots, own_orders, *search.sampler.tables(units, rule.thresholds))
+
+
+class Balance(NamedTuple):
+    """How well each block of halves was balanced, by previous treatment. In other cases the first has the total."""
+
+    distance: Float[Array, "paths 2"]
+    threshold: Float[Array, "paths 2"]
+    accepted: Bool[Array, "paths 2"]
+    rank: Int[Array, "paths 2"]
+    draws: Int[Array, "paths 2"]
+    excess: Float[Array, "paths 2"]  # over the cap of a sampler that has one
+
+    @classmethod
+    def of_blocks(cls, *parts: Shaped[Array, "blocks paths"]) -> "Balance":
+        """From the fields of at most two blocks. The `excess` may be left out."""
+        of_no_block = (0, np.inf, True, 0, 0, 0)
+        if len(parts) < len(of_no_block):
+            parts = (*parts, jnp.zeros_like(parts[0]))
+        pairs = zip(parts, of_no_block, strict=True)
+        return cls(*(jnp.pad(part.T, ((0, 0), (0, 2 - len(part))), constant_values=empty) for part, empty in pairs))
+
+    @classmethod
+    def undrawn(cls, paths: int) -> "Balance":
+        """That of a period which keeps the last assignment."""
+        return cls.of_blocks(*(jnp.zeros((0, paths), kind) for kind in (float, float, bool, jnp.int32, jnp.int32)))
+
+
+class Search(NamedTuple):
+    """A sampler, and how its work is cut up.
+
+    Attributes:
+        version: for a user's sampler, a hash of what it computes now, so that no older program runs in its place.
+    """
+
+    sampler: Sampler
+    workload: Workload
+    version: str | None = None
+
+    @classmethod
+    def of(cls, sampler: Sampler, setting: Setting, rule: Rule, group: int = 1) -> "Search":
+        """At most `group` paths may share their candidates."""
+        if setting.sharing is not Sharing.POOLED or not sampler.shares_pools:
+            group = 1
+        workload = Workload(group, accelerator=jax.default_backend() != "cpu")
+        return cls(sampler, workload, _version(sampler, setting.units, rule.variables, workload))
+
+    def solve(
+        self,
+        pool: Pool,
+        keys: UInt32[Array, "blocks paths 2"],
+        loadings: Float[Array, "blocks paths variables units"],
+        sizes: Int[Array, "blocks paths"],
+        thresholds: Float[Array, "blocks paths"],
+        rule: Rule,
+    ) -> Splits:
+        """Hand the sampler a row for each block and group. The results have the axes `(blocks, paths)` again."""
+        blocks, paths = sizes.shape
+        width = min(paths, self.workload.group)
+        rows = blocks * paths // width
+        in_rows = (part.reshape(rows, width, *part.shape[2:]) for part in (loadings, sizes, thresholds))
+        problems = Problems(keys[:, ::width].reshape(rows, 2), *in_rows)
+        found = self.sampler.search(pool, problems, jnp.asarray(rule.max_draws), self.workload)
+        return jax.tree.map(lambda part: part.reshape(blocks, paths, *part.shape[2:]), found)
+
+
+class Fitting(NamedTuple):
+    """A scheme for one design and setting."""
+
+    scheme: "BatchScheme"
+    search: Search
+    parameters: Parameters
+
+
+@dataclass(frozen=True)
+class BatchScheme:
+    """How the units are split, before anything is balanced. It shapes the compiled program, so it holds no arrays."""
+
+    def fitted(self, design: Design, setting: Setting, rule: Rule) -> Fitting:
+        """With the sizes of this `setting`, and the arrays that its draws need."""
+        raise NotImplementedError
+
+    def split_of(self, assignment: np.ndarray, slots: np.ndarray) -> Split:
+        """One path's `(units,)` arms and slots, in the types that `draw` gives."""
+        raise NotImplementedError
+
+    def draw(
+        self, search: Search, parameters: Parameters, address: Address, variables: Variables, previous: Split
+    ) -> tuple[Split, Balance]:
+        """Each path's split, within the blocks of `previous` if the design is blocked."""
+        raise NotImplementedError
+
+    def measure(
+        self, parameters: Parameters, period: Array, variables: Variables, previous: Array, assignment: Array
+    ) -> Balance:
+        """The balance of given arms `(paths, units)`, under the rule that `draw` goes by."""
+        raise NotImplementedError
+
+    def footprint(self, search: Search, units: int, variables: int) -> Footprint:
+        """A generous count of the numbers that `draw` holds, those of the search included."""
+        raise NotImplementedError
+
+
+def _version(sampler: Sampler, units: int, variables: int, workload: Workload) -> str | None:
+    """A hash of what a user's sampler computes for one problem."""
+    if is_ours(sampler):
+        return None
+    units = min(units, workload.segment)
+    problems = Problems(
+        shape_of(np.uint32, 1, 2),
+        shape_of(float, 1, 1, variables, units),
+        shape_of(np.int32, 1, 1),
+        shape_of(float, 1, 1),
+    )
+
+    @lenient()
+    def search(problems: Problems, max_draws: jax.Array) -> Tree:
+        return sampler.search(UniformHalves(units), problems, max_draws, workload)
+
+    return Traced(search, (problems, shape_of(np.int32)), "sampler").digest
