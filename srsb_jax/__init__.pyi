@@ -4,6 +4,7 @@ from .data.panel import Panel as Panel
 from .design.balancing import Balancing as Balancing
 from .design.balancing import Lags as Lags
 from .design.balancing import Past as Past
+from .design.criterion import Criterion as Criterion
 from .design.forecast import Forecast as Forecast
 from .design.learning import learn_score as learn_score
 from .design.score import LearnedScore as LearnedScore
@@ -23,7 +24,11 @@ from .populations.population import Population as Population
 from .reading.panels import read_panel as read_panel
 from .report.page import write_report as write_report
 from .report.studies import plot_study as plot_study
+from .samplers.problems import Pool as Pool
+from .samplers.problems import Problems as Problems
+from .samplers.problems import Splits as Splits
 from .samplers.sampler import Sampler as Sampler
+from .samplers.tiling import Workload as Workload
 from .simulation.compare import compare as compare
 from .simulation.draw import draw as draw
 from .simulation.simulate import simulate as simulate

@@ -18,7 +18,9 @@ def describe(design: Design) -> str:
     else:
         strictness = f"within a distance of {design.threshold:g}"
     text += f". The split is {design.search.wording} until it is {strictness} at balancing {_balanced(design)}"
-    if design.distance == "euclidean":
+    if design.criterion:
+        text += f", by {design.criterion.name}"
+    elif design.distance == "euclidean":
         text += ", by Euclidean distance"
     elif design.distance != "mahalanobis":
         text += ", by a given distance"

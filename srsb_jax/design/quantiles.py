@@ -1,6 +1,7 @@
-"""Thresholds for a quadratic form: quantiles of a weighted sum of chi-squared variables."""
+"""Thresholds that depend on the data: quantiles of a weighted sum of chi-squared variables, or of a sample."""
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jax.scipy.special import ndtri
 from jaxtyping import Array, Float
@@ -37,3 +38,22 @@ def weighted_chi2_quantile(weights: Float[Array, "*batch terms"], level: Float[A
     zero = jnp.zeros(weights.shape[:-1], weights.dtype)
     low, high = lax.fori_loop(0, 24, halve, (zero - 8, zero + 60))
     return jnp.where(level < 1, evaluate((low + high) / 2)[0], jnp.inf)
+
+
+def sample_quantile(values: Float[Array, "*batch points"], level: Float[Array, ""]) -> Float[Array, "*batch"]:
+    """The least float32 that a share `level` of the `values` lie below. They must be 0 or more.
+
+    Such floats have the order of their bits, which bisection finds in a tenth of the time that a sort takes.
+    """
+    bits = values.astype(jnp.float32).view(jnp.int32)
+
+    def halve(_: Array, bounds: tuple[Array, Array]) -> tuple[Array, Array]:
+        low, high = bounds
+        middle = low + (high - low) // 2
+        is_enough = (bits < middle[..., None]).sum(-1) >= level * values.shape[-1]
+        return jnp.where(is_enough, low, middle), jnp.where(is_enough, middle, high)
+
+    zero = jnp.zeros(values.shape[:-1], jnp.int32)
+    high = lax.fori_loop(0, 31, halve, (zero, zero + np.float32(np.inf).view(np.int32)))[1]
+    # A CPU takes the smallest floats for zero, and a distance of exactly 0 must still lie below its threshold.
+    return jnp.maximum(high.view(jnp.float32), 1e-30)

@@ -12,6 +12,7 @@ from srsb_jax import validate
 from srsb_jax.aliases import Json
 from srsb_jax.design.arms import Arms, checked_arms, checked_shares
 from srsb_jax.design.balancing import NOTHING, Balancing, Lags, Transform, Window
+from srsb_jax.design.criterion import Criterion
 from srsb_jax.design.forecast import Forecast
 from srsb_jax.design.score import LearnedScore
 from srsb_jax.errors import InputError
@@ -21,6 +22,7 @@ from srsb_jax.samplers.sampler import Sampler
 NAMES = ("complete", "blocked-complete", "srsb", "blocked-srsb")
 MOST_DRAWS = 10**9
 _DEFAULT_ACCEPTANCE = 0.01
+_PARTS = Sampler, Criterion
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,7 +38,8 @@ class Design:
         max_draws: after this many candidates the best is used. By default 20 / acceptance, and 20,000 for swap.
         balance: `Lags`, a `Forecast`, a `LearnedScore`, a `Balancing` of your own, a JAX function of the whole
             `Past`, or `None` for nothing.
-        distance: `"mahalanobis"`, `"euclidean"`, or a matrix A for the form theta' A theta in the variables' own units.
+        distance: `"mahalanobis"`, `"euclidean"`, a matrix A for the form theta' A theta in the variables' own units,
+            or a `Criterion` of your own.
         first_period: `"rerandomize"` balances the first period too; `"complete"` draws it completely at random.
         hold: keep each assignment for this many periods.
         arms: how many, from 2 to 8; or their names, control first. Assignments number them from 0.
@@ -49,7 +52,7 @@ class Design:
     sampler: str | Sampler = "rejection"
     max_draws: int | None = None
     balance: Balancing | Transform | None = field(default_factory=Lags)
-    distance: str | ArrayLike = "mahalanobis"
+    distance: str | ArrayLike | Criterion = "mahalanobis"
     first_period: str = "rerandomize"
     hold: int = 1
     arms: Arms = 2
@@ -65,6 +68,8 @@ class Design:
         if self.balance is not None:
             _as_balancing(self.balance)
         self._set("distance", _checked_distance(self.distance))
+        if self.criterion and self.sampler in ("swap", SAMPLERS["swap"]):
+            raise InputError("The swap sampler works on sums of squares, not on a Criterion. Leave out sampler.")
         self._set("hold", validate.whole("hold", self.hold, 1, 10**5))
         self._set_arms()
         if self.threshold is None:
@@ -141,6 +146,11 @@ class Design:
         return SAMPLERS[self.sampler] if isinstance(self.sampler, str) else self.sampler
 
     @property
+    def criterion(self) -> Criterion | None:
+        """`distance`, if it is one of the user's."""
+        return self.distance if isinstance(self.distance, Criterion) else None
+
+    @property
     def arm_names(self) -> tuple[str, ...]:
         return tuple(map(str, range(self.arms) if isinstance(self.arms, int) else self.arms))
 
@@ -204,21 +214,21 @@ class Design:
             raise InputError(f"The {self.name} design needs at least {least} units, not {units}. Add units{other}.")
 
     def to_dict(self) -> Json:
-        """Plain values. Of a user's function or sampler only the name is kept, so `from_dict` refuses it."""
+        """Plain values. Of a user's function or part only the name is kept, so `from_dict` refuses it."""
         balance = None if self.balance is None else _as_balancing(self.balance).stored()
         # Checkpoints hold a hash of this, so options that are newer than the format appear only when they are used.
         unused = {"hold": 1, "arms": 2, "shares": None}
         options = {name: value for name, value in vars(self).items() if (name, value) not in unused.items()}
-        if isinstance(self.sampler, Sampler):
-            options["sampler"] = {"object": repr(self.sampler)}
+        options |= {name: {"object": repr(part)} for name, part in options.items() if isinstance(part, _PARTS)}
         return {"name": self.name, **options, "balance": balance}
 
     @classmethod
     def from_dict(cls, stored: Json) -> "Design":
         """From what `to_dict` has `stored`."""
         options = {key: value for key, value in stored.items() if key != "name"}
-        if isinstance(options.get("sampler"), dict):
-            raise InputError(f"A sampler of your own cannot be stored as data. Use one of: {', '.join(SAMPLERS)}.")
+        for name, value in options.items():
+            if isinstance(value, dict) and "object" in value:
+                raise InputError(f"A {name} of your own cannot be stored as data. Use the package's own.")
         if (balance := options["balance"]) is not None:
             if "function" in balance:
                 raise InputError("A Python function cannot be stored as data. Balance on Lags or on a learned score.")
@@ -249,7 +259,11 @@ def _as_balancing(balance: Balancing | Transform) -> Balancing:
     return Lags(outcomes="all", treatments="all", covariates="all", transform=balance)
 
 
-def _checked_distance(distance: str | ArrayLike) -> str | tuple[tuple[float, ...], ...]:
+def _checked_distance(distance: str | ArrayLike | Criterion) -> str | tuple[tuple[float, ...], ...] | Criterion:
+    if isinstance(distance, Criterion):
+        return distance
+    if callable(distance):
+        raise InputError(f"distance is {distance!r}. Give an instance of your subclass of srsb.Criterion.")
     if isinstance(distance, str):
         return validate.one_of("distance", distance, ("mahalanobis", "euclidean"))
     form = validate.array("distance", distance, ("d", "d"))

@@ -47,6 +47,7 @@ class Program(NamedTuple):
         return (
             self.mechanism.is_table
             and is_plain(self.kernel.balancing)
+            and not self.kernel.scheme.traced
             and self.kernel.search.version is None
             and not any(recorder.calls_users_code for recorder in self.recorders)
         )

@@ -63,7 +63,11 @@ def extend(record: Record, periods: int) -> None:
     count = len(settings.periods)
     added = validate.whole("periods", periods, 1, MOST_PERIODS - count)
     check_panel(len(settings.units), count + added, "Add fewer periods.")
-    if not isinstance(record.design.distance, str) and "all" in (lags.outcomes, lags.treatments, lags.covariates):
+    if record.design.distance not in ("mahalanobis", "euclidean") and "all" in (
+        lags.outcomes,
+        lags.treatments,
+        lags.covariates,
+    ):
         raise InputError("The design's distance matrix has a row for each planned lag. Start another experiment.")
     numbered = all(label.lstrip("-").isdecimal() for label in settings.history)
     past = read_labels(settings.history, None, "number" if numbered else None)

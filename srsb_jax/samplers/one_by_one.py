@@ -33,7 +33,8 @@ def _search_one(
 ) -> Splits:
     def distance_of(number: Array) -> Array:
         words = _candidate(pool, key, number, size)
-        return jnp.square(imbalances(pool, loadings[None, None, :, : pool.units], words[None, :, None])).sum()
+        sums = imbalances(pool, loadings[None, None, :, : pool.units], words[None, :, None])
+        return jnp.square(sums).sum() if pool.distance is None else pool.distance(sums.ravel())
 
     number, draws = choose(distance_of, threshold, max_draws)
     # Without a threshold there is nothing to balance, and the draw is completely at random.

@@ -1,5 +1,6 @@
 """What a sampler takes and gives, and how a candidate is scored."""
 
+from collections.abc import Callable
 from functools import reduce
 from typing import NamedTuple, Protocol
 
@@ -32,6 +33,10 @@ class Pool(Protocol):
     def separable(self) -> bool:
         """Whether any run of its words can be scored by itself."""
 
+    @property
+    def distance(self) -> Callable[[Float[Array, "*splits variables"]], Float[Array, "*splits"]] | None:
+        """From the loadings' sums over a half to its distance, if that is not their squared norm."""
+
     def contrasts(self, bits: Float[Array, "lanes bits batch"], units: int) -> Float[Array, "lanes units columns"]:
         """A batch of columns for each plane. A distance is the sum of the loadings' squared products with them."""
 
@@ -46,8 +51,8 @@ class Problems(NamedTuple):
 
     Attributes:
         keys: of each row's pool.
-        loadings: a half's distance is the squared norm of their sum over its units. A problem's units come first on
-            the last axis, and the loadings are zero after them.
+        loadings: a half's distance follows from their sum over its units; see `distances`. A problem's units come
+            first on the last axis, and the loadings are zero after them.
         sizes: how many units each has. A problem of size 0 is padding, and costs nothing.
         thresholds: a candidate with a lower distance is acceptable.
     """
@@ -56,6 +61,13 @@ class Problems(NamedTuple):
     loadings: Float[Array, "rows width variables units"]
     sizes: Int[Array, "rows width"]
     thresholds: Float[Array, "rows width"]
+
+    def distances(self, pool: Pool, words: UInt32[Array, "rows width words"]) -> Float[Array, "rows width"]:
+        """Of one candidate from this `pool` for each problem, given as its `words`."""
+        rows, width, variables, _ = self.loadings.shape
+        loadings = self.loadings[..., : pool.units].reshape(rows * width, 1, variables, pool.units)
+        sums = imbalances(pool, loadings, words.reshape(rows * width, -1, 1)).reshape(rows, width, -1)
+        return distance_of_sums(pool, sums)
 
 
 class Splits(NamedTuple):
@@ -128,6 +140,12 @@ def imbalances(
     return products(loadings, contrasts_of(pool, candidates, loadings.shape[-1], loadings.dtype))
 
 
-def squared_norms(sums: Float[Array, "lanes tile terms batch"]) -> Float[Array, "lanes tile batch"]:
+def distance_of_sums(pool: Pool, sums: Float[Array, "*splits terms"]) -> Float[Array, "*splits"]:
+    return jnp.square(sums).sum(-1) if pool.distance is None else pool.distance(sums)
+
+
+def distances_in_batch(pool: Pool, sums: Float[Array, "lanes tile terms batch"]) -> Float[Array, "lanes tile batch"]:
+    if pool.distance is not None:
+        return pool.distance(sums.swapaxes(2, 3))
     # A reduction over this short axis would not be vectorized.
     return reduce(jnp.add, map(jnp.square, jnp.unstack(sums, axis=2)))

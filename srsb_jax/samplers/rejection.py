@@ -23,9 +23,9 @@ from srsb_jax.samplers.problems import (
     Problems,
     Splits,
     contrasts_of,
+    distances_in_batch,
     imbalances,
     products,
-    squared_norms,
     tie_margin,
 )
 from srsb_jax.samplers.tiling import Tiling, Workload, rejection_tiling
@@ -206,7 +206,7 @@ def _score(
                 sums = _imbalances(pool, loadings, tile + to_problem, batch, tiling.segment)
             else:
                 sums = products(take(loadings, tile + to_problem), contrasts)
-            distance = squared_norms(sums.reshape(*tile.shape, -1, size))
+            distance = distances_in_batch(pool, sums.reshape(*tile.shape, -1, size))
             passes = distance < take(thresholds, tile + to_problem)[..., None]
             best = jnp.where(passes, if_passed, jnp.maximum(_missed(distance), floor)).min(-1)
             return status.at[tile].min(best, mode="drop", wrap_negative_indices=False)

@@ -220,6 +220,11 @@ class Fitting(NamedTuple):
 class BatchScheme:
     """How the units are split, before anything is balanced. It shapes the compiled program, so it holds no arrays."""
 
+    @property
+    def traced(self) -> tuple[Traced, ...]:
+        """The user's functions that it runs."""
+        return ()
+
     def fitted(self, design: Design, setting: Setting, rule: Rule) -> Fitting:
         """With the sizes of this `setting`, and the arrays that its draws need."""
         raise NotImplementedError

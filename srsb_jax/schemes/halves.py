@@ -8,14 +8,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from srsb_jax.design.rule import Criterion, Rule, criterion
+from srsb_jax.computing.tracing import Traced
+from srsb_jax.design.rule import Distance, Posed, Rule, pose
 from srsb_jax.design.spec import Design
 from srsb_jax.design.variables import Variables
 from srsb_jax.samplers.bits.indexing import Cut, in_pieces, take_in_rows
 from srsb_jax.samplers.bits.packing import flip_arms, unpack
 from srsb_jax.samplers.candidates.halves import UniformHalves
 from srsb_jax.samplers.candidates.orders import group_size
-from srsb_jax.samplers.problems import Halving
+from srsb_jax.samplers.problems import Halving, Pool, distance_of_sums
 from srsb_jax.samplers.sampler import SearchSize
 from srsb_jax.samplers.strips.sampler import Strips
 from srsb_jax.samplers.tiling import Footprint, Workload
@@ -34,14 +35,22 @@ class Halves(BatchScheme):
     Attributes:
         block_capacity: the most units that a block can hold; 0 if there are never blocks.
         may_be_whole: if not, there are always blocks, and the code for a draw without them is left out.
+        distance, points: a criterion's, and how many points it is calibrated on.
     """
 
     block_capacity: int = 0
     may_be_whole: bool = True
+    distance: Distance | None = None
+    points: int = 0
+
+    @property
+    def traced(self) -> tuple[Traced, ...]:
+        return (self.distance.traced,) if self.distance else ()
 
     def fitted(self, design: Design, setting: Setting, rule: Rule) -> Fitting:
         units = setting.units
-        scheme = self
+        points = 0 if rule.normals is None else rule.normals.shape[1]
+        scheme = replace(self, distance=Distance.of(design, rule.variables), points=points)
         sizes = [units]
         if design.blocked and setting.blocks is None:
             scheme = replace(scheme, block_capacity=block_capacity(units))
@@ -114,7 +123,7 @@ class Halves(BatchScheme):
         """In two blocks of this `capacity`, or with 0 as a whole."""
         paths, units = previous.shape
         blocks = 2 if capacity else 1
-        pool = UniformHalves(capacity or units)
+        pool = UniformHalves(capacity or units, self.distance)
         random = address.randomness(search.workload.group, lax.iota(np.int32, blocks), searches=2)
         piece = _piece_size(paths, variables.number, units, search.workload.accelerator)
 
@@ -122,16 +131,18 @@ class Halves(BatchScheme):
             ordered = in_own_order(parameters.orders, units, cut(random.picks[0]), cut(random.leads))
             return in_blocks(ordered, cut(previous), capacity) if capacity else ordered
 
-        def pose(cut: Cut) -> tuple[Criterion, Array, Array | None]:
+        def pose_piece(cut: Cut) -> tuple[Posed, Array, Array | None]:
             arranged = arrange(cut)
             members = lax.iota(np.int32, pool.units) < arranged.sizes[..., None]
-            test = criterion(parameters.rule, address.period, variables.arranged(cut, arranged.units), members)
+            test = pose(
+                parameters.rule, self.distance, address.period, variables.arranged(cut, arranged.units), members
+            )
             test = test._replace(loadings=_padded(test.loadings, search.workload))
             # The places of a whole are cheaper to work out again than to keep.
             kept_places = arranged.places[None] if capacity else None
             return test, jnp.broadcast_to(arranged.sizes, test.rank.shape), kept_places
 
-        test, sizes, kept_places = in_pieces(pose, paths, piece)
+        test, sizes, kept_places = in_pieces(pose_piece, paths, piece)
         sizes = jnp.where(address.wanted, sizes, 0)
         found = search.solve(pool, random.pool_keys, test.loadings, sizes, test.thresholds, parameters.rule)
         treated = flip_arms(found.words, random.coins).swapaxes(0, 1).reshape(paths, -1)
@@ -141,15 +152,15 @@ class Halves(BatchScheme):
             return take_in_rows(unpack(cut(treated)), places)[None]
 
         assignment = in_pieces(in_natural_order, paths, piece)[0]
-        distance = _distance(test.loadings[..., : pool.units], unpack(found.words, pool.units))
+        distance = _distance(pool, test.loadings[..., : pool.units], unpack(found.words, pool.units))
         return Split(assignment, None), _balance(test, distance, found.accepted, found.draws)
 
     def measure(
         self, parameters: Parameters, period: Array, variables: Variables, previous: Array, assignment: Array
     ) -> Balance:
         members = block_members(parameters.rule, previous).swapaxes(0, 1)
-        test = criterion(parameters.rule, period, jnp.stack([variables.stacked()] * 2), members)
-        distance = _distance(test.loadings, assignment)
+        test = pose(parameters.rule, self.distance, period, jnp.stack([variables.stacked()] * 2), members)
+        distance = _distance(UniformHalves(assignment.shape[1], self.distance), test.loadings, assignment)
         return _balance(test, distance, distance < test.thresholds, jnp.zeros_like(test.rank))
 
     def footprint(self, search: Search, units: int, variables: int) -> Footprint:
@@ -158,7 +169,7 @@ class Halves(BatchScheme):
         if search.sampler.halves_by_itself:
             return searching
         padded_units = units + 2048 * (units > 2048)
-        kept = Footprint(0, (variables + blocks - 1) * padded_units + 64)
+        kept = Footprint(0, (variables + blocks - 1) * padded_units + 64 + 4 * blocks * (1 + variables) * self.points)
         arranging = 4 * (variables + blocks) * units
         piece = _piece_size(_ALL_PATHS, variables, units, search.workload.accelerator)
         if piece == _ALL_PATHS:
@@ -190,10 +201,10 @@ def _padded(loadings: Float[Array, "*problems units"], workload: Workload) -> Fl
 
 
 def _distance(
-    loadings: Float[Array, "blocks paths variables units"], half: Bool[Array, "*#blocks paths units"]
+    pool: Pool, loadings: Float[Array, "blocks paths variables units"], half: Bool[Array, "*#blocks paths units"]
 ) -> Float[Array, "blocks paths"]:
-    return jnp.square(jnp.where(half[..., None, :], loadings, 0).sum(-1)).sum(-1)
+    return distance_of_sums(pool, jnp.where(half[..., None, :], loadings, 0).sum(-1))
 
 
-def _balance(test: Criterion, distance: Array, accepted: Array, draws: Array) -> Balance:
+def _balance(test: Posed, distance: Array, accepted: Array, draws: Array) -> Balance:
     return Balance.of_blocks(distance * test.unit, test.thresholds * test.unit, accepted, test.rank, draws)

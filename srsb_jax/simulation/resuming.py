@@ -76,7 +76,11 @@ def _traced(job: EstimatingJob) -> tuple[str, str]:
     """How the user's functions were traced, and a hash of what they compute. Two compare only under the same JAX."""
     program = job.program
     parts = program.kernel.balancing, *program.recorders
-    functions = [*program.mechanism.traced, *(value for part in parts for value in vars(part).values())]
+    functions = [
+        *program.mechanism.traced,
+        *program.kernel.scheme.traced,
+        *(value for part in parts for value in vars(part).values()),
+    ]
     digests = [function.digest for function in functions if isinstance(function, Traced)]
     digests += filter(None, [program.kernel.search.version])
     return f"digests {jax.__version__} {jax.dtypes.canonicalize_dtype(float)}", fingerprint(digests, ())

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import srsb_jax as srsb
 from tests import reference
@@ -79,3 +80,25 @@ def test_its_runs_go_by_its_name():
     assert list(result.runs) == ["blocked-best-of"]
     assert result.runs["blocked-srsb"].summary().startswith("blocked-best-of, 4 replications")
     assert repr(srsb.kernel(design)) == "Kernel(blocked-best-of)"
+
+
+@dataclass(frozen=True)
+class Closest(srsb.Sampler):
+    """A whole search, with public names alone: of 24 candidates, the complete one with the least distance."""
+
+    def search(self, pool: srsb.Pool, problems: srsb.Problems, max_draws, workload: srsb.Workload):
+        def candidate(number):
+            words, complete = pool(problems.keys, jnp.full(len(problems.keys), number), problems.sizes[:, 0])
+            return words[:, None], jnp.where(complete[:, None], problems.distances(pool, words[:, None]), jnp.inf)
+
+        words, distances = jax.lax.map(candidate, jnp.arange(24, dtype=jnp.uint32))
+        best = jnp.take_along_axis(words, distances.argmin(0)[None, ..., None], 0)[0]
+        return srsb.Splits(best, distances.min(0) < problems.thresholds, jnp.isfinite(distances).sum(0))
+
+
+def test_a_whole_search_can_be_written_with_public_names():
+    drawn = srsb.draw(srsb.Design(sampler=Closest(), acceptance=0.3), VARIABLES, size=512)
+    assert (drawn.assignment.sum(1) == 4).all()
+    # The best of about 20 candidates is among the best 30% in all but 0.7**20 of the draws.
+    assert drawn.accepted.mean() > 0.98
+    assert ((drawn.distance < stats.chi2.ppf(0.3, 2)) == drawn.accepted).all()

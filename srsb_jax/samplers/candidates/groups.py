@@ -40,6 +40,10 @@ class Groups(NamedTuple):
         return self.opening.shape[-1]
 
     @property
+    def distance(self) -> None:
+        return None
+
+    @property
     def separable(self) -> bool:
         return False
 

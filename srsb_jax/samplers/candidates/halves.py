@@ -8,6 +8,7 @@ of steps is fixed; a candidate that needs more is incomplete, which depends on c
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -37,6 +38,7 @@ class UniformHalves:
     """A `Pool` of halves, for problems of at most `units` units. A half has ceil(size / 2) of them."""
 
     units: int
+    distance: Callable[[Array], Array] | None = None
 
     planes = 1
     separable = True

@@ -50,6 +50,10 @@ class RankedGroups(NamedTuple):
         return self.groups.planes
 
     @property
+    def distance(self) -> None:
+        return None
+
+    @property
     def separable(self) -> bool:
         return self.groups.separable
 
