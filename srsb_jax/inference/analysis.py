@@ -18,12 +18,11 @@ from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.intervals import holm
 from srsb_jax.estimators.trust import Doubt
 from srsb_jax.estimators.variance import Predictor
-from srsb_jax.inference.checks.caveats import caveats_of
-from srsb_jax.inference.checks.check import Evidence
+from srsb_jax.inference.caveats import Evidence, caveats_of
 from srsb_jax.inference.effects import Question, effect_of
 from srsb_jax.inference.inversion import invert
+from srsb_jax.inference.launch import parts_of
 from srsb_jax.inference.observed import Observed, checked_experiment
-from srsb_jax.inference.parts import parts_of
 from srsb_jax.inference.randomization import Replayer, replay_paths
 from srsb_jax.inference.results import Analysis
 from srsb_jax.output.result import Named

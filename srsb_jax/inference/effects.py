@@ -13,9 +13,8 @@ from srsb_jax.estimators.trust import level_for_each
 from srsb_jax.estimators.variance import StandardError, average, cosine_error
 from srsb_jax.inference.effect_by_lag import effect_by_lag
 from srsb_jax.inference.findings import Part, Stratum, Verdict
-from srsb_jax.inference.launch_total import launch_total
+from srsb_jax.inference.launch import Parts, launch_total
 from srsb_jax.inference.observed import Observed
-from srsb_jax.inference.parts import Parts
 from srsb_jax.inference.randomization import RandomizationTest
 from srsb_jax.inference.results import Analysis
 from srsb_jax.output.figures import Interval

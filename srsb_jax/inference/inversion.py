@@ -19,8 +19,7 @@ from srsb_jax.design.spec import Design
 from srsb_jax.engine.layout import Compute
 from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimation import Estimation
-from srsb_jax.inference.checks.caveats import caveats_of
-from srsb_jax.inference.checks.check import Evidence
+from srsb_jax.inference.caveats import Evidence, caveats_of
 from srsb_jax.inference.observed import checked_experiment
 from srsb_jax.inference.randomization import Replayer, replay_paths
 from srsb_jax.output.figures import digits_for, figure

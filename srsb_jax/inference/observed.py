@@ -24,8 +24,7 @@ from srsb_jax.estimators.variance import average
 from srsb_jax.inference.checks.balance import balance_fault, exceeds
 from srsb_jax.inference.checks.draws import Draws
 from srsb_jax.inference.checks.group_sizes import check_splits
-from srsb_jax.inference.checks.patterns import check_patterns
-from srsb_jax.inference.checks.repeats import check_repeats
+from srsb_jax.inference.checks.sequences import check_patterns, check_repeats
 from srsb_jax.schemes.batch import Balance
 from srsb_jax.simulation.imputing import counted_cells, drawn_periods, imputed_job, skipped_periods
 

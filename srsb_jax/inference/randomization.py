@@ -19,9 +19,8 @@ from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.variance import Variance
+from srsb_jax.inference.caveats import Evidence, caveats_of
 from srsb_jax.inference.checks.balance import BALANCE_REMEDY
-from srsb_jax.inference.checks.caveats import caveats_of
-from srsb_jax.inference.checks.check import Evidence
 from srsb_jax.inference.observed import Observed, checked_experiment
 from srsb_jax.inference.own_statistic import replay_statistic
 from srsb_jax.output.figures import figure, p_statement

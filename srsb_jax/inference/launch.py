@@ -1,0 +1,82 @@
+"""What a full launch would do: its total, and the parts that come from a unit's own treatment and from its neighbours'."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from srsb_jax.data.strata import Strata
+from srsb_jax.engine.runner import retrace
+from srsb_jax.estimators.spillover import obstacle_to_spillover
+from srsb_jax.estimators.variance import Variance, average, cosine_error
+from srsb_jax.inference.observed import Observed
+from srsb_jax.output.figures import Interval
+from srsb_jax.simulation.imputing import counted_cells, imputed_job
+
+
+class Total(NamedTuple):
+    """`periods` is how many it covers."""
+
+    effect: float
+    interval: Interval
+    periods: int
+
+
+def launch_total(observed: Observed, arm: int, interval: Interval) -> Total:
+    """Each draw's estimate times the values that it measured, with the `interval` of the estimate scaled to match."""
+    estimand = observed.estimand
+    estimates = observed.series.estimates[arm, 0]
+    periods = len(observed.panel.periods)
+    present = counted_cells(observed.panel, estimand).sum(0) * estimand.measured(periods)
+    starts = np.arange(0, periods, estimand.hold)
+    draws = estimand.places(periods) // estimand.hold
+    has_estimate = np.isfinite(estimates)
+    lengths = np.add.reduceat((present > 0).astype(int), starts)[draws] * has_estimate
+    cells = np.add.reduceat(present, starts)[draws] * has_estimate
+    is_ratio = observed.series.numerator is not None and not observed.estimator.method.of_numerator
+    if is_ratio or not estimand.is_launch_effect or not cells.any():
+        return Total(np.nan, (np.nan, np.nan), int(lengths.sum()))
+
+    # A draw's deviation from the estimate is already weighted by its length over the mean length.
+    estimate = float(average(estimates))
+    weights = cells / np.maximum(lengths, 1) * lengths.sum()
+    deviations = (estimates - estimate) * weights
+    total = estimate * cells.sum() + float(average(deviations))
+    of_total, of_estimate = cosine_error(np.stack([deviations, estimates]), estimand.dependent).value
+    scale = of_total / of_estimate if of_estimate > 1e-9 * abs(estimate) else cells.sum()
+    lower, upper = (float(total + (end - estimate) * scale) for end in interval)
+    return Total(float(total), (lower, upper), int(lengths.sum()))
+
+
+class Parts(NamedTuple):
+    """Period estimates `(arms - 1, draws)`, which add up to the launch's."""
+
+    direct: np.ndarray
+    neighbours: np.ndarray
+    dependent: bool
+
+
+def obstacle_to_parts(observed: Observed) -> str | None:
+    panel = observed.panel
+    covariates = panel.covariates_by_period.shape[1] * observed.estimator.method.adjust
+    return obstacle_to_spillover(observed.estimator.data._replace(strata=Strata.of(panel.strata)), covariates)
+
+
+def parts_of(observed: Observed) -> Parts | None:
+    """Whenever the panel's neighbours allow it, also for an analysis that does not allow for spillover."""
+    panel = observed.panel
+    assert panel.assignments is not None
+    if panel.neighbours is None or obstacle_to_parts(observed):
+        return None
+    job, trace = observed.job, observed.trace
+    if not observed.estimation.spillover:
+        estimation = observed.estimation.with_method(weights="means")
+        estimation = estimation._replace(spillover=True, estimand=None, variance=Variance())
+        if not len(estimation.estimand_under(observed.design).places(len(panel.periods))):
+            return None
+        job = imputed_job(panel, observed.design, estimation, np.zeros(2), independent=True)
+        trace = retrace(job, panel.assignments)
+    totals = trace[job.program.recorders[0]]
+    contrasts = job.estimator.contrasts()
+    launch = contrasts.series(totals).estimates[:, 0]
+    direct = contrasts.series(totals._replace(sums=totals.direct)).estimates[:, 0]
+    return Parts(direct, launch - direct, job.estimator.estimand.dependent)
