@@ -14,6 +14,7 @@ from .errors import InputError as InputError
 from .errors import SrsbWarning as SrsbWarning
 from .estimators.estimand import Estimand as Estimand
 from .estimators.estimand import Exposure as Exposure
+from .estimators.hypothesis import Hypothesis as Hypothesis
 from .inference.analysis import analyze as analyze
 from .inference.inversion import randomization_interval as randomization_interval
 from .inference.randomization import randomization_test as randomization_test

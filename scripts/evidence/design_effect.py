@@ -58,7 +58,7 @@ def bare_p_value(panel: srsb.Panel, estimate: float, seed: int) -> float:
     """That of `randomization_test`, without its checks of the table. Those can take most of the time."""
     job = imputed_job(panel, srsb.Design(), Estimation(), np.zeros(2))
     (replays,) = replay(job, 0.0, replay_paths(REPLAYS, seed, independent=False, compute=None))
-    return replays.p_value(estimate)
+    return replays.p_value(estimate, srsb.Hypothesis())
 
 
 def size() -> None:

@@ -9,6 +9,7 @@ from srsb_jax.errors import InputError
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimands import usual_estimand
 from srsb_jax.estimators.estimator import Data, Estimator, Method
+from srsb_jax.estimators.hypothesis import Hypothesis
 from srsb_jax.estimators.plugin import PluginVariances
 from srsb_jax.estimators.recording import Recorder, Sizes
 from srsb_jax.estimators.spillover import Spillover, SpilloverEstimator, check_spillover
@@ -21,7 +22,7 @@ class Estimation(NamedTuple):
     carryover: int = 0
     method: Method = Method()
     variance: Variance = Variance()
-    level: float = 0.95
+    hypothesis: Hypothesis = Hypothesis()
     estimand: Estimand | None = None
     spillover: bool = False
 
@@ -49,8 +50,8 @@ class Estimation(NamedTuple):
             carryover = validate.whole("The estimand's carryover", estimand.carryover, most=1000)
         validate.one_of("value of adjust", adjust, (False, True))
         method = Method(validate.one_of("weights", weights, ("means", "fixed")), adjust)
-        level = validate.probability("level", level)
-        return cls(carryover, method, Variance(kind=variance, **prediction), level, estimand, bool(spillover))
+        hypothesis = Hypothesis(level=level)
+        return cls(carryover, method, Variance(kind=variance, **prediction), hypothesis, estimand, bool(spillover))
 
     def with_method(self, **changes: Any) -> "Estimation":
         return self._replace(method=self.method._replace(**changes))
@@ -78,10 +79,10 @@ class Estimation(NamedTuple):
         is_papers = self.is_papers(design, data.strata is not None or data.ratio is not None)
         estimand = self.estimand_under(design)
         if not self.spillover:
-            return Estimator(estimand, self.method, data, self.variance, self.level, is_papers)
+            return Estimator(estimand, self.method, data, self.variance, self.hypothesis, is_papers)
         check_spillover(data, covariates * self.method.adjust)
         pooled = data._replace(strata=None)
-        return SpilloverEstimator(estimand, self.method, pooled, self.variance, self.level, is_papers, whole=data)
+        return SpilloverEstimator(estimand, self.method, pooled, self.variance, self.hypothesis, is_papers, whole=data)
 
     def variance_recorders(self, design: Design, sizes: Sizes) -> list[Recorder]:
         """What the variance needs beyond the period estimates, after checking that it goes with this design."""

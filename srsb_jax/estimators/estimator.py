@@ -21,6 +21,7 @@ from srsb_jax.estimators.adjustment import Prior, prior_from
 from srsb_jax.estimators.contrasts import Contrasts
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.forecast_adjustment import Forecaster
+from srsb_jax.estimators.hypothesis import Hypothesis
 from srsb_jax.estimators.plugin import PluginVariances
 from srsb_jax.estimators.recording import Recorder, Trace
 from srsb_jax.estimators.totals import GroupTotals, Tables, Totals
@@ -72,18 +73,22 @@ class Data(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Estimator:
-    """An estimand for given data, with its variance and the `level` of its intervals."""
+    """An estimand for given data, with its variance and the `hypothesis` that it is to judge."""
 
     estimand: Estimand
     method: Method
     data: Data
     variance: Variance
-    level: float
+    hypothesis: Hypothesis
     is_papers: bool  # two equal arms, redrawn in every period, without strata, a ratio or a carryover above 1
 
     @property
     def periods(self) -> int:
         return len(self.data.levels)
+
+    @property
+    def hypothesis_of_each_arm(self) -> Hypothesis:
+        return self.hypothesis.shared_among(self.data.arms - 1)
 
     @property
     def divisor(self) -> float:

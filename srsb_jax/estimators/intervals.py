@@ -1,9 +1,13 @@
-"""Intervals beyond the plain one: for any number of looks, for a quotient, and for several at once."""
+"""Intervals and p-values by the t distribution: for one look or many, for a quotient, and for several at once."""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from srsb_jax.computing.arrays import TINY, Tensor, namespace
+from srsb_jax.estimators.hypothesis import Hypothesis
 from srsb_jax.estimators.variance import Count, StandardError, average, cosine_error
+from srsb_jax.output.figures import Interval
 
 _USUAL_LENGTH = 28  # period estimates that the sequence is tuned for without a planned end
 _WIDEST_AT_THE_END = 1.69
@@ -82,3 +86,91 @@ def holm(p_values: np.ndarray) -> np.ndarray:
     adjusted = np.empty(len(p_values))
     adjusted[order] = np.minimum(np.maximum.accumulate(multiplied), 1)
     return adjusted
+
+
+class Effect(NamedTuple):
+    """Period estimates `(draws,)`, and what the t distribution says of their mean under any hypothesis.
+
+    Attributes:
+        control: the outcome without treatment, `(draws,)`.
+        dependent: whether neighbouring period estimates are correlated.
+        error: by the cosines; NaN where the t distribution does not apply.
+        planned: how many period estimates there are at the horizon.
+        is_sequential: whether intervals and p-values must hold at any look.
+        papers_error: by one of the paper's variances, which a single look then goes by.
+    """
+
+    estimates: np.ndarray
+    control: np.ndarray
+    dependent: bool
+    error: StandardError
+    planned: int | None
+    is_sequential: bool
+    papers_error: StandardError | None = None
+
+    @property
+    def value(self) -> float:
+        return float(average(self.estimates))
+
+    @property
+    def control_mean(self) -> float:
+        return float(average(self.control))
+
+    @property
+    def relative_value(self) -> float:
+        return self.value / self.control_mean if self.control_mean > 0 else np.nan
+
+    @property
+    def std_error(self) -> float:
+        return float(self._error.value[0])
+
+    @property
+    def _error(self) -> StandardError:
+        return self.error if self.is_sequential or self.papers_error is None else self.papers_error
+
+    def with_estimates(self, estimates: np.ndarray) -> "Effect":
+        """Another series of the same experiment. It has a t interval only if this one has."""
+        error = self.error if np.isnan(self.error.value[0]) else cosine_error(estimates[None], self.dependent)
+        return self._replace(estimates=estimates, error=error, papers_error=None)
+
+    def multiplier(self, hypothesis: Hypothesis) -> float:
+        """Standard errors from the estimate to an end of the interval. A sequence spends its error on both sides."""
+        if np.isnan(self.std_error):
+            return np.inf
+        if self.is_sequential:
+            return float(sequential_multiplier(self.error, len(self.estimates), self.planned, hypothesis.level)[0])
+        return float(self._error.multiplier(hypothesis.two_sided_level)[0])
+
+    def interval(self, hypothesis: Hypothesis) -> Interval:
+        multiplier = self.multiplier(hypothesis)
+        half_width = multiplier * self.std_error if np.isfinite(multiplier) else np.inf
+        return hypothesis.opened((self.value - half_width, self.value + half_width))
+
+    def relative_interval(self, hypothesis: Hypothesis) -> Interval:
+        """As shares of the control mean, which must be positive."""
+        if not self.control_mean > 0:
+            return np.nan, np.nan
+        if self._error is not self.error:
+            return self.as_shares(self.interval(hypothesis), treated_share=0.5)
+        multiplier = self.multiplier(hypothesis)
+        return hypothesis.opened(quotient_interval(self.estimates, self.control, self.dependent, multiplier))
+
+    def as_shares(self, interval: Interval, treated_share: float) -> Interval:
+        """Of any other `interval`. An effect above the estimate means that control happened to be the higher group."""
+        if not self.control_mean > 0:
+            return np.nan, np.nan
+
+        def share(effect: float) -> float:
+            if not np.isfinite(effect):
+                return effect
+            return effect / max(self.control_mean - treated_share * (effect - self.value), 1e-300)
+
+        return share(interval[0]), share(interval[1])
+
+    def p_value(self, hypothesis: Hypothesis) -> float:
+        difference = self.value - hypothesis.effect
+        if not self.is_sequential:
+            return hypothesis.p_value(self.value, float(self._error.p_value(np.array(difference))[0]))
+        if hypothesis.extremity(self.value) < 0:
+            return 1.0
+        return sequential_p_value(self.error, difference, len(self.estimates), self.planned)

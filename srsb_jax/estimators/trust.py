@@ -33,11 +33,6 @@ class Doubt(Enum):
     FEW_PERIODS_COUNT = auto()
 
 
-def level_for_each(level: float, arms: int) -> float:
-    """Bonferroni's level for each of so many arms against control."""
-    return 1 - (1 - level) / arms
-
-
 def may_be_skewed(design: Design) -> bool:
     """Between arms of equal shares, the estimate is symmetric whatever the outcomes."""
     return design.shares is not None

@@ -1,8 +1,14 @@
-"""The analysis of an experiment."""
+"""The analysis of an experiment. It goes one way.
+
+1. `observed` checks the design, and totals the groups.
+2. `effects` estimates.
+3. `randomization` and `inversion` test exactly, where that is asked for or needed.
+4. `deciding` gives the intervals and the verdict.
+5. `caveats`, `wording` and `tables` put it into words.
+"""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -15,13 +21,16 @@ from srsb_jax.engine.layout import Compute
 from srsb_jax.errors import some, warn
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimation import Estimation
-from srsb_jax.estimators.intervals import holm
+from srsb_jax.estimators.intervals import Effect, holm
 from srsb_jax.estimators.trust import Doubt
 from srsb_jax.estimators.variance import Predictor
 from srsb_jax.inference.caveats import Evidence, caveats_of
-from srsb_jax.inference.effects import Question, effect_of
+from srsb_jax.inference.deciding import Exact, decide
+from srsb_jax.inference.effect_by_lag import effect_by_lag
+from srsb_jax.inference.effects import Question, by_stratum, estimate_of, of_ratio, setup_of
+from srsb_jax.inference.findings import Estimate, Setup, Tests
 from srsb_jax.inference.inversion import invert
-from srsb_jax.inference.launch import parts_of
+from srsb_jax.inference.launch import Parts, launch_of, parts_of
 from srsb_jax.inference.observed import Observed, checked_experiment
 from srsb_jax.inference.randomization import Replayer, replay_paths
 from srsb_jax.inference.results import Analysis
@@ -162,21 +171,23 @@ def _adjusted_together(metrics: Sequence[Analysis]) -> Iterator[Analysis]:
 
 
 def _analysis(observed: Observed, question: Question, *, exact_test: bool, exact_interval: bool) -> Analysis:
-    """Of one metric, for all its arms."""
-    replayer = Replayer(observed, question.replays)
-    tests = replayer.tests(0.0) if exact_test else []
-    interval = None
-    of_replays = replayer.search_warnings(tests[0].overflow) if tests else ()
-    if exact_interval and observed.estimator.is_fixed_by_one_effect and observed.imputable:
-        inverted = invert(replayer, {0.0: tests[0].p_value})
-        interval = inverted.interval
-        of_replays = inverted.warnings or of_replays
-
+    """Of one metric, for all its arms: estimate, test, decide, and only then put it into words."""
     numbers = range(len(observed.design.arm_names) - 1)
+    estimates = [estimate_of(observed, question, arm) for arm in numbers]
+
+    exact: Sequence[Exact | None] = [None] * len(numbers)
+    of_replays: tuple[str, ...] = ()
+    if exact_test:
+        exact, of_replays = _exact_tests(Replayer(observed, question.replays), estimates[0].series, exact_interval)
+
+    hypothesis = observed.estimator.hypothesis
+    tests = [decide(estimates[arm].series, hypothesis, len(numbers), exact[arm]) for arm in numbers]
+    adjusted = holm(np.array([each.verdict_p_value for each in tests])).tolist()
+    tests = [replace(each, adjusted_p_value=p_value) for each, p_value in zip(tests, adjusted, strict=True)]
+
+    setup = setup_of(observed, question)
     parts = parts_of(observed)
-    arms = [effect_of(observed, question, arm, test, interval, parts) for arm, test in zip_longest(numbers, tests)]
-    adjusted = holm(np.array([arm.verdict_p_value for arm in arms])).tolist()
-    arms = [replace(arm, adjusted_p_value=p_value) for arm, p_value in zip(arms, adjusted, strict=True)]
+    arms = [_of_arm(observed, arm, setup, estimates[arm], tests[arm], parts) for arm in numbers]
     caveats = caveats_of(Evidence(observed, arms, exact_interval))
     return replace(
         arms[0],
@@ -187,4 +198,31 @@ def _analysis(observed: Observed, question: Question, *, exact_test: bool, exact
         warnings=(*caveats.warnings, *of_replays),
         notes=(*observed.panel.notes, *observed.notes),
         may_be_biased=caveats.may_be_biased,
+    )
+
+
+def _exact_tests(replayer: Replayer, first: Effect, inverts: bool) -> tuple[list[Exact], tuple[str, ...]]:
+    """Of no effect, for each arm, and the warnings about the replays. Only a single arm's test can be inverted."""
+    observed = replayer.observed
+    tests = replayer.tests(0.0)
+    exact = [Exact(each.p_value, each.p_value_mc_error, each.null_distribution) for each in tests]
+    if not (inverts and observed.estimator.is_fixed_by_one_effect and observed.imputable):
+        return exact, tests[0].warnings
+    inverted = invert(replayer, {0.0: tests[0].p_value})
+    relative = first.as_shares(inverted.interval, observed.design.arm_shares[1])
+    return [exact[0]._replace(intervals=(inverted.interval, relative))], inverted.warnings or tests[0].warnings
+
+
+def _of_arm(
+    observed: Observed, arm: int, setup: Setup, estimate: Estimate, tests: Tests, parts: Parts | None
+) -> Analysis:
+    effect = estimate.series
+    return Analysis(
+        **vars(setup),
+        **vars(estimate),
+        **vars(tests),
+        **vars(effect_by_lag(observed, arm)),
+        **vars(launch_of(observed, arm, effect, tests.verdict.interval, parts)),
+        **vars(of_ratio(observed, arm, effect)),
+        strata=by_stratum(observed, arm, effect),
     )

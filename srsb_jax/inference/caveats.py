@@ -108,8 +108,8 @@ def caveats_of(evidence: Evidence) -> Caveats:
 def _silence(evidence: Evidence) -> Caveat | None:
     """Do units fail to report as often in one arm as in another? Filling or leaving out their values assumes so.
 
-    Given how many of a draw's periods each unit was silent in, the arms are a random split. So the silence in an arm has
-    the mean and the variance of a sample without replacement.
+    Given how many of a draw's periods each unit was silent in, the arms are a random split. So the silence in an arm
+    has the mean and the variance of a sample without replacement.
     """
     observed = evidence.observed
     panel = observed.panel

@@ -12,6 +12,7 @@ from srsb_jax.data.labels import cycles_of
 from srsb_jax.data.strata import Strata, stratum_codes
 from srsb_jax.estimators.trust import may_be_skewed
 from srsb_jax.estimators.variance import StandardError, average, cosine_error
+from srsb_jax.inference.findings import ByLag
 from srsb_jax.inference.observed import Observed
 from srsb_jax.simulation.imputing import skipped_periods
 
@@ -86,23 +87,8 @@ class Contrasts(NamedTuple):
         return Contrasts(sums[None], np.array([np.linalg.norm(self.least_errors[lags])]))
 
 
-class ByLag(NamedTuple):
-    """By the periods since a draw.
-
-    Attributes:
-        p_value: of no effect beyond the carryover; NaN if there are too few draws to tell.
-        last: the last lag at which an effect shows.
-    """
-
-    estimates: np.ndarray
-    std_errors: np.ndarray
-    half_widths: np.ndarray
-    p_value: float
-    last: int
-
-
 def effect_by_lag(observed: Observed, arm: int) -> ByLag:
-    """`arm` counts from 0 for the first after control."""
+    """`arm` counts from 0 for the first after control. The p-value allows for the number of arms."""
     periods = len(observed.panel.periods)
     first_quiet = observed.design.hold + observed.estimand.carryover
     lags = min(periods, first_quiet + _MOST_LAGS)
@@ -112,8 +98,14 @@ def effect_by_lag(observed: Observed, arm: int) -> ByLag:
     last = int(np.flatnonzero(p_values <= ALARM).max(initial=first_quiet))
     shown = slice(max(first_quiet + _SHOWN, last + 2))
     error = contrasts.error
-    half_widths = error.half_width(observed.estimator.level)
-    return ByLag(average(contrasts.by_draw)[shown], error.value[shown], half_widths[shown], p_value, last)
+    half_widths = error.half_width(observed.estimator.hypothesis.level)
+    return ByLag(
+        lag_estimates=average(contrasts.by_draw)[shown],
+        lag_std_errors=error.value[shown],
+        lag_half_widths=half_widths[shown],
+        carryover_p_value=float(np.minimum(1, (observed.estimator.data.arms - 1) * p_value)),
+        carryover_needed=last - observed.design.hold + 1,
+    )
 
 
 def _adjusted(contrasts: Contrasts, first_quiet: int, cycles: list[int]) -> np.ndarray:

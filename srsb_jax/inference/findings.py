@@ -9,6 +9,7 @@ import pandas as pd
 
 from srsb_jax.aliases import Json, Seed
 from srsb_jax.design.spec import Design
+from srsb_jax.estimators.intervals import Effect
 from srsb_jax.output.figures import Interval, amounts
 from srsb_jax.output.result import Named, Result, plain
 
@@ -55,73 +56,111 @@ class Part(Result):
         return f"{self.name}: {amounts(self.estimate, self.std_error, self.interval)[0]}"
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class Findings(Result):
-    """The fields of an `Analysis`, which describes them."""
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Setup:
+    """What was analyzed, and how. It is the same for all arms."""
 
-    estimate: float
-    std_error: float
-    interval: Interval
-    p_value: float
-    p_value_mc_error: float | None
-    level: float
-    method: str
-    interval_method: str
-    variance: str
     design: Design
-    carryover: int
-    weights: str
-    adjust: bool
-    seed: Seed
     outcome: str
+    ratio: bool
+    denominator: str | None
     units: int
-    control_mean: float
+    excluded_units: tuple[Hashable, ...]
     period_labels: tuple[Hashable, ...]
-    period_estimates: np.ndarray
     distances: np.ndarray
     thresholds: np.ndarray
     accepted: np.ndarray
-    null_distribution: np.ndarray | None
-    excluded_units: tuple[Hashable, ...]
-    warnings: tuple[str, ...]
+    estimand: str
+    is_launch_effect: bool
+    carryover: int
+    spillover: bool
+    weights: str
+    adjust: bool
+    variance: str
+    level: float
+    horizon: int | None
+    seed: Seed
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Estimate:
+    """One arm against control."""
+
     name: str
     arm: str
-    ratio: bool
-    horizon: int | None
+    estimate: float
+    std_error: float
+    control_mean: float
+    period_estimates: np.ndarray
+    series: Effect
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Tests:
+    """Its intervals, its p-values, and the verdict that they give."""
+
+    method: str
+    interval_method: str
+    interval: Interval
     relative_interval: Interval
     sequential_interval: Interval
     simultaneous_interval: Interval
+    p_value: float
+    p_value_mc_error: float | None
+    fixed_p_value: float
+    verdict_p_value: float
     adjusted_p_value: float
+    null_distribution: np.ndarray | None
     verdict: Verdict
-    carryover_p_value: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class ByLag:
+    """The effect by the periods since a draw, and the test of what outlasts the carryover."""
+
     lag_estimates: np.ndarray
     lag_std_errors: np.ndarray
-    incremental_return: float | None
-    incremental_return_interval: Interval | None
-    strata: Named[Stratum]
-    estimand: str = "all units"
-    is_launch_effect: bool = True
-    caveats: tuple[str, ...] = ()
-    compliance: float | None = None
-    live: bool = False
-    arms: Named[Self] = field(default_factory=Named)
-    metrics: Named[Self] = field(default_factory=Named)
-    fixed_p_value: float = np.nan
-    verdict_p_value: float = np.nan
-    carryover_needed: int = 0
-    lag_half_widths: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    total_effect: float = np.nan
-    total_interval: Interval = (np.nan, np.nan)
-    measured_periods: int = 0
-    denominator: str | None = None
-    notes: tuple[str, ...] = ()
-    may_be_biased: bool = False
-    spillover: bool = False
-    spillover_p_value: float = np.nan
-    parts: Named[Part] = field(default_factory=Named)
+    lag_half_widths: np.ndarray
+    carryover_p_value: float
+    carryover_needed: int
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Launch:
+    """What treating every unit would have added, and how much of it comes from the neighbours."""
+
+    total_effect: float
+    total_interval: Interval
+    measured_periods: int
+    parts: Named[Part]
+    spillover_p_value: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class OfRatio:
+    """How a ratio's numerator moved."""
+
     numerator_effect: float = np.nan
     numerator_interval: Interval = (np.nan, np.nan)
+    incremental_return: float | None = None
+    incremental_return_interval: Interval | None = None
 
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Findings(OfRatio, Launch, ByLag, Setup, Tests, Estimate, Result):
+    """The parts of an `Analysis` as one view, with what is to be said of them. `Analysis` describes each field."""
+
+    strata: Named[Stratum]
+    arms: Named[Self] = field(default_factory=Named)
+    metrics: Named[Self] = field(default_factory=Named)
+    caveats: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    may_be_biased: bool = False
+    compliance: float | None = None
+    live: bool = False
+
+    OMITTED = ("series",)
     DERIVED = ("periods", "relative_effect", "fallback_rate", "significant", "treated_mean", "for_a_single_look")
 
     @property

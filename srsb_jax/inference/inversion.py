@@ -6,7 +6,7 @@ curve and its crossing points. The paths do depend on the null, but weakly, so r
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -82,14 +82,15 @@ class _Search:
         draws = replayer.paths.number
         self.replayer = replayer
         self.estimate = replayer.observed.estimate()
+        self.hypothesis = replayer.observed.estimator.hypothesis
         self.p_values = dict(known)
-        self.needed = math.floor((1 - replayer.observed.estimator.level) * (draws + 1) + 1e-9)
-        self.critical = (self.needed + 0.5) / (draws + 1)
         self.first = self.replay_at(self.estimate)
+        self.needed = self.first.needed(self.hypothesis)
+        self.critical = (self.needed + 0.5) / (draws + 1)
 
     def replay_at(self, effect: float) -> Replay:
         replay = self.replayer(np.array([0.0, effect]))[0]
-        self.p_values[effect] = replay.p_value(self.estimate)
+        self.p_values[effect] = replay.p_value(self.estimate, replace(self.hypothesis, effect=effect))
         return replay
 
     def reach(self, side: int) -> float:
@@ -106,7 +107,8 @@ class _Search:
         reach = float(np.mean(corrected))
         for doublings in range(1, _MOST_PROBES + 1):
             probe = self.estimate + side * max(reach, 10 * self.first.tolerance) * 2**doublings
-            if self.replay_at(probe).p_value(self.estimate) < self.critical:
+            self.replay_at(probe)
+            if self.p_values[probe] < self.critical:
                 return reach
         return math.inf
 
@@ -129,12 +131,12 @@ def invert(replayer: Replayer, known: dict[float, float], extra: Sequence[float]
         messages.append("The confidence set is unbounded: effects of any size are compatible with the data.")
     if has_holes:
         messages.append("The confidence set has holes: some effects inside the interval are rejected.")
-    level = replayer.observed.estimator.level
+    level = search.hypothesis.level
     return RandomizationInterval(search.estimate, (lower, upper), level, has_holes, effects, p_values, tuple(messages))
 
 
 def _too_few_paths(search: _Search) -> list[str]:
-    level = search.replayer.observed.estimator.level
+    level = search.hypothesis.level
     if not search.needed:
         replays = search.replayer.paths.number
         return [f"{replays} replays cannot reject at this level. Set draws to at least {math.ceil(1 / (1 - level))}."]

@@ -1,4 +1,4 @@
-"""What a full launch would do: its total, and the parts that come from a unit's own treatment and from its neighbours'."""
+"""What a full launch would do: its total, and the parts from a unit's own treatment and from its neighbours'."""
 
 from typing import NamedTuple
 
@@ -6,14 +6,17 @@ import numpy as np
 
 from srsb_jax.data.strata import Strata
 from srsb_jax.engine.runner import retrace
+from srsb_jax.estimators.intervals import Effect
 from srsb_jax.estimators.spillover import obstacle_to_spillover
 from srsb_jax.estimators.variance import Variance, average, cosine_error
+from srsb_jax.inference.findings import Launch, Part
 from srsb_jax.inference.observed import Observed
 from srsb_jax.output.figures import Interval
+from srsb_jax.output.result import Named
 from srsb_jax.simulation.imputing import counted_cells, imputed_job
 
 
-class Total(NamedTuple):
+class _Total(NamedTuple):
     """`periods` is how many it covers."""
 
     effect: float
@@ -21,7 +24,43 @@ class Total(NamedTuple):
     periods: int
 
 
-def launch_total(observed: Observed, arm: int, interval: Interval) -> Total:
+class Parts(NamedTuple):
+    """Period estimates `(arms - 1, draws)`, which add up to the launch's."""
+
+    direct: np.ndarray
+    neighbours: np.ndarray
+    dependent: bool
+
+
+def launch_of(observed: Observed, arm: int, effect: Effect, interval: Interval, parts: Parts | None) -> Launch:
+    """For an arm's `effect`, whose verdict goes by this `interval`."""
+    total = _total(observed, arm, interval)
+    by_part, p_value = (Named(), np.nan) if parts is None else _by_part(observed, arm, effect, parts)
+    return Launch(
+        total_effect=total.effect,
+        total_interval=total.interval,
+        measured_periods=total.periods,
+        parts=by_part,
+        spillover_p_value=p_value,
+    )
+
+
+def _by_part(observed: Observed, arm: int, effect: Effect, parts: Parts) -> tuple[Named[Part], float]:
+    """And the p-value of the neighbours' part, which allows for the number of arms."""
+    whole = effect._replace(dependent=parts.dependent)
+    direct, neighbours = (whole.with_estimates(each[arm]) for each in (parts.direct, parts.neighbours))
+    hypothesis = observed.estimator.hypothesis
+    by_part = Named(
+        Part(name, own.value, own.std_error, own.interval(hypothesis), own.relative_value)
+        for name, own in (("direct", direct), ("neighbours", neighbours))
+    )
+    # Differences at the level of the regression's rounding, as in data without noise, are no evidence.
+    error = neighbours.error._replace(value=np.maximum(neighbours.error.value, 1e-4 * abs(direct.value)))
+    p_value = error.p_value(np.array(neighbours.value))[0]
+    return by_part, float(np.minimum(1, len(parts.direct) * p_value))
+
+
+def _total(observed: Observed, arm: int, interval: Interval) -> _Total:
     """Each draw's estimate times the values that it measured, with the `interval` of the estimate scaled to match."""
     estimand = observed.estimand
     estimates = observed.series.estimates[arm, 0]
@@ -34,7 +73,7 @@ def launch_total(observed: Observed, arm: int, interval: Interval) -> Total:
     cells = np.add.reduceat(present, starts)[draws] * has_estimate
     is_ratio = observed.series.numerator is not None and not observed.estimator.method.of_numerator
     if is_ratio or not estimand.is_launch_effect or not cells.any():
-        return Total(np.nan, (np.nan, np.nan), int(lengths.sum()))
+        return _Total(np.nan, (np.nan, np.nan), int(lengths.sum()))
 
     # A draw's deviation from the estimate is already weighted by its length over the mean length.
     estimate = float(average(estimates))
@@ -44,15 +83,7 @@ def launch_total(observed: Observed, arm: int, interval: Interval) -> Total:
     of_total, of_estimate = cosine_error(np.stack([deviations, estimates]), estimand.dependent).value
     scale = of_total / of_estimate if of_estimate > 1e-9 * abs(estimate) else cells.sum()
     lower, upper = (float(total + (end - estimate) * scale) for end in interval)
-    return Total(float(total), (lower, upper), int(lengths.sum()))
-
-
-class Parts(NamedTuple):
-    """Period estimates `(arms - 1, draws)`, which add up to the launch's."""
-
-    direct: np.ndarray
-    neighbours: np.ndarray
-    dependent: bool
+    return _Total(float(total), (lower, upper), int(lengths.sum()))
 
 
 def obstacle_to_parts(observed: Observed) -> str | None:

@@ -19,7 +19,7 @@ from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.estimator import Estimator
 from srsb_jax.estimators.recording import Trace
-from srsb_jax.estimators.trust import Doubt, doubt_of_design, level_for_each, rests_on_few_periods
+from srsb_jax.estimators.trust import Doubt, doubt_of_design, rests_on_few_periods
 from srsb_jax.estimators.variance import average
 from srsb_jax.inference.checks.balance import balance_fault, exceeds
 from srsb_jax.inference.checks.draws import Draws
@@ -75,7 +75,7 @@ class Observed(NamedTuple):
         if doubt := doubt_of_design(self.design, estimator, events, self.panel):
             return doubt
         by_arm = self.series.estimates[:, 0]
-        level = level_for_each(estimator.level, len(by_arm))
+        level = estimator.hypothesis_of_each_arm.two_sided_level
         is_significant = np.abs(average(by_arm)) > estimator.standard_error(by_arm, {}).half_width(level)
         if rests_on_few_periods(by_arm, is_significant, level).any():
             return Doubt.FEW_PERIODS_COUNT

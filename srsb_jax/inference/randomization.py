@@ -18,6 +18,7 @@ from srsb_jax.engine.statistic import Statistic
 from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimation import Estimation
+from srsb_jax.estimators.hypothesis import Hypothesis
 from srsb_jax.estimators.variance import Variance
 from srsb_jax.inference.caveats import Evidence, caveats_of
 from srsb_jax.inference.checks.balance import BALANCE_REMEDY
@@ -133,7 +134,9 @@ class Replayer(NamedTuple):
     def _test(
         self, replay: Replay, estimate: float, effect: float | Sequence[float], alternative: str, centred: bool
     ) -> RandomizationTest:
-        p_value = replay.p_value(estimate, alternative, centred)
+        p_value = replay.p_value(
+            estimate, Hypothesis(effect=replay.effect if centred else 0.0, alternative=alternative)
+        )
         stated = np.asarray(effect, float).tolist()
         return RandomizationTest(
             p_value=p_value,
@@ -143,7 +146,7 @@ class Replayer(NamedTuple):
             alternative=alternative,
             centred=centred,
             null_distribution=replay.estimates,
-            warnings=(*caveats_of(Evidence(self.observed)).warnings, *self.search_warnings(replay.overflow)),
+            warnings=self.search_warnings(replay.overflow),
             overflow=replay.overflow,
         )
 
@@ -188,7 +191,7 @@ def randomization_test(
             not centre on the null effect, as a rank sum does not, extremity is measured from its mean over the replays
             and the experiment together.
     """
-    validate.one_of("alternative", alternative, ("two-sided", "greater", "less"))
+    Hypothesis(alternative=alternative)  # refused before any work is done
     has_three_effects = validate.array("effect", effect, (), (3,)).ndim == 1
     if carryover is None:
         carryover = int(has_three_effects and estimand is None)
@@ -200,5 +203,6 @@ def randomization_test(
         result = replayer.tests(effect, alternative, centred)[0]
     else:
         result = replayer.test_by(statistic, effect, alternative, centred)
+    result = replace(result, warnings=(*caveats_of(Evidence(replayer.observed)).warnings, *result.warnings))
     warn(result.warnings)
     return result

@@ -5,8 +5,12 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from srsb_jax import validate
+from srsb_jax.errors import InputError
+from srsb_jax.estimators.hypothesis import Hypothesis
 from srsb_jax.inference import tables, wording
-from srsb_jax.inference.findings import Findings
+from srsb_jax.inference.deciding import decide
+from srsb_jax.inference.findings import Findings, Verdict
 
 if TYPE_CHECKING:
     from srsb_jax.output.style import Captioned
@@ -39,6 +43,7 @@ class Analysis(Findings):
         incremental_return, incremental_return_interval: for a ratio, the effect on its numerator over that on its
             denominator, such as sales gained for each further unit of spend.
         numerator_effect, numerator_interval: for a ratio, the effect on its numerator, for each unit and period.
+        series: the period estimates as `verdict_on` reads them.
         period_estimates: `(periods,)`; NaN for a period without one. A held draw's stands at its first period.
         distances, thresholds, accepted: `(periods,)`, the balance reached, summed over blocks.
         null_distribution: the replayed estimates of a randomization test, else `None`.
@@ -49,6 +54,16 @@ class Analysis(Findings):
         strata: the effect within each.
         metrics: if there are several, a result for each, with the exact test of no effect.
     """
+
+    def verdict_on(self, hypothesis: Hypothesis) -> Verdict:
+        """The answer to another `hypothesis`, such as a margin or one side, by the same t or sequential interval."""
+        validate.instance("hypothesis", hypothesis, Hypothesis, "Hypothesis(effect=..., alternative=...)")
+        if self.method == "randomization" and not self.is_early:
+            raise InputError(
+                "This verdict comes from the exact test, which must replay each null. Call randomization_test with "
+                "its effect and alternative."
+            )
+        return decide(self.series, hypothesis, len(self.design.arm_names) - 1).verdict
 
     def headline(self) -> str:
         return wording.headline(self)

@@ -212,7 +212,7 @@ def _plan_of(assessor: Assessor, durations: list[int], seed: Seed) -> Plan:
         effect=goal.effect,
         relative=goal.relative,
         target_power=goal.power,
-        level=goal.estimation.level,
+        level=goal.estimation.hypothesis.level,
         carryover=goal.estimation.carryover,
         adjust=goal.estimation.method.adjust,
         replications=len(replays[0][0.0].errors),

@@ -86,7 +86,7 @@ def _reaches(assessor: Assessor, name: str, periods: int) -> bool:
 
 def _without_false_positives(assessor: Assessor, periods: int, longest: int) -> int:
     """A little longer, if only designs with too many false positives reach the power in these `periods`."""
-    level = assessor.goal.estimation.level
+    level = assessor.goal.estimation.hypothesis.level
     clock = assessor.clock
     longer = periods
     for _ in range(1 + _LONGER_TRIES):

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from srsb_jax.engine.job import Effort, EstimatingJob
-from srsb_jax.estimators.trust import doubt_of_design, level_for_each, may_be_skewed
+from srsb_jax.estimators.trust import doubt_of_design, may_be_skewed
 from srsb_jax.populations.population import Population
 from srsb_jax.simulation.imputing import imputed_job
 from srsb_jax.simulation.replaying import DRAWS, REPLAY_STREAM, replay
@@ -95,5 +95,5 @@ def _critical_values(trial: Trial, numbers: np.ndarray, effort: Effort) -> np.nd
         job = imputed_job(panel, trial.design, trial.estimation, np.zeros(2), quiet.independent)
         job = replace(job, effort=effort)
         replays = replay(job, 0.0, quiet.on_stream(REPLAY_STREAM).on_stream(number)._replace(number=DRAWS))
-        row[:] = [each.critical(level_for_each(trial.estimation.level, arms)) for each in replays]
+        row[:] = [each.critical(job.estimator.hypothesis_of_each_arm) for each in replays]
     return critical

@@ -12,6 +12,7 @@ from srsb_jax.engine.reducing import Records, Reduced
 from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.runner import Chunk, Request, run
 from srsb_jax.estimators.contrasts import Contrasts
+from srsb_jax.estimators.hypothesis import Hypothesis
 from srsb_jax.estimators.variance import average
 from srsb_jax.samplers.problems import overflow_of
 from srsb_jax.simulation.summary import result_name
@@ -31,19 +32,20 @@ class Replay(NamedTuple):
     tolerance: float  # differences below this are ties
     overflow: float = 0.0  # of the strip search
 
-    def p_value(self, estimate: float, alternative: str = "two-sided", centred: bool = True) -> float:
+    def p_value(self, estimate: float, hypothesis: Hypothesis) -> float:
         """(1 + paths that are as extreme as `estimate`) / (1 + paths)."""
-        centre = self.effect if centred else 0.0
-        extremity = {"two-sided": np.abs, "greater": np.positive, "less": np.negative}[alternative]
-        extreme = extremity(self.estimates - centre) >= extremity(estimate - centre) - self.tolerance
+        extreme = hypothesis.extremity(self.estimates) >= hypothesis.extremity(estimate) - self.tolerance
         return float((1 + extreme.sum()) / (1 + len(extreme)))
 
-    def critical(self, level: float) -> float:
-        """An estimate further than this from the effect has a two-sided p-value of at most 1 - `level`."""
-        allowed = math.floor((1 - level) * (1 + len(self.estimates)) + 1e-9)
-        if not allowed:
+    def needed(self, hypothesis: Hypothesis) -> int:
+        """How many paths must be as extreme as an estimate, for the null not to be rejected."""
+        return math.floor(hypothesis.alpha * (1 + len(self.estimates)) + 1e-9)
+
+    def critical(self, hypothesis: Hypothesis) -> float:
+        """An estimate that is more extreme than this rejects the null."""
+        if not (needed := self.needed(hypothesis)):
             return math.inf
-        return float(np.sort(np.abs(self.estimates - self.effect))[-allowed] + self.tolerance)
+        return float(np.sort(hypothesis.extremity(self.estimates))[-needed] + self.tolerance)
 
 
 class _Estimates(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from srsb_jax.aliases import Json, Tree
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import printable
-from srsb_jax.estimators.trust import level_for_each
+from srsb_jax.estimators.hypothesis import Hypothesis
 from srsb_jax.estimators.variance import StandardError
 from srsb_jax.output.figures import digits_for, figure
 from srsb_jax.output.result import Named, Result, frame, plain
@@ -118,7 +118,8 @@ class Simulation(Result):
     @property
     def thresholds(self) -> np.ndarray:
         """The size that each estimate must exceed, for `analyze` to report an effect."""
-        widths = self._half_widths(level_for_each(self.level, len(self.design.arm_names) - 1))
+        of_each_arm = Hypothesis(level=self.level).shared_among(len(self.design.arm_names) - 1)
+        widths = self._half_widths(of_each_arm.two_sided_level)
         if self.exact_tests is None:
             return widths
         return np.where(np.isnan(self.exact_tests.critical), widths, self.exact_tests.critical)

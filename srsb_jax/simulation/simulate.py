@@ -212,7 +212,7 @@ def _of_arm(trial: Trial, results: Results, arm: int, truth: float, tests: Exact
         design=trial.design,
         own_truths=truths,
         exact_tests=tests,
-        level=trial.estimation.level,
+        level=trial.estimation.hypothesis.level,
         estimates=own("estimates"),
         std_errors=own("std_errors"),
         degrees_of_freedom=own("freedom"),

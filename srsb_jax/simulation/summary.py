@@ -13,7 +13,7 @@ from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.engine.reducing import Records, Reduced
 from srsb_jax.estimators.contrasts import Contrasts
 from srsb_jax.estimators.intervals import anytime_multiplier, sequential_multiplier
-from srsb_jax.estimators.trust import level_for_each, random_signs, rests_on_few_periods
+from srsb_jax.estimators.trust import random_signs, rests_on_few_periods
 from srsb_jax.estimators.variance import StandardError, Variance, average, cosine_error, first_estimates
 from srsb_jax.populations.population import Population
 from srsb_jax.simulation.truths import WHOLE, Truths, truths_of
@@ -70,14 +70,14 @@ class Summary:
         estimand = estimator.estimand
         contrasts = estimator.contrasts()
         draws = contrasts.draws
-        level = level_for_each(estimator.level, estimator.data.arms - 1)
+        level = estimator.hypothesis_of_each_arm.two_sided_level
         every_freedom = StandardError(np.ones(draws + 1), np.r_[1 : draws + 1, np.inf])
         looks = None
         ends = []
         if every_look:
             with np.errstate(invalid="ignore"):  # a sequence never has infinitely many degrees of freedom
-                at_the_end = sequential_multiplier(every_freedom, draws, draws, estimator.level)
-            looks = _Looks(np.asarray(estimator.level), _Multipliers(at_the_end))
+                at_the_end = sequential_multiplier(every_freedom, draws, draws, estimator.hypothesis.level)
+            looks = _Looks(np.asarray(estimator.hypothesis.level), _Multipliers(at_the_end))
             ends = (estimand.places(job.periods) + estimand.hold).tolist()
         return cls(
             variance=estimator.variance,

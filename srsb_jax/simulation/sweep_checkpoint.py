@@ -127,7 +127,7 @@ def _identity(trial: Trial) -> str:
     """That of its replications, and all that turns them into figures."""
     predictor = trial.estimation.variance.predictor
     probe = f"{predictor(np.sqrt(np.arange(9.0))):.9g}" if callable(predictor) else None
-    return fingerprint([identity_of(trial), trial.replications.number, trial.estimation.level, probe], ())
+    return fingerprint([identity_of(trial), trial.replications.number, trial.estimation.hypothesis.level, probe], ())
 
 
 def _checksum(text: bytes) -> bytes:

@@ -98,7 +98,8 @@ def test_a_plan_for_several_arms_delivers_its_power():
 @given(st.lists(st.integers(-9, 9), min_size=1, max_size=60), st.floats(-10, 10), st.sampled_from([0.5, 0.9, 0.95]))
 def test_the_critical_value_agrees_with_the_p_value(values, estimate, level):
     replay = Replay(0.0, np.array(values, float), np.zeros(0), 1e-3)
-    assert (abs(estimate) > replay.critical(level)) == (replay.p_value(estimate) <= 1 - level + 1e-12)
+    hypothesis = srsb.Hypothesis(level=level)
+    assert (abs(estimate) > replay.critical(hypothesis)) == (replay.p_value(estimate, hypothesis) <= 1 - level + 1e-12)
 
 
 def test_a_rate_that_is_known_for_part_of_a_group_has_the_right_error():

@@ -29,9 +29,9 @@ from srsb_jax.inference.checks.balance import joint_chance
 from srsb_jax.inference.checks.draws import Draws, hold_advice
 from srsb_jax.inference.checks.group_sizes import looks_blocked
 
-LAGS = 14  # that are each looked at for a dependence
-FOLLOWS_OUTCOMES = "the treatment follows the last period's outcomes"
-SHIFTED = "each period's split is the last one, or that moved along the list of units"
+_LAGS = 14  # that are each looked at for a dependence
+_FOLLOWS_OUTCOMES = "the treatment follows the last period's outcomes"
+_SHIFTED = "each period's split is the last one, or that moved along the list of units"
 _NO_DESIGN = (
     "No design here draws that, and its interval and p-value would be false. Check the treatment column and the "
     "periods; if they are right, analyze the experiment by the method that it was randomized for."
@@ -45,23 +45,25 @@ _RIVALS = 511
 _FEW_UNITS = 20
 _MOST_UNITS = 4096  # that a pattern is looked for in
 _REMEMBERED_DRAWS = 64
-_PATTERNS = (
-    *(depends_on(lag) for lag in range(1, LAGS + 1) for _ in ("signed", "squared")),
-    "how often each unit is treated is more even, or less so, than chance makes it",
-    "groups of units change arms together",
-    "the same few splits come up again and again",
-    FOLLOWS_OUTCOMES,
-)
-# How the money is shared among the patterns.
-_SHARES = np.r_[np.repeat(np.arange(1, LAGS + 1) ** -1.5, 2), [0.5] * 4]
-_SHARES /= _SHARES.sum()
 
 
-def depends_on(lag: int) -> str:
+def _depends_on(lag: int) -> str:
     return f"each period's split depends on that of {counted(lag, 'period')} before"
 
 
-def refuse(draws: Draws, pattern: str, further_advice: str = "") -> NoReturn:
+_PATTERNS = (
+    *(_depends_on(lag) for lag in range(1, _LAGS + 1) for _ in ("signed", "squared")),
+    "how often each unit is treated is more even, or less so, than chance makes it",
+    "groups of units change arms together",
+    "the same few splits come up again and again",
+    _FOLLOWS_OUTCOMES,
+)
+# How the money is shared among the patterns.
+_SHARES = np.r_[np.repeat(np.arange(1, _LAGS + 1) ** -1.5, 2), [0.5] * 4]
+_SHARES /= _SHARES.sum()
+
+
+def _refuse(draws: Draws, pattern: str, further_advice: str = "") -> NoReturn:
     """Name the `pattern`, or a plainer one if the assignments have it."""
     design = draws.design
     remedy = _NO_DESIGN + further_advice
@@ -77,7 +79,7 @@ def refuse(draws: Draws, pattern: str, further_advice: str = "") -> NoReturn:
     elif advice := hold_advice(draws.assignments, draws.labels, design.hold):
         pattern = "each split is held for several periods"
         remedy = advice
-    elif not design.blocked and pattern != SHIFTED and looks_blocked(draws):
+    elif not design.blocked and pattern != _SHIFTED and looks_blocked(draws):
         pattern = "each arm is split anew in every period"
         if design.halves:
             pattern = "exactly half of each arm changes sides in every period"
@@ -92,16 +94,16 @@ def check_repeats(draws: Draws, max_draws: int) -> None:
         return
     candidates = max_draws if draws.design.rerandomizes else 1
     if log_chance_of_one_split(draws, candidates) < np.log(_FIXED_SPLIT_ALARMS):
-        refuse(draws, depends_on(1))
+        _refuse(draws, _depends_on(1))
     if draws.design.halves and not draws.strata:
         _check_overlaps(draws, 2 * arms - 1, candidates)
     control_share = draws.design.arm_shares[0]
     _check_coins(draws, arms > 0, 1 - control_share, "is treated", 2)
     if draws.design.shares:  # the chance of a repeat depends on the arm
         return
-    for lag in range(1, min(len(arms), LAGS + 1)):
+    for lag in range(1, min(len(arms), _LAGS + 1)):
         what = f"repeats its arm of {counted(lag, 'period')} before"
-        _check_coins(draws, arms[lag:] == arms[:-lag], control_share, what, 2 * LAGS)
+        _check_coins(draws, arms[lag:] == arms[:-lag], control_share, what, 2 * _LAGS)
 
 
 def has_one_split(draws: Draws) -> bool:
@@ -137,27 +139,27 @@ def _check_coins(draws: Draws, tosses: np.ndarray, chance: float, what: str, tes
     tail = min(special.bdtr(totals.min(), count, chance), special.bdtrc(totals.max() - 1, count, chance))
     if 2 * tail * units * tests < _FALSE_ALARMS:
         unit = np.abs(totals - chance * count).argmax()
-        refuse(draws, f"the unit {some([draws.units[unit]])} {what} in {totals[unit]} of {count} periods")
+        _refuse(draws, f"the unit {some([draws.units[unit]])} {what} in {totals[unit]} of {count} periods")
 
 
 def _check_overlaps(draws: Draws, signs: np.ndarray, candidates: int) -> None:
     """`signs[draw, unit]` against earlier splits, the last outcomes' upper half, and the last split moved along."""
     count, units = signs.shape
     lags = range(1, min(count, _OVERLAP_LAGS + 1))
-    overlaps = {depends_on(lag): (signs[lag:] * signs[:-lag]).sum(1, dtype=int) for lag in lags}
+    overlaps = {_depends_on(lag): (signs[lag:] * signs[:-lag]).sum(1, dtype=int) for lag in lags}
     ranks = np.argsort(np.argsort(draws.outcomes.T[:-1]))
-    overlaps[FOLLOWS_OUTCOMES] = (signs[1:] * (2 * (ranks >= units // 2) - 1)).sum(1)
+    overlaps[_FOLLOWS_OUTCOMES] = (signs[1:] * (2 * (ranks >= units // 2) - 1)).sum(1)
     spectra = np.fft.rfft(signs)
     by_shift = np.fft.irfft(spectra[1:] * spectra[:-1].conj(), units)
-    overlaps[SHIFTED] = np.abs(by_shift).max(1).round().astype(int)
+    overlaps[_SHIFTED] = np.abs(by_shift).max(1).round().astype(int)
 
     advantage = float(candidates) ** 2 * units if draws.design.blocked else float(candidates)
     log_bounds = _log_tails(units) + np.log(advantage)
     for pattern, values in overlaps.items():
-        shifts = units if pattern == SHIFTED else 1
+        shifts = units if pattern == _SHIFTED else 1
         log_chances = np.minimum(log_bounds[np.abs(values)] + np.log(shifts), 0)
         if 2 * joint_chance(log_chances) * len(overlaps) < _FALSE_ALARMS:
-            refuse(draws, pattern)
+            _refuse(draws, pattern)
 
 
 def _log_tails(units: int) -> np.ndarray:
@@ -226,7 +228,7 @@ def check_patterns(draws: Draws, variables: np.ndarray, as_balanced: bool) -> No
     evidence = _evidence(signs, ranks, drawn, design.blocked)
     if evidence.max() > -np.log(_PATTERN_ALARMS):
         advice = " If the design balanced another column, name it with --balanced: that may explain the pattern."
-        refuse(draws, _PATTERNS[int(evidence.argmax())], "" if as_balanced else advice)
+        _refuse(draws, _PATTERNS[int(evidence.argmax())], "" if as_balanced else advice)
 
 
 def _evidence(
@@ -256,8 +258,8 @@ def _evidence(
 def _statistics(with_earlier: np.ndarray, with_ranks: np.ndarray) -> np.ndarray:
     """`(patterns, splits)`, in the order of `_PATTERNS`."""
     overlaps = with_earlier.T[::-1]
-    recent = np.pad(overlaps[:LAGS], ((0, max(0, LAGS - len(overlaps))), (0, 0)))
-    by_lag = np.stack([recent, np.abs(recent)], axis=1).reshape(2 * LAGS, -1)
+    recent = np.pad(overlaps[:_LAGS], ((0, max(0, _LAGS - len(overlaps))), (0, 0)))
+    by_lag = np.stack([recent, np.abs(recent)], axis=1).reshape(2 * _LAGS, -1)
     return np.vstack([by_lag, overlaps.sum(0), np.square(overlaps).sum(0), np.abs(overlaps).max(0), with_ranks])
 
 
