@@ -1,4 +1,5 @@
 from . import populations as populations
+from . import schemes as schemes
 from .benchmarking.benchmark import benchmark as benchmark
 from .data.panel import Panel as Panel
 from .design.balancing import Balancing as Balancing
@@ -7,6 +8,7 @@ from .design.balancing import Past as Past
 from .design.criterion import Criterion as Criterion
 from .design.forecast import Forecast as Forecast
 from .design.learning import learn_score as learn_score
+from .design.scheme import Scheme as Scheme
 from .design.score import LearnedScore as LearnedScore
 from .design.spec import Design as Design
 from .engine.layout import Compute as Compute

@@ -46,7 +46,7 @@ class Traced:
         self.results: Tree = self._latest_results
         self._results = jax.tree.structure(self.results)
         self.floats = sum(heapq.nlargest(_ARRAYS_AT_ONCE, _sizes(trace.jaxpr)))
-        self._constants = [each if _is_key(each) else np.array(each) for each in trace.consts]
+        self._constants = [each if is_key(each) else np.array(each) for each in trace.consts]
         self._body = trace.jaxpr
         self.digest = _digest(trace)
         # The trace does not show what a call back to Python does.
@@ -123,15 +123,16 @@ def _in_double_precision() -> bool:
     return bool(jax.dtypes.canonicalize_dtype(float) == np.float64)
 
 
-def _is_key(value: object) -> bool:
-    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+def is_key(value: object) -> bool:
+    """Whether it is an array of JAX's typed keys, or stands for one."""
+    return jax.dtypes.issubdtype(getattr(value, "dtype", bool), jax.dtypes.prng_key)
 
 
 def _digest(trace: ClosedJaxpr) -> str:
     text = re.sub(r" at (0x[0-9a-f]+|\S+:\d+)", "", str(trace))  # addresses and source lines of custom functions
     digest = hashlib.sha256(text.encode())
     for constant in constants_of(trace):
-        digest.update(np.asarray(jax.random.key_data(constant) if _is_key(constant) else constant).tobytes())
+        digest.update(np.asarray(jax.random.key_data(constant) if is_key(constant) else constant).tobytes())
     return digest.hexdigest()
 
 
@@ -153,7 +154,7 @@ def same_state(old: Tree, new: Tree, who: str) -> Tree:
     new = jax.tree.map(jnp.asarray, new)
 
     def fits(before: jax.Array, after: jax.Array) -> bool:
-        if _is_key(before) or _is_key(after):
+        if is_key(before) or is_key(after):
             return before.shape == after.shape and before.dtype == after.dtype
         return before.shape == after.shape and np.can_cast(after.dtype, before.dtype, "same_kind")
 
@@ -163,4 +164,4 @@ def same_state(old: Tree, new: Tree, who: str) -> Tree:
             f"{who} was given the state {before}, and returned {after}. Let init return one of the same form, shapes "
             "and types."
         )
-    return jax.tree.map(lambda before, after: after if _is_key(after) else after.astype(before.dtype), old, new)
+    return jax.tree.map(lambda before, after: after if is_key(after) else after.astype(before.dtype), old, new)

@@ -1,12 +1,14 @@
 """A design in plain words."""
 
 from srsb_jax.design.spec import Design
-from srsb_jax.errors import counted
+from srsb_jax.errors import counted, some
 
 
 def describe(design: Design) -> str:
     """Two sentences: how the units are split, and what is balanced."""
     when = "Each period" if design.hold == 1 else f"Every {design.hold} periods"
+    if design.scheme is not None:
+        return f"{when}, the arms are drawn by the scheme {some([design.scheme.name])}."
     text = f"{when}, the units are split {_parts(design)} at random"
     if design.blocked:
         text += ", within each arm of the last draw"

@@ -14,6 +14,7 @@ from srsb_jax.design.arms import Arms, checked_arms, checked_shares
 from srsb_jax.design.balancing import NOTHING, Balancing, Lags, Transform, Window
 from srsb_jax.design.criterion import Criterion
 from srsb_jax.design.forecast import Forecast
+from srsb_jax.design.scheme import Scheme
 from srsb_jax.design.score import LearnedScore
 from srsb_jax.errors import InputError
 from srsb_jax.samplers.builtin import SAMPLERS
@@ -22,7 +23,9 @@ from srsb_jax.samplers.sampler import Sampler
 NAMES = ("complete", "blocked-complete", "srsb", "blocked-srsb")
 MOST_DRAWS = 10**9
 _DEFAULT_ACCEPTANCE = 0.01
-_PARTS = Sampler, Criterion
+_PARTS = Sampler, Criterion, Scheme
+# The options that any scheme goes with. The others are for rerandomization.
+FOR_ANY_SCHEME = ("scheme", "balance", "hold", "arms")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,6 +47,12 @@ class Design:
         hold: keep each assignment for this many periods.
         arms: how many, from 2 to 8; or their names, control first. Assignments number them from 0.
         shares: each arm's share of the units, control first; equal by default.
+        scheme: a `Scheme` of your own draws the arms. It is given the variables of `balance`, and goes with `hold` and
+            `arms`. By default the units are split into halves, or into equal slots for the arms.
+
+    Example:
+        >>> srsb.Design(acceptance=0.001, blocked=True, hold=2).name
+        'blocked-srsb'
     """
 
     acceptance: float | None = None
@@ -57,6 +66,7 @@ class Design:
     hold: int = 1
     arms: Arms = 2
     shares: Sequence[float] | None = None
+    scheme: Scheme | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.sampler, Sampler):
@@ -76,6 +86,20 @@ class Design:
             self._set_acceptance()
         else:
             self._set_threshold()
+        if self.scheme is not None:
+            self._check_scheme()
+
+    def _check_scheme(self) -> None:
+        scheme = validate.instance("scheme", self.scheme, Scheme, "an instance of your subclass of srsb.Scheme")
+        if not isinstance(scheme.name, str) or scheme.name in ("", *NAMES):
+            raise InputError(f"The scheme is named {scheme.name!r}. Give it a name that no other design has.")
+        usual = vars(Design())
+        unread = [name for name, value in vars(self).items() if name not in FOR_ANY_SCHEME and value != usual[name]]
+        if unread and not scheme.rerandomizes:
+            raise InputError(
+                f"The scheme {scheme.name!r} draws the arms by itself, so {' and '.join(unread)} would do nothing. "
+                "Leave that out, or make it a field of the scheme."
+            )
 
     def _set_threshold(self) -> None:
         if self.acceptance is not None:
@@ -130,6 +154,8 @@ class Design:
                 `Forecast`, which regression adjustment subtracts.
         """
         validate.one_of("design", name, NAMES)
+        if options.get("scheme") is not None:
+            raise InputError("A scheme takes the place of a named design. Use Design(scheme=...).")
         design = cls(blocked=name.startswith("blocked"), **options)
         if name.endswith("srsb"):
             return design
@@ -165,12 +191,33 @@ class Design:
 
     @property
     def rerandomizes(self) -> bool:
-        return self.balance not in (None, NOTHING) and self.acceptance != 1
+        return not self.has_own_rule and self.balance not in (None, NOTHING) and self.acceptance != 1
+
+    @property
+    def has_own_rule(self) -> bool:
+        """Whether a scheme of the user's draws the arms without regard to the acceptance."""
+        return self.scheme is not None and not self.scheme.rerandomizes
+
+    @property
+    def independent_draws(self) -> bool:
+        """Whether the t interval applies."""
+        return self.scheme is None or self.scheme.independent_draws
+
+    @property
+    def has_unequal_chances(self) -> bool:
+        return self.scheme is not None and self.scheme.states_chances
+
+    @property
+    def favours_no_unit(self) -> bool:
+        """Whether all units have the same chances in every draw, whatever came before. Most checks rest on that."""
+        return self.independent_draws and not self.has_unequal_chances
 
     @property
     def name(self) -> str:
-        """One of `NAMES`."""
+        """One of `NAMES`, or its scheme's."""
         name = "srsb" if self.rerandomizes else "complete"
+        if self.scheme is not None:
+            name = self.scheme.name
         return f"blocked-{name}" if self.blocked else name
 
     @property
@@ -183,7 +230,8 @@ class Design:
     @property
     def balancing(self) -> Balancing:
         """`balance` as an object, or nothing if the draws do not look at it."""
-        return _as_balancing(self.balance) if self.rerandomizes and self.balance is not None else NOTHING
+        is_looked_at = self.rerandomizes or self.has_own_rule
+        return _as_balancing(self.balance) if is_looked_at and self.balance is not None else NOTHING
 
     @property
     def lags(self) -> Lags:
@@ -217,7 +265,7 @@ class Design:
         """Plain values. Of a user's function or part only the name is kept, so `from_dict` refuses it."""
         balance = None if self.balance is None else _as_balancing(self.balance).stored()
         # Checkpoints hold a hash of this, so options that are newer than the format appear only when they are used.
-        unused = {"hold": 1, "arms": 2, "shares": None}
+        unused = {"hold": 1, "arms": 2, "shares": None, "scheme": None}
         options = {name: value for name, value in vars(self).items() if (name, value) not in unused.items()}
         options |= {name: {"object": repr(part)} for name, part in options.items() if isinstance(part, _PARTS)}
         return {"name": self.name, **options, "balance": balance}
@@ -241,8 +289,10 @@ class Design:
         return cls(**options)
 
 
-def checked_design(design: Design | str) -> Design:
-    """A `Design`, or the name of one."""
+def checked_design(design: Design | Scheme | str) -> Design:
+    """A `Design`, its scheme, or the name of one."""
+    if isinstance(design, Scheme):
+        return Design(scheme=design)
     if isinstance(design, str):
         return Design.named(design)
     return validate.instance("design", design, Design, 'Design(...) or Design.named("srsb")')

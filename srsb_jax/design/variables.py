@@ -53,7 +53,7 @@ class View(NamedTuple):
 
     @classmethod
     def of(cls, design: Design) -> "View":
-        is_users_function = not design.balancing.is_built_in
+        is_users_function = design.has_own_rule or not design.balancing.is_built_in
         return cls(level=is_users_function, scale=is_users_function or design.distance != "mahalanobis")
 
     def of_past(self, values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:

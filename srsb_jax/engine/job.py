@@ -15,8 +15,8 @@ from srsb_jax.design.spec import Design
 from srsb_jax.design.standardizing import Standardized, standardize
 from srsb_jax.design.variables import View, pinned_balancing
 from srsb_jax.engine.placing import once
-from srsb_jax.engine.recorders import Excess, Invalid, TrueEffects
-from srsb_jax.engine.reducing import Records, refuse_invalid
+from srsb_jax.engine.recorders import Excess, Faults, TrueEffects
+from srsb_jax.engine.reducing import Records, refuse_faults
 from srsb_jax.engine.rescaling import Rescaling
 from srsb_jax.engine.scan import Inputs, Program, Schedule
 from srsb_jax.errors import InputError
@@ -113,7 +113,7 @@ class EstimatingJob(Job):
     def series(self, trace: Trace, stratum: int | None = None) -> Series:
         """The period estimates of the traced paths."""
         records = Records.of(trace)
-        refuse_invalid(np.asarray(records.periods_left_when_invalid()), self.periods)
+        refuse_faults(np.asarray(records.first_faults()), self.periods)
         return records.series(self.estimator.contrasts(stratum))
 
     def counting(self, counted: np.ndarray) -> Self:
@@ -147,13 +147,19 @@ def prepare(
         )
     data = Data(units, len(design.arm_names), scales.outcome, source.steady_levels, source.strata, source.ratio)
     data = data._replace(neighbours=source.neighbours, is_sampled=source.mechanism.is_sampled)
-    data = data._replace(forecast=forecast, covariates=covariates)
+    data = data._replace(forecast=forecast, covariates=covariates, is_weighted=design.has_unequal_chances)
     estimator = estimation.estimator(design, data, covariates)
     design.check_units(units)
     estimator.estimand.check_periods(periods)
 
     setting = Setting(
-        units, covariates, design.window(periods, known), source.strata, Sharing.of(independent), history=known
+        units,
+        covariates,
+        design.window(periods, known),
+        source.strata,
+        Sharing.of(independent),
+        history=known,
+        periods=periods,
     )
     kernel, parameters, variables = build(design, setting, pinned_balancing(design.balancing, setting.extent))
     view = View.of(design)
@@ -187,7 +193,7 @@ def prepare(
         inputs=Inputs(source.data, rescaling, parameters, state, np.asarray(periods, np.int32), schedule=schedule),
         estimator=estimator,
     )
-    job = job.recording(*estimator.recorder(lambda: standardized().deviations)).recording(Invalid())
+    job = job.recording(*estimator.recorder(lambda: standardized().deviations)).recording(Faults())
     if job.has_many_units:
         job = job.recording(Excess())
     if source.mechanism.is_sampled:

@@ -12,8 +12,8 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from srsb_jax.aliases import Tree
 from srsb_jax.computing.arrays import ALIGNMENT, Tensor, aligned_empty
+from srsb_jax.computing.tracing import is_key
 from srsb_jax.engine.scan import Inputs
-from srsb_jax.samplers.seeds import is_typed_key
 
 T = TypeVar("T")
 
@@ -74,7 +74,7 @@ def replicate(tree: Tree, mesh: Mesh) -> Tree:
     def place(value: Tensor) -> jax.Array:
         if isinstance(value, jax.Array) and not value.is_fully_addressable:
             return value
-        if is_typed_key(value):
+        if is_key(value):
             return jax.random.wrap_key_data(place(jax.random.key_data(value)), impl=jax.random.key_impl(value))
         host = np.asarray(value)
         host = host.astype(jax.dtypes.canonicalize_dtype(host.dtype), copy=False)

@@ -3,20 +3,20 @@
 from dataclasses import dataclass
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int
 
 from srsb_jax.estimators.recording import Period, Recorder, Sizes
 from srsb_jax.schemes.batch import Balance
 
 
 @dataclass(frozen=True)
-class Invalid(Recorder):
-    """Whether the balancing function failed."""
+class Faults(Recorder):
+    """The `Fault` of the user's functions, or 0."""
 
     ignores_order = True
 
-    def update(self, data: None, state: None, period: Period) -> tuple[None, Bool[Array, " paths"]]:
-        return None, period.invalid
+    def update(self, data: None, state: None, period: Period) -> tuple[None, Int[Array, " paths"]]:
+        return None, period.fault
 
 
 @dataclass(frozen=True)

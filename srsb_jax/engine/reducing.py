@@ -13,23 +13,25 @@ from jaxtyping import Bool, Float, Int
 
 from srsb_jax.aliases import Tree
 from srsb_jax.computing.arrays import Tensor, namespace, static_field
-from srsb_jax.engine.recorders import Acceptance, Excess, Invalid, TrueEffects
+from srsb_jax.engine.recorders import Acceptance, Excess, Faults, TrueEffects
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.contrasts import Contrasts, Series
 from srsb_jax.estimators.plugin import PluginVariances
 from srsb_jax.estimators.recording import Trace
 from srsb_jax.estimators.totals import Totals
+from srsb_jax.schemes.batch import Fault, fault_message
 
 # Arrays `(paths,)` by name.
 Reduced = dict[str, np.ndarray]
-_RECORDERS = Invalid(), Acceptance(), Excess(), TrueEffects(), PluginVariances()
+_KINDS = 1 + len(Fault)
+_RECORDERS = Faults(), Acceptance(), Excess(), TrueEffects(), PluginVariances()
 
 
 class Records(NamedTuple):
     """Those that estimates are made of, as NumPy's arrays or as JAX's. What a job does not record is `None`."""
 
     totals: Totals
-    invalid: Bool[Tensor, "paths periods"]
+    faults: Int[Tensor, "paths periods"]
     acceptance: Tree
     excess: Tree
     effects: Float[Tensor, "paths periods arms-1"] | None
@@ -49,31 +51,30 @@ class Records(NamedTuple):
 
     def not_finite(self) -> Bool[np.ndarray, " paths"]:
         """Where the outcome model failed."""
-        xp = namespace(self.invalid)
+        xp = namespace(self.faults)
         records = jax.tree.leaves([self.totals.sums, self.effects])
         return xp.stack([~xp.isfinite(each.reshape(len(each), -1)).all(1) for each in records]).any(0)
 
     def mean_excess(self) -> Float[np.ndarray, " paths"]:
         """Over the strip search's cap; 0 under any other search."""
-        xp = namespace(self.invalid)
+        xp = namespace(self.faults)
         if self.excess is None:
-            return xp.zeros(len(self.invalid))
+            return xp.zeros(len(self.faults))
         totals, blocks = self.excess
         return totals.sum(1, dtype=np.float64) / xp.maximum(blocks.sum(1), 1)
 
-    def periods_left_when_invalid(self) -> Int[Tensor, " paths"]:
-        """From the first period in which the balancing function failed to the end; 0 if it never did."""
-        xp = namespace(self.invalid)
-        return xp.where(self.invalid, xp.arange(self.invalid.shape[1], 0, -1, dtype=np.int32), 0).max(1)
+    def first_faults(self) -> Int[Tensor, " paths"]:
+        """A path's first `Fault`, plus `_KINDS` times the periods from then to the end; 0 if it has none."""
+        xp = namespace(self.faults)
+        periods_left = xp.arange(self.faults.shape[1], 0, -1, dtype=np.int32)
+        return xp.where(self.faults > 0, _KINDS * periods_left + self.faults, 0).max(1)
 
 
-def refuse_invalid(periods_left: np.ndarray, periods: int) -> None:
-    """From `Records.periods_left_when_invalid`."""
-    if most := int(periods_left.max()):
-        raise InputError(
-            f"The balancing function is not finite for some units in period {periods - most} "
-            "(counted from 0). Guard it, for example with jnp.where or log1p."
-        )
+def refuse_faults(first_faults: np.ndarray, periods: int) -> None:
+    """From `Records.first_faults`."""
+    periods_left, fault = divmod(int(first_faults.max()), _KINDS)
+    if fault:
+        raise InputError(fault_message(Fault(fault), periods - periods_left))
 
 
 def unreduced(trace: Trace) -> Trace:
@@ -97,16 +98,16 @@ class Packed:
     """What a reduction gave, in one array, since each array that leaves a device costs the host tens of microseconds.
 
     Attributes:
-        columns: their names and types. The last column is `Records.periods_left_when_invalid`, and is not named.
+        columns: their names and types. The last column is `Records.first_faults`, and is not named.
     """
 
     values: Float[Tensor, "paths columns+1"]
     columns: tuple[tuple[str, np.dtype], ...] = static_field()
 
     def unpacked(self, periods: int) -> Reduced:
-        """On the host. It refuses paths on which the balancing function failed."""
-        *columns, periods_left = np.asarray(self.values).T
-        refuse_invalid(periods_left, periods)
+        """On the host. It refuses paths on which a function of the user's failed."""
+        *columns, first_faults = np.asarray(self.values).T
+        refuse_faults(first_faults, periods)
         return {name: each.astype(dtype, copy=False) for each, (name, dtype) in zip(columns, self.columns, strict=True)}
 
 
@@ -114,6 +115,6 @@ def reduce(reduction: Reduction, records: Records, periods: int) -> Packed:
     """The first `periods` of the records, since later ones are padding."""
     records = jax.tree.map(lambda part: part[:, :periods], records)
     results = reduction(records)
-    columns = [each.astype(np.float64) for each in (*results.values(), records.periods_left_when_invalid())]
-    values = namespace(records.invalid).stack(columns, axis=1)
+    columns = [each.astype(np.float64) for each in (*results.values(), records.first_faults())]
+    values = namespace(records.faults).stack(columns, axis=1)
     return Packed(values, tuple((name, each.dtype) for name, each in results.items()))

@@ -182,11 +182,13 @@ def _one_period(
         number=number,
         covariates=covariates,
         variables=step.variables,
-        invalid=step.invalid,
+        fault=step.fault,
         balance=step.balance,
         previous=previous,
         assignment=assignment,
         slots=state.current.slots,  # type: ignore[arg-type]
+        weights=state.current.weights,  # type: ignore[arg-type]
+        previous_weights=state.previous.weights,  # type: ignore[arg-type]
         blocks=block_members(inputs.parameters.rule, previous),
         residuals=response.residuals,
         outcomes=response.outcomes,

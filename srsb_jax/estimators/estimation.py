@@ -65,19 +65,24 @@ class Estimation(NamedTuple):
 
     def is_papers(self, design: Design, has_strata_or_ratio: bool) -> bool:
         """Whether it is one of the paper's two estimands. Its weights and variances are refused for any other."""
-        if design.halves and not has_strata_or_ratio and self.estimand_under(design).chance:
+        if design.halves and design.scheme is None and not has_strata_or_ratio and self.estimand_under(design).chance:
             return True
         if self.method.weights != "means" or self.variance.kind != "cosine":
             raise InputError(
                 "The paper's fixed weights and variances are for its own estimands with two equal arms, redrawn in "
-                "every period, without strata, a ratio, spillover or a carryover above 1. Leave weights and variance "
-                "at their defaults."
+                "every period, without strata, a ratio, spillover, a scheme or a carryover above 1. Leave weights and "
+                "variance at their defaults."
             )
         return False
 
     def estimator(self, design: Design, data: Data, covariates: int) -> Estimator:
         is_papers = self.is_papers(design, data.strata is not None or data.ratio is not None)
         estimand = self.estimand_under(design)
+        if design.has_unequal_chances and (self.estimand is not None or estimand.lags):
+            raise InputError(
+                "Unequal chances are weighed only under the usual estimand, with a carryover of 1 at most or shorter "
+                "than the hold. Hold each draw for longer, or use a scheme that gives all units the same chances."
+            )
         if not self.spillover:
             return Estimator(estimand, self.method, data, self.variance, self.hypothesis, is_papers)
         check_spillover(data, covariates * self.method.adjust)

@@ -56,6 +56,7 @@ class Data(NamedTuple):
         present: `(strata, periods)`, how many units count in each, if not all.
         forecast: the design's, which an adjustment subtracts.
         covariates: how many there are.
+        is_weighted: whether the units' chances differ.
     """
 
     units: int
@@ -69,6 +70,7 @@ class Data(NamedTuple):
     present: np.ndarray | None = None
     forecast: Basis | None = None
     covariates: int = 0
+    is_weighted: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +103,11 @@ class Estimator:
         return 1.0 if self.data.ratio is None else float(self.data.ratio.denominators.mean())
 
     @property
+    def _sums_residuals(self) -> bool:
+        """Whether each arm's level stays on the host."""
+        return self.estimand.exposed_to_own_arm and not self.data.is_weighted
+
+    @property
     def is_fixed_by_one_effect(self) -> bool:
         return self.estimand.is_fixed_by_one_effect and self.data.arms == 2 and self.data.ratio is None
 
@@ -124,12 +131,13 @@ class Estimator:
             memory=estimand.memory,
             lags=estimand.lags,
             hold=estimand.hold,
-            of_residuals=estimand.exposed_to_own_arm,
+            of_residuals=self._sums_residuals,
             arms=self.data.arms,
             strata=1 if strata is None else len(strata.names),
             age=age,
             is_papers=self.is_papers and self.method.adjust,
             queue=0 if forecaster is None else len(forecaster.history),
+            is_weighted=self.data.is_weighted,
         )
         return recorder, Tables(None if strata is None else strata.members, self.second_series(), prior, forecaster)
 
@@ -153,7 +161,7 @@ class Estimator:
         estimand = self.estimand
         data = self.data
         above_control = None
-        if estimand.exposed_to_own_arm:
+        if self._sums_residuals:
             own_column = np.minimum(np.arange(data.arms), data.levels.shape[1] - 1)
             above_control = (data.levels - data.levels[:, :1]).T[own_column]
         fixed_size = None

@@ -94,9 +94,10 @@ class Effect(NamedTuple):
     Attributes:
         control: the outcome without treatment, `(draws,)`.
         dependent: whether neighbouring period estimates are correlated.
-        error: by the cosines; NaN where the t distribution does not apply.
+        error: by the cosines; NaN without `independent_draws`.
         planned: how many period estimates there are at the horizon.
         is_sequential: whether intervals and p-values must hold at any look.
+        independent_draws: whether the t distribution applies.
         papers_error: by one of the paper's variances, which a single look then goes by.
     """
 
@@ -106,6 +107,7 @@ class Effect(NamedTuple):
     error: StandardError
     planned: int | None
     is_sequential: bool
+    independent_draws: bool = True
     papers_error: StandardError | None = None
 
     @property
@@ -129,8 +131,8 @@ class Effect(NamedTuple):
         return self.error if self.is_sequential or self.papers_error is None else self.papers_error
 
     def with_estimates(self, estimates: np.ndarray) -> "Effect":
-        """Another series of the same experiment. It has a t interval only if this one has."""
-        error = self.error if np.isnan(self.error.value[0]) else cosine_error(estimates[None], self.dependent)
+        """Another series of the same experiment."""
+        error = cosine_error(estimates[None], self.dependent) if self.independent_draws else self.error
         return self._replace(estimates=estimates, error=error, papers_error=None)
 
     def multiplier(self, hypothesis: Hypothesis) -> float:

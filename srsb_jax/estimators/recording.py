@@ -18,9 +18,10 @@ class Period(NamedTuple):
     Attributes:
         number: from 0.
         variables, balance: what was balanced, and how well.
-        invalid: the balancing function was not finite for some units.
+        fault: what a function of the user's got wrong, as a `Fault`; or 0.
         previous, assignment: the arms of the period before and of this one.
         slots: the equal parts that the arms are made of, if they are.
+        weights, previous_weights: of the units in this draw and in that of the period before, if their chances differ.
         blocks: the previous controls and the previously treated; without blocking, all units and none.
         residuals: the outcomes, less the level that each unit's arm has when it is kept for good.
         modelled: the outcomes as a model gave them, in their own units.
@@ -31,11 +32,13 @@ class Period(NamedTuple):
     number: Int[Array, ""]
     covariates: Float[Array, "*paths covariates units"]
     variables: Variables
-    invalid: Bool[Array, " paths"]
+    fault: Int[Array, " paths"]
     balance: Balance
     previous: Shaped[Array, "paths units"]
     assignment: Shaped[Array, "paths units"]
     slots: Int[Array, "paths units"] | None
+    weights: Float[Array, "paths units"] | None
+    previous_weights: Float[Array, "paths units"] | None
     blocks: Bool[Array, "paths 2 units"]
     residuals: Float[Array, "paths units"]
     outcomes: Float[Array, "paths units"]

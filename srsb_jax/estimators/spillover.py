@@ -223,6 +223,8 @@ def obstacle_to_spillover(data: Data, covariates: int) -> str | None:
     """Why the regression cannot work, with the remedy; if so."""
     if data.neighbours is None:
         return "Spillover needs to know which units are neighbours. Give neighbours= (--neighbours)."
+    if data.is_weighted:
+        return "The regression for spillover cannot weigh unequal chances. Use a scheme that gives all units the same."
     codes = stratum_codes(data.strata, data.units)
     least = 2 * (3 * (data.arms - 1) + 1 + covariates) + int(codes.max()) + 1
     if data.units < least:

@@ -43,6 +43,7 @@ class Tables(NamedTuple):
 
 class _Memory(NamedTuple):
     earlier: Int[Tensor, "memory paths units"]  # the draws before the current one, oldest first
+    weights: Float[Tensor, "memory paths units"] | None  # of those draws
     fit: Fit | None
     queue: Float[Tensor, "paths queue units"] | None  # of the outcomes that a forecast reads
 
@@ -59,6 +60,8 @@ class GroupTotals(Recorder):
         is_papers: the paper's estimands fit the regression within each pair of a previous and a current arm, and
             their level is the control group's own mean. With more arms or strata such cells would be too small.
         queue: how many periods of outcomes a forecast keeps.
+        is_weighted: whether the units' chances differ. A group's mean is then that of Horvitz and Thompson: each
+            unit's deviation counts one over its chance of being in the group.
     """
 
     exposures: Callable[[Sequence[Array]], list[Exposure]]
@@ -71,18 +74,26 @@ class GroupTotals(Recorder):
     age: int
     is_papers: bool
     queue: int = 0
+    is_weighted: bool = False
 
     ignores_order = True
 
     def start(self, data: Tables, outset: Outset) -> _Memory:
         fit = None if data.prior is None else start_fit(data.prior, outset)
         queue = None if data.forecaster is None else data.forecaster.start(outset.paths)
-        return _Memory(jnp.zeros((self.memory, outset.paths, outset.sizes.units), jnp.int8), fit, queue)
+        shape = self.memory, outset.paths, outset.sizes.units
+        return _Memory(jnp.zeros(shape, jnp.int8), jnp.ones(shape) if self.is_weighted else None, fit, queue)
 
     def update(self, data: Tables, state: _Memory, period: Period) -> tuple[_Memory, Totals]:
-        earlier, fit, queue = state
+        earlier, earlier_weights, fit, queue = state
+        is_new_draw = period.number % self.hold == 0
         if self.memory:
-            earlier = jnp.where(period.number % self.hold == 0, push(earlier, period.previous), earlier)
+            earlier = jnp.where(is_new_draw, push(earlier, period.previous), earlier)
+        weights = period.weights
+        if self.memory and weights is not None:
+            assert earlier_weights is not None and period.previous_weights is not None
+            earlier_weights = jnp.where(is_new_draw, push(earlier_weights, period.previous_weights), earlier_weights)
+            weights = earlier_weights.prod(0) * weights
         present = jnp.ones(period.outcomes.shape[1], bool) if period.counted is None else period.counted
         draws = [each.astype(jnp.int32) for each in (period.assignment, *earlier[::-1])]
         groups = jax.vmap(self._groups, (0, None))(draws, present)
@@ -112,8 +123,15 @@ class GroupTotals(Recorder):
         def sums_of(values: Array) -> Array:
             return by_group(lambda group: _by_stratum(data, jnp.where(group, values, 0)))
 
-        sums = jnp.stack([sums_of(values) for values in series], 1)
-        return _Memory(earlier, fit, queue), Totals(sums, by_group(lambda group: _by_stratum(data, group)), predicted)
+        if weights is None:
+            sums = jnp.stack([sums_of(values) for values in series], 1)
+            counts = by_group(lambda group: _by_stratum(data, group))
+        else:  # each group stands for all the units
+            everyone = jnp.broadcast_to(present, weights.shape)
+            counts = by_group(lambda _: _by_stratum(data, everyone))
+            parts = [_level_and_deviations(data, values, everyone) for values in series]
+            sums = jnp.stack([counts * level[:, None, None] + sums_of(weights * own) for level, own in parts], 1)
+        return _Memory(earlier, earlier_weights, fit, queue), Totals(sums, counts, predicted)
 
     def _groups(self, draws: list[Int[Array, " units"]], present: Bool[Array, " units"]) -> list[list[Array]]:
         """One path's masks, by exposure and arm."""
@@ -133,11 +151,28 @@ class GroupTotals(Recorder):
         groups = self.arms * (1 + self.lags)
         masks = 3 * groups if self.strata > 1 else self.memory
         regression = 8 * (1 + self.age) * (1 + sizes.covariates) if self.age else 0
-        return 16 * sizes.periods * groups * self.strata + (masks + regression + 4 * self.queue) * sizes.units
+        return (
+            16 * sizes.periods * groups * self.strata
+            + (masks + 2 * self.memory * self.is_weighted + regression + 4 * self.queue) * sizes.units
+        )
 
     @property
     def calls_users_code(self) -> bool:
         return not is_ours(self.exposures)
+
+
+def _level_and_deviations(data: Tables, values: Array, present: Bool[Array, "paths units"]) -> tuple[Array, Array]:
+    """The means `(paths, strata)`, and each unit's deviation from the mean of the others in its stratum.
+
+    Its own arm cannot move that mean, so weighing the deviations adds no bias. Weighted means would have one.
+    """
+    size = _by_stratum(data, present).astype(values.dtype)
+    means = _by_stratum(data, jnp.where(present, values, 0)) / jnp.maximum(size, 1)
+
+    def by_unit(of_strata: Array) -> Array:
+        return of_strata if data.strata is None else jnp.matmul(of_strata, data.strata.T, precision="highest")
+
+    return means, (values - by_unit(means)) * by_unit(size / jnp.maximum(size - 1, 1))
 
 
 def _by_stratum(data: Tables, values: Array) -> Array:

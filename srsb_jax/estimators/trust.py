@@ -12,6 +12,7 @@ from srsb_jax.computing.arrays import Tensor, namespace
 from srsb_jax.data.panel import Panel
 from srsb_jax.data.strata import Strata, stratum_codes
 from srsb_jax.design.spec import Design
+from srsb_jax.errors import InputError
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimator import Estimator
 from srsb_jax.estimators.variance import ENOUGH_PERIODS
@@ -27,6 +28,7 @@ _HEAVY_TAILS = 4  # a kurtosis; the normal distribution's is 3
 
 
 class Doubt(Enum):
+    DEPENDENT = auto()
     SKEWED = auto()
     SPARSE = auto()
     FEW_STAY = auto()
@@ -35,7 +37,16 @@ class Doubt(Enum):
 
 def may_be_skewed(design: Design) -> bool:
     """Between arms of equal shares, the estimate is symmetric whatever the outcomes."""
-    return design.shares is not None
+    return design.shares is not None or design.has_own_rule
+
+
+def check_sequential(design: Design) -> None:
+    """Only the t distribution gives an interval that holds at any look."""
+    if not design.independent_draws:
+        raise InputError(
+            f"The scheme {design.name!r} does not declare its draws independent, so only the exact test applies, and "
+            "that holds at the planned end alone. Leave out horizon and sequential, and look once."
+        )
 
 
 def doubt_of_design(design: Design, estimator: Estimator, events: float, panel: Panel | None) -> Doubt | None:
@@ -45,6 +56,8 @@ def doubt_of_design(design: Design, estimator: Estimator, events: float, panel: 
         events: how many outcomes are not zero.
         panel: needed if the design `may_be_skewed`.
     """
+    if not design.independent_draws:
+        return Doubt.DEPENDENT
     estimand = estimator.estimand
     compared_units = estimator.data.units * 2 // len(design.arm_names)
     enough_events = _FEW_EVENTS * (2 if estimand.compares_some_units else 1)
@@ -118,7 +131,10 @@ def skewness(panel: Panel, design: Design, estimand: Estimand) -> float:
     is in control's. So the skewness is sum r**3 (1 / p**2 - 1 / q**2) / (sum r**2 (1 / p + 1 / q))**1.5. Balancing and
     adjustment take out each unit's usual level, so r is tried both with and without it.
     """
-    chances = np.array(design.arm_shares) ** (1 + estimand.memory if estimand.compares_some_units else 1)
+    shares = np.array(design.arm_shares)
+    if design.has_own_rule and panel.assignments is not None and panel.assignments.any():
+        shares = np.maximum(np.bincount(panel.assignments.ravel(), minlength=len(shares)), 1) / panel.assignments.size
+    chances = shares ** (1 + estimand.memory if estimand.compares_some_units else 1)
     by_shares = (chances[1:] ** -2 - chances[0] ** -2) / (1 / chances[1:] + 1 / chances[0]) ** 1.5
 
     by_values = [

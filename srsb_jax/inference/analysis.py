@@ -22,7 +22,7 @@ from srsb_jax.errors import some, warn
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.intervals import Effect, holm
-from srsb_jax.estimators.trust import Doubt
+from srsb_jax.estimators.trust import Doubt, check_sequential
 from srsb_jax.estimators.variance import Predictor
 from srsb_jax.inference.caveats import Evidence, caveats_of
 from srsb_jax.inference.deciding import Exact, decide
@@ -129,10 +129,12 @@ def question_of(
 def analyze_metrics(panel: Panel, design: Design | str, question: Question, others: Sequence[Panel] = ()) -> Analysis:
     """With the panel's further metrics, and `others` of the same experiment. At the end each is tested exactly."""
     main = checked_experiment(panel, design, question.estimation)
+    if question.is_sequential(main):
+        check_sequential(main.design)
     is_asked_for = question.method == "randomization"
     is_exact = is_asked_for or _needs_exact_test(main, question)
     # The exact interval assumes one constant effect, which rare events cannot have.
-    is_inverted = is_asked_for or (is_exact and main.doubt is Doubt.SKEWED)
+    is_inverted = is_asked_for or (is_exact and main.doubt in (Doubt.SKEWED, Doubt.DEPENDENT))
     result = _analysis(main, question, exact_test=is_exact, exact_interval=is_inverted)
     others = [*map(main.panel.with_metric, panel.metrics), *others]
     if not others:

@@ -82,6 +82,7 @@ class Caveats(NamedTuple):
 def caveats_of(evidence: Evidence) -> Caveats:
     """In the order in which the checks speak. The warnings end with the notes on which periods were left out."""
     checks = [
+        _unlike_the_scheme,
         _silence,
         _moved_covariate,
         _spillover,
@@ -97,6 +98,7 @@ def caveats_of(evidence: Evidence) -> Caveats:
         _hold_in_step,
         _ratio,
         _own_estimand,
+        _own_scheme,
         _few_periods,
     ]
     found = [caveat for check in checks if (caveat := check(evidence))]
@@ -117,7 +119,7 @@ def _silence(evidence: Evidence) -> Caveat | None:
     silent = panel.silent
     if silent is None and panel.counted is not None:
         silent = ~panel.counted & panel.counted.any(0)
-    if silent is None or not silent.any():
+    if silent is None or not silent.any() or not observed.design.favours_no_unit:
         return None
     runs = ~skipped_periods(panel)
     starts = np.arange(0, len(runs), observed.design.hold)
@@ -159,7 +161,7 @@ def _moved_covariate(evidence: Evidence) -> Caveat | None:
     """Is each covariate fixed before the draws that it adjusts? Adjusting for one that treatment moves is a bias."""
     observed = evidence.observed
     panel = observed.panel
-    if not observed.estimator.method.adjust or panel.covariates is None:
+    if not observed.estimator.method.adjust or panel.covariates is None or not observed.design.favours_no_unit:
         return None
     lags = observed.design.hold + observed.estimand.carryover
     arms = len(observed.design.arm_names) - 1
@@ -241,7 +243,7 @@ def _disagreement(evidence: Evidence) -> Caveat | None:
 def _t_interval(evidence: Evidence) -> Caveat | None:
     """Are the estimates near enough to normal for the t interval? `estimators/trust.py` has the rule."""
     doubt = evidence.observed.doubt if evidence.arms else None
-    if doubt is None:
+    if doubt is None or doubt is Doubt.DEPENDENT:  # of which `_own_scheme` speaks
         return None
     result = evidence.arms[0]
     is_exact = result.method == "randomization" and not result.is_early
@@ -277,7 +279,14 @@ def _overbalance(evidence: Evidence) -> Caveat | None:
     lagged = draws.outcomes[:, :-1] - draws.outcomes[:, :-1].mean(0)
     signs = 2.0 * draws.assignments[:, 1:] - 1
     varies = np.ptp(lagged, axis=0) > 0
-    if design.rerandomizes or not design.halves or draws.strata or len(signs) < _LEAST_UNITS or not varies.any():
+    if (
+        design.rerandomizes
+        or design.scheme
+        or not design.halves
+        or draws.strata
+        or len(signs) < _LEAST_UNITS
+        or not varies.any()
+    ):
         return None
     distances = np.square((lagged * signs).sum(0)[varies]) / np.square(lagged).sum(0)[varies]
     if special.chdtr(len(distances), distances.sum()) > IMPLAUSIBLE:
@@ -292,7 +301,7 @@ def _empty_groups(evidence: Evidence) -> Caveat | None:
     """Did every period that could be measured have units in both groups?"""
     observed = evidence.observed
     estimand = observed.estimand
-    if estimand.emptiness is None:
+    if estimand.emptiness is None and not observed.design.has_own_rule:
         return None
     measurable = np.asarray(counted_cells(observed.panel, estimand).any(0))
     estimates = observed.series.estimates[..., measurable[estimand.places(len(measurable))]]
@@ -366,6 +375,29 @@ def _own_estimand(evidence: Evidence) -> Caveat | None:
     if estimand.is_launch_effect:
         return None
     return Caveat(headline=f"This is the estimand {some([estimand.name])}, and not the effect of a full launch.")
+
+
+def _unlike_the_scheme(evidence: Evidence) -> Caveat | None:
+    """Do the assignments look like the draws of the user's scheme?"""
+    if (difference := evidence.observed.unlike_the_scheme) is None:
+        return None
+    headline = (
+        f"Caution: these assignments do not look like those of the scheme {some([evidence.observed.design.name])}: "
+        f"{difference}. Do not rely on this verdict."
+    )
+    return Caveat(f"{headline} State the scheme that ran, and keep all its units and periods.", headline, True)
+
+
+def _own_scheme(evidence: Evidence) -> Caveat | None:
+    """What does the user's scheme leave unknown?"""
+    design = evidence.observed.design
+    if design.favours_no_unit or not evidence.arms:
+        return None
+    text = "Carryover could not be checked under this scheme."
+    if not design.independent_draws:
+        none = ", and there is no interval" if evidence.arms[0].interval_method == "none" else ""
+        text = f"The scheme does not declare its draws independent, so the exact test decides{none}. {text}"
+    return Caveat(headline=text)
 
 
 def _few_periods(evidence: Evidence) -> Caveat | None:

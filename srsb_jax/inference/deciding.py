@@ -37,9 +37,10 @@ def decide(effect: Effect, hypothesis: Hypothesis, arms: int, exact: Exact | Non
         verdict = Verdict(p_value <= of_each.alpha, "simultaneous", *for_all_arms)
     else:
         verdict = Verdict(p_value <= of_each.alpha, "fixed", interval, relative)
+    interval_method = "wald" if effect.independent_draws else "none"
     return Tests(
         method="randomization" if exact else "wald",
-        interval_method="randomization" if inverted else "wald",
+        interval_method="randomization" if inverted else interval_method,
         interval=interval,
         relative_interval=relative,
         sequential_interval=effect._replace(is_sequential=True).interval(hypothesis),

@@ -89,6 +89,15 @@ class Contrasts(NamedTuple):
 
 def effect_by_lag(observed: Observed, arm: int) -> ByLag:
     """`arm` counts from 0 for the first after control. The p-value allows for the number of arms."""
+    if not observed.design.favours_no_unit:
+        nothing = np.zeros(0)
+        return ByLag(
+            lag_estimates=nothing,
+            lag_std_errors=nothing,
+            lag_half_widths=nothing,
+            carryover_p_value=np.nan,
+            carryover_needed=0,
+        )
     periods = len(observed.panel.periods)
     first_quiet = observed.design.hold + observed.estimand.carryover
     lags = min(periods, first_quiet + _MOST_LAGS)

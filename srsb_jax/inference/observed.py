@@ -24,6 +24,7 @@ from srsb_jax.estimators.variance import average
 from srsb_jax.inference.checks.balance import balance_fault, exceeds
 from srsb_jax.inference.checks.draws import Draws
 from srsb_jax.inference.checks.group_sizes import check_splits
+from srsb_jax.inference.checks.own_scheme import Idleness, check_own_scheme
 from srsb_jax.inference.checks.sequences import check_patterns, check_repeats
 from srsb_jax.schemes.batch import Balance
 from srsb_jax.simulation.imputing import counted_cells, drawn_periods, imputed_job, skipped_periods
@@ -40,6 +41,7 @@ class Observed(NamedTuple):
         notes: which periods were left out.
         idle_after: how many periods after the last treatment were left out.
         unbalanced: how the panel's values fail to explain the balance, if they do.
+        unlike_the_scheme: how the assignments differ from the draws of a user's scheme, if they do.
     """
 
     panel: Panel
@@ -53,6 +55,7 @@ class Observed(NamedTuple):
     notes: list[str]
     idle_after: int
     unbalanced: str | None
+    unlike_the_scheme: str | None
 
     @property
     def estimator(self) -> Estimator:
@@ -95,7 +98,7 @@ class _Retraced(NamedTuple):
     trace: Trace
     variables: np.ndarray
     balance: Balance
-    unbalanced: str | None
+    unbalanced: str | None = None
 
 
 def checked_experiment(panel: Panel, design: Design | str, estimation: Estimation) -> Observed:
@@ -104,8 +107,7 @@ def checked_experiment(panel: Panel, design: Design | str, estimation: Estimatio
     design = checked_design(design)
     if panel.assignments is None:
         raise InputError("The panel has no assignments. Give Panel its assignments, or read_panel a treatment column.")
-    idle_after = int(np.argmax(np.flip(panel.assignments.any(0))))
-    panel, notes = experiment_within(panel, design)
+    panel, notes, idle_after = experiment_within(panel, design)
     if panel.denominators is not None and not panel.denominators.any():
         raise InputError("The denominators are all zero in the experiment. Leave out the denominator.")
     if _an_arm_has_no_denominator(panel, estimation.estimand_under(design)):
@@ -113,20 +115,12 @@ def checked_experiment(panel: Panel, design: Design | str, estimation: Estimatio
 
     job = _job(panel, design, estimation)
     draws = Draws.of(panel, design)
-    if not (panel.vintages and panel.vintages.has_drifted):
-        check_splits(draws)
-    is_from_table = panel.vintages is None  # `verify` checks a live experiment
-    if is_from_table:
-        check_repeats(draws, int(job.inputs.parameters.rule.max_draws))
-    run = _retraced(panel, draws, job)
-    if run.unbalanced and is_from_table and panel.balanced is None and panel.as_totals().denominators is not None:
-        # The design may have balanced the outcome itself, and not the ratio's residual.
-        plain = replace(panel, balanced=panel.series)
-        again = _retraced(plain, draws, _job(plain, design, estimation))
-        if not again.unbalanced:
-            run = again
-    if is_from_table:
-        check_patterns(draws, run.variables, not run.unbalanced)
+    unlike_the_scheme = None
+    if design.scheme is None:
+        run = _checked_run(panel, draws, job, estimation)
+    else:
+        unlike_the_scheme = check_own_scheme(panel, draws)
+        run = _retraced(panel, job)
 
     series = run.job.series(run.trace)
     if np.isnan(series.estimates).all(-1).any():
@@ -136,8 +130,42 @@ def checked_experiment(panel: Panel, design: Design | str, estimation: Estimatio
     draw_in_force = drawn_periods(panel, design).cumsum() - 1
     balance = jax.tree.map(lambda part: part[draw_in_force], _with_fallbacks(run, draws))
     return Observed(
-        run.panel, design, estimation, draws, run.job, run.trace, series, balance, notes, idle_after, run.unbalanced
+        run.panel,
+        design,
+        estimation,
+        draws,
+        run.job,
+        run.trace,
+        series,
+        balance,
+        notes,
+        idle_after,
+        run.unbalanced,
+        unlike_the_scheme,
     )
+
+
+def _checked_run(panel: Panel, draws: Draws, job: EstimatingJob, estimation: Estimation) -> _Retraced:
+    """Under one of the package's own schemes, whose sizes, sequences and balance are all known."""
+    if not (panel.vintages and panel.vintages.has_drifted):
+        check_splits(draws)
+    is_from_table = panel.vintages is None  # `verify` checks a live experiment
+    if is_from_table:
+        check_repeats(draws, int(job.inputs.parameters.rule.max_draws))
+
+    def judged(run: _Retraced) -> _Retraced:
+        return run._replace(unbalanced=balance_fault(draws, run.balance, run.variables))
+
+    run = judged(_retraced(panel, job))
+    if run.unbalanced and is_from_table and panel.balanced is None and panel.as_totals().denominators is not None:
+        # The design may have balanced the outcome itself, and not the ratio's residual.
+        plain = replace(panel, balanced=panel.series)
+        again = judged(_retraced(plain, _job(plain, draws.design, estimation)))
+        if not again.unbalanced:
+            run = again
+    if is_from_table:
+        check_patterns(draws, run.variables, not run.unbalanced)
+    return run
 
 
 def _job(panel: Panel, design: Design, estimation: Estimation) -> EstimatingJob:
@@ -145,12 +173,12 @@ def _job(panel: Panel, design: Design, estimation: Estimation) -> EstimatingJob:
     return job.recording(BalancingVariables()).recording(Balances())
 
 
-def _retraced(panel: Panel, draws: Draws, job: EstimatingJob) -> _Retraced:
+def _retraced(panel: Panel, job: EstimatingJob) -> _Retraced:
     assert panel.assignments is not None
     trace = retrace(job, panel.assignments)
     records = trace[BalancingVariables()], trace[Balances()]
     variables, balance = jax.tree.map(lambda part: part[0, job.draws], records)
-    return _Retraced(panel, job, trace, variables, balance, balance_fault(draws, balance, variables))
+    return _Retraced(panel, job, trace, variables, balance)
 
 
 def _an_arm_has_no_denominator(panel: Panel, estimand: Estimand) -> bool:
@@ -187,14 +215,20 @@ def _with_fallbacks(run: _Retraced, draws: Draws) -> Balance:
     return balance._replace(threshold=np.full(accepted.shape, np.inf), accepted=accepted)  # type: ignore[arg-type]
 
 
-def experiment_within(panel: Panel, design: Design) -> tuple[Panel, list[str]]:
-    """Periods in which nobody is treated: history before the experiment, skipped within it, and left out after it."""
+def experiment_within(panel: Panel, design: Design) -> tuple[Panel, list[str], int]:
+    """Periods in which nobody is treated: history before the experiment, skipped within it, and left out after it.
+
+    Those that a scheme can leave idle by itself are its draws. Also returns notes, and how many were left out after it.
+    """
     assert panel.assignments is not None
     treated = np.flatnonzero(panel.assignments.any(0))
     if not len(treated):
         raise InputError("No unit is ever treated. Check the treatment column.")
-    start = int(treated[0])
+    own = Idleness.of(panel, design)
+    start = 0 if treated[0] <= own.most_first else int(treated[0]) - own.fewest_first
     stop = int(treated[-1]) + 1
+    if len(panel.periods) - stop <= own.most_last:
+        stop = len(panel.periods)
     notes = []
     if after := len(panel.periods) - stop:
         notes.append(f"Left out {counted(after, 'period')} after the last treatment, in {panel.periods[stop - 1]}.")
@@ -203,8 +237,9 @@ def experiment_within(panel: Panel, design: Design) -> tuple[Panel, list[str]]:
 
     assignments = np.array(panel.assignments)
     idle = np.asarray(~assignments.any(0))
-    if not idle.any():
-        return panel, notes
+    idle[: treated[0] - start] = idle[treated[-1] - start :] = False
+    if own.within or not idle.any():
+        return panel, notes, after
     if 2 * idle.sum() + 1 >= len(idle) and len(idle) > 3 and assignments[:, ~idle].all():
         raise InputError(
             "All units are switched on and off together, so nothing can be compared within a period. No design "
@@ -216,4 +251,4 @@ def experiment_within(panel: Panel, design: Design) -> tuple[Panel, list[str]]:
         assignments[:, period] = assignments[:, period + shown[0] if len(shown) else period - 1]
     labels = some(panel.periods[period] for period in np.flatnonzero(idle))
     notes.append(f"Nobody is treated in {labels}. Such a period counts as skipped, and is left out of the estimate.")
-    return replace(panel, assignments=assignments, skipped=idle | skipped_periods(panel)), notes
+    return replace(panel, assignments=assignments, skipped=idle | skipped_periods(panel)), notes, after

@@ -24,7 +24,8 @@ class Analysis(Findings):
         p_value: of no effect, two-sided. It is the exact test's if that was run, and else the verdict's.
         verdict_p_value, fixed_p_value: the one that the verdict goes by, and that of a single look. They differ at an
             early look.
-        interval_method: `"wald"` or `"randomization"`; it is the t interval unless one effect fixes every outcome.
+        interval_method: `"wald"` or `"randomization"`; it is the t interval unless one effect fixes every outcome. A
+            scheme whose draws are not independent then has `"none"`.
         control_mean: the mean outcome without treatment, to which `relative_effect` and `relative_interval` refer.
         total_effect, total_interval: what treating every unit would have added, in the `measured_periods` and the
             units that count in them. A ratio has no total.

@@ -14,6 +14,8 @@ def shown_intervals(result: Findings) -> tuple[Interval, Interval]:
 
 
 def _span(result: Findings, interval: Interval) -> str:
+    if result.interval_method == "none":
+        return "n/a"
     return " to ".join(amounts(result.estimate, result.std_error, interval)[1:])
 
 

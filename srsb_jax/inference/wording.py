@@ -5,7 +5,7 @@ import re
 
 from srsb_jax.errors import counted, printable, some
 from srsb_jax.inference.findings import Findings
-from srsb_jax.output.figures import amounts, figure, percentages
+from srsb_jax.output.figures import amounts, figure, p_statement, percentages
 
 _SPEND = re.compile("spen[dt]|cost|budget|invest|expens|kosten|ausgaben|dépense|coût|gasto|custo(?!m)", re.IGNORECASE)
 
@@ -33,6 +33,8 @@ def _finding(result: Findings) -> str:
     significant, kind, interval, relative = result.verdict
     outcome = printable(result.outcome)
     who = _who(result)
+    if result.interval_method == "none":
+        return _finding_without_an_interval(result)
     if not math.isfinite(sum(interval)):
         within_a_sentence = who[0].lower() + who[1:]
         found = f"There are too few data to say how much {within_a_sentence} changed"
@@ -55,6 +57,16 @@ def _finding(result: Findings) -> str:
     if result.may_be_biased or not interval[0] <= 0 <= interval[1]:
         return finding
     return f"{finding} That rules out a rise of more than {upper} and a fall of more than {lower.lstrip('-')}."
+
+
+def _finding_without_an_interval(result: Findings) -> str:
+    assert result.null_distribution is not None
+    size = figure(result.estimate) + ("" if result.ratio else " per unit and period")
+    if math.isfinite(result.relative_effect):
+        size = f"{result.relative_effect:.1%}"
+    found = "changed" if result.significant else "had no clear effect on"
+    test = p_statement(result.p_value, len(result.null_distribution))
+    return f"{_who(result)} {found} {printable(result.outcome)}: the estimate is {size} (exact test, {test})."
 
 
 def _parts(result: Findings) -> str | None:

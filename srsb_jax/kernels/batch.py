@@ -6,20 +6,20 @@ from typing import Any, NamedTuple, Self
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from srsb_jax.computing.arrays import Tensor
 from srsb_jax.design.balancing import Balancing, Window
 from srsb_jax.design.variables import Variables, balancing_variables, first_memory, later_memory
 from srsb_jax.kernels.state import Revision, State, Timeline
-from srsb_jax.schemes.batch import Address, Balance, BatchScheme, Parameters, Search, Split
+from srsb_jax.schemes.batch import Address, Balance, BatchScheme, Fault, Parameters, Search, Split
 
 
 class Step(NamedTuple):
     """How a period's assignment came about."""
 
     variables: Variables
-    invalid: Bool[Array, " paths"]  # the balancing function was not finite for some units
+    fault: Int[Array, " paths"]  # a `Fault`, or 0
     balance: Balance
 
 
@@ -83,17 +83,16 @@ class BatchKernel:
         def draw() -> tuple[Split, Balance]:
             if overrides.given is None:
                 return self.draw(parameters, address, variables, previous)
-            given = overrides.given[None].astype(previous.assignment.dtype)
-            balance = self.scheme.measure(
-                parameters, address.period, variables, jnp.asarray(previous.assignment), given
-            )
-            return Split(given, previous.slots), balance
+            given = self.scheme.follow(address.period, variables, previous, overrides.given[None])
+            before, now = (jnp.asarray(each.assignment) for each in (previous, given))
+            return given, self.scheme.measure(parameters, address.period, variables, before, now)
 
         def keep() -> tuple[Split, Balance]:
             return previous, Balance.undrawn(len(invalid))
 
         split, balance = draw() if overrides.draws is None else lax.cond(overrides.draws, draw, keep)
-        return state._replace(current=split, current_memory=memory), Step(variables, invalid, balance)
+        fault = jnp.where(invalid, np.int8(Fault.BALANCING), np.int8(0) if split.fault is None else split.fault)
+        return state._replace(current=split, current_memory=memory), Step(variables, fault, balance)
 
     def draw(
         self, parameters: Parameters, address: Address, variables: Variables, previous: Split

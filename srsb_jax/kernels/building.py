@@ -1,15 +1,21 @@
 """From a `Design` to its kernel and that kernel's arrays."""
 
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
+from srsb_jax.computing.jax_settings import lenient
+from srsb_jax.computing.tracing import Traced, is_ours, shape_of
 from srsb_jax.design.balancing import Balancing
 from srsb_jax.design.rule import Rule
 from srsb_jax.design.spec import Design
-from srsb_jax.design.variables import count_variables
+from srsb_jax.design.variables import Variables, count_variables
 from srsb_jax.kernels.batch import BatchKernel
-from srsb_jax.schemes.batch import BatchScheme, Parameters, Search, Setting, Sharing
+from srsb_jax.schemes.batch import Address, BatchScheme, Fitting, Parameters, Search, Setting, Sharing
 from srsb_jax.schemes.halves import Halves
+from srsb_jax.schemes.one_by_one import OneByOne
 from srsb_jax.schemes.slots import Slots
 
 
@@ -22,7 +28,9 @@ class Built(NamedTuple):
 def build(design: Design, setting: Setting, balancing: Balancing) -> Built:
     """Check that the design fits the setting, and lay out its kernel without compiling anything."""
     rule = Rule.of(design, count_variables(balancing, setting.extent))
-    scheme, search, parameters = _scheme_of(design, setting).fitted(design, setting, rule)
+    scheme, search, parameters = fitting = _scheme_of(design, setting, rule).fitted(design, setting, rule)
+    if not is_ours(scheme):
+        search = search._replace(version=_version(fitting, setting))
     return Built(BatchKernel(setting.window, balancing, scheme, search), parameters, rule.variables)
 
 
@@ -39,5 +47,20 @@ def search_of(design: Design, units: int, independent: bool = False) -> Search:
     return Halves().fitted(design, setting, Rule.of(design, 0)).search._replace(version=None)
 
 
-def _scheme_of(design: Design, setting: Setting) -> BatchScheme:
-    return Halves() if design.halves and setting.strata is None else Slots()
+def _scheme_of(design: Design, setting: Setting, rule: Rule) -> BatchScheme:
+    if design.scheme is None:
+        return Halves() if design.halves and setting.strata is None else Slots()
+    if isinstance(design.scheme, BatchScheme):
+        return design.scheme
+    return OneByOne.of(design.scheme, design, setting, rule)
+
+
+def _version(fitting: Fitting, setting: Setting) -> str:
+    """A hash of what a user's `BatchScheme` now computes for one path, so that no older program runs in its place."""
+    scheme, search, parameters = fitting
+    nobody = np.zeros(setting.units, np.int8)
+    address = Address(shape_of(np.uint32, 2), shape_of(np.uint32, 1), shape_of(bool, 1), shape_of(np.int32))
+    count = parameters.rule.variables
+    variables = Variables(shape_of(float, 1, count, setting.units), shape_of(float, 0, setting.units))
+    arguments = parameters, address, variables, scheme.split_of(nobody, nobody)
+    return Traced(lenient()(partial(scheme.draw, search)), arguments, "scheme's draw").digest

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from srsb_jax import validate
 from srsb_jax.computing.arrays import Tensor
 from srsb_jax.computing.jax_settings import lenient
+from srsb_jax.computing.tracing import is_key
 from srsb_jax.data.limits import MOST_PERIODS
 from srsb_jax.data.panel import checked_strata
 from srsb_jax.data.strata import Strata
@@ -27,15 +28,16 @@ from srsb_jax.kernels.building import Built, build
 from srsb_jax.kernels.meshes import as_a_carry, as_jax, gathered
 from srsb_jax.kernels.state import State
 from srsb_jax.kernels.vectorizing import Paths, vectorized_draw
-from srsb_jax.samplers.seeds import is_one_key, is_typed_key, two_words
-from srsb_jax.schemes.batch import Address, Balance, Parameters, Setting, Sharing, Split
+from srsb_jax.samplers.seeds import is_one_key, two_words
+from srsb_jax.schemes.batch import Address, Balance, Fault, Parameters, Setting, Sharing, Split, fault_message
 
 
 class Info(NamedTuple):
     """How a period's assignment was found. A period that holds the last one has distance 0 and no draws.
 
     Attributes:
-        distance: the imbalance, summed over blocks. NaN if the balancing function was not finite for some units.
+        distance: the imbalance, summed over blocks. NaN if the balancing function was not finite for some units, or if
+            a scheme gave an unknown arm or impossible chances. Outside `jit`, those two are an error.
         accepted: false if a block reached `max_draws`, so that its best candidate was used, or if `distance` is NaN.
         draws: the candidates tried, summed over blocks.
         excess: 0 but for a rare draw of very many units. Its mean over draws bounds the strip search's overflow.
@@ -127,7 +129,9 @@ class Kernel:
         presented = self._presented(values.reshape(units, count).T)
         state, step = kernel.assign(parameters, address, state, presented, Overrides())
 
-        invalid = step.invalid[0] & draws
+        if not isinstance(step.fault, jax.core.Tracer) and step.fault[0] > Fault.BALANCING:
+            raise InputError(fault_message(Fault(int(step.fault[0])), int(period)))
+        invalid = (step.fault[0] > 0) & draws
         distance = jnp.where(invalid, jnp.nan, step.balance.distance.sum())
         accepted = step.balance.accepted.all() & ~invalid
         info = Info(distance, accepted, step.balance.draws.sum(dtype=jnp.int32), step.balance.excess.sum())
@@ -157,7 +161,7 @@ class Kernel:
         if (shape := (units, covariates, window)) not in self._built:
             self._design.check_units(units)
             strata = Strata.of(checked_strata(self._strata, units))
-            setting = Setting(*shape, strata, Sharing.SEPARATE, history=history)
+            setting = Setting(*shape, strata, Sharing.SEPARATE, history=history, periods=self._periods)
             built = build(self._design, setting, self._design.balancing)
             embedded = built.kernel.with_workload(embedded=True)
             draw_paths = vectorized_draw(embedded, built.parameters)
@@ -189,9 +193,9 @@ def kernel(design: Design | str, *, strata: Sequence[Hashable] | None = None, pe
     Args:
         design: a `Design`, or the name of one.
         strata: `(units,)` labels. Each stratum is split by itself.
-        periods: the experiment's length. Only a design that balances on all of the past or on a `Forecast` needs it,
+        periods: the experiment's length. A design that balances on all of the past or on a `Forecast` needs it,
             because the state has a fixed size. Beyond that length, the oldest periods drop out, and the forecast's
-            pattern begins again.
+            pattern begins again. A scheme's `init` is given it.
     """
     design = checked_design(design)
     lags = design.lags
@@ -231,7 +235,7 @@ def _checked(state: State) -> State:
 
 
 def _key_words(key: ArrayLike) -> Array:
-    words = jax.random.key_data(key) if is_typed_key(key) else jnp.asarray(key)
+    words = jax.random.key_data(key) if is_key(key) else jnp.asarray(key)
     if not is_one_key(words):
         raise InputError("key is not a single JAX key. Make one with jax.random.key; for several, use vmap.")
     return two_words(words)

@@ -80,10 +80,9 @@ def _side_by_side(kernel: BatchKernel, parameters: Parameters, paths: Paths) -> 
 def _draw(kernel: BatchKernel, parameters: Parameters, paths: Paths) -> tuple[Split, Balance]:
     """The paths that are in the same period are drawn together. As a rule, that is all of them."""
     count = len(paths.keys)
-    values = paths.variables - reported_mean(paths.variables)
-    if parameters.rule.root is None:  # the distance ignores the scale, and float32 cannot square every scale
-        largest = jnp.abs(values).max(-1, keepdims=True)
-        values /= jnp.where(largest > 0, largest, 1)
+    values = paths.variables
+    if kernel.scheme.rerandomizes:
+        values = _within_float32(values, keeps_scale=parameters.rule.root is not None)
     variables = Variables(values, values[0, :0])
 
     def draw_earliest(state: tuple[Array, Tree]) -> tuple[Array, Tree]:
@@ -93,7 +92,20 @@ def _draw(kernel: BatchKernel, parameters: Parameters, paths: Paths) -> tuple[Sp
         address = Address(paths.keys, jnp.zeros(count, jnp.uint32), wanted, period)
         with in_a_users_program():
             drawn = kernel.draw(parameters, address, variables, paths.previous)
-        return waiting & ~wanted, jax.tree.map(lambda new, old: jnp.where(wanted[:, None], new, old), drawn, results)
+
+        def where_wanted(new: Array, old: Array) -> Array:
+            return jnp.where(wanted.reshape(-1, *[1] * (new.ndim - 1)), new, old)
+
+        return waiting & ~wanted, jax.tree.map(where_wanted, drawn, results)
 
     start = paths.due, (paths.previous, Balance.undrawn(count))
     return lax.while_loop(lambda state: state[0].any(), draw_earliest, start)[1]
+
+
+def _within_float32(values: Array, keeps_scale: bool) -> Array:
+    """Without the level, and without a scale that the distance ignores. Float32 cannot square every scale."""
+    values -= reported_mean(values)
+    if keeps_scale:
+        return values
+    largest = jnp.abs(values).max(-1, keepdims=True)
+    return values / jnp.where(largest > 0, largest, 1)

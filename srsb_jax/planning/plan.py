@@ -100,6 +100,8 @@ def plan(
 
     active, messages = without_idle_ends(panel)
     named = {} if is_automatic else named_designs(designs, base)
+    if any(design.scheme for design in named.values()):
+        raise InputError("A plan is for a live experiment, which cannot store a scheme of your own. Use compare.")
     # `choose` offers a hold that fits three times into `room`, and a search needs it to fit `LEAST_DRAWS` times.
     room = durations[0] if durations else 3 * longest_for(len(active.periods)) // LEAST_DRAWS
     size = math.inf if durations else _typical_effect(active, goal)

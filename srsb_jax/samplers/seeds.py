@@ -8,6 +8,7 @@ import numpy as np
 
 from srsb_jax import validate
 from srsb_jax.aliases import Seed
+from srsb_jax.computing.tracing import is_key
 from srsb_jax.errors import InputError
 from srsb_jax.samplers.bits.threefry import RESERVED, Words, random_words, threefry
 
@@ -17,16 +18,12 @@ def seed_key(seed: Seed) -> np.ndarray:
     if isinstance(seed, Integral):
         value = validate.whole("seed", seed, most=2**64 - 1)
         return np.array([value >> 32, value & 0xFFFFFFFF], np.uint32)
-    if is_typed_key(seed):
+    if is_key(seed):
         seed = jax.random.key_data(seed)  # type: ignore[arg-type]
     words = np.asarray(seed)
     if not is_one_key(words):
         raise InputError(f"seed is {seed!r}. Give a whole number or a single JAX key.")
     return two_words(words)
-
-
-def is_typed_key(value: object) -> bool:
-    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def is_one_key(words: Words) -> bool:

@@ -4,7 +4,7 @@ Every random word has an address: seed, replication, period and search.
 """
 
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import Enum, IntEnum, auto
 from typing import NamedTuple
 
 import jax
@@ -20,6 +20,7 @@ from srsb_jax.computing.tracing import Traced, is_ours, shape_of
 from srsb_jax.data.strata import Strata
 from srsb_jax.design.balancing import Window
 from srsb_jax.design.rule import Rule
+from srsb_jax.design.scheme import Scheme
 from srsb_jax.design.slots import SlotSizes
 from srsb_jax.design.spec import Design
 from srsb_jax.design.variables import Extent, Variables
@@ -53,6 +54,7 @@ class Setting(NamedTuple):
         strata: if there are any.
         blocks: `(units,)`, if the kernel is for a single draw within these known blocks.
         history: how many periods of outcomes there are before the experiment.
+        periods: the experiment's, if they are known.
     """
 
     units: int
@@ -62,10 +64,31 @@ class Setting(NamedTuple):
     sharing: Sharing = Sharing.POOLED
     blocks: np.ndarray | None = None
     history: int = 0
+    periods: int | None = None
 
     @property
     def extent(self) -> Extent:
         return Extent(self.units, self.covariates, self.window, self.history)
+
+
+class Fault(IntEnum):
+    """What a function of the user's got wrong in a period. 0 is for nothing."""
+
+    BALANCING = 1  # it was finite for some units and not for others
+    ARM = 2
+    CHANCES = 3
+
+
+def fault_message(fault: Fault, period: int) -> str:
+    when = f"in period {period} (counted from 0)"
+    return {
+        Fault.BALANCING: f"The balancing function is not finite for some units {when}. Guard it, for example with "
+        "jnp.where or log1p.",
+        Fault.ARM: f"The scheme gave an unknown arm {when}. Return whole numbers from 0 to one less than the number of "
+        "arms, and state more than two with Design(arms=...).",
+        Fault.CHANCES: f"The scheme's chances {when} are not all above 0, or do not add up to 1. Every unit needs some "
+        "chance of every arm.",
+    }[fault]
 
 
 class Split(NamedTuple):
@@ -74,10 +97,16 @@ class Split(NamedTuple):
     Attributes:
         assignment: true or false for two arms, and the arm's number for more.
         slots: the equal parts that the arms are made of; `None` for plain halves.
+        state: the scheme's own, with the paths first.
+        weights: one over each unit's chance of its own arm, if those differ.
+        fault: a `Fault`, if the scheme can have one.
     """
 
     assignment: Shaped[Tensor, "paths units"]
     slots: Int[Tensor, "paths units"] | None
+    state: Tree = None
+    weights: Float[Tensor, "paths units"] | None = None
+    fault: Int[Tensor, " paths"] | None = None
 
     @property
     def blocks(self) -> Tensor:
@@ -118,12 +147,18 @@ class Address(NamedTuple):
     wanted: Bool[Array, " paths"]
     period: Int[Array, ""]
 
+    def own_keys(self, search: int | Array, searches: int) -> UInt32[Array, "*searches paths 2"]:
+        """The words of a key for each path, for these of the period's `searches`."""
+        return jnp.stack(random_words(self.key, self.replications, self._streams(search, searches)), axis=-1)
+
+    def _streams(self, search: int | Array, searches: int) -> UInt32[Array, "*searches 1"]:
+        return jnp.asarray(searches * self.period + search).astype(jnp.uint32)[..., None]
+
     def randomness(self, group: int, search: int | Array, searches: int) -> Randomness:
         """For these of the period's `searches`, when `group` paths share a pool."""
         leaders = self.replications & ~np.uint32(group - 1)
-        streams = jnp.asarray(searches * self.period + search).astype(jnp.uint32)[..., None]
-        own_keys = jnp.stack(random_words(self.key, self.replications, streams), axis=-1)
-        pool_keys = jnp.stack(random_words(self.key, leaders, streams), axis=-1)
+        own_keys = self.own_keys(search, searches)
+        pool_keys = self._replace(replications=leaders).own_keys(search, searches)
         coins, picks = random_words(own_keys, RESERVED, RESERVED)
         # Fused into a gather's index, Threefry takes the LLVM of JAX 0.11.1 exponential time to compile.
         coins, picks, spare = map(lax.optimization_barrier, (coins, picks, own_keys[..., 0]))
@@ -174,7 +209,8 @@ class Search(NamedTuple):
     """A sampler, and how its work is cut up.
 
     Attributes:
-        version: for a user's sampler, a hash of what it computes now, so that no older program runs in its place.
+        version: for a user's sampler or batch scheme, a hash of what it computes now, so that no older program runs
+            in its place.
     """
 
     sampler: Sampler
@@ -217,8 +253,11 @@ class Fitting(NamedTuple):
 
 
 @dataclass(frozen=True)
-class BatchScheme:
-    """How the units are split, before anything is balanced. It shapes the compiled program, so it holds no arrays."""
+class BatchScheme(Scheme):
+    """A scheme that draws for many replications, or *paths*, at once, in place of defining `assign`.
+
+    It shapes the compiled program, so it is hashable and holds no arrays.
+    """
 
     @property
     def traced(self) -> tuple[Traced, ...]:
@@ -238,6 +277,10 @@ class BatchScheme:
     ) -> tuple[Split, Balance]:
         """Each path's split, within the blocks of `previous` if the design is blocked."""
         raise NotImplementedError
+
+    def follow(self, period: Array, variables: Variables, previous: Split, assignment: Array) -> Split:
+        """The split that has these arms `(paths, units)`, which were not drawn here."""
+        return previous._replace(assignment=assignment.astype(previous.assignment.dtype))
 
     def measure(
         self, parameters: Parameters, period: Array, variables: Variables, previous: Array, assignment: Array

@@ -12,6 +12,7 @@ from srsb_jax.computing.tracing import Traced
 from srsb_jax.design.rule import Distance, Posed, Rule, pose
 from srsb_jax.design.spec import Design
 from srsb_jax.design.variables import Variables
+from srsb_jax.errors import InputError
 from srsb_jax.samplers.bits.indexing import Cut, in_pieces, take_in_rows
 from srsb_jax.samplers.bits.packing import flip_arms, unpack
 from srsb_jax.samplers.candidates.halves import UniformHalves
@@ -43,11 +44,17 @@ class Halves(BatchScheme):
     distance: Distance | None = None
     points: int = 0
 
+    name = "halves"
+    independent_draws = True
+    rerandomizes = True
+
     @property
     def traced(self) -> tuple[Traced, ...]:
         return (self.distance.traced,) if self.distance else ()
 
     def fitted(self, design: Design, setting: Setting, rule: Rule) -> Fitting:
+        if not design.halves or setting.strata is not None:
+            raise InputError("Halves draws two equal arms without strata. Build on Slots in its place.")
         units = setting.units
         points = 0 if rule.normals is None else rule.normals.shape[1]
         scheme = replace(self, distance=Distance.of(design, rule.variables), points=points)

@@ -78,6 +78,10 @@ class Slots(BatchScheme):
     cells: int = 1
     may_rank: bool = False
 
+    name = "slots"
+    independent_draws = True
+    rerandomizes = True
+
     def fitted(self, design: Design, setting: Setting, rule: Rule) -> Fitting:
         sizes = slots_of(design, setting.units, setting.strata, setting.blocks)
         may_rank = setting.sharing is not Sharing.INDEPENDENT

@@ -78,6 +78,8 @@ def empty_group_caution(design: Design, rate: float, label: str | None = None) -
     if not rate:
         return None
     remedy = "More units would prevent that." if design.blocked else "A blocked design fixes the groups' sizes."
+    if design.has_own_rule:
+        remedy = "The estimate is the effect in the other periods."
     return (
         f"{label or design.label}: in {rate:.2%} of periods a group to be compared was empty, and the period was left "
         f"out of the estimate. {remedy}"
@@ -153,9 +155,9 @@ def coverage_caution(
 ) -> str | None:
     """`may_spill` is for a model, in which units can affect each other."""
     mc_error = math.sqrt(level * (1 - level) / replications)
-    if coverage >= level - max(0.03, 3 * mc_error):
+    if not coverage < level - max(0.03, 3 * mc_error):
         return None
-    blocking = "" if design.blocked else "a blocked design, "
+    blocking = "" if design.blocked or design.has_own_rule else "a blocked design, "
     spilling = f" {SPILLOVER_REMEDY}" if may_spill else ""
     return (
         f"{label or design.label}: the {100 * level:g}% interval had a coverage of only {coverage:.2f}. If there is "

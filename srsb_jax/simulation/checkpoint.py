@@ -16,6 +16,7 @@ import jax
 import numpy as np
 
 from srsb_jax.aliases import Tree
+from srsb_jax.computing.tracing import is_key
 from srsb_jax.errors import InputError
 from srsb_jax.output.files import check_writable, write_whole
 from srsb_jax.simulation.trial import Results
@@ -49,8 +50,7 @@ def fingerprint(settings: object, arrays: Tree) -> str:
     """A hash of JSON-like settings and a pytree of arrays."""
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True, default=str).encode())
     for leaf in jax.tree.leaves(arrays):
-        is_key = isinstance(leaf, jax.Array) and jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        array = np.ascontiguousarray(jax.random.key_data(leaf) if is_key else leaf)
+        array = np.ascontiguousarray(jax.random.key_data(leaf) if is_key(leaf) else leaf)
         digest.update(str(array.shape).encode())
         digest.update(array.tobytes())
     return digest.hexdigest()

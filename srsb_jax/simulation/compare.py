@@ -8,6 +8,7 @@ import numpy as np
 
 from srsb_jax import validate
 from srsb_jax.aliases import Json, Seed
+from srsb_jax.design.scheme import Scheme
 from srsb_jax.design.spec import NAMES, Design, checked_design
 from srsb_jax.engine.job import Effort
 from srsb_jax.errors import InputError, warn
@@ -155,9 +156,9 @@ class Comparison(Result):
                 "of outcome": share_of(run.rmse, self.outcome_mean),
                 "gain": _times(_gain(base, run)),
                 "fallback": f"{run.fallback_rate:.1%}",
-                "coverage": f"{100 * run.coverage:.1f} ± {run.coverage_mc_error:.1%}",
+                "coverage": _percent(run.coverage, run.coverage_mc_error),
                 "length": figure(run.interval_length),
-                "power": f"{100 * run.power:.1f} ± {run.power_mc_error:.1%}",
+                "power": _percent(run.power, run.power_mc_error),
             }
             for name, whole in self.shown.items()
             for run, base in zip(whole.arms, self.baseline.arms, strict=True)
@@ -187,6 +188,10 @@ def _is_clearly_better(best: Simulation, other: Simulation) -> bool:
     return _gain(other, best).value >= 1.05 and not _is_as_precise(other, best)
 
 
+def _percent(rate: float, mc_error: float) -> str:
+    return "n/a" if np.isnan(rate) else f"{100 * rate:.1f} ± {mc_error:.1%}"
+
+
 def _times(gain: Figure) -> str:
     if np.isnan(gain.value):
         return "n/a"
@@ -208,7 +213,7 @@ def named_designs(designs: Designs, base: Design | None = None) -> dict[str, Des
     if isinstance(designs, Mapping):
         named = {str(name): checked(design) for name, design in designs.items()}
     else:
-        listed = [checked(design) for design in ([designs] if isinstance(designs, str | Design) else designs)]
+        listed = [checked(design) for design in ([designs] if isinstance(designs, str | Design | Scheme) else designs)]
         named = {design.label: design for design in listed}
         if len(named) < len(listed):
             raise InputError("Two designs have the same name. List each once, or give a dict from names to designs.")
@@ -222,7 +227,10 @@ def _sharing_a_forecast(named: dict[str, Design]) -> dict[str, Design]:
     forecast = next((design.forecast for design in named.values() if design.forecast), None)
     if forecast is None:
         return named
-    return {name: each if each.rerandomizes else replace(each, balance=forecast) for name, each in named.items()}
+    return {
+        name: each if each.rerandomizes or each.scheme else replace(each, balance=forecast)
+        for name, each in named.items()
+    }
 
 
 def complete_among(named: dict[str, Design]) -> Design:
@@ -286,7 +294,7 @@ def compare(population: Population, designs: Designs = NAMES, *, seed: Seed = 0,
 def _with_equal_arms(designs: Designs, population: Population) -> dict[str, Design]:
     """By name. Those that are only named get the arms of the first `Design`, or else the population's."""
     if not isinstance(designs, Mapping):
-        designs = [designs] if isinstance(designs, str | Design) else list(designs)
+        designs = [designs] if isinstance(designs, str | Design | Scheme) else list(designs)
     given = designs.values() if isinstance(designs, Mapping) else designs
     first = next((each for each in given if isinstance(each, Design)), Design(arms=len(population.arm_effects) + 1))
     named = named_designs(designs, replace(first, hold=1))

@@ -86,6 +86,8 @@ def draw(
         independent: as in `simulate`.
     """
     design = checked_design(design)
+    if design.has_own_rule:
+        raise InputError("A scheme draws over a whole experiment, not a single period. Use kernel or simulate.")
     values = validate.array("variables", variables, ("units", "d"), ("units",))
     units = len(values)
     design.check_units(units)

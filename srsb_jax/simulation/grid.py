@@ -9,7 +9,7 @@ from numbers import Integral
 from typing import Any
 
 from srsb_jax.data.limits import MOST_GRID_POINTS
-from srsb_jax.design.spec import Design
+from srsb_jax.design.spec import FOR_ANY_SCHEME, Design
 from srsb_jax.errors import InputError, some
 from srsb_jax.populations.population import Population
 
@@ -78,9 +78,11 @@ class Grid:
         return population
 
     def design(self, design: Design, point: Point) -> Design:
-        """With the point's options. A design that balances nothing takes only those that shape it."""
+        """With the point's options. A design that does not rerandomize takes only those that shape it."""
         options = self._options(point, DESIGN_OPTIONS)
-        if design.balance is None:
+        if design.has_own_rule:
+            options = {name: value for name, value in options.items() if name in FOR_ANY_SCHEME}
+        elif design.balance is None:
             options = {name: value for name, value in options.items() if name in _OF_AN_UNBALANCED_DESIGN}
         if "acceptance" in options or "threshold" in options:
             options = {"acceptance": None, "threshold": None} | options

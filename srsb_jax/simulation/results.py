@@ -31,7 +31,8 @@ class Simulation(Result):
     """One design's replications. Each figure has a Monte Carlo standard error, whose name ends in `_mc_error`.
 
     Attributes:
-        estimates, std_errors, degrees_of_freedom: `(replications,)`.
+        estimates, std_errors, degrees_of_freedom: `(replications,)`. A scheme whose draws are not independent has no
+            t interval, so its errors, `coverage` and `interval_length` are NaN.
         truth: the true effect in the measured periods, or the mean of the `truths`. Bias, RMSE and coverage go by each
             replication's own.
         launch_truth: that of a whole launch, the population's `truth`; `None` if the population is sampled.
@@ -173,11 +174,11 @@ class Simulation(Result):
 
     @property
     def interval_length(self) -> float:
-        return self._mean_where_defined(2 * self.half_widths).value
+        return self._of_intervals(2 * self.half_widths).value
 
     @property
     def interval_length_mc_error(self) -> float:
-        return self._mean_where_defined(2 * self.half_widths).mc_error
+        return self._of_intervals(2 * self.half_widths).mc_error
 
     @property
     def power(self) -> float:
@@ -190,7 +191,7 @@ class Simulation(Result):
 
     def _coverage(self) -> Figure:
         # The margin lets an interval of no width cover a truth that it hits but for rounding.
-        return self._mean_where_defined(np.abs(self.errors) <= self.half_widths + 1e-12 * abs(self.truth))
+        return self._of_intervals(np.abs(self.errors) <= self.half_widths + 1e-12 * abs(self.truth))
 
     def _power(self) -> Figure:
         found = np.abs(self.estimates) > self.thresholds
@@ -199,7 +200,10 @@ class Simulation(Result):
         decides, critical = self.exact_tests
         return monte_carlo.rate_by_sample(found, decides, is_known=~np.isnan(critical))
 
-    def _mean_where_defined(self, values: np.ndarray) -> Figure:
+    def _of_intervals(self, values: np.ndarray) -> Figure:
+        """The mean where there is an estimate."""
+        if not self.design.independent_draws:
+            return Figure(np.nan, np.nan)
         undefined = np.isnan(self.estimates)
         return monte_carlo.mean(values[~undefined] if undefined.any() else values)
 
@@ -263,7 +267,13 @@ class Simulation(Result):
             f"{self.name}, {self.replications:,} replications{undefined}, {truth}\n"
             f"  bias {figure(self.bias, 2)} ± {figure(self.bias_mc_error, 2)}, "
             f"RMSE {figure(self.rmse)} ± {figure(self.rmse_mc_error, 2)}, fallback {self.fallback_rate:.1%}\n"
-            f"  {100 * self.level:g}% interval: coverage {self.coverage:.3f} ± {self.coverage_mc_error:.3f}, "
+            f"  {self._interval_summary()}power {self.power:.3f} ± {self.power_mc_error:.3f}"
+        )
+
+    def _interval_summary(self) -> str:
+        if not self.design.independent_draws:
+            return f"exact test at {1 - self.level:.3g}, and no t interval: "
+        return (
+            f"{100 * self.level:g}% interval: coverage {self.coverage:.3f} ± {self.coverage_mc_error:.3f}, "
             f"length {figure(self.interval_length)} ± {figure(self.interval_length_mc_error, 1)}, "
-            f"power {self.power:.3f} ± {self.power_mc_error:.3f}"
         )

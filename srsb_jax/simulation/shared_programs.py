@@ -51,7 +51,8 @@ class SharedProgram(NamedTuple):
         if trial.population.units >= MANY_UNITS:  # the sampler then depends on the rule
             return trial.job()
         reads_the_variables = trial.estimation.variance.kind == "plugin"
-        if reads_the_variables or not trial.design.halves or trial.population.source.strata:
+        is_plain_halves = trial.design.halves and trial.design.scheme is None and not trial.population.source.strata
+        if reads_the_variables or not is_plain_halves:
             job = trial.job()
         else:
             job = self._carried(trial)
@@ -88,7 +89,7 @@ class SharedProgram(NamedTuple):
 
 def _is_plain(design: Design) -> bool:
     is_ordinary = design.search.uniform and design.distance == "mahalanobis" and design.halves
-    return design.rerandomizes and is_ordinary and is_plain(design.balancing)
+    return design.rerandomizes and design.scheme is None and is_ordinary and is_plain(design.balancing)
 
 
 def _lengthened(job: EstimatingJob, periods: int) -> EstimatingJob:

@@ -183,6 +183,8 @@ def _undefined_caution(trial: Trial, job: EstimatingJob, results: Results, undef
         remedies.append('weights="fixed"')
     if results["not_finite"].any():
         cause = "the outcome model gave values that are not finite. Check its step"
+    elif trial.design.has_own_rule:
+        cause = "the scheme never put units in both groups that are compared, so there is no estimate"
     elif emptiness is None:
         cause = "an arm's denominators are all zero. Use more units or periods"
     else:
@@ -214,7 +216,7 @@ def _of_arm(trial: Trial, results: Results, arm: int, truth: float, tests: Exact
         exact_tests=tests,
         level=trial.estimation.hypothesis.level,
         estimates=own("estimates"),
-        std_errors=own("std_errors"),
+        std_errors=own("std_errors") if trial.design.independent_draws else np.full_like(own("estimates"), np.nan),
         degrees_of_freedom=own("freedom"),
         warnings=(),
         assignments=results.get("assignments"),

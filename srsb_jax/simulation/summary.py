@@ -96,7 +96,7 @@ class Summary:
         return callable(self.variance.predictor) or (self.truths is not None and self.truths.needs_host)
 
     def __call__(self, records: Records) -> Reduced:
-        xp = namespace(records.invalid)
+        xp = namespace(records.faults)
         by_arm = records.series(self.contrasts).estimates
         accepted, balanced = records.acceptance
         results = {

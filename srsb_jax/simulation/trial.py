@@ -18,6 +18,7 @@ from srsb_jax.engine.statistic import OwnUnits, StatisticValues, by_cell
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.recording import Trace
+from srsb_jax.estimators.trust import check_sequential
 from srsb_jax.populations.population import Population
 from srsb_jax.populations.source import look_up
 from srsb_jax.simulation.summary import Summary
@@ -55,6 +56,8 @@ class Trial(NamedTuple):
     def job(self) -> EstimatingJob:
         population = self.population
         population.check(len(self.design.arm_names))
+        if self.every_look:
+            check_sequential(self.design)
         cells = self.replications.number * population.units * population.periods
         if self.keep_paths and _BYTES_OF_A_CELL * cells > _MOST_PATH_BYTES:
             raise InputError("The kept paths would take more than 16 GiB. Lower replications, or leave out keep_paths.")

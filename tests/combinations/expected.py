@@ -38,13 +38,15 @@ class Question:
     adjust: bool = False
     ratio: bool = False
     unequal: bool = False
+    scheme: bool = False
     spillover: bool = False
     forecast: bool = False
 
     @property
     def paper(self):
         """Whether, without strata, it is one of the paper's two estimands."""
-        return self.arms == 2 and self.hold == 1 and self.carryover < 2 and not (self.ratio or self.unequal)
+        is_plain = not (self.ratio or self.unequal or self.scheme)
+        return self.arms == 2 and self.hold == 1 and self.carryover < 2 and is_plain
 
     @property
     def stays(self):

@@ -4,7 +4,8 @@ import html
 import io
 import json
 import re
-from dataclasses import replace
+from copy import copy
+from dataclasses import dataclass, replace
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ from tests import reference
 from tests.combinations import expected, options
 from tests.combinations.mishaps import MISHAPS
 from tests.helpers import invoke
+from tests.parts.test_largest_difference import Largest
+from tests.parts.test_running_sum import RunningSum
 
 HISTORY, PERIODS, SPARE, REPLAYS = 7, 13, 2, 19
 LIFTS = np.array([0, 0.2, -0.1])
@@ -77,6 +80,7 @@ class Run:
         self.unit, self.mishap_day = int(random.integers(count)), int(random.integers(PERIODS - 4))
         self.statistic = weighted_total if data.get("statistic") else None
         self.is_sampled = "sampled" in data
+        self.own = {"scheme", "parts"} & set(data)
         self.links = np.c_[np.arange(count), np.roll(np.arange(count), 1)] if "linked" in data else None
 
     @property
@@ -121,9 +125,11 @@ class Run:
             strata=self.facts.strata if self.stratified else None,
         )
 
-    def simulate(self, population=None):
+    def simulate(self, population=None, design=None):
         options = {"replications": 4, "seed": self.seed, "keep_paths": True, "statistic": self.statistic}
-        return srsb.simulate(population or self.population(), srsb.Design(**self.settings), **options, **self.analysis)
+        return srsb.simulate(
+            population or self.population(), design or srsb.Design(**self.settings), **options, **self.analysis
+        )
 
     def start(self):
         reading = self.reading | ({"strata": "cohort"} if self.stratified else {})
@@ -224,7 +230,7 @@ def travel(case, seed, folder):
         return "refused"
     assert not options.refusal(case)
 
-    _check_simulation(run)
+    _check_simulation(run, _own_design(run) if run.own else None)
     if run.is_sampled:
         _check_sampled(run)
     run.play()
@@ -248,8 +254,36 @@ def travel(case, seed, folder):
     return "ran"
 
 
-def _check_simulation(run):
-    simulation, population = run.simulate(), run.population()
+@dataclass(frozen=True)
+class Dealt(srsb.Scheme):
+    """The units are dealt to the arms in a random order."""
+
+    arms: int
+
+    independent_draws = True
+
+    def assign(self, key, state, period, variables):
+        return state, jax.random.permutation(key, (jnp.arange(len(variables)) + period) % self.arms)
+
+
+def _own_design(run):
+    """With parts of the user's own, which a live experiment cannot store."""
+    design = srsb.Design(**run.settings)
+    if "scheme" in run.own:
+        return srsb.Design(scheme=Dealt(run.question.arms), balance=design.balance, hold=design.hold, arms=design.arms)
+    takes_a_criterion = design.halves and not run.stratified and design.sampler != "swap"
+    return replace(
+        design,
+        balance=design.balance if run.question.forecast else RunningSum(),
+        distance=Largest() if takes_a_criterion else design.distance,
+    )
+
+
+def _check_simulation(run, design):
+    if design and design.scheme:
+        run = copy(run)
+        run.question = replace(run.question, scheme=True)
+    simulation, population = run.simulate(design=design), run.population()
     for path, arms in enumerate(simulation.assignments):
         sales, visits = (values[:, :PERIODS] for values in run.untreated)
         facts = replace(

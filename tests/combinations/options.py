@@ -24,7 +24,7 @@ OPTIONS = {
     "sampler": {"rejection": {}, "swap": {"design": {"sampler": "swap"}}, "complete": {"design": {"acceptance": 1}}},
     "balance": {"lag": {}, "forecast": {"data": {"forecast": True}}},
     "delay": {"prompt": {}, "delayed": {"lags": {"delay": 1}}},
-    "study": {"usual": {}, "statistic": {"data": {"statistic": True}}, "sampled": {"data": {"sampled": True}}},
+    "study": {"usual": {}} | {name: {"data": {name: True}} for name in ("statistic", "sampled", "scheme", "parts")},
     "neighbours": {"apart": {}, "linked": {"data": {"linked": True}}},
     "mishap": {name: {"data": {"mishap": name}} for name in MISHAPS},
 }
