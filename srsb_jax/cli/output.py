@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, TextIO
 
 from srsb_jax.cli.options import Outputs
+from srsb_jax.cli.spelling import messages_with_flags, with_flags
 from srsb_jax.errors import InputError, printable, printable_lines
 from srsb_jax.output.files import check_writable, write_whole
 from srsb_jax.output.result import Result, plain
@@ -21,7 +22,7 @@ PAGE_KINDS = (".html", ".htm")
 
 
 def say(message: object, file: TextIO | None = None) -> None:
-    print(printable_lines(message), file=file or sys.stdout)
+    print(with_flags(printable_lines(message)), file=file or sys.stdout)
 
 
 def tell(message: object) -> None:
@@ -38,7 +39,7 @@ def print_data(text: str) -> None:
 
 
 def to_json(value: object) -> str:
-    return json.dumps(plain(value), allow_nan=False) + "\n"
+    return json.dumps(messages_with_flags(plain(value)), allow_nan=False) + "\n"
 
 
 def print_table(rows: Sequence[Mapping[str, str]]) -> None:
@@ -91,9 +92,9 @@ class Extras:
 
     def write(self, result: "Comparison | Plan | Analysis", notes: Sequence[str] = (), **settings: str) -> None:
         if self.report:
-            from srsb_jax.report.page import write_report
+            from srsb_jax.report.page import page_of
 
-            write_report(result, self.report, settings=self.settings | settings, notes=notes)
+            write_whole(self.report, page_of(result, self.settings | settings, notes, with_flags).encode())
             tell(f"Wrote {self.report}")
         if self.plot:
             write_whole(self.plot, result.plot().encoded(self.plot.suffix[1:].lower()))

@@ -222,7 +222,7 @@ class SpilloverEstimator(Estimator):
 def obstacle_to_spillover(data: Data, covariates: int) -> str | None:
     """Why the regression cannot work, with the remedy; if so."""
     if data.neighbours is None:
-        return "Spillover needs to know which units are neighbours. Give neighbours= (--neighbours)."
+        return "Spillover needs to know which units are neighbours. Give `neighbours`."
     if data.is_weighted:
         return "The regression for spillover cannot weigh unequal chances. Use a scheme that gives all units the same."
     codes = stratum_codes(data.strata, data.units)

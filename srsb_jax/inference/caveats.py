@@ -137,7 +137,9 @@ def _silence(evidence: Evidence) -> Caveat | None:
         f"Caution: units were silent more often in {most} ({max(rates):.1%} of the time) than in {least} "
         f"({min(rates):.1%}; {p_statement(p_value)}). The estimate misses whatever they lost then, and may be far off."
     )
-    remedy = "If a silent unit had no outcome, observe those tables again with --missing zero --confirm-zeros."
+    remedy = (
+        "If a silent unit had no outcome, observe those tables again with `missing='zero'` and `confirm_zeros=True`."
+    )
     return Caveat(f"{headline} {remedy}", headline, may_be_biased=True)
 
 
@@ -198,7 +200,7 @@ def _spillover(evidence: Evidence) -> Caveat | None:
     text = (
         f"Caution: there is spillover. Treating a unit {change} its neighbours' outcome "
         f"({p_statement(result.spillover_p_value)}), so this is not the effect of a full launch. For that, analyze "
-        "again with spillover=True (--spillover)."
+        "again with `spillover=True`."
     )
     return Caveat(text, text, may_be_biased=True)
 
@@ -213,7 +215,7 @@ def _carryover(evidence: Evidence) -> Caveat | None:
     text = (
         f"Caution: the effect seems to outlast the assumed carryover of {counted(lasting[0].carryover, 'period')} "
         f"({p_statement(p_value)}), so a lasting launch may do more or less than this. Analyze "
-        f"again with --carryover {needed} or more."
+        f"again with `carryover={needed}` or more."
     )
     return Caveat(text, text, may_be_biased=True)
 

@@ -193,10 +193,10 @@ def _an_arm_has_no_denominator(panel: Panel, estimand: Estimand) -> bool:
 def _nothing_to_compare(panel: Panel, series: Series, estimator: Estimator) -> str:
     if series.numerator is not None and np.isfinite(series.numerator).any(-1).all():
         what = "denominators" if panel.counts is None else "events"
-        return f"An arm has no {what} to divide by. Analyze the total, without --denominator or --aggregate mean."
+        return f"An arm has no {what} to divide by. Analyze the total, without `denominator` or `aggregate='mean'`."
     remedy = "Wait for more periods"
     if estimator.estimand.carryover:
-        remedy += ", or lower --carryover"
+        remedy += ", or lower `carryover`"
     if estimator.is_papers and estimator.method.weights == "means":
         remedy += ', or use weights="fixed"'
     return f"No period that can be measured has units in both groups, so there is nothing to compare. {remedy}."

@@ -95,7 +95,7 @@ class Replayer(NamedTuple):
         if observed.unbalanced:
             raise InputError(
                 f"{observed.unbalanced} The exact test must replay the design on what it balanced. "
-                f"{BALANCE_REMEDY} Or use the t interval (--method wald), which does not need it."
+                f"{BALANCE_REMEDY} Or use the t interval (`method='wald'`), which does not need it."
             )
         if effects.any() and not observed.imputable:
             raise InputError(

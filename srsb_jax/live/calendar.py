@@ -59,7 +59,7 @@ def clock_caution(past: list[Any], options: ReadOptions) -> list[str]:
         return []
     return [
         f"The calendar keeps the opening hours of {past[-1].tzinfo}, also when the clocks change. For local hours, "
-        "start with --timezone and --period-length."
+        "start with `timezone` and `period_length`."
     ]
 
 
@@ -116,7 +116,7 @@ def _is_open(past: list[Any]) -> Callable[[Any], bool]:
     if not isinstance(second, datetime.date) or (second - past[0]).days >= 28:
         raise InputError(
             "The history skips periods, so its calendar cannot be continued. Start from its last unbroken stretch, "
-            "with --since."
+            "with `since`."
         )
 
     def parts(label: Any) -> tuple[int, Any]:

@@ -88,7 +88,7 @@ class Experiment:
                     raise InputError(
                         f"Period {settings.periods[index]} cannot be assigned yet. "
                         f"Missing: {next_period.listed(missing)}. "
-                        "Observe them; or, if they will not come, assign with --without-missing."
+                        "Observe them; or, if they will not come, assign with `without_missing=True`."
                     )
                 steering.assign_next(record)
             stored = record.assignment(index)

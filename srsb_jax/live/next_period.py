@@ -72,7 +72,7 @@ def unreported(record: Record, periods: Iterable[int]) -> list[str]:
     ran = [period for period in periods if period not in record.events.skipped]
     unfinished = record.events.open_periods()
     phrases = [
-        f"the rest of period {settings.label(period)}, which is still open (send its last part with --final)"
+        f"the rest of period {settings.label(period)}, which is still open (send its last part with `final=True`)"
         for period in ran
         if period in unfinished
     ]
@@ -110,4 +110,4 @@ def next_step(record: Record) -> str:
         return f"The experiment is {'stopped' if record.events.stopped else 'complete'}. Next: analyze."
     if missing := missing_inputs(record, period):
         return f"Next: observe {listed(missing)}. Then assign period {settings.periods[period]}."
-    return f"Next: assign period {settings.periods[period]}{'' if moves_on(record) else ', naming it with --period'}."
+    return f"Next: assign period {settings.periods[period]}{'' if moves_on(record) else ', naming it with `period`'}."

@@ -64,7 +64,7 @@ def start(path: Path, history: TableSource, terms: Terms, reading: Json) -> None
         warn(panel.notes[len(history.notes) :])
     if panel.assignments is not None and panel.assignments.any():
         raise InputError("The history has treated periods. Start from periods without an experiment.")
-    check_panel(len(panel.units), max(periods, len(panel.periods)), "Give fewer --periods, or fewer units.")
+    check_panel(len(panel.units), max(periods, len(panel.periods)), "Give fewer `periods`, or fewer units.")
     names = _names(panel, terms.metrics)
 
     # Laying out a first period finds now whatever would stop `assign` later.

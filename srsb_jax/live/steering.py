@@ -29,17 +29,17 @@ def skip(record: Record, period: Hashable, before: Hashable) -> None:
     assigned = record.assigned
     if before is not None:
         if period is not None:
-            raise InputError("Give either --period or --before.")
+            raise InputError("Give either `period` or `before`.")
         wanted = list(range(assigned, next_period.find(record, before, in_order=False)))
     elif period is not None:
         wanted = [next_period.find(record, period)]
     elif assigned == len(settings.periods):
-        raise InputError("Every period is assigned. Name the one that did not run with --period.")
+        raise InputError("Every period is assigned. Name the one that did not run with `period`.")
     else:
         wanted = [assigned]
         if assigned and not next_period.moves_on(record):
             last = settings.periods[assigned - 1]
-            warn([f"Skipping {settings.periods[assigned]}. If {last} did not run either, skip it with --period."])
+            warn([f"Skipping {settings.periods[assigned]}. If {last} did not run either, skip it with `period`."])
     for index in wanted:
         if index == record.assigned:
             assign_next(record, runs=False)

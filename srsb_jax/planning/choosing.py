@@ -115,7 +115,7 @@ def choose_for(history: Panel, base: Design, carryover: int, periods: int) -> di
 
 
 def refitted(design: Design, panel: Panel) -> Design:
-    """With its score, if it has one, fitted to the whole history, as `srsb start --learned-score` does it."""
+    """With its score, if it has one, fitted to the whole history, as the command that starts it will."""
     if not isinstance(design.balance, LearnedScore):
         return design
     return replace(design, balance=learn_score(panel, lags=int(design.balance.lags.outcomes), steps=0))

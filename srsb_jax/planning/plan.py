@@ -275,6 +275,6 @@ def _cautions(panel: Panel, result: Plan, is_automatic: bool) -> list[str]:
             what = f"holds of {result.design.hold} periods"
         messages.append(
             f"The recommended experiment has fewer than {ENOUGH_PERIODS} {what}. Analyze it with the exact test "
-            "(--method randomization), which holds at any length."
+            "(`method='randomization'`), which holds at any length."
         )
     return messages

@@ -125,7 +125,7 @@ class Plan(Result):
             return None
         return (
             f"Complete randomization with regression adjustment does better: it detects {self.size(rival['mde'])}. "
-            "Plan again with --adjust, which gives every design that adjustment."
+            "Plan again with `adjust=True`, which gives every design that adjustment."
         )
 
     def _part_of_a_week(self) -> str | None:

@@ -15,7 +15,7 @@ def without_idle_ends(panel: Panel) -> tuple[Panel, list[str]]:
     """Periods of all zeros before a launch or after the data end have no noise, and would promise too much."""
     active = np.flatnonzero(panel.outcomes.any(0))
     if not len(active):
-        raise InputError("Every outcome is zero. Choose another column with --outcome.")
+        raise InputError("Every outcome is zero. Choose another column with `outcome`.")
     start = int(active[0])
     stop = int(active[-1]) + 1
     if not (idle := len(panel.periods) - (stop - start)):

@@ -61,7 +61,7 @@ def _panel(
     if records.strata is not None:
         if lacking := [unit for unit in units if unit not in records.strata]:
             raise InputError(
-                f"The units {some(lacking)} have no {options.strata!r}. Fill it in, or leave them out with --exclude."
+                f"The units {some(lacking)} have no {options.strata!r}. Fill it in, or leave them out with `exclude`."
             )
         strata = [records.strata[unit] for unit in units]
 

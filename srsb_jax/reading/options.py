@@ -57,7 +57,7 @@ class ReadOptions:
         if isinstance(self.arms, int):
             object.__setattr__(self, "arms", ())
         if self.denominator and self.aggregate != "sum":
-            raise InputError("A ratio is one total over another. Leave out either --denominator or --aggregate.")
+            raise InputError("A ratio is one total over another. Leave out either `denominator` or `aggregate`.")
         for option in ("covariates", "exclude", "metrics", "arms"):
             if getattr(self, option) is None:
                 names = ()
@@ -73,9 +73,9 @@ class ReadOptions:
         if self.balanced == self.outcome:
             object.__setattr__(self, "balanced", None)
         if self.treated is not None and not self.treatment and self.assignments is None:
-            raise InputError("--treated names a label in the treatment column. Give --treatment too.")
+            raise InputError("`treated` names a label in the treatment column. Give `treatment` too.")
         if self.nearest is not None and self.neighbours is None:
-            raise InputError("--nearest is for a table of coordinates. Give that as --neighbours.")
+            raise InputError("`nearest` is for a table of coordinates. Give that as `neighbours`.")
         if self.period_format is not None:
             validate.one_of("period format", self.period_format, PERIOD_FORMATS)
         if self.week_start is not None:
@@ -89,14 +89,14 @@ class ReadOptions:
         if self.delimiter in ("tab", r"\t"):
             object.__setattr__(self, "delimiter", "\t")
         if self.delimiter is not None and str(self.delimiter) not in _SIGNS:
-            raise InputError(f"Cannot split columns at {self.delimiter!r}. Give one sign as --delimiter: ';', or tab.")
+            raise InputError(f"Cannot split columns at {self.delimiter!r}. Give one sign as `delimiter`: ';', or tab.")
         if self.date_order is not None:
             validate.one_of("date order", self.date_order, ("dmy", "mdy", "ymd"))
         timing = self.timezone, self.washover, self.week_start, self.period_start, self.wall_clock
         if not self.period_length and (any(timing) or self.aggregate != "sum"):
             raise InputError(
                 "A time zone, the start of a week or period, a washover or an aggregate applies to event rows. Give "
-                "--period-length too."
+                "`period_length` too."
             )
 
     @property
@@ -117,6 +117,6 @@ def check_size(units: int, periods: int) -> None:
     limits.check_panel(
         units,
         periods,
-        "If the rows are single events with timestamps, group them with --period-length (such as 1D); otherwise check "
+        "If the rows are single events with timestamps, group them with `period_length` (such as 1D); otherwise check "
         "the unit and period columns for stray values.",
     )

@@ -79,7 +79,7 @@ def header_row(wanted: Sequence[str], notes: list[str], rows: list[list[str]]) -
         if not counts:
             raise InputError(
                 "The file has no table with two or more columns. Give columns for unit, period and outcome; or say "
-                "what separates them, with --delimiter."
+                "what separates them, with `delimiter`."
             )
         usual = max(set(counts), key=lambda count: (counts.count(count), count))
         # A saved DataFrame leaves the header of its index empty.

@@ -1,7 +1,7 @@
 """One self-contained HTML page for a result."""
 
 import base64
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import jinja2
@@ -66,21 +66,31 @@ def write_report(
         settings: more to list, such as the data's source.
         notes: how the data were read, such as what was done about gaps. They stand apart from the warnings.
     """
+    write_whole(Path(path), page_of(result, settings or {}, notes).encode())
+
+
+def page_of(
+    result: Comparison | Plan | Analysis,
+    settings: Mapping[str, object],
+    notes: Sequence[str],
+    spelled: Callable[[str], str] = str,
+) -> str:
+    """The HTML. Every message goes through `spelled`."""
     if type(result) not in _PAGES:
         raise InputError(
             f"There is no page for a {type(result).__name__}. Give the result of compare, plan or analyze."
         )
     tables = {"In numbers": result.table(), **result.more_tables()}
-    settings = dict(settings or {})
+    settings = dict(settings)
     headline = result.headline()
     notes = list(dict.fromkeys([*notes, *(result.notes if isinstance(result, Analysis) else ())]))
     environment = jinja2.Environment(loader=jinja2.PackageLoader("srsb_jax.report", ""), autoescape=True)
-    page = environment.get_template("page.html").render(
+    return environment.get_template("page.html").render(
         title=_PAGES[type(result)][0],
-        headline=headline,
+        headline=spelled(headline),
         command=settings.pop("command", None),
-        warnings=[each for each in _beyond(headline, result.warnings) if each not in notes],
-        notes=notes,
+        warnings=[spelled(each) for each in _beyond(headline, result.warnings) if each not in notes],
+        notes=[spelled(each) for each in notes],
         unit=unit_of(result) if isinstance(result, Analysis) else None,
         tables=tables,
         brief=_ON_A_PHONE if isinstance(result, Plan) else (),
@@ -97,7 +107,6 @@ def write_report(
             "version": f"srsb-jax {VERSION}",
         },
     )
-    write_whole(Path(path), page.encode())
 
 
 def _marked(result: Comparison | Plan | Analysis) -> int | None:

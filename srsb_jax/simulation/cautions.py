@@ -13,8 +13,8 @@ from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.variance import cosine_error
 
-EXACT_TEST = 'method="randomization" (--method randomization)'
-SPILLOVER_REMEDY = "Units that affect each other also cause bias: give their neighbours, and use spillover=True."
+EXACT_TEST = "`method='randomization'`"
+SPILLOVER_REMEDY = "Units that affect each other also cause bias: give their neighbours, and use `spillover=True`."
 _MOST_OVERFLOW = 1e-4
 
 
@@ -70,7 +70,7 @@ def overflow_caution(design: Design, overflow: float, label: str | None = None) 
     return (
         f"{label or design.label}: the fast search for many units had an overflow of {overflow:.1g}, so that share of "
         "its draws may depart from the design. A variable that is zero for nearly all units can cause this. "
-        "Use independent=True (--independent), which is exact and slower."
+        "Use `independent=True`, which is exact and slower."
     )
 
 

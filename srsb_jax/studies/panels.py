@@ -31,7 +31,7 @@ def penn_panel(path: str | Path | None = None) -> Panel:
     and checked by its hash, unless `SRSB_OFFLINE` is set.
     """
     if path is None:
-        path = public_file("PENN.csv", PENN_URL, PENN_SHA256, "with --penn FILE")
+        path = public_file("PENN.csv", PENN_URL, PENN_SHA256, "as the path, or as `penn`")
     return read_panel(path, unit="country", period="year", outcome="log_gdp")
 
 

@@ -18,7 +18,7 @@ from srsb_jax.schemes.batch import Balance
 IMPLAUSIBLE = 1e-6
 BALANCE_REMEDY = (
     "State the design that ran, with its acceptance, lags, covariates and history. If it balanced another column, or "
-    "values that were since revised or rounded, name a column with the originals as --balanced."
+    "values that were since revised or rounded, name a column with the originals as `balanced`."
 )
 _REPLAYS = 512
 _PARTS = 32

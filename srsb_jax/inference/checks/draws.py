@@ -37,7 +37,7 @@ class Draws(NamedTuple):
         drawn = drawn_periods(panel, design)
         changes_in_hold = np.diff(panel.assignments).any(0) & ~drawn[1:]
         if changes_in_hold.any():
-            advice = hold_advice(panel.assignments, panel.periods, 1) or "Leave out --hold."
+            advice = hold_advice(panel.assignments, panel.periods, 1) or "Leave out `hold`."
             raise InputError(
                 f"A hold of {design.hold} cannot have produced these assignments: they change in period "
                 f"{panel.periods[1 + changes_in_hold.argmax()]}. {advice}"
@@ -67,7 +67,7 @@ def hold_advice(assignments: np.ndarray, labels: Sequence[Hashable], step: int) 
     if interval < 2:
         return None
     hold = interval * step
-    advice = f"They change only every {hold} periods: state that with --hold {hold}, or Design(hold={hold})."
+    advice = f"They change only every {hold} periods: state that with `hold={hold}`."
     if switches[0] % interval:
-        advice += f" The first hold is cut short, so leave it out with --since '{labels[switches[0]]}'."
+        advice += f" The first hold is cut short, so leave it out with `since='{labels[switches[0]]}'`."
     return advice

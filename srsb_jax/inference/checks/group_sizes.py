@@ -99,9 +99,9 @@ def _remedy(draws: Draws, index: int) -> str:
     arms = int(assignments.max()) + 1
     shares_fit = _fitting(design, assignments).all()
     if assignments[:, index].all() and assignments[:, -1].all() and not _is_rollout(assignments):
-        return "Leave out the periods after the experiment with --until."
+        return "Leave out the periods after the experiment with `until`."
     if not shares_fit and arms != len(design.arm_names):
-        return f"State them with --arms {arms}."
+        return f"State them with `arms={arms}`."
     if not design.blocked and len(draws.labels) > 2 and looks_blocked(draws):
         return f"They look blocked: state the design blocked-{design.name}."
     if _fitting(design, assignments, draws.strata).all():
@@ -109,24 +109,24 @@ def _remedy(draws: Draws, index: int) -> str:
             return advice
         return f"They look unblocked: state the design {design.name.removeprefix('blocked-')}."
     if shares_fit:
-        return "They were not drawn within these strata: leave out --strata."
+        return "They were not drawn within these strata: leave out `strata`."
 
     idle = ~assignments.any(1)
     if idle.any() and _fitting(design, assignments[~idle]).all():
         names = some(draws.units[unit] for unit in np.flatnonzero(idle))
         return (
-            f"The units {names} are never treated. If they were not in the experiment, leave them out with --exclude."
+            f"The units {names} are never treated. If they were not in the experiment, leave them out with `exclude`."
         )
     if listed := _constant_shares(assignments):
         return (
-            f"If the arms' shares were {listed}, state that with --shares {listed}. Otherwise: Keep all the units that "
-            "were assigned, and leave out any others with --exclude."
+            f"If the arms' shares were {listed}, state that with `shares=({listed})`. Otherwise: Keep all the units "
+            "that were assigned, and leave out any others with `exclude`."
         )
     return _varying_shares(draws)
 
 
 def _constant_shares(assignments: np.ndarray) -> str | None:
-    """The nearest shares that all the draws have, as `--shares` takes them."""
+    """The nearest shares that all the draws have, as text."""
     shares = np.bincount(assignments.ravel()) / assignments.size
     candidates = []
     for slots in range(2, 21):
@@ -169,8 +169,8 @@ def _varying_shares(draws: Draws) -> str:
     # Sizes that are drawn anew in each period differ by twice their variance from one to the next, in mean square.
     if np.square(np.diff(treated)).mean() < treated.var() / 2:
         return (
-            f"{varies}, in steps or along a ramp. Analyze each stretch of constant shares by itself, with --since, "
-            "--until and --shares."
+            f"{varies}, in steps or along a ramp. Analyze each stretch of constant shares by itself, with `since`, "
+            "`until` and `shares`."
         )
     share = treated.mean() / units
     if treated.var() > units * share * (1 - share) / 3:

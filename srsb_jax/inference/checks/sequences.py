@@ -227,7 +227,7 @@ def check_patterns(draws: Draws, variables: np.ndarray, as_balanced: bool) -> No
         return
     evidence = _evidence(signs, ranks, drawn, design.blocked)
     if evidence.max() > -np.log(_PATTERN_ALARMS):
-        advice = " If the design balanced another column, name it with --balanced: that may explain the pattern."
+        advice = " If the design balanced another column, name it with `balanced`: that may explain the pattern."
         _refuse(draws, _PATTERNS[int(evidence.argmax())], "" if as_balanced else advice)
 
 

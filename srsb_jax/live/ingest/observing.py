@@ -52,11 +52,11 @@ def read(record: Record, source: TableSource, metrics: Sequence[str], options: J
     given = {name: value for name, value in options.items() if value is not None}
     if given.get("missing") == "drop-units":
         raise InputError(
-            "An experiment keeps its units. Observe those that reported, then assign with --without-missing; or retire "
-            "a unit that has closed."
+            "An experiment keeps its units. Observe those that reported, then assign with `without_missing=True`; "
+            "or retire a unit that has closed."
         )
     if "neighbours" in given:
-        raise InputError("An experiment's neighbours are fixed at its start. Leave out --neighbours.")
+        raise InputError("An experiment's neighbours are fixed at its start. Leave out `neighbours`.")
     names = {"unit": settings.unit, "period": settings.period, "outcome": settings.outcome}
     reading = stored_options(names | {"arms": record.design.arm_names} | settings.reading | given)
     layout = _layout(settings, source, reading, metrics, inherited=settings.reading.keys() - given.keys())
@@ -189,11 +189,11 @@ def _units(settings: Settings, records: Records, ignore_unknown: bool) -> np.nda
             if twins:
                 raise InputError(
                     f"Unknown units: {some(unknown)}. Nothing was stored. {alike} Correct their names; or, if they are "
-                    "other units, leave them out with --ignore-unknown-units."
+                    "other units, leave them out with `ignore_unknown_units=True`."
                 )
             raise InputError(
                 f"Unknown units: {some(unknown)}. Nothing was stored. Correct their names, or leave them out with "
-                "--ignore-unknown-units."
+                "`ignore_unknown_units=True`."
             )
         records.notes.append(f"Left out {some(unknown)}, which the experiment does not have as units.")
         if twins:
@@ -231,11 +231,11 @@ def _check_periods(record: Record, records: Records, name: str, periods: np.ndar
         raise InputError(
             f"The periods {labels(outside)} are not in the experiment's calendar, {settings.periods[0]} to "
             f"{settings.periods[-1]}. Nothing was stored. Write them as the calendar does, or leave later ones "
-            "out with --until."
+            "out with `until`."
         )
     if name not in settings.covariates and (early := given & (periods >= record.assigned)).any():
         raise InputError(
             f"The periods {labels(early)} are not yet assigned, so they cannot have {some([name])}. "
             "Nothing was stored. If those periods passed without running, skip them first. Otherwise leave "
-            "them out with --until."
+            "them out with `until`."
         )

@@ -1,6 +1,6 @@
 """A period that arrives in parts: whether a file adds to it, repeats a part, or is all of it; and whether it is open.
 
-Event rows say by their times which part of the period they cover. Other tables need `--part` and `--final`.
+Event rows say by their times which part of the period they cover. Other tables need `part` and `final`.
 """
 
 import hashlib
@@ -57,8 +57,8 @@ class _Relation(NamedTuple):
     few: bool = False  # they are at most half as many as the stored ones
 
 
-REVISE = "If the new values replace them, repeat with --revise; both are then kept."
-_NAMED_PART = "If they are all further events, repeat with --part-name and a name of your choice."
+REVISE = "If the new values replace them, repeat with `revise=True`; both are then kept."
+_NAMED_PART = "If they are all further events, repeat with `part='NAME'`, for a name of your choice."
 
 
 def arrival(
@@ -75,7 +75,7 @@ def arrival(
     if told.name and any(each["name"] == told.name and each["digest"] != digest for each in earlier):
         raise InputError(
             f"The part {told.name!r} of {record.settings.label(period)} was stored with other values. Nothing was "
-            "stored. Give a further part another name. To correct this one, send the whole period with --revise."
+            "stored. Give a further part another name. To correct this one, send the whole period with `revise=True`."
         )
 
     last_replacement = max((at for at, each in enumerate(earlier) if each["replaces"]), default=0)
@@ -162,10 +162,10 @@ def _action(relation: _Relation, was_open: bool, told: Delivery) -> str:
 
 def _advice(relation: _Relation, was_open: bool) -> str:
     if relation.overlaps and relation.few and not was_open:
-        return f"If these events arrived late, add them with --final. {REVISE}"
+        return f"If these events arrived late, add them with `final=True`. {REVISE}"
     if relation.overlaps or relation.covers:
         return f"{REVISE} {_NAMED_PART}"
-    return f"{REVISE} If they are a further part of the period, repeat with --part, or with --final for the last."
+    return f"{REVISE} If they are a further part of the period, repeat with `part=True`; for the last, `final=True`."
 
 
 def _is_partial(record: Record, spans: list[Span]) -> bool:

@@ -91,7 +91,7 @@ def _merge(record: Record, period: int, row: Row, old: Row, file: File, told: De
         if arrived.is_open or told.in_parts:
             file.notes.append(
                 f"This part of {settings.label(period)} was already stored, and is not added again. If it is a "
-                "new one with equal values, give --part-name."
+                "new one with equal values, give `part='NAME'`."
             )
     if not arrived.is_open:
         row |= _with_zeros(record, period, row, old, file, told)
@@ -128,7 +128,9 @@ def _added(record: Record, period: int, amounts: Row, old: Row) -> Row:
     settings = record.settings
     if settings.reading.get("aggregate") == "mean" and not settings.means:
         if any((~np.isnan(old[name] + values)).any() for name, values in amounts.items()):
-            raise InputError("This experiment keeps means without their counts. Send the whole period with --revise.")
+            raise InputError(
+                "This experiment keeps means without their counts. Send the whole period with `revise=True`."
+            )
         return amounts
     totals = {name: values + np.nan_to_num(old[name]) for name, values in amounts.items()}
     for name in amounts:
@@ -182,7 +184,7 @@ def _contradictions(record: Record, period: int, applied: np.ndarray) -> list[st
     if np.nansum(applied):
         advice = ""
     else:
-        advice = f" If the period did not run at all, skip it: --period '{label}'."
+        advice = f" If the period did not run at all, skip it: `period='{label}'`."
     return [
         f"In {label} the file's treatment contradicts the assignment for {counted(len(units), 'unit')}: "
         f"{some(units, 3)}. It is stored, and the estimate goes by the assignment.{advice}"

@@ -47,7 +47,7 @@ def zeros_among(record: Record, period: int, absent: np.ndarray, asked: bool, re
             f"The file looks cut short: {counted(absent.sum(), 'unit')} of {len(absent):,} are absent from "
             f"{settings.label(period)}, such as {some(np.array(settings.units)[absent], 3)}, and earlier periods had "
             f"at most {worst} at zero. Nothing was stored. Export it again; or store it as far as it goes with "
-            "--missing error; or, if those units really had nothing, repeat with --confirm-zeros."
+            "`missing='error'`; or, if those units really had nothing, repeat with `confirm_zeros=True`."
         )
     if not required:
         return absent & _may_be_empty(past)
@@ -76,7 +76,7 @@ def partial_note(record: Record, period: int, row: dict[str, np.ndarray]) -> lis
         return []
     return [
         f"The period {settings.label(period)} looks partial: it has {total / usual:.0%} of the usual "
-        f"{some([name])}. It is stored. If it was not fully loaded, observe it again with --revise."
+        f"{some([name])}. It is stored. If it was not fully loaded, observe it again with `revise=True`."
     ]
 
 

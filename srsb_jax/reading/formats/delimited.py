@@ -108,7 +108,7 @@ def _columns(
         elif surplus:
             raise InputError(
                 f"The row {text[:80]!r} does not fit the header's {width} columns. Put quotes around values that "
-                f"contain {delimiter!r}; or, if something else separates the columns, give --delimiter."
+                f"contain {delimiter!r}; or, if something else separates the columns, give `delimiter`."
             )
         else:
             rows.append([*cells, *[""] * width][:width])

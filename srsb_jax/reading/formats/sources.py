@@ -167,7 +167,7 @@ def _as_utf8(content: memoryview, encoding: str | None, notes: list[str]) -> mem
         raise InputError(f"Unknown encoding {encoding!r}. Give one such as utf-8 or cp1252.") from None
     except UnicodeError as error:
         line = 1 + bytes(content[: getattr(error, "start", 0)]).count(b"\n")
-        raise InputError(f"Line {line:,} is not valid {encoding} text. Correct it, or give --encoding.") from None
+        raise InputError(f"Line {line:,} is not valid {encoding} text. Correct it, or give `encoding`.") from None
 
 
 def _windows_encoding(content: bytes, notes: list[str]) -> str:
@@ -177,7 +177,7 @@ def _windows_encoding(content: bytes, notes: list[str]) -> str:
             raise InputError(
                 "The file is not a text table. Give CSV, JSON, Parquet or xlsx; save an .xls file as .xlsx."
             )
-        raise InputError("The file is neither UTF-8 nor Western Windows text. Give --encoding, such as cp1251 or gbk.")
+        raise InputError("The file is neither UTF-8 nor Western Windows text. Give `encoding`, such as cp1251 or gbk.")
     if best.encoding == "cp1252" and (example := re.search(r"\w{0,20}[^\0-~]\S?\w{0,20}", str(best))):
-        notes.append(f"The file is not UTF-8; guessed cp1252. If {example[0]!r} looks wrong, set --encoding.")
+        notes.append(f"The file is not UTF-8; guessed cp1252. If {example[0]!r} looks wrong, set `encoding`.")
     return best.encoding

@@ -92,13 +92,13 @@ def _the_table(content: bytes, sheet: str | None) -> _Cells:
             "The file is a zip archive but no readable .xlsx workbook. Unpack it, or save it again."
         ) from None
     if sheet is not None and not stored:
-        raise InputError(f"There is no sheet {sheet!r}. Choose one with --sheet: {some(titles, 20)}.")
+        raise InputError(f"There is no sheet {sheet!r}. Choose one with `sheet`: {some(titles, 20)}.")
     # A sheet with a single column is a cover or a note.
     tables = [
         name for name, each in written.items() if any(len(row) - row.count(None) > 1 for row in each.rows.values())
     ]
     if len(tables) != 1:
-        raise InputError(f"Found {len(tables)} tables in the workbook. Choose one with --sheet: {some(titles, 20)}.")
+        raise InputError(f"Found {len(tables)} tables in the workbook. Choose one with `sheet`: {some(titles, 20)}.")
     return _Cells(stored[tables[0]], written[tables[0]])
 
 

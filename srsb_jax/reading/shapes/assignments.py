@@ -54,7 +54,7 @@ def _read_schedule(options: ReadOptions, outcomes: Records) -> tuple[Entries, Re
     usual = [name for name in table.names if plain_name(name) in TREATMENT_NAMES]
     if not options.treatment and len(usual) != 1:
         raise InputError(
-            f"Cannot tell which column is the treatment. Give --treatment; the columns are {some(table.names, 20)}."
+            f"Cannot tell which column is the treatment. Give `treatment`; the columns are {some(table.names, 20)}."
         )
     treatment = options.treatment or usual[0]
     if find(table.names, treatment) is None:
@@ -125,6 +125,6 @@ def treatment_grid(outcomes: Records, assigned: Records, kept: np.ndarray) -> np
         raise InputError(
             f"The table of assignments lacks {counted(unknown.sum(), 'unit-period')}, such as "
             f"{some([f'{outcomes.units[unit]} in {outcomes.periods[period]}'])}. Add a row for each; or, if a unit was "
-            "not in the experiment, leave it out with --exclude."
+            "not in the experiment, leave it out with `exclude`."
         )
     return np.nan_to_num(grid)

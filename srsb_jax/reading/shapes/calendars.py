@@ -21,7 +21,7 @@ def within(records: Records, options: ReadOptions) -> Records:
             kept &= sign * distances(records.periods, str(bound), options) >= 0
     if not kept.any():
         raise InputError(
-            f"No period lies between --since and --until. The table runs from {records.periods[0]} to "
+            f"No period lies between `since` and `until`. The table runs from {records.periods[0]} to "
             f"{records.periods[-1]}."
         )
     ends = [f"period, {label}, looks partial" for label, keep in zip(records.periods, kept, strict=True) if not keep]
@@ -74,7 +74,7 @@ def on_calendar(records: Records, options: ReadOptions) -> Records:
     for text in left_out:
         wanted &= ~_named(periods, text, records, options)
     if not wanted.any():
-        raise InputError("--exclude leaves no period. Leave out fewer.")
+        raise InputError("`exclude` leaves no period. Leave out fewer.")
     if left_out:
         records.notes.append(f"Left out {counted(max(len(left_out), (~wanted).sum()), 'period')}, as asked.")
     has_rows = np.bincount(steps, minlength=len(periods)) > 0
@@ -94,7 +94,7 @@ def _named(periods: list[Label], text: str, records: Records, options: ReadOptio
         found = distances(periods, text, options) == 0
     if not found.any() and text not in records.excluded:
         units = some(records.units)
-        raise InputError(f"--exclude names {text!r}, which is neither a unit nor a period. The units are {units}.")
+        raise InputError(f"`exclude` names {text!r}, which is neither a unit nor a period. The units are {units}.")
     return found
 
 
@@ -108,8 +108,8 @@ def _check_absent(absent: list[Label], present: int, records: Records, options: 
         return
     remedies = []
     if fillable and options.aggregate != "mean":
-        remedies.append("--missing zero if nothing happened in them")
-    remedies.append("--skip-absent-periods to treat the others as consecutive")
+        remedies.append("`missing='zero'` if nothing happened in them")
+    remedies.append("`skip_absent_periods=True` to treat the others as consecutive")
     if isinstance(absent[0], datetime.date) and not options.period_length:
-        remedies.append("--period-length if the rows are single events")
+        remedies.append("`period_length` if the rows are single events")
     raise InputError(f"{description} Use {', or '.join(remedies)}.")

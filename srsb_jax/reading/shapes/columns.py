@@ -55,7 +55,7 @@ def assign_roles(table: Table, options: ReadOptions, optional: Sequence[str], no
         if columns.others:
             raise InputError(
                 f"A table with a column for each {'unit' if wide.period else 'period'} holds one value. Use a row for "
-                "each unit and period, or give the treatment in a table of its own with --assignments."
+                "each unit and period, or give the treatment in a table of its own with `assignments`."
             )
         return wide
     unit = columns.unit()

@@ -82,8 +82,8 @@ def _cut_short(placed: Placed, index: np.ndarray, edges: np.ndarray, periods: li
     microseconds = placed.times.view(np.int64)
     notes = []
     for end, extreme, outwards, which, verb, option in (
-        (0, microseconds.min(), -1, "first", "begin", "--since"),
-        (len(periods) - 1, microseconds.max(), 1, "last", "end", "--until"),
+        (0, microseconds.min(), -1, "first", "begin", "`since`"),
+        (len(periods) - 1, microseconds.max(), 1, "last", "end", "`until`"),
     ):
         time = np.datetime64(int(extreme), "us")
         phase = (time - edges[end]) / (edges[end + 1] - edges[end])

@@ -29,7 +29,7 @@ def without_gaps(records: Records, grids: Grids, kept: np.ndarray, options: Read
         return kept
     if options.missing == "drop-units":
         raise InputError(
-            "Fewer than 2 units have no gaps. Use --missing zero, or a span that more units cover (--since, --until)."
+            "Fewer than 2 units have no gaps. Use `missing='zero'`, or a span that more units cover (`since`, `until`)."
         )
     if options.missing == "zero":
         note = f"Filled {counted(gaps.sum(), 'gap')} with zero."
@@ -56,11 +56,11 @@ def _add_nothing_to_ratio(records: Records, grids: Grids, empty: Grids, options:
 
 
 def _no_treatment(records: Records, unknown: np.ndarray, options: ReadOptions) -> InputError:
-    remedy = "Add those rows, with 0 for periods before the experiment; or give the treatment as --assignments."
+    remedy = "Add those rows, with 0 for periods before the experiment; or give the treatment as `assignments`."
     if options.period_length:
         remedy = (
             "A cell without events says nothing of its treatment: give a table of unit, period and "
-            "treatment as --assignments."
+            "treatment as `assignments`."
         )
     return InputError(
         f"The treatment is missing for {counted(unknown.sum(), 'unit-period')}, such as "
@@ -73,11 +73,11 @@ def _has_gaps(records: Records, empty: Grids, may_drop_units: bool) -> InputErro
     # Where the outcome is missing too, the whole row is.
     alone = [name for name, cells in empty.items() if (cells & ~empty[records.names[2]]).any()]
     where = f" Values are missing in {some(alone)}." if alone else ""
-    drop = ", or --missing drop-units" if may_drop_units else ""
+    drop = ", or `missing='drop-units'`" if may_drop_units else ""
     return InputError(
         f"The table has {counted(gaps.sum(), 'gap')} (a unit-period without a row or value) in "
         f"{counted(gaps.any(1).sum(), 'unit')}, such as {_examples(records, gaps)}.{where} "
-        f"Use --missing zero if nothing happened there{drop}."
+        f"Use `missing='zero'` if nothing happened there{drop}."
     )
 
 
@@ -96,7 +96,7 @@ def _check_twins(records: Records, kept: np.ndarray, options: ReadOptions) -> No
     if twins := near_twins(suspects, [records.units[unit] for unit in np.flatnonzero(kept)]):
         message = (
             f"The names {in_pairs(twins)} look like one unit, written in two ways. Spell it in one way; or, if they "
-            "are different units, give --exact-names."
+            "are different units, give `exact_names=True`."
         )
         if options.missing == "error" and options.aggregate != "mean" and not options.denominator:
             raise InputError(f"The table has gaps. {message}")

@@ -34,7 +34,7 @@ def real_units(records: Records, outcomes: np.ndarray, exact_names: bool) -> np.
             continue
         elif records.is_whole:
             raise InputError(
-                f"The unit {name!r} looks like a row of totals. Leave it out with --exclude; if it is real, rename it."
+                f"The unit {name!r} looks like a row of totals. Leave it out with `exclude`; if it is real, rename it."
             )
         else:
             records.notes.append(f"Left out {name!r}, which is named as a row of totals.")
@@ -44,7 +44,7 @@ def real_units(records: Records, outcomes: np.ndarray, exact_names: bool) -> np.
     if sums := [records.units[others[at]] for at in _sums(np.nan_to_num(outcomes[others, ::every]))]:
         message = f"The unit {some(sums, _LARGEST)} looks like a row of totals: it is the sum of other units."
         if not exact_names:
-            raise InputError(f"{message} Leave it out with --exclude; if it is real, give --exact-names.")
+            raise InputError(f"{message} Leave it out with `exclude`; if it is real, give `exact_names=True`.")
         records.notes.append(message)
     return kept
 

@@ -115,7 +115,7 @@ def _pairs(table: Table, units: list[str], options: ReadOptions, notes: list[str
             "units, with 'latitude' and 'longitude' or with 'x' and 'y'."
         )
     if options.nearest is not None:
-        raise InputError("It lists pairs, and --nearest is for coordinates. Leave that out.")
+        raise InputError("It lists pairs, and `nearest` is for coordinates. Leave that out.")
 
     unknown = list(dict.fromkeys(name for column in columns for name in column.unknown))
     left_out = places_of(unknown, options.exclude)
@@ -175,7 +175,7 @@ def _nearest(
     if count * len(units) > MOST_LINKS:
         raise InputError(
             f"Linking {len(units):,} units to {count:,} others each makes more than {MOST_LINKS:,} links. "
-            "Lower --nearest."
+            "Lower `nearest`."
         )
     columns = {table.names[index]: table.column(index) for index in axes}
     rows = np.column_stack(list(read_numbers(columns, options.decimal, table.delimiter, notes).values()))

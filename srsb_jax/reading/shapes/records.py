@@ -147,13 +147,13 @@ def _refuse_duplicates(records: Records) -> None:
     if not len(repeats):
         return
     earlier = order[:-1][np.diff(cells[order]) == 0]
-    namesakes = "If two units share a name, repeat --unit with the column that tells them apart."
+    namesakes = "If two units share a name, also give as `unit` the column that tells them apart."
     if all(np.array_equal(values[repeats], values[earlier], equal_nan=True) for values in records.values.values()):
-        remedy = "Remove them; or, if rows are single events, add them up with --period-length."
+        remedy = "Remove them; or, if rows are single events, add them up with `period_length`."
     elif isinstance(records.periods[0], int | str):
-        remedy = f"{namesakes} If a column such as the year tells the periods apart, name both: --period year,week."
+        remedy = f"{namesakes} If a column such as the year tells the periods apart, name both: `period='year,week'`."
     else:
-        remedy = f"{namesakes} If rows are single events or parts of a total, add them up with --period-length."
+        remedy = f"{namesakes} If rows are single events or parts of a total, add them up with `period_length`."
     raise InputError(
         f"The table has {counted(len(repeats), 'row')} that duplicates another's unit and period, such as "
         f"{some(dict.fromkeys(records.cell(row) for row in repeats[:3]))}. {remedy}"
@@ -167,7 +167,7 @@ def _aggregate(events: Records, binned: Binned, options: ReadOptions) -> Records
     cells += events.unit_index
     cells = cells[binned.kept]
     if not len(cells):
-        raise InputError("Every event falls within the washover. Shorten --washover, or leave it out.")
+        raise InputError("Every event falls within the washover. Shorten `washover`, or leave it out.")
     counts = np.bincount(cells)
     filled = np.flatnonzero(counts)
     outcome = events.names[2]
@@ -196,8 +196,8 @@ def _aggregate(events: Records, binned: Binned, options: ReadOptions) -> Records
         if mixed.any():
             raise InputError(
                 f"The treatment changes within a period, such as for {records.cell(int(mixed.argmax()))!r}. Check "
-                "--period-length and --timezone, say when the periods begin with --period-start, or drop the start "
-                "of each period with --washover."
+                "`period_length` and `timezone`, say when the periods begin with `period_start`, or drop the start "
+                "of each period with `washover`."
             )
     if options.aggregate == "mean":
         return records._replace(events=given)

@@ -81,7 +81,7 @@ def _only_data(rows: Rows, labels: np.ndarray, options: ReadOptions, notes: list
         kept[0] = False
         labels[0] = _Label.NAME
     if not kept.any() or not (rows.values or rows.is_whole):
-        raise InputError("The table has no rows of data. Check the export, and what --exclude leaves.")
+        raise InputError("The table has no rows of data. Check the export, and what `exclude` leaves.")
     if kept.all():
         return rows
     lost = _account_for(rows, labels, options, notes)
@@ -115,7 +115,7 @@ def _keep_real(
             elif name not in options.exclude:
                 doubted.append(name)
     if doubted and known is None:
-        notes.append(f"Took {some(doubted, 10)} for no unit's name. If one is a real unit, give --exact-names.")
+        notes.append(f"Took {some(doubted, 10)} for no unit's name. If one is a real unit, give `exact_names=True`.")
 
 
 def _of_periods(periods: Column, header: str) -> np.ndarray:
@@ -193,7 +193,7 @@ def _account_for(rows: Rows, labels: np.ndarray, options: ReadOptions, notes: li
         raise InputError(
             f"The table has {counted(blank.sum(), 'row')} with no unit or no period, such as ({example(blank)}). If "
             "the cells were merged or left to repeat the one above, fill them in. To leave the rows out, give "
-            "--exclude ''."
+            "`exclude=''`."
         )
     footnotes = nameless & ~lost & np.logical_or.reduce([~_blank(column) for column in keys])
     for found, what in (

@@ -19,7 +19,7 @@ def following(options: ReadOptions, schedule: Entries, events: Entries) -> ReadO
         return options
     offsets = schedule.stamps.offset
     if offsets is not None and offsets.any() and events.stamps.offset is None and not options.timezone:
-        raise InputError("The assignments' times state a UTC offset, and the events' do not. Give --timezone.")
+        raise InputError("The assignments' times state a UTC offset, and the events' do not. Give `timezone`.")
     switches = _switches(schedule)
     # Where periods are counted from the first day, that is the events' first day.
     if not options.period_start:
@@ -45,7 +45,7 @@ def following(options: ReadOptions, schedule: Entries, events: Entries) -> ReadO
             raise InputError(_irregular(stated, options))
     notes.append(
         f"The assignments change at times such as {_clock(stated, _delays(stated).argmax())}, within a period. Each "
-        "holds for its whole period. If the periods begin at other times, give --period-start."
+        "holds for its whole period. If the periods begin at other times, give `period_start`."
     )
     return options
 
@@ -103,8 +103,8 @@ def _irregular(stated: Placed, options: ReadOptions) -> str:
     other = _delays(stated._replace(grid=stated.grid._replace(origin=stated.times[first]))).argmax()
     return (
         f"The assignments change at {_clock(stated, first)} and at {_clock(stated, other)}, which are not a whole "
-        f"number of periods of {options.period_length} apart. Check --period-length; give --timezone if the clocks "
-        "changed in between; or say when the periods begin, with --period-start."
+        f"number of periods of {options.period_length} apart. Check `period_length`; give `timezone` if the clocks "
+        "changed in between; or say when the periods begin, with `period_start`."
     )
 
 

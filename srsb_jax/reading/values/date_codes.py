@@ -19,7 +19,7 @@ _YEAR_AND_PART = r"^((?:19|20)\d\d)[-/_ ](\d\d?)$"
 _SIX_DIGITS = {"ymd": "%y%m%d", "dmy": "%d%m%y", "mdy": "%m%d%y"}
 _EIGHT_DIGITS = {"dmy": "%d%m%Y", "mdy": "%m%d%Y"}
 _DAY_WORDS = r"date|day|datum|\b(?:ds|dt|tag|jour|fecha)\b"
-_OTHERWISE = "If they only number the periods, give --period-format number."
+_OTHERWISE = "If they only number the periods, give `period_format='number'`."
 
 
 def decoded(column: Column, header: str, stated: str | None, notes: list[str], order: str | None = None) -> Column:
@@ -63,7 +63,7 @@ def decoded(column: Column, header: str, stated: str | None, notes: list[str], o
                 exact = np.round(values * (1e6 / size)).astype(np.int64)
             return pa.array(exact, pa.timestamp(unit if whole else "us", "UTC"))
     if stated:
-        raise InputError(f"The periods in {header!r} do not fit --period-format {stated}. Leave that option out.")
+        raise InputError(f"The periods in {header!r} do not fit `period_format='{stated}'`. Leave that option out.")
     return column
 
 
@@ -99,7 +99,7 @@ def _short_dates(values: np.ndarray, header: str, order: str | None, notes: list
         if differing and spans[other] <= 4 * spans[chosen]:
             raise InputError(
                 "The date {} could be {} or {}, and no other date settles it. ".format(*differing[0])
-                + f"Give --date-order {chosen} or --date-order {other}. {_OTHERWISE}"
+                + f"Give `date_order='{chosen}'` or `date_order='{other}'`. {_OTHERWISE}"
             )
     if not order:
         notes.append(f"Read periods like {codes[0]} as dates: {readings[chosen][0]}. {_OTHERWISE}")
@@ -149,11 +149,11 @@ def _weeks_or_months(
     if kind is None:
         kind = "month"
         if len(set(years)) == 1 and not separated:
-            notes.append(f"Read periods like {codes[0]} as months. If they are weeks, give --period-format week.")
+            notes.append(f"Read periods like {codes[0]} as months. If they are weeks, give `period_format='week'`.")
     elif kind == "week" and not stated:
         notes.append(
             f"Read periods like {codes[0]} as ISO weeks, each named by its Monday. "
-            "Otherwise give --period-format month or --period-format number."
+            "Otherwise give `period_format='month'` or `period_format='number'`."
         )
     try:
         dates = [
@@ -163,7 +163,7 @@ def _weeks_or_months(
     except ValueError as error:
         raise InputError(
             f"The periods look like years and {kind}s, but not all are in the calendar ({error}). Give dates; or "
-            "--period-format number with --skip-absent-periods, to take them in numeric order."
+            "`period_format='number'` with `skip_absent_periods=True`, to take them in numeric order."
         ) from None
     return pa.array(dates).take(encoded.indices)
 

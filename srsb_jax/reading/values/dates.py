@@ -49,7 +49,7 @@ class NotADate(InputError):
     def __init__(self, text: str) -> None:
         super().__init__(
             f"The period {text[:60]!r} is not a date or a number, or not of the same kind as the others. "
-            "Write dates like 2025-03-31, or number the periods; or choose another column with --period."
+            "Write dates like 2025-03-31, or number the periods; or choose another column with `period`."
         )
 
 
@@ -154,10 +154,10 @@ def _read_dates(texts: list[str], order: str | None, notes: list[str]) -> list[d
         if differing := next((row for row in zip(texts, dates, other, strict=True) if row[1] != row[2]), None):
             raise AmbiguousDate(
                 "The date {!r} could be {} or {}, and no other date settles it. ".format(*differing)
-                + f"Give --date-order {chosen} or --date-order {name}."
+                + f"Give `date_order='{chosen}'` or `date_order='{name}'`."
             )
     if chosen == "ymd":
-        notes.append(f"Read {texts[0]!r} as {dates[0]}, with the year first. If that is wrong, give --date-order.")
+        notes.append(f"Read {texts[0]!r} as {dates[0]}, with the year first. If that is wrong, give `date_order`.")
     return dates
 
 
@@ -168,7 +168,7 @@ def _months(texts: list[str], order: str | None) -> list[datetime.date]:
     if order != "ymd" and (len(months) < 2 or months[-1] - months[0] >= 3 * len(months)):
         raise AmbiguousDate(
             f"{texts[0]!r} could be a month, or a day without its year. Write days with their year; for months, give "
-            "--date-order ymd."
+            "`date_order='ymd'`."
         )
     return dates
 

@@ -64,25 +64,25 @@ def read_treatment(name: str, column: Column, treated: object, names: Sequence[s
             meanings = _TREATMENTS
         if unknown := [label for word, label in zip(words, labels, strict=True) if word not in meanings]:
             raise InputError(
-                f"Column {name!r} has {some(unknown)}, but the arms are {some(names, 8)}. List every label in --arms."
+                f"Column {name!r} has {some(unknown)}, but the arms are {some(names, 8)}. List every label in `arms`."
             )
     if treated is not None:
         arms = {word: label for word, label in zip(words, labels, strict=True) if word == own or word not in _BLANK}
         if own not in arms:
             raise InputError(
-                f"Column {name!r} has no label {str(treated)!r}. Give --treated one of {some(arms.values())}."
+                f"Column {name!r} has no label {str(treated)!r}. Give `treated` one of {some(arms.values())}."
             )
         if len(arms) > 2:
             raise InputError(
-                f"Column {name!r} has the labels {some(arms.values())}, but --treated is for two arms. Write every "
+                f"Column {name!r} has the labels {some(arms.values())}, but `treated` is for two arms. Write every "
                 "untreated row with one label, those before and after the experiment too; or list several arms, "
-                "control first, with --arms."
+                "control first, with `arms`."
             )
         meanings = dict.fromkeys(_BLANK, np.nan) | {word: float(word == own) for word in arms}
     elif any(word not in meanings for word in words):
         raise InputError(
             f"Column {name!r} has the values {some(filter(None, labels))}. Write 0/1, true/false or control/treatment, "
-            "or name the treated arm's label with --treated, or list several arms, control first, with --arms."
+            "or name the treated arm's label with `treated`, or list several arms, control first, with `arms`."
         )
     return np.array([meanings[word] for word in words])[encoded.indices.to_numpy()]
 
@@ -162,7 +162,7 @@ def _assumed_mark(name: str, text: Column, delimiter: str | None) -> str:
     if doubtful:
         raise InputError(
             f"In column {name!r}, the mark in {doubtful!r} could be a decimal mark or separate thousands, and no other "
-            "value settles it. Name the decimal mark with --decimal . or --decimal ,"
+            "value settles it. Name the decimal mark with `decimal='.'` or `decimal=','`"
         )
     return "."
 
@@ -176,7 +176,7 @@ def _convert(name: str, text: Column, original: Column, mark: str) -> np.ndarray
     if (index := pc.index(valid, False).as_py()) >= 0:
         raise InputError(
             f"Column {name!r} has the value {original[index].as_py()[:60]!r}, which is not a finite number with "
-            f"{mark!r} as its decimal mark. Correct the cell, leave it empty, or set --decimal."
+            f"{mark!r} as its decimal mark. Correct the cell, leave it empty, or set `decimal`."
         )
     scientific = pc.match_substring(text, "e", ignore_case=True)
     text = pc.if_else(scientific, text, pc.replace_substring_regex(text, group, ""))

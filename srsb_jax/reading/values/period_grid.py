@@ -104,7 +104,7 @@ def place(stamps: Stamps, options: ReadOptions, first_period: str | None, notes:
     if not length.shortest:
         raise InputError("The period length is zero. Give one such as 2h or 1D.")
     if options.week_start and not length.whole_weeks:
-        raise InputError("--week-start applies to whole weeks. Give --period-length 1W, or leave it out.")
+        raise InputError("`week_start` applies to whole weeks. Give `period_length='1W'`, or leave it out.")
     zone = _zone(stamps, options, notes)
     # Periods of an hour or less keep to the wall clock anyway, and an autumn night has two of some.
     wall_clock = length.whole_days or (options.keeps_wall_clock and bool(length.shortest > HOUR))
@@ -112,7 +112,7 @@ def place(stamps: Stamps, options: ReadOptions, first_period: str | None, notes:
 
     start = _origin(clock.min(), length, options, first_period)
     if length.months and start.day > 28:
-        raise InputError("Monthly periods cannot begin after the 28th. Give --period-start an earlier day.")
+        raise InputError("Monthly periods cannot begin after the 28th. Give `period_start` an earlier day.")
     if zone is not None and not start.tz and not wall_clock:
         start = localized(pd.DatetimeIndex([start]), zone)[0]
     if zone is not None and start.tz:
@@ -154,7 +154,7 @@ def _period_start(text: str | None) -> tuple[pd.Timestamp | None, pd.Timedelta]:
             raise ValueError
         moment = pd.Timestamp(text if dated else f"2000-01-01 {text}")
     except ValueError:
-        raise InputError(f"--period-start {text!r} cannot be read. Write it like 04:00 or 2025-03-05 04:00.") from None
+        raise InputError(f"`period_start={text!r}` cannot be read. Write it like 04:00 or 2025-03-05 04:00.") from None
     return moment if dated else None, moment - moment.normalize()
 
 
@@ -170,7 +170,7 @@ def _zone(stamps: Stamps, options: ReadOptions, notes: list[str]) -> datetime.tz
     if options.timezone is None:
         if stamps.offset is None:
             return None
-        notes.append("Periods follow UTC. Set --timezone for local days.")
+        notes.append("Periods follow UTC. Set `timezone` for local days.")
         return datetime.UTC
     zone = named_zone(options.timezone)
     if stamps.offset is None:
@@ -193,7 +193,7 @@ def _clock_and_instants(stamps: Stamps, zone: datetime.tzinfo | None, strict: bo
     if zoned.hasnans:
         raise InputError(
             f"The time {clock[zoned.isna()][0]} is skipped or repeated when the clocks change in {zone}, so its "
-            "period is unclear. Export timestamps with their UTC offset, or leave out --timezone."
+            "period is unclear. Export timestamps with their UTC offset, or leave out `timezone`."
         )
     return stamps.clock, zoned.tz_convert(None).to_numpy()
 

@@ -74,7 +74,7 @@ def check_no_turn(periods: Sequence[Label], period_index: np.ndarray) -> None:
     if met[0] and np.array_equal(met, np.roll(np.arange(len(periods)), -met[0])):
         raise InputError(
             f"The periods run from {periods[met[0]]} to {periods[-1]} and then start again from {periods[0]}, as if a "
-            "year turned. Add a column of years; or give --period-format number, if the lowest number is the earliest."
+            "year turned. Add a column of years; or give `period_format='number'`, if the lowest is the earliest."
         )
 
 

@@ -92,7 +92,7 @@ def merge_spellings(
                 if rows[places].min() < covered:
                     raise InputError(
                         f"The names {spellings} differ only by case or spacing, and share some periods. Spell them in "
-                        "one way; or, if they are different units, give --exact-names."
+                        "one way; or, if they are different units, give `exact_names=True`."
                     )
                 apart.append(spellings)
                 continue
@@ -105,7 +105,7 @@ def merge_spellings(
             more = f", and likewise for {counted(len(merged) - 1, 'other')}"
         else:
             more = ""
-        notes.append(f"Took {merged[0]} as one unit{more}. If they are different units, give --exact-names.")
+        notes.append(f"Took {merged[0]} as one unit{more}. If they are different units, give `exact_names=True`.")
     kept, renumbered = np.unique(target, return_inverse=True)
     return [names[place] for place in kept], renumbered.astype(np.int32)[unit_index]
 
