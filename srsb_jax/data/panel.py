@@ -79,6 +79,11 @@ class Panel:
         dates: labels of the history and the periods, from which a `Forecast` reads the hour and the weekday. By default
             `periods` are continued backwards.
         vintages, event_times: what a live experiment and the reader add for their own use.
+
+    Example:
+        >>> panel = srsb.Panel([[10, 12, 11], [20, 21, 23]], units=["north", "south"])
+        >>> panel.window(1).history.tolist()
+        [[10.0], [20.0]]
     """
 
     outcomes: np.ndarray

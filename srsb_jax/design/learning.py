@@ -40,6 +40,11 @@ def learn_score(
         covariates, delay: as in `Lags`.
         steps: of training; with 0 the score stays linear.
         seed: of the network's first weights.
+
+    Example:
+        >>> score = srsb.learn_score(srsb.populations.marketplace(30, 40), lags=7, steps=0)
+        >>> score.held_out["score"] <= score.held_out["last_outcome"]
+        True
     """
     validate.instance("history", history, Panel, "Panel(...) or read_panel(...)")
     window = Lags(

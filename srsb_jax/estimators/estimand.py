@@ -57,6 +57,21 @@ class Estimand:
         name: what results call it.
         is_launch_effect: whether it is the effect of treating every unit for good.
         emptiness: why a group may have no units, for messages. `None` if that cannot happen.
+
+    Example:
+        >>> @dataclass(frozen=True)
+        ... class SwitchingOn(srsb.Estimand):
+        ...     name = "switching on"
+        ...     memory = 1
+        ...
+        ...     def exposures(self, arms):
+        ...         current, previous = arms
+        ...         return [srsb.Exposure(current, compared=previous == 0)]
+        >>> population = srsb.populations.autoregressive(45, 20)
+        >>> run = srsb.simulate(population, "srsb", replications=4, keep_paths=True)
+        >>> panel = population.panel(run.assignments[0])
+        >>> srsb.analyze(panel, "srsb", estimand=SwitchingOn(carryover=1)).estimand
+        'switching on'
     """
 
     carryover: int = 0

@@ -82,6 +82,14 @@ def analyze(
         estimand: an `Estimand` of your own, in place of the one that `carryover` chooses.
         spillover: estimate a full launch, in which the panel's neighbours affect each other.
         draws, seed, compute, independent: for the randomization test.
+
+    Example:
+        >>> population = srsb.populations.autoregressive(45, 20)
+        >>> run = srsb.simulate(population, "srsb", replications=4, keep_paths=True)
+        >>> panel = population.panel(run.assignments[0])
+        >>> result = srsb.analyze(panel, "srsb")
+        >>> result.interval[0] < result.estimate < result.interval[1]
+        True
     """
     question = question_of(
         method=method,

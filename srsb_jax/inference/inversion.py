@@ -196,6 +196,13 @@ def randomization_interval(
         draws, seed, compute: as in `randomization_test`.
         effects: further nulls to replay. The search can see holes only where it looks; a grid here maps them.
         independent: as in `simulate`.
+
+    Example:
+        >>> population = srsb.populations.autoregressive(45, 20)
+        >>> run = srsb.simulate(population, "srsb", replications=4, keep_paths=True)
+        >>> panel = population.panel(run.assignments[0])
+        >>> srsb.randomization_interval(panel, "srsb", draws=99).bounded
+        True
     """
     paths = replay_paths(draws, seed, independent, compute)
     extra = validate.array("effects", effects, ("effects",))

@@ -190,6 +190,13 @@ def randomization_test(
         statistic: a JAX function `(outcomes, assignments)` that gives one number, in place of the estimate. If it does
             not centre on the null effect, as a rank sum does not, extremity is measured from its mean over the replays
             and the experiment together.
+
+    Example:
+        >>> population = srsb.populations.autoregressive(45, 20)
+        >>> run = srsb.simulate(population, "srsb", replications=4, keep_paths=True)
+        >>> panel = population.panel(run.assignments[0])
+        >>> srsb.randomization_test(panel, "srsb", effect=-5.0, draws=99).p_value
+        0.01
     """
     Hypothesis(alternative=alternative)  # refused before any work is done
     has_three_effects = validate.array("effect", effect, (), (3,)).ndim == 1

@@ -196,6 +196,14 @@ def kernel(design: Design | str, *, strata: Sequence[Hashable] | None = None, pe
         periods: the experiment's length. A design that balances on all of the past or on a `Forecast` needs it,
             because the state has a fixed size. Beyond that length, the oldest periods drop out, and the forecast's
             pattern begins again. A scheme's `init` is given it.
+
+    Example:
+        >>> kernel = srsb.kernel("srsb")
+        >>> state = kernel.init(np.random.default_rng(0).normal(size=(30, 1)))
+        >>> state, arms, info = kernel.assign(jax.random.key(0), state)
+        >>> state = kernel.observe(state, 1.0 + 0.1 * arms)
+        >>> int(arms.sum()), int(state.period)
+        (15, 1)
     """
     design = checked_design(design)
     lags = design.lags

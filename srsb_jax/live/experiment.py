@@ -22,7 +22,16 @@ if TYPE_CHECKING:
 
 
 class Experiment:
-    """Opens the experiment at `path`; `Experiment.start` creates one. It holds no state but the path."""
+    """Opens the experiment at `path`; `Experiment.start` creates one. It holds no state but the path.
+
+    Example:
+        >>> sales = srsb.populations.marketplace(30, 8)
+        >>> experiment = srsb.Experiment.start("test.srsb", sales, periods=14)
+        >>> int(experiment.assign().treatment.sum())
+        15
+        >>> srsb.Experiment("test.srsb").verify().ok
+        True
+    """
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)

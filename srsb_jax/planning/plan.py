@@ -81,6 +81,11 @@ def plan(
         replications: for each design, duration and effect, shared among the windows.
         warmup: the least history that a window has.
         seed, compute, independent: as in `simulate`.
+
+    Example:
+        >>> history = srsb.populations.marketplace(30, 40)
+        >>> srsb.plan(history, periods=[14], effect="5%", designs=["srsb"], replications=64).reaches_power
+        True
     """
     validate.instance("panel", panel, Panel, "read_panel(...)")
     if panel.assignments is not None and panel.assignments.any():

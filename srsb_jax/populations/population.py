@@ -56,6 +56,11 @@ class Population:
         outcomes: the table of potential outcomes; `None` for a model.
         denominators: `(units, periods, arms or 1)`, if the effect is that on a ratio.
         unsettled: how many first periods do not count in the `truth`.
+
+    Example:
+        >>> sales = srsb.populations.marketplace(30, 14)
+        >>> srsb.Population.from_panel(sales.window(7), effect=25.0).truth
+        25.0
     """
 
     units: int

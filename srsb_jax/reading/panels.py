@@ -64,6 +64,12 @@ def read_panel(
         aggregate: `"sum"`, `"mean"` or `"count"` of the events.
         timezone: whose clock the periods follow, such as `"Europe/Paris"`.
         washover: leave out the events at the start of every period, such as `"15min"`.
+
+    Example:
+        >>> import io
+        >>> file = io.StringIO("geo,day,sales\\nnorth,1,10\\nnorth,2,12\\nsouth,1,20\\nsouth,2,21")
+        >>> srsb.read_panel(file, unit="geo", period="day", outcome="sales").outcomes.tolist()
+        [[10.0, 12.0], [20.0, 21.0]]
     """
     columns = {"unit": unit, "period": period, "outcome": outcome, "treatment": treatment, "covariates": covariates}
     given = {name: value for name, value in columns.items() if value is not None and len(value)} | options

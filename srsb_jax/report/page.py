@@ -65,6 +65,12 @@ def write_report(
         path: of the HTML file.
         settings: more to list, such as the data's source.
         notes: how the data were read, such as what was done about gaps. They stand apart from the warnings.
+
+    Example:
+        >>> population = srsb.populations.autoregressive(45, 20)
+        >>> run = srsb.simulate(population, "srsb", replications=4, keep_paths=True)
+        >>> panel = population.panel(run.assignments[0])
+        >>> srsb.write_report(srsb.analyze(panel, "srsb"), "result.html")
     """
     write_whole(Path(path), page_of(result, settings or {}, notes).encode())
 

@@ -43,6 +43,14 @@ class Sampler:
         halves_by_itself: whether it defines `halve` in place of `search`, as the strip search does. It is then taken
             to be for very many units, and to work on one replication at a time.
         wording: completes "The split is ... until it is among the best 1%".
+
+    Example:
+        >>> @dataclass(frozen=True)
+        ... class BestOfEight(srsb.Sampler):
+        ...     def choose(self, distance_of, threshold, max_draws):
+        ...         return jax.vmap(distance_of)(jnp.arange(8)).argmin(), 8
+        >>> int(srsb.draw(srsb.Design(sampler=BestOfEight()), np.arange(30.0)).draws)
+        8
     """
 
     name: ClassVar[str] = "custom"

@@ -256,6 +256,11 @@ def compare(population: Population, designs: Designs = NAMES, *, seed: Seed = 0,
         population: what the experiments run on.
         designs: names or designs, or a dict from labels to them. A name gets the arms of the first design.
         seed, options: as in `simulate`.
+
+    Example:
+        >>> population = srsb.populations.autoregressive(45, 20)
+        >>> srsb.compare(population, ["complete", "srsb"], replications=64).best
+        'srsb'
     """
     if options.pop("checkpoint", None):
         raise InputError("A checkpoint holds one design's run. Call simulate for each design, with a file for each.")

@@ -84,6 +84,11 @@ def draw(
         size: draw this many assignments.
         seed: an int or a JAX key.
         independent: as in `simulate`.
+
+    Example:
+        >>> sales = srsb.populations.marketplace(30, 8).outcomes
+        >>> int(srsb.draw("srsb", sales[:, -1]).assignment.sum())
+        15
     """
     design = checked_design(design)
     if design.has_own_rule:

@@ -72,6 +72,12 @@ def simulate(
         compute: memory, chunks, devices and the progress bar.
         independent: give each replication candidates of its own, which is slower. By default a group of them shares
             each period's candidates. Each has the exact law either way, and those of a group are nearly independent.
+
+    Example:
+        >>> population = srsb.populations.autoregressive(45, 20)
+        >>> run = srsb.simulate(population, "srsb", replications=4, keep_paths=True)
+        >>> run.estimates.shape, run.assignments.shape
+        ((4,), (4, 45, 20))
     """
     trial = trial_of(
         population,

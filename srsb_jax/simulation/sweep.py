@@ -53,6 +53,12 @@ def sweep(
         seed: each point gets draws of its own, so that errors along a curve are independent.
         checkpoint: a file that keeps finished runs. The same call resumes from it, and tries the failed ones again.
         options: passed to `simulate`.
+
+    Example:
+        >>> grid = {"units": [45], "periods": [10, 20]}
+        >>> table = srsb.sweep(srsb.populations.autoregressive, grid, ["srsb"], replications=64)
+        >>> table.periods.tolist()
+        [10, 20]
     """
     inspect.signature(simulate).bind(None, None, **options)  # a misspelt option is no fault of one point
     compute = validate.instance("compute", options.get("compute") or Compute(), Compute, "Compute(...)")
