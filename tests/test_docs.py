@@ -166,7 +166,13 @@ def test_a_false_mention_is_noticed():
     assert [len(false_mentions(text)) for text in (*wrong, "::: srsb_jax.data.panel.Frame")] == [1] * 7
 
 
-@pytest.mark.parametrize("toy", ["samplers/test_toy_sampler.py", "estimators/test_toy_estimand.py"])
+@pytest.mark.parametrize(
+    "toy",
+    [
+        *("samplers/test_toy_sampler.py", "estimators/test_toy_estimand.py", "parts/test_bernoulli.py"),
+        *("parts/test_schedule.py", "parts/test_running_sum.py", "parts/test_largest_difference.py"),
+    ],
+)
 def test_the_recipes_are_the_toys_that_are_tested(toy):
     recipe = re.search(r"^@dataclass.*?\n\n\n", page(f"tests/{toy}"), re.DOTALL | re.MULTILINE)[0]
     assert recipe in page("docs/extending.md")
