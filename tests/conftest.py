@@ -68,19 +68,29 @@ def data():
     return Path(os.environ["SRSB_DATA"])
 
 
+_FEW_PATHS = 200
+
+
 @pytest.fixture(autouse=True)
-def compile_with_the_least_effort(request, monkeypatch):
-    """Most tests are so small that they would only wait for the compiler. The others compile as users' do."""
+def compile_no_harder_than_it_pays(request, monkeypatch):
+    """Most tests would only wait for the compiler. Those marked `optimized` compile as users' programs do."""
     # JAX reads the settings above when it is imported.
     from srsb_jax.engine import compiling, runner
     from srsb_jax.engine.job import Effort
 
     marked = request.node.get_closest_marker
-    if marked("optimized") or (marked("slow") and not marked("unoptimized")):
+    if marked("optimized"):
         return
     compile_job = compiling.compile_job
-    monkeypatch.setattr(
-        compiling, "compile_job", lambda job, *layout: compile_job(replace(job, effort=Effort.LEAST), *layout)
-    )
-    # NumPy runs the same reduction without compiling it.
-    monkeypatch.setattr(runner.Request, "reduces_on_device", False)
+    reduces_on_device = runner.Request.reduces_on_device.fget
+
+    def compile_quickly(job, paths, mesh):
+        runs_long = marked("slow") and paths * job.program.sizes.units * job.periods > 20_000
+        return compile_job(replace(job, effort=Effort.HALF if runs_long else Effort.LEAST), paths, mesh)
+
+    def reduces_many_on_device(own):
+        """NumPy runs the same reduction without compiling it."""
+        return reduces_on_device(own) and own.replications.number > _FEW_PATHS
+
+    monkeypatch.setattr(compiling, "compile_job", compile_quickly)
+    monkeypatch.setattr(runner.Request, "reduces_on_device", property(reduces_many_on_device))

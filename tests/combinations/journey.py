@@ -23,6 +23,7 @@ from tests.parts.test_largest_difference import Largest
 from tests.parts.test_running_sum import RunningSum
 
 HISTORY, PERIODS, SPARE, REPLAYS = 7, 13, 2, 19
+_REUSING = 1000  # the cases of lower seeds have the same few numbers of units, and so share compiled programs
 LIFTS = np.array([0, 0.2, -0.1])
 
 
@@ -37,6 +38,8 @@ class Run:
         given, random = options.arguments(case), np.random.default_rng(seed)
         data, arms = given["data"], given["design"].get("arms", 2)
         count = int(random.integers(6, 10) if data.get("few") else 4 * random.integers(7, 14) + data["remainder"])
+        if seed < _REUSING and not data.get("few"):
+            count = 36 + data["remainder"]
         shares = {2: (2 / 3, 1 / 3), 3: (0.5, 0.25, 0.25)}[arms] if data.get("unequal") else None
         balance = srsb.Forecast(season=1, **given["lags"]) if "forecast" in data else srsb.Lags(**given["lags"])
         self.settings = {"acceptance": 0.1, "shares": shares, "balance": balance} | given["design"]

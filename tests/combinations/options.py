@@ -54,12 +54,18 @@ def may_be_too_few(case):
 
 
 def pairs(case):
-    return set(itertools.combinations(case.items(), 2))
+    return set(filter(_can_meet, itertools.combinations(case.items(), 2)))
+
+
+def _can_meet(pair):
+    """A study is of the simulation, and a mishap of the live experiment."""
+    return (pair[0][0], pair[1][0]) != ("study", "mishap")
 
 
 def all_pairs():
     values = [[(option, value) for value in OPTIONS[option]] for option in OPTIONS]
-    return {pair for first, second in itertools.combinations(values, 2) for pair in itertools.product(first, second)}
+    every = (pair for first, second in itertools.combinations(values, 2) for pair in itertools.product(first, second))
+    return set(filter(_can_meet, every))
 
 
 def at_random(random):

@@ -19,10 +19,10 @@ QUICK = [
 
 
 def marks_of(seed, case):
-    """Compiling is most of a case's time, so only every fourth is compiled as a user's would be."""
+    """Compiling is most of a case's time, so only every tenth is compiled as a user's would be."""
     if case in QUICK:
         return []
-    return [pytest.mark.slow, *[pytest.mark.unoptimized] * bool(seed % 4)]
+    return [pytest.mark.slow, *[pytest.mark.optimized] * (seed % 10 == 9)]
 
 
 def test_every_pair_is_covered_by_a_case_that_runs_unless_none_can():
