@@ -38,7 +38,7 @@ class Pool(Protocol):
         """From the loadings' sums over a half to its distance, if that is not their squared norm."""
 
     def contrasts(self, bits: Float[Array, "lanes bits batch"], units: int) -> Float[Array, "lanes units columns"]:
-        """A batch of columns for each plane. A distance is the sum of the loadings' squared products with them."""
+        """From the `bits` of this many `units`, a batch of columns for each plane, to multiply the loadings by."""
 
     def __call__(
         self, keys: UInt32[Array, "count 2"], numbers: UInt32[Array, " count"], sizes: Int[Array, " count"]

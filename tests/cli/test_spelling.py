@@ -41,6 +41,7 @@ def test_every_option_that_a_message_names_has_a_flag_and_no_message_spells_it()
     commands = typer.main.get_command(app).commands.values()
     flags = {flag for command in commands for each in command.params for flag in each.opts}
     named = {name for text in messages() for name in re.findall(r"(?:^| |\()`([a-z_]+)[`=]", text)}
+    named -= {"data", "state", "if"}  # of a model, which has no command
     assert len(named) > 30 and named <= OPTIONS
     assert {f"--{name.replace('_', '-')}" for name in named} <= flags
     assert [text for text in messages() if re.search(r"(^|\s)--[a-z]", text) and "srsb " not in text] == []

@@ -125,7 +125,7 @@ def test_five_percent_are_treated_and_analyzed():
     assert set(arms.sum(1)) == {50}
     assert_rate(arms[:, :20].mean(), 0.05, 8000)
     panel = srsb.Panel(np.random.default_rng(0).normal(size=(1000, 6)), arms[:6].T)
-    with pytest.raises(srsb.InputError, match=r"--shares 0\.95,0\.05"):
+    with pytest.raises(srsb.InputError, match=r"shares=\(0\.95,0\.05\)"):
         srsb.analyze(panel, "complete")
     differences = [y[w == 1].mean() - y[w == 0].mean() for y, w in zip(panel.outcomes.T, arms, strict=False)]
     assert srsb.analyze(panel, design, draws=9).estimate == pytest.approx(np.mean(differences))

@@ -44,7 +44,7 @@ def test_sales_that_are_pulled_forward_are_caught_and_the_advice_leads_to_no_eff
     naive = srsb.analyze(panel, "srsb")
     assert naive.significant
     assert naive.lag_estimates[1] == pytest.approx(-naive.estimate, abs=ERRORS * naive.lag_std_errors[1])
-    advised = srsb.analyze(panel, "srsb", carryover=int(re.search(r"outlast.*--carryover (\d+)", naive.headline())[1]))
+    advised = srsb.analyze(panel, "srsb", carryover=int(re.search(r"outlast.*carryover=(\d+)", naive.headline())[1]))
     assert abs(advised.estimate) < ERRORS * advised.std_error
     assert any(axes.get_title(loc="left").startswith("Effect by lag") for axes in naive.plot().axes)
 
@@ -77,7 +77,7 @@ def test_a_weekly_switch_is_analyzed_by_the_advice_and_the_weekday_trap_is_named
     assert json.loads(invoke(*words, *advice).stdout)["estimate"] == pytest.approx(gaps)
     assert "same weekdays" in invoke(*words, *advice, "--carryover", 3).stderr
     assert "--hold 7" in invoke(*words, "--hold", 4).stderr
-    assert "--since '2025-01-14'" in invoke(*words, *advice, "--since", "2025-01-09").stderr
+    assert "--since 2025-01-14" in invoke(*words, *advice, "--since", "2025-01-09").stderr
     assert invoke(*words, *advice, "--since", "2025-01-14").exit_code == 0
 
 

@@ -24,7 +24,7 @@ def lagged(lifts):
 @pytest.mark.parametrize("lifts", [{3: 0.05}, {0: 0.05, 7: -0.05}, {12: 0.05}])
 def test_an_effect_at_any_lag_is_found(lifts):
     result = srsb.analyze(lagged(lifts), "complete")
-    assert int(re.search(r"outlast.*--carryover (\d+)", result.headline())[1]) == max(lifts)
+    assert int(re.search(r"outlast.*carryover=(\d+)", result.headline())[1]) == max(lifts)
     assert result.lag_estimates[max(lifts)] == pytest.approx(lifts[max(lifts)] * SALES.mean(), rel=0.3)
     assert not re.search("rules out|full launch", result.headline())
 

@@ -71,5 +71,5 @@ def test_shares_that_vary_are_described(assignments, description):
 
 def test_units_outside_the_experiment_are_named():
     assignments = np.pad(with_counts(10, 20), ((0, 4), (0, 0)))
-    with pytest.raises(srsb.InputError, match=r"'20', '21', '22', '23' are never treated.*--exclude"):
+    with pytest.raises(srsb.InputError, match=r"'20', '21', '22', '23' are never treated.*`exclude`"):
         srsb.analyze(srsb.Panel(RANDOM.normal(size=assignments.shape), assignments), "complete")

@@ -98,8 +98,8 @@ def test_a_log_whose_values_changed_gets_its_wald_result():
         changed = srsb.read_panel(table, treatment="arm", outcome="sales")
         wald, signs = srsb.analyze(changed, "srsb"), 2 * panel.assignments - 1
         assert wald.estimate == pytest.approx(2 * np.mean(values[:, 1:] * signs))
-        assert any("--balanced" in warning for warning in wald.warnings)
-        with pytest.raises(srsb.InputError, match="--balanced"):
+        assert any("`balanced`" in warning for warning in wald.warnings)
+        with pytest.raises(srsb.InputError, match="`balanced`"):
             srsb.randomization_test(changed, "srsb")
         named = srsb.read_panel(table, treatment="arm", outcome="sales", balanced="first")
         exact = srsb.analyze(named, "srsb", method="randomization", draws=199)

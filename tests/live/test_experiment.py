@@ -86,7 +86,7 @@ def test_observe_stores_all_or_nothing(path):
         "Unknown units: 'Mars'": good[:1].assign(geo="Mars"),
         "not yet assigned": outcomes(2, 0),
         "not in the experiment's calendar": good.assign(date=pd.Timestamp("2026-01-01").date()),
-        "conflict.*--revise": report(0, sales=1.0),
+        "conflict.*revise=True": report(0, sales=1.0),
     }
     for message, bad in bad_rows.items():
         with pytest.raises(srsb.InputError, match=message):

@@ -129,7 +129,7 @@ def test_parts_of_a_table_add_up_once(path):
         experiment.observe(morning, part=True)
     with pytest.raises(srsb.InputError, match="still open"):
         experiment.assign()
-    with pytest.raises(srsb.InputError, match="--final for the last"):
+    with pytest.raises(srsb.InputError, match="for the last, `final=True`"):
         experiment.observe(evening)
     for table, how in ((evening, "final"), (evening, "final"), (morning, "part")):
         experiment.observe(table, **{how: True})
@@ -164,7 +164,7 @@ def test_events_show_by_their_times_that_they_are_a_part(path, aggregate):
 def test_an_export_that_is_cut_short_is_not_stored_as_zeros(path):
     experiment = start(path, missing="zero")
     table = outcomes(0, experiment.assign().treatment)
-    with pytest.raises(srsb.InputError, match=r"cut short: 18 units.*--missing error.*--confirm-zeros"):
+    with pytest.raises(srsb.InputError, match=r"cut short: 18 units.*missing='error'.*confirm_zeros=True"):
         experiment.observe(table[:3])
     assert experiment.observe(table[:3], missing="error").added == 3
     smallest = table.sales[3:].idxmin()

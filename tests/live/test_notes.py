@@ -43,7 +43,7 @@ def test_an_hour_that_is_not_fully_loaded_gets_a_note_and_can_be_revised(tmp_pat
     experiment = start(tmp_path, **reading)
     noon = experiment.assign().period
     assert re.search(
-        "looks partial: it has [23]\\d% .*--revise", " ".join(experiment.observe(sales([noon], 0.3)).warnings)
+        "looks partial: it has [23]\\d% .*revise=True", " ".join(experiment.observe(sales([noon], 0.3)).warnings)
     )
     assert experiment.observe(sales([noon]), revise=True).revised == len(GEOS)
     for _ in range(7):  # the evening's sales fall by half, as they do every day

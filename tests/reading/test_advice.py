@@ -35,7 +35,7 @@ def test_a_near_twin_is_named(name, stray):
         srsb.read_panel(rows)
     assert "zero" not in str(refusal.value)
     assert any("look like one unit" in note for note in srsb.read_panel(rows, missing="zero").notes)
-    with pytest.raises(srsb.InputError, match="--missing zero"):
+    with pytest.raises(srsb.InputError, match="missing='zero'"):
         srsb.read_panel(rows, exact_names=True)
 
 
@@ -68,5 +68,5 @@ def test_a_live_experiment_reads_one_short_date_by_its_calendar(tmp_path):
     )
     assert experiment.assign(250301).period == "2025-03-01"
     assert experiment.observe(table([250301])).added == len(CITIES)
-    with pytest.raises(srsb.InputError, match="--date-order ymd or --date-order dmy"):
+    with pytest.raises(srsb.InputError, match="`date_order='ymd'` or `date_order='dmy'`"):
         srsb.read_panel(table([250301]))

@@ -68,7 +68,7 @@ def test_a_period_without_events_is_a_gap():
         ({"period_length": "1h", "washover": "1h"}, "leaves nothing"),
         ({"period_length": "1h", "timezone": "Paris"}, "Unknown time zone"),
         ({"period_length": "1s"}, "The limits are"),
-        ({"washover": "1h"}, "Give --period-length"),
+        ({"washover": "1h"}, "Give `period_length`"),
         ({"period_lenght": "1h"}, "Unknown option"),
     ],
 )

@@ -169,13 +169,13 @@ def test_data_frames(frame):
 def test_other_code_pages_are_given(tmp_path, encoding, names):
     content = text(rows=FRAME.replace(dict(zip(UNITS, names.split(), strict=True))).values).encode(encoding)
     assert read(tmp_path, content, encoding=encoding).units == tuple(names.split())
-    with pytest.raises(srsb.InputError, match="Give --encoding"):
+    with pytest.raises(srsb.InputError, match="Give `encoding`"):
         read(tmp_path, content)
 
 
 def test_a_workbook_with_two_tables_needs_the_sheet(tmp_path):
     content = workbook(old=FRAME.assign(sales=0), new=FRAME)
-    with pytest.raises(srsb.InputError, match="--sheet: 'old', 'new'"):
+    with pytest.raises(srsb.InputError, match="`sheet`: 'old', 'new'"):
         read(tmp_path, content)
     assert_clean(read(tmp_path, content, sheet="new"))
 
@@ -236,7 +236,7 @@ def test_random_panels_in_random_dialects_read_back(
     try:
         panel = read(tmp_path, content)
     except srsb.InputError as error:
-        assert "--date-order" in str(error)
+        assert "date_order=" in str(error)
         assert max(day.day for day in days) <= 12
         panel = read(tmp_path, content, date_order="dmy" if date.startswith("%d") else "mdy")
     assert list(panel.periods) == days

@@ -94,7 +94,7 @@ def test_weeks_go_on_into_the_next_year(saved, tmp_path, form):
 
 def test_a_code_that_could_be_weeks_or_months_says_which(saved):
     table = labelled(202501 + np.arange(16)).query("date <= 202510")
-    assert noted(srsb.read_panel(table), "as months.*--period-format week")
+    assert noted(srsb.read_panel(table), "as months.*period_format='week'")
     for weeks in (
         srsb.read_panel(table, period_format="week"),
         srsb.read_panel(table.rename(columns={"date": "week"})),
@@ -149,7 +149,7 @@ def test_margins_are_left_out(saved, function, axes):
 
 def test_a_doubtful_margin_can_be_excluded():
     table = pd.concat([TABLE, TABLE.query("geo == 'geo-1'").assign(geo="Total")])
-    refused(table, "Leave it out with --exclude")
+    refused(table, "Leave it out with `exclude`")
     assert_market(srsb.read_panel(table, exclude="Total"))
 
 
@@ -165,7 +165,7 @@ def events(count=3000, days=6, seed=0):
 def test_a_partial_period_is_noted_and_can_be_left_out(kept, option):
     whole, table = srsb.read_panel(events(), period_length="1D"), events().query(kept)
     assert not noted(whole, "partial")
-    bound = re.search(f"partial.*--{option} '(.*)'", " ".join(srsb.read_panel(table, period_length="1D").notes))[1]
+    bound = re.search(f"partial.*{option}='(.*)'", " ".join(srsb.read_panel(table, period_length="1D").notes))[1]
     panel = srsb.read_panel(table, period_length="1D", **{option: bound})
     assert np.allclose(panel.outcomes, whole.outcomes[:, :-1] if option == "until" else whole.outcomes[:, 1:])
     assert not noted(panel, "partial")
@@ -210,7 +210,7 @@ def test_events_take_their_treatment_from_a_table():
     arms.columns = ["geo", "date", "arm"]
     table = table.assign(date=table.time.dt.date).merge(arms).drop(columns="date")
     options = {"period_length": "1D", "missing": "zero", "outcome": "sales"}
-    assert "Add" not in refused(table, "as --assignments", treatment="arm", **options)
+    assert "Add" not in refused(table, "as `assignments`", treatment="arm", **options)
     for treatment in (None, "arm"):
         panel = srsb.read_panel(table, assignments=arms, treatment=treatment, **options)
         assert np.array_equal(panel.assignments.ravel(), arms.arm)
@@ -226,7 +226,7 @@ def test_spellings_of_a_name_are_one_unit(other):
     panel = srsb.read_panel(table, missing="zero")
     assert np.array_equal(panel.outcomes[panel.units.index("New York")], MARKET.outcomes[5])
     assert len(panel.units) == 6
-    assert noted(panel, "as one unit.*--exact-names")
+    assert noted(panel, "as one unit.*exact_names=True")
     assert len(srsb.read_panel(table, missing="zero", exact_names=True).units) == 7
 
 
@@ -311,7 +311,7 @@ def test_frames_of_other_libraries(tmp_path, convert):
 
 def test_other_labels_of_the_arms():
     table = TABLE.assign(arm=np.tile(["B", "A"], 48))
-    refused(table, "--treated", treatment="arm")
+    refused(table, "`treated`", treatment="arm")
     assert np.array_equal(srsb.read_panel(table, treatment="arm", treated="B").assignments.ravel(), table.arm == "B")
     refused(table, "one of 'B', 'A'", treatment="arm", treated="C")
 
@@ -352,7 +352,7 @@ def test_what_windows_saves_needs_no_option(saved, names, encoding):
     content = TABLE.assign(geo=np.repeat(names.split(), 16), note="5 €").to_csv(index=False).encode(encoding)
     panel = srsb.read_panel(saved(content))
     assert set(panel.units) == set(names.split())
-    assert noted(panel, f"If '{names[:3]}.*--encoding") == (encoding == "cp1252")
+    assert noted(panel, f"If '{names[:3]}.*`encoding`") == (encoding == "cp1252")
 
 
 def test_messages():

@@ -21,7 +21,7 @@ def read(tmp_path):
 
 def test_an_ambiguous_date_needs_its_order(read):
     lines = "a,03/04/2025,1 b,03/04/2025,2 a,04/04/2025,3 b,04/04/2025,4"
-    with pytest.raises(srsb.InputError, match=r"2025-04-03 or 2025-03-04.*--date-order"):
+    with pytest.raises(srsb.InputError, match=r"2025-04-03 or 2025-03-04.*date_order="):
         read(lines)
     assert read(lines, date_order="dmy").periods[0] == datetime.date(2025, 4, 3)
     assert read(lines, date_order="mdy").periods[0] == datetime.date(2025, 3, 4)
@@ -30,7 +30,7 @@ def test_an_ambiguous_date_needs_its_order(read):
 @pytest.mark.parametrize(("cell", "point", "comma"), [("1,234", 1234, 1.234), ("1.234", 1.234, 1234)])
 def test_an_ambiguous_number_needs_its_mark(read, cell, point, comma):
     lines, header = f"a;1;{cell} b;1;5", "geo;date;sales"
-    with pytest.raises(srsb.InputError, match="--decimal"):
+    with pytest.raises(srsb.InputError, match="decimal="):
         read(lines, header)
     assert read(lines, header, decimal=".").outcomes[0, 0] == point
     assert read(lines, header, decimal=",").outcomes[0, 0] == comma
@@ -51,13 +51,13 @@ def test_guesses_are_announced_and_doubt_is_not_resolved(read):
         panel = read("a,1,5,7 b,1,6,8", "Store_ID,Week,Revenue,cost")
     assert panel.columns[:3] == ("Store_ID", "Week", "Revenue")
     assert "Took 'Revenue' as the outcome column." in panel.notes
-    with pytest.raises(srsb.InputError, match="Give --outcome"):
+    with pytest.raises(srsb.InputError, match="Give `outcome`"):
         read("a,1,5,7 b,1,6,8", "geo,week,revenue,orders")
 
 
 def test_gaps_are_never_filled_silently(read):
     lines = "a,1,1 a,2,2 b,1,3 b,2,4 c,1,5 d,1,NA d,2,8"
-    with pytest.raises(srsb.InputError, match=r"2 gaps.*'c in 2', 'd in 1'.*--missing zero.*--missing drop-units"):
+    with pytest.raises(srsb.InputError, match=r"2 gaps.*'c in 2', 'd in 1'.*missing='zero'.*missing='drop-units'"):
         read(lines)
     filled, dropped = read(lines, missing="zero"), read(lines, missing="drop-units")
     assert filled.outcomes.tolist() == [[1, 2], [3, 4], [5, 0], [0, 8]]
@@ -107,7 +107,7 @@ def test_raw_timestamps_are_refused_before_a_panel_is_allocated(rows):
     times = np.datetime64("2025-01-01") + random.choice(10**7, rows, replace=False).astype("timedelta64[s]")
     events = pd.DataFrame({"geo": random.integers(5000, size=rows), "time": times, "sales": 1.0})
     tracemalloc.start()
-    with pytest.raises(srsb.InputError, match=r"The limits are.*--period-length"):
+    with pytest.raises(srsb.InputError, match=r"The limits are.*`period_length`"):
         srsb.read_panel(events, missing="zero")
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()

@@ -62,7 +62,7 @@ def test_a_schedule_that_was_logged_a_little_early_or_late(seconds):
 
 def test_an_irregular_schedule_is_refused_and_the_advice_works():
     schedule, events = schedule_and_events(edges("2025-03-27 04:00", "1D", "Europe/Berlin"))
-    with pytest.raises(srsb.InputError, match=r"not a whole number of periods of 1D apart.*--timezone"):
+    with pytest.raises(srsb.InputError, match=r"not a whole number of periods of 1D apart.*`timezone`"):
         srsb.read_panel(events, assignments=schedule, period_length="1D")
     with pytest.warns(srsb.SrsbWarning, match="within a period"):
         srsb.read_panel(events, assignments=schedule, period_length="1D", period_start="02:00", missing="zero")

@@ -68,7 +68,7 @@ def test_a_panel_comes_back_or_the_doubt_is_named(tmp_path_factory, panel, data)
     try:
         read = srsb.read_panel(path)
     except srsb.InputError as error:
-        assert "--date-order" in str(error)
+        assert "date_order=" in str(error)
         read = srsb.read_panel(path, date_order={"%d": "dmy", "%m": "mdy", "%y": "ymd"}[dates[:2]])
     assert (set(read.units), read.periods) == (set(panel.units), panel.periods)
     assert np.allclose(read.outcomes[[read.units.index(unit) for unit in panel.units]], panel.outcomes, 1e-12, 0)

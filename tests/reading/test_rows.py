@@ -50,7 +50,7 @@ def test_rows_that_are_no_data_are_left_out_and_counted(more, note):
 
 @pytest.mark.parametrize("name", ["NULL", "Total: Paris", "-"])
 def test_a_real_unit_with_such_a_name_is_named_and_can_be_kept(tmp_path, name):
-    assert f"Took {name!r} for no unit's name. If one is a real unit, give --exact-names" in read(daily(name, 7))
+    assert f"Took {name!r} for no unit's name. If one is a real unit, give `exact_names=True`" in read(daily(name, 7))
     experiment = srsb.Experiment.start(tmp_path / "e", export(daily(name, 7)), periods=2, exact_names=True)
     arms = experiment.assign().to_frame().assign(sales=1.0)
     assert name in set(arms.geo)
@@ -59,7 +59,7 @@ def test_a_real_unit_with_such_a_name_is_named_and_can_be_kept(tmp_path, name):
 
 def test_merged_cells_are_not_taken_for_rows_without_a_unit():
     merged = TABLE.assign(geo=TABLE.geo.mask(TABLE.geo.duplicated()))
-    with pytest.raises(srsb.InputError, match=r"98 rows with no unit.*merged.*--exclude ''"):
+    with pytest.raises(srsb.InputError, match=r"98 rows with no unit.*merged.*exclude=''"):
         srsb.read_panel(merged)
     assert np.array_equal(srsb.read_panel(merged, exclude="").outcomes, SALES[:, :1])
 
@@ -87,7 +87,7 @@ def test_of_two_complete_units_that_are_spelled_alike_one_can_be_excluded():
 )
 def test_a_region_that_is_the_sum_of_others_is_named_with_the_remedy(sums):
     more = "".join(daily(name, SALES[list(parts)].sum(0)) for name, parts in sums.items())
-    with pytest.raises(srsb.InputError, match=r"--exclude.*--exact-names") as refusal:
+    with pytest.raises(srsb.InputError, match=r"`exclude`.*exact_names=True") as refusal:
         read(more)
     assert all(repr(name) in str(refusal.value) for name in sums)
     read(more, exclude=list(sums))
@@ -107,7 +107,7 @@ def test_a_unit_that_two_columns_name(tmp_path):
     table = TABLE.drop(columns="geo").assign(**places, state=np.repeat(["ME", "OR"], [45, 60]))
     table.to_csv(history := tmp_path / "history.csv", index=False)
     start = "start", tmp_path / "e", "--history", history, "--periods", 2, "--design", "complete", "--unit", "city"
-    assert "repeat --unit" in invoke(*start).stderr
+    assert "a second --unit" in invoke(*start).stderr
     assert invoke(*start, "--unit", "state").exit_code == 0
     panel = srsb.read_panel(table, unit=["city", "state"])
     assert panel.units[:2] == ("Portland, ME", "Portland, OR")

@@ -37,7 +37,7 @@ def test_it_is_downloaded_once(served):
 
 
 def test_a_failed_download_says_how_to_supply_the_file(served, monkeypatch):
-    with pytest.raises(srsb.InputError, match=r"HTTP 404.*--penn FILE.*SRSB_DATA"):
+    with pytest.raises(srsb.InputError, match=r"HTTP 404.*`penn`.*SRSB_DATA"):
         srsb.penn_panel()
     served.write_bytes(CONTENT.replace(b"1.5", b"9.5"))
     with pytest.raises(srsb.InputError, match="hash is wrong"):

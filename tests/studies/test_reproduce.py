@@ -12,7 +12,7 @@ def test_offline_the_other_studies_run_and_finished_ones_are_kept(tmp_path, monk
     words = ["reproduce", "covariate", "penn", "--quick", "--out", tmp_path, "--json"]
     first = invoke(*words)
     assert json.loads(first.stdout)["skipped"] == ["penn"]
-    assert "--penn FILE" in first.stderr
+    assert "--penn" in first.stderr
     assert (tmp_path / "covariate.png").is_file()
     assert pd.read_csv(tmp_path / "covariate.csv").rho.unique().tolist() == [0.5, 1.5]
 

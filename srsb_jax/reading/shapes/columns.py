@@ -173,7 +173,7 @@ class _Columns:
         names = [self.names[place] for place in places]
         if len(places) != 1 and not (role == "period" and make_a_period(names)):
             raise InputError(
-                f"Cannot tell which column is the {role}. Give --{role}; the columns are {some(self.names, 20)}."
+                f"Cannot tell which column is the {role}. Give `{role}`; the columns are {some(self.names, 20)}."
             )
         noun = "columns" if len(names) > 1 else "column"
         self.notes.append(f"Took {' and '.join(map(repr, names))} as the {role} {noun}.")

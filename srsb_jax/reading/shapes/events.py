@@ -82,8 +82,8 @@ def _cut_short(placed: Placed, index: np.ndarray, edges: np.ndarray, periods: li
     microseconds = placed.times.view(np.int64)
     notes = []
     for end, extreme, outwards, which, verb, option in (
-        (0, microseconds.min(), -1, "first", "begin", "`since`"),
-        (len(periods) - 1, microseconds.max(), 1, "last", "end", "`until`"),
+        (0, microseconds.min(), -1, "first", "begin", "since"),
+        (len(periods) - 1, microseconds.max(), 1, "last", "end", "until"),
     ):
         time = np.datetime64(int(extreme), "us")
         phase = (time - edges[end]) / (edges[end + 1] - edges[end])
@@ -96,7 +96,7 @@ def _cut_short(placed: Placed, index: np.ndarray, edges: np.ndarray, periods: li
         days = lacks_a_day and (missed > 0.05 or not len(others))
         if not (unlikely or days):
             continue
-        remedy = f" Leave it out with {option} '{periods[end - outwards]}'." if len(periods) > 1 else ""
+        remedy = f" Leave it out with `{option}='{periods[end - outwards]}'`." if len(periods) > 1 else ""
         local = placed.grid.moments(np.array([time]))[0]
         notes.append(
             f"The {which} period, {periods[end]}, looks partial: the events {verb} at {local:%Y-%m-%d %H:%M}, and "

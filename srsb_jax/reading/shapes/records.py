@@ -147,7 +147,7 @@ def _refuse_duplicates(records: Records) -> None:
     if not len(repeats):
         return
     earlier = order[:-1][np.diff(cells[order]) == 0]
-    namesakes = "If two units share a name, also give as `unit` the column that tells them apart."
+    namesakes = "If two units share a name, give a second `unit`: the column that tells them apart."
     if all(np.array_equal(values[repeats], values[earlier], equal_nan=True) for values in records.values.values()):
         remedy = "Remove them; or, if rows are single events, add them up with `period_length`."
     elif isinstance(records.periods[0], int | str):
