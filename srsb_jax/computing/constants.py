@@ -35,29 +35,38 @@ def constants_of(trace: Trace) -> Iterator[Any]:
         yield from (literal.val for literal in _literals_of(each))
 
 
-def current_trace(trace_anew: Callable[[], ClosedJaxpr], role: str) -> ClosedJaxpr:
-    """A trace that has its own copies of the arrays as they are now.
+def current_traces(trace_anew: Callable[[], ClosedJaxpr], role: str) -> tuple[ClosedJaxpr, ClosedJaxpr]:
+    """Two traces that have their own copies of the arrays as they are now.
 
-    Once it has them, JAX's conversions are freed. One that lives on is held by an older trace, and may be out of date.
-    Clearing JAX's caches lets go of that trace.
+    Once a trace has its copies, JAX's conversions are freed. One that both traces were given all the same is held by an
+    older trace, and may be out of date. Clearing JAX's caches lets go of that trace.
 
     Args:
         role: what messages call the function.
     """
-    trace = trace_anew()
-    conversions = _swap_for_copies(trace)
-    if not _is_any_held(conversions):
-        return trace
+    traces, reused = _twice(trace_anew)
+    if not reused:
+        return traces
     jax.clear_caches()
-    if _is_any_held(conversions):
+    gc.collect()
+    if any(each() is not None for each in reused):
         message = (
             f"The {role} reads a NumPy array that a trace of your own still holds. If you edited it in place since, "
             "JAX goes on with its old values. Make a new array then, as with table = table.copy()."
         )
         warn([message])
-    trace = trace_anew()
-    _swap_for_copies(trace)
-    return trace
+    return _twice(trace_anew)[0]
+
+
+def _twice(trace_anew: Callable[[], ClosedJaxpr]) -> tuple[tuple[ClosedJaxpr, ClosedJaxpr], list[weakref.ref]]:
+    """The traces, and the arrays that both were given."""
+    first = trace_anew()
+    given = _swap_for_copies(first)
+    second = trace_anew()
+    given_again = {id(each) for each in constants_of(second)}
+    reused = [each for each in given if each() is not None and id(each()) in given_again]
+    _swap_for_copies(second)
+    return (first, second), reused
 
 
 def _with_nested(trace: Trace) -> Iterator[Trace]:
@@ -89,10 +98,3 @@ def _swap_for_copies(trace: Trace) -> list[weakref.ref]:
         for literal in _literals_of(each):
             literal.val = copy_of(literal.val)
     return swapped
-
-
-def _is_any_held(arrays: list[weakref.ref]) -> bool:
-    if all(each() is None for each in arrays):
-        return False
-    gc.collect()
-    return any(each() is not None for each in arrays)

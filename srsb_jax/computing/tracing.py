@@ -16,7 +16,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from srsb_jax.aliases import Tree
-from srsb_jax.computing.constants import body_of, constants_of, current_trace, nested_in
+from srsb_jax.computing.constants import body_of, constants_of, current_traces, nested_in
 from srsb_jax.computing.jax_settings import own_settings, users_promotion
 from srsb_jax.errors import InputError
 
@@ -33,6 +33,7 @@ class Traced:
     Attributes:
         role: what messages call it, such as "model's step".
         digest: a hash of the computation. It repeats between processes that have the same JAX and precision.
+        is_steady: whether a second trace was the same.
         results: their shapes and types.
         floats: about how many numbers it holds at once.
     """
@@ -42,13 +43,14 @@ class Traced:
         self._function = function
         self._arguments = jax.eval_shape(lambda values: values, arguments)
         self._double = _in_double_precision()
-        trace = self._trace_anew()
+        trace, again = current_traces(self._trace_anew, role)
         self.results: Tree = self._latest_results
         self._results = jax.tree.structure(self.results)
         self.floats = sum(heapq.nlargest(_ARRAYS_AT_ONCE, _sizes(trace.jaxpr)))
         self._constants = [each if is_key(each) else np.array(each) for each in trace.consts]
         self._body = trace.jaxpr
         self.digest = _digest(trace)
+        self.is_steady = _digest(again) == self.digest
         # The trace does not show what a call back to Python does.
         self._identity = self.digest, id(function) if "callback" in str(trace) else None
 
@@ -61,12 +63,9 @@ class Traced:
     @own_settings()
     def has_changed(self) -> bool:
         """Whether the function would now compute something else."""
-        return _digest(self._trace_anew()) != self.digest
+        return _digest(current_traces(self._trace_anew, self.role)[0]) != self.digest
 
     def _trace_anew(self) -> ClosedJaxpr:
-        return current_trace(self._trace_once, self.role)
-
-    def _trace_once(self) -> ClosedJaxpr:
         tracer = jax.make_jaxpr(lambda *arguments: self._function(*arguments), return_shape=True)
         try:
             with (
@@ -110,7 +109,7 @@ def pinned(function: Callable[..., Tree], arguments: tuple[Tree, ...], role: str
 def traced_twice(function: Callable[..., Tree], arguments: tuple[Tree, ...], role: str) -> Traced:
     """Refuses a function whose two traces differ."""
     traced = Traced(function, arguments, role)
-    if traced.has_changed():
+    if not traced.is_steady:
         raise InputError(
             f"The {role} is not the same from one trace to the next, as happens when it draws from np.random or counts "
             "its calls. JAX runs its Python once, so every period would meet the same values. Draw noise with "

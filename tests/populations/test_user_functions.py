@@ -136,7 +136,7 @@ def test_an_edit_that_a_kept_trace_hides_is_never_missed():
 def test_a_model_that_was_not_edited_leaves_the_caches_of_jax_alone(monkeypatch):
     def step(state, assignment, period, data):
         noise = jax.random.normal(jax.random.fold_in(jax.random.key(0), period), (UNITS,))
-        return state, BASE + noise + jax.jit(lambda each: TABLE * each)(assignment)
+        return state, BASE + jax.scipy.stats.rankdata(noise) + jax.jit(lambda each: TABLE * each)(assignment)
 
     population(step)  # other tests have edited the table
     monkeypatch.setattr(jax, "clear_caches", pytest.fail)
