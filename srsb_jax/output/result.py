@@ -62,6 +62,10 @@ class Result:
             raise InputError(f"This {type(self).__name__} has nothing to plot. Print it, or use to_frame().")
         return picture(drawings)
 
+    def plotter(result) -> "Picture":
+        """An earlier name of `plot`."""
+        return result.plot()
+
 
 class Named(tuple[R, ...]):
     """Results in order, which can also be looked up by their `name`."""

@@ -15,8 +15,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 
 from srsb_jax.aliases import Tree
 from srsb_jax.computing.arrays import Tensor
-from srsb_jax.computing.jax_settings import lenient
-from srsb_jax.computing.tracing import Traced, is_ours, shape_of
+from srsb_jax.computing.tracing import Traced
 from srsb_jax.data.strata import Strata
 from srsb_jax.design.balancing import Window
 from srsb_jax.design.rule import Rule
@@ -25,7 +24,6 @@ from srsb_jax.design.slots import SlotSizes
 from srsb_jax.design.spec import Design
 from srsb_jax.design.variables import Extent, Variables
 from srsb_jax.samplers.bits.threefry import RESERVED, random_words
-from srsb_jax.samplers.candidates.halves import UniformHalves
 from srsb_jax.samplers.candidates.mixing import Mixing
 from srsb_jax.samplers.candidates.orders import Orders, orders
 from srsb_jax.samplers.problems import Pool, Problems, Splits
@@ -218,12 +216,12 @@ class Search(NamedTuple):
     version: str | None = None
 
     @classmethod
-    def of(cls, sampler: Sampler, setting: Setting, rule: Rule, group: int = 1) -> "Search":
+    def of(cls, sampler: Sampler, setting: Setting, group: int = 1) -> "Search":
         """At most `group` paths may share their candidates."""
         if setting.sharing is not Sharing.POOLED or not sampler.shares_pools:
             group = 1
         workload = Workload(group, accelerator=jax.default_backend() != "cpu")
-        return cls(sampler, workload, _version(sampler, setting.units, rule.variables, workload))
+        return cls(sampler, workload)
 
     def solve(
         self,
@@ -291,22 +289,3 @@ class BatchScheme(Scheme):
     def footprint(self, search: Search, units: int, variables: int) -> Footprint:
         """A generous count of the numbers that `draw` holds, those of the search included."""
         raise NotImplementedError
-
-
-def _version(sampler: Sampler, units: int, variables: int, workload: Workload) -> str | None:
-    """A hash of what a user's sampler computes for one problem."""
-    if is_ours(sampler):
-        return None
-    units = min(units, workload.segment)
-    problems = Problems(
-        shape_of(np.uint32, 1, 2),
-        shape_of(float, 1, 1, variables, units),
-        shape_of(np.int32, 1, 1),
-        shape_of(float, 1, 1),
-    )
-
-    @lenient()
-    def search(problems: Problems, max_draws: jax.Array) -> Tree:
-        return sampler.search(UniformHalves(units), problems, max_draws, workload)
-
-    return Traced(search, (problems, shape_of(np.int32)), "sampler").digest

@@ -74,7 +74,7 @@ class Halves(BatchScheme):
         may_stand_in = setting.sharing is not Sharing.INDEPENDENT and design.distance == "mahalanobis"
         if may_stand_in and sampler.allows_strips and Strips.suits(sizes, rule.thresholds, int(rule.max_draws)):
             sampler = Strips(smallest_block=min(sizes))
-        search = Search.of(sampler, setting, rule, group_size(smallest))
+        search = Search.of(sampler, setting, group_size(smallest))
         return Fitting(scheme, search, Parameters.of(rule, search, units))
 
     def split_of(self, assignment: np.ndarray, slots: np.ndarray) -> Split:

@@ -61,7 +61,7 @@ class OneByOne(BatchScheme):
         return tuple(filter(None, [self.first_state, self.step, self.weights]))
 
     def fitted(self, design: Design, setting: Setting, rule: Rule) -> Fitting:
-        search = Search.of(design.search, setting, rule)
+        search = Search.of(design.search, setting)
         return Fitting(self, search, Parameters.of(rule, search, setting.units))
 
     def split_of(self, assignment: np.ndarray, slots: np.ndarray) -> Split:

@@ -86,7 +86,7 @@ class Slots(BatchScheme):
         sizes = slots_of(design, setting.units, setting.strata, setting.blocks)
         may_rank = setting.sharing is not Sharing.INDEPENDENT
         scheme = replace(self, arms=len(design.arm_names), cells=sizes.cells, may_rank=may_rank)
-        search = Search.of(design.search, setting, rule, group_for(sizes.splits()))
+        search = Search.of(design.search, setting, group_for(sizes.splits()))
         return Fitting(scheme, search, Parameters.of(rule, search, setting.units, sizes))
 
     @property
