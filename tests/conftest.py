@@ -69,6 +69,7 @@ def data():
 
 
 _FEW_PATHS = 200
+_FEW_CELLS = 20_000
 
 
 @pytest.fixture(autouse=True)
@@ -85,8 +86,9 @@ def compile_no_harder_than_it_pays(request, monkeypatch):
     reduces_on_device = runner.Request.reduces_on_device.fget
 
     def compile_quickly(job, paths, mesh):
-        runs_long = marked("slow") and paths * job.program.sizes.units * job.periods > 20_000
-        return compile_job(replace(job, effort=Effort.HALF if runs_long else Effort.LEAST), paths, mesh)
+        is_large = marked("slow") and paths * job.program.sizes.units * job.periods > _FEW_CELLS
+        effort = Effort.HALF if is_large or marked("repeated") else Effort.LEAST
+        return compile_job(replace(job, effort=effort), paths, mesh)
 
     def reduces_many_on_device(own):
         """NumPy runs the same reduction without compiling it."""

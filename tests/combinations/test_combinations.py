@@ -12,8 +12,8 @@ def first_with(*choices):
 
 # `make test` takes two cases that differ in much, and those that are refused.
 QUICK = [
-    first_with("blocked", "2arms", "equal", "rejection", "apart"),
-    first_with("unblocked", "3arms", "ratio", "adjusted", "complete"),
+    first_with("blocked", "2arms", "equal", "rejection"),
+    first_with("unblocked", "3arms", "ratio", "adjusted"),
     *filter(options.refusal, CASES),
 ]
 

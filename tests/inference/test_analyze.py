@@ -78,6 +78,7 @@ def test_assignments_that_the_design_cannot_give_are_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.repeated
 def test_honest_fallbacks_are_not_refused():
     dominant = srsb.Panel(MARKET.outcomes * np.r_[60, np.ones(29)][:, None])
     for source, design in (

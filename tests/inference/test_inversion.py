@@ -30,6 +30,7 @@ def test_under_adaptation_the_interval_agrees_with_a_grid_of_tests():
 
 
 @pytest.mark.slow
+@pytest.mark.repeated
 def test_the_interval_covers():
     design, covered = srsb.Design(acceptance=0.1), []
     for seed, panel in enumerate(experiments(POPULATION, design, 300)):
@@ -49,6 +50,7 @@ def test_too_few_paths_or_draws_give_an_unbounded_set():
 
 
 @pytest.mark.slow
+@pytest.mark.repeated
 def test_holes_are_reported():
     """With six units the acceptable paths jump as the null changes, and so does the p-value."""
     design, grid, found = srsb.Design(max_draws=100), np.linspace(-3, 4, 36), 0

@@ -27,6 +27,7 @@ CASES = {
 
 @pytest.mark.parametrize("case", CASES)
 @pytest.mark.slow
+@pytest.mark.repeated
 def test_p_values_are_uniform_at_the_true_effect(case):
     people, design, effect = CASES[case]
     panels = experiments(people, design, 1000)
@@ -38,6 +39,7 @@ def test_p_values_are_uniform_at_the_true_effect(case):
 
 
 @pytest.mark.slow
+@pytest.mark.repeated
 def test_with_many_ties_p_values_are_valid_and_uniform_once_ties_are_broken():
     people, design = population(24, [0, 0.3], ties=True), srsb.Design(max_draws=30, **LOOSE)
     random, ranks, p_values = np.random.default_rng(0), [], []
@@ -56,6 +58,7 @@ def test_with_many_ties_p_values_are_valid_and_uniform_once_ties_are_broken():
 
 @pytest.mark.parametrize(("effects", "blocked"), [([[0, 1.5], [0, 1.5]], False), ([[0, 1.0], [0.5, 2.0]], True)])
 @pytest.mark.slow
+@pytest.mark.repeated
 def test_a_tiny_test_matches_the_enumeration_of_all_paths(effects, blocked):
     random, draws = np.random.default_rng(3), 40_000
     history, design, carryover = (

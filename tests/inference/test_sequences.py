@@ -82,6 +82,7 @@ def test_rerandomization_that_is_stated_as_complete_is_noticed():
 
 @pytest.mark.parametrize(("design", "giant"), [("srsb", 1), ("srsb", 50), ("blocked-srsb", 1)])
 @pytest.mark.slow
+@pytest.mark.repeated
 def test_a_true_design_with_few_paths_is_not_refused(design, giant):
     outcomes = MARKET.outcomes[:8] * np.r_[giant, np.ones(7)][:, None]
     for panel in experiments(srsb.Population.from_panel(srsb.Panel(outcomes).window(1)), design, 3):

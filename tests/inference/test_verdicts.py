@@ -77,6 +77,7 @@ POWERS = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("case", POWERS)
+@pytest.mark.optimized
 def test_simulate_gives_the_power_of_the_verdict(case):
     make, design = POWERS[case]
     population = make()

@@ -6,7 +6,6 @@ from scipy import stats
 
 import srsb_jax as srsb
 from srsb_jax.engine import compiling
-from srsb_jax.kernels import building
 from srsb_jax.samplers import rejection, tiling
 from srsb_jax.samplers.candidates.orders import group_size, orders
 from srsb_jax.schemes import halves
@@ -17,7 +16,7 @@ from tests.helpers import ALARM, assert_follows, rows
 @pytest.mark.slow
 def test_every_place_of_a_large_group_has_the_exact_law(monkeypatch):
     """One path from each group, so that the sample is independent although the groups are far too large."""
-    monkeypatch.setattr(building, "group_size", lambda units: 16)
+    monkeypatch.setattr(halves, "group_size", lambda units: 16)
     random = np.random.default_rng(5)
     table, history = random.normal(size=(6, 3, 2, 2)), random.normal(size=6)
     design = srsb.Design(acceptance=0.4, max_draws=3, blocked=True)

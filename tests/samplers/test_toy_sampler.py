@@ -33,6 +33,7 @@ VARIABLES = np.random.default_rng(1).normal(size=(8, 2))
 POPULATION = srsb.populations.autoregressive(45, 4)
 
 
+@pytest.mark.repeated
 def test_it_has_the_law_of_the_best_of_so_many():
     drawn = srsb.draw(srsb.Design(sampler=BestOf(3)), VARIABLES, size=20_000)
     assert_follows(rows(drawn.assignment), reference.law(VARIABLES, 1e-9, 3))
@@ -40,6 +41,7 @@ def test_it_has_the_law_of_the_best_of_so_many():
 
 @pytest.mark.parametrize("options", [{}, {"blocked": True, "arms": 3}])
 @pytest.mark.slow
+@pytest.mark.repeated
 def test_it_runs_through_simulate_and_analyze(options):
     design = srsb.Design(sampler=BestOf(), acceptance=0.5, **options)
     run = srsb.simulate(POPULATION, design, replications=256, keep_paths=True)

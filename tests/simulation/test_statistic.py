@@ -1,4 +1,5 @@
 import json
+from functools import cache
 
 import jax
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import pytest
 from scipy import stats
 
 import srsb_jax as srsb
+from srsb_jax.inference import own_statistic
 from tests.helpers import assert_rate, experiments
 
 RANDOM = np.random.default_rng(0)
@@ -148,7 +150,9 @@ def test_a_rank_sum_finds_a_fall_as_well_as_a_rise():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("statistic", [median, rank_sum, two_way_fixed_effects])
-def test_the_test_stays_exact(statistic):
+@pytest.mark.repeated
+def test_the_test_stays_exact(statistic, monkeypatch):
+    monkeypatch.setattr(own_statistic, "traced_statistic", cache(own_statistic.traced_statistic))  # it is never edited
     design, count = srsb.Design(acceptance=0.1), 500
     panels = experiments(srsb.populations.autoregressive(12, 4, effect=2, history=1), design, count)
     tests = [

@@ -154,6 +154,7 @@ def test_the_first_run_that_an_earlier_release_stored_is_kept(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.optimized
 def test_a_kill_in_the_middle_of_a_run_loses_none_of_its_saved_replications(tmp_path, drawn):
     script = f"""
 import os, signal, srsb_jax as srsb
