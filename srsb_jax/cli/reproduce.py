@@ -28,8 +28,7 @@ def reproduce(
     from srsb_jax.report.studies import plot_study
     from srsb_jax.studies.catalog import STUDIES
     from srsb_jax.studies.claims import judge
-    from srsb_jax.studies.downloads import Unavailable
-    from srsb_jax.studies.panels import penn_panel
+    from srsb_jax.studies.panels import Unavailable, penn_panel
     from srsb_jax.studies.reproduce import kept_study
 
     numbered = {str(number): name for number, name in enumerate(STUDIES, 1)}

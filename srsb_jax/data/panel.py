@@ -10,8 +10,8 @@ from numpy.typing import ArrayLike
 
 from srsb_jax import validate
 from srsb_jax.data.labels import ascending, earlier_labels
-from srsb_jax.data.neighbours import checked_neighbours
 from srsb_jax.data.ratios import reference_ratio
+from srsb_jax.data.units import checked_neighbours
 from srsb_jax.errors import InputError, counted
 from srsb_jax.output.result import frame
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from srsb_jax.data.strata import Strata, stratum_codes
+from srsb_jax.data.units import Strata, stratum_codes
 from srsb_jax.design.arms import slots_by_arm
 from srsb_jax.design.spec import Design
 

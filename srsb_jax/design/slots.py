@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float, Int
 
 from srsb_jax.computing.arrays import Tensor
-from srsb_jax.data.strata import Strata
+from srsb_jax.data.units import Strata
 from srsb_jax.design.arms import slots_by_arm
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError, counted, some

@@ -14,10 +14,12 @@ import numpy as np
 from jax.sharding import Mesh
 
 from srsb_jax import validate
+from srsb_jax.aliases import Seed
 from srsb_jax.computing.jax_settings import own_settings
 from srsb_jax.engine.compiling import AXIS
 from srsb_jax.engine.job import Job
 from srsb_jax.errors import InputError
+from srsb_jax.samplers.seeds import derived_key, seed_key
 from srsb_jax.samplers.tiling import MASSIVE_UNITS, Footprint, cores, power_of_two
 
 _ACCELERATOR_PATHS = 2**16
@@ -215,3 +217,22 @@ def working_memory(job: Job) -> tuple[int, int]:
     total = scanning + kernel.scheme.footprint(kernel.search, units, variables)
     size = jax.dtypes.canonicalize_dtype(float).itemsize
     return size * total.fixed, size * total.per_path
+
+
+class Replications(NamedTuple):
+    """How many paths are drawn, from which random numbers, and where."""
+
+    number: int
+    key: np.ndarray
+    independent: bool
+    compute: Compute
+
+    @classmethod
+    def checked(cls, number: int, seed: Seed, independent: bool, compute: Compute | None) -> "Replications":
+        validate.one_of("value of independent", independent, (False, True))
+        compute = validate.instance("compute", compute or Compute(), Compute, "Compute(...)")
+        return cls(number, seed_key(seed), bool(independent), compute)
+
+    def on_stream(self, stream: int) -> "Replications":
+        """With random numbers that are independent of these, and of the other streams."""
+        return self._replace(key=derived_key(self.key, stream))

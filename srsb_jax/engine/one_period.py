@@ -6,14 +6,13 @@ import jax
 import numpy as np
 
 from srsb_jax.computing.jax_settings import own_settings
-from srsb_jax.data.strata import Strata
+from srsb_jax.data.units import Strata
 from srsb_jax.design.balancing import Lags, Window
 from srsb_jax.design.spec import Design
 from srsb_jax.design.variables import View
 from srsb_jax.engine.job import Job
-from srsb_jax.engine.layout import Compute
+from srsb_jax.engine.layout import Compute, Replications
 from srsb_jax.engine.recorders import Assignments, Balances, BalancingVariables, SlotNumbers
-from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.rescaling import Rescaling
 from srsb_jax.engine.runner import Request, retrace, run
 from srsb_jax.engine.scan import Inputs, Program

@@ -16,10 +16,9 @@ from srsb_jax.computing.arrays import Tensor
 from srsb_jax.computing.jax_settings import own_settings
 from srsb_jax.engine.compiling import Scan, compiled_scan, mesh_of
 from srsb_jax.engine.job import Job
-from srsb_jax.engine.layout import chunks_of, devices_of, lay_out
+from srsb_jax.engine.layout import Replications, chunks_of, devices_of, lay_out
 from srsb_jax.engine.premixing import premixed
 from srsb_jax.engine.reducing import Packed, Records, Reduced, Reduction, reduce, unreduced
-from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.stand_in import or_stand_in
 from srsb_jax.estimators.recording import Recorder, Trace
 

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 from srsb_jax import validate
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError
-from srsb_jax.estimators.estimand import Estimand
-from srsb_jax.estimators.estimands import usual_estimand
+from srsb_jax.estimators.estimand import Estimand, usual_estimand
 from srsb_jax.estimators.estimator import Data, Estimator, Method
 from srsb_jax.estimators.hypothesis import Hypothesis
 from srsb_jax.estimators.plugin import PluginVariances

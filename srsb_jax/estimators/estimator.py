@@ -14,13 +14,12 @@ from numpy.typing import ArrayLike
 from srsb_jax.aliases import Tree
 from srsb_jax.computing.tracing import pinned
 from srsb_jax.data.ratios import Ratio
-from srsb_jax.data.strata import Strata
+from srsb_jax.data.units import Strata
 from srsb_jax.design.forecast_fit import Basis
 from srsb_jax.errors import InputError
-from srsb_jax.estimators.adjustment import Prior, prior_from
+from srsb_jax.estimators.adjustment import Forecaster, Prior, prior_from
 from srsb_jax.estimators.contrasts import Contrasts
 from srsb_jax.estimators.estimand import Estimand
-from srsb_jax.estimators.forecast_adjustment import Forecaster
 from srsb_jax.estimators.hypothesis import Hypothesis
 from srsb_jax.estimators.plugin import PluginVariances
 from srsb_jax.estimators.recording import Recorder, Trace

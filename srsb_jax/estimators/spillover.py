@@ -21,14 +21,12 @@ from numpy.typing import ArrayLike
 from srsb_jax.computing.arrays import Tensor, by_arm, push
 from srsb_jax.computing.linear import solve
 from srsb_jax.computing.links import Links
-from srsb_jax.data.neighbours import degrees
-from srsb_jax.data.strata import stratum_codes
+from srsb_jax.data.units import degrees, stratum_codes
 from srsb_jax.errors import InputError
-from srsb_jax.estimators.estimand import Estimand
-from srsb_jax.estimators.estimands import AllUnits
+from srsb_jax.estimators.estimand import AllUnits, Estimand
 from srsb_jax.estimators.estimator import Data, Estimator
-from srsb_jax.estimators.forecast import Forecast, Recent, fit_forecast, forecast_and_observe, start_recent
 from srsb_jax.estimators.recording import Outset, Period, Recorder, Sizes
+from srsb_jax.estimators.spillover_forecast import Forecast, Recent, fit_forecast, forecast_and_observe, start_recent
 from srsb_jax.estimators.totals import Totals
 
 _RIDGE = 1e-6  # on columns of unit length; it lets a forecast be zero

@@ -10,9 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from srsb_jax.computing.arrays import Tensor, by_arm, push
 from srsb_jax.computing.tracing import is_ours
-from srsb_jax.estimators.adjustment import Fit, Prior, adjust, start_fit
+from srsb_jax.estimators.adjustment import Fit, Forecaster, Prior, adjust, less_forecast, start_fit
 from srsb_jax.estimators.estimand import Exposure
-from srsb_jax.estimators.forecast_adjustment import Forecaster, less_forecast
 from srsb_jax.estimators.recording import Outset, Period, Recorder, Sizes
 
 

@@ -10,7 +10,7 @@ from jax import lax
 
 from srsb_jax.computing.arrays import Tensor, namespace
 from srsb_jax.data.panel import Panel
-from srsb_jax.data.strata import Strata, stratum_codes
+from srsb_jax.data.units import Strata, stratum_codes
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.estimand import Estimand

@@ -4,7 +4,7 @@
 2. `effects` estimates.
 3. `randomization` and `inversion` test exactly, where that is asked for or needed.
 4. `deciding` gives the intervals and the verdict.
-5. `caveats`, `wording` and `tables` put it into words.
+5. `caveats` and `wording` put it into words.
 """
 
 from collections.abc import Iterator, Sequence

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from srsb_jax.data.labels import cycles_of
-from srsb_jax.data.strata import Strata, stratum_codes
+from srsb_jax.data.units import Strata, stratum_codes
 from srsb_jax.estimators.trust import may_be_skewed
 from srsb_jax.estimators.variance import StandardError, average, cosine_error
 from srsb_jax.inference.findings import ByLag

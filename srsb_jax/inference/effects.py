@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from srsb_jax.aliases import Seed
-from srsb_jax.engine.replications import Replications
+from srsb_jax.engine.layout import Replications
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.intervals import Effect, quotient_interval
 from srsb_jax.estimators.variance import average, cosine_error

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srsb_jax.data.strata import Strata
+from srsb_jax.data.units import Strata
 from srsb_jax.engine.runner import retrace
 from srsb_jax.estimators.intervals import Effect
 from srsb_jax.estimators.spillover import obstacle_to_spillover

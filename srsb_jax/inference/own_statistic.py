@@ -7,7 +7,7 @@ import numpy as np
 
 from srsb_jax.data.panel import Panel
 from srsb_jax.engine.job import EstimatingJob
-from srsb_jax.engine.replications import Replications
+from srsb_jax.engine.layout import Replications
 from srsb_jax.engine.statistic import OwnUnits, Statistic, StatisticValues, by_cell, traced_statistic
 from srsb_jax.errors import InputError
 from srsb_jax.populations.source import cells_of

@@ -9,8 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
 from srsb_jax.inference.findings import Findings
-from srsb_jax.inference.tables import shown_intervals
-from srsb_jax.inference.wording import unit_of
+from srsb_jax.inference.wording import shown_intervals, unit_of
 from srsb_jax.output.figures import p_statement
 from srsb_jax.output.style import BLUE, GREY, RED, Captioned, Drawing, literal, look, tick_label
 

@@ -8,7 +8,7 @@ import pandas as pd
 from srsb_jax import validate
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.hypothesis import Hypothesis
-from srsb_jax.inference import tables, wording
+from srsb_jax.inference import wording
 from srsb_jax.inference.deciding import decide
 from srsb_jax.inference.findings import Findings, Verdict
 
@@ -70,13 +70,13 @@ class Analysis(Findings):
         return wording.headline(self)
 
     def table(self) -> list[dict[str, str]]:
-        return tables.effect_rows(self)
+        return wording.effect_rows(self)
 
     def more_tables(self) -> dict[str, list[dict[str, str]]]:
         titled = {
-            "Its two parts": tables.part_rows(self),
-            "By stratum": tables.stratum_rows(self),
-            "All metrics": tables.metric_rows(self),
+            "Its two parts": wording.part_rows(self),
+            "By stratum": wording.stratum_rows(self),
+            "All metrics": wording.metric_rows(self),
         }
         return {title: rows for title, rows in titled.items() if rows}
 

@@ -16,7 +16,7 @@ from srsb_jax.computing.jax_settings import lenient
 from srsb_jax.computing.tracing import is_key
 from srsb_jax.data.limits import MOST_PERIODS
 from srsb_jax.data.panel import checked_strata
-from srsb_jax.data.strata import Strata
+from srsb_jax.data.units import Strata
 from srsb_jax.design.balancing import Window
 from srsb_jax.design.forecast_fit import fit, settled
 from srsb_jax.design.spec import Design, checked_design

@@ -7,7 +7,7 @@ import numpy as np
 
 from srsb_jax.aliases import Json
 from srsb_jax.computing.arrays import Tensor
-from srsb_jax.data.strata import Strata
+from srsb_jax.data.units import Strata
 from srsb_jax.design.standardizing import fill_unreported
 from srsb_jax.engine.one_period import LivePeriod, assign_one
 from srsb_jax.live.store.events import EVER

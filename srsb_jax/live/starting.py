@@ -13,7 +13,7 @@ from srsb_jax.aliases import Json, Seed, TableSource
 from srsb_jax.data.limits import MOST_PERIODS, check_panel
 from srsb_jax.data.panel import Panel
 from srsb_jax.data.ratios import reference_ratio
-from srsb_jax.data.strata import Strata
+from srsb_jax.data.units import Strata
 from srsb_jax.design.forecast_fit import Model, settled
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.job import prepare

@@ -16,7 +16,7 @@ from scipy import special
 
 from srsb_jax.data.labels import cycles_of, season_of
 from srsb_jax.data.panel import Panel
-from srsb_jax.data.strata import Strata
+from srsb_jax.data.units import Strata
 from srsb_jax.design import forecast_fit
 from srsb_jax.design.balancing import Lags, as_they_are
 from srsb_jax.design.cycles import find_season

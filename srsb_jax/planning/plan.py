@@ -13,8 +13,7 @@ from srsb_jax.data.labels import cycles_of
 from srsb_jax.data.panel import Panel
 from srsb_jax.design.arms import Arms
 from srsb_jax.design.spec import Design
-from srsb_jax.engine.layout import Compute
-from srsb_jax.engine.replications import Replications
+from srsb_jax.engine.layout import Compute, Replications
 from srsb_jax.engine.runner import progress_bar
 from srsb_jax.errors import InputError, some, warn
 from srsb_jax.estimators.estimation import Estimation
@@ -26,8 +25,7 @@ from srsb_jax.planning.power import Goal, power_curve
 from srsb_jax.planning.results import Plan, Row, has_too_many_false_positives
 from srsb_jax.planning.searching import LEAST_DRAWS, MOST_PERIODS, longest_for, shortest
 from srsb_jax.planning.windows import without_idle_ends
-from srsb_jax.populations.carryover import arrivals_of
-from srsb_jax.populations.effects import read_effect
+from srsb_jax.populations.effects import arrivals_of, read_effect
 from srsb_jax.simulation import cautions
 from srsb_jax.simulation.compare import RIVAL, Designs, named_designs
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from srsb_jax.data.panel import Panel
 from srsb_jax.design.spec import Design
-from srsb_jax.engine.replications import Replications
+from srsb_jax.engine.layout import Replications
 from srsb_jax.estimators.estimand import TruthWeights
 from srsb_jax.estimators.estimation import Estimation
-from srsb_jax.populations.carryover import Decay
+from srsb_jax.populations.effects import Decay
 from srsb_jax.populations.population import Population
 from srsb_jax.simulation import monte_carlo
 from srsb_jax.simulation.monte_carlo import Figure

@@ -11,7 +11,6 @@ from srsb_jax import validate
 from srsb_jax.aliases import Seed, Tree
 from srsb_jax.computing.jax_settings import own_settings
 from srsb_jax.computing.links import Links
-from srsb_jax.data.neighbours import checked_neighbours, degrees
 from srsb_jax.data.panel import (
     Panel,
     check_size,
@@ -22,12 +21,11 @@ from srsb_jax.data.panel import (
     known_history,
 )
 from srsb_jax.data.ratios import Ratio, reference_ratio
-from srsb_jax.data.strata import Strata
+from srsb_jax.data.units import Strata, checked_neighbours, degrees
 from srsb_jax.design.arms import MOST_ARMS
 from srsb_jax.errors import InputError, warn
-from srsb_jax.populations.carryover import Decay, Lasting, arrivals_of
-from srsb_jax.populations.carryover import step as lasting_step
-from srsb_jax.populations.effects import Effect, read_doses, read_effect
+from srsb_jax.populations.effects import Decay, Effect, Lasting, arrivals_of, read_doses, read_effect
+from srsb_jax.populations.effects import step as lasting_step
 from srsb_jax.populations.model import Covariates, Model, Step, follow, made_covariates, model_source
 from srsb_jax.populations.sampling import (
     OfData,

@@ -12,7 +12,7 @@ from srsb_jax.aliases import Tree
 from srsb_jax.computing.arrays import Tensor, by_arm, with_rows
 from srsb_jax.computing.tracing import Traced
 from srsb_jax.data.ratios import Ratio
-from srsb_jax.data.strata import Strata
+from srsb_jax.data.units import Strata
 from srsb_jax.design.cycles import Calendar
 from srsb_jax.design.standardizing import standardize
 

@@ -16,7 +16,7 @@ from jaxtyping import Array, Bool, Float, Int, Shaped, UInt32
 from srsb_jax.aliases import Tree
 from srsb_jax.computing.arrays import Tensor
 from srsb_jax.computing.tracing import Traced
-from srsb_jax.data.strata import Strata
+from srsb_jax.data.units import Strata
 from srsb_jax.design.balancing import Window
 from srsb_jax.design.rule import Rule
 from srsb_jax.design.scheme import Scheme

@@ -10,10 +10,10 @@ from numpy.typing import ArrayLike
 from srsb_jax import validate
 from srsb_jax.aliases import Seed
 from srsb_jax.data.panel import checked_strata
-from srsb_jax.data.strata import Strata
+from srsb_jax.data.units import Strata
 from srsb_jax.design.spec import Design, checked_design
+from srsb_jax.engine.layout import Replications
 from srsb_jax.engine.one_period import draw_many
-from srsb_jax.engine.replications import Replications
 from srsb_jax.errors import InputError, counted, warn
 from srsb_jax.output.figures import figure
 from srsb_jax.output.result import Result, frame

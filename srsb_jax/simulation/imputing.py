@@ -4,7 +4,7 @@ import numpy as np
 
 from srsb_jax.data.panel import Panel, known_history
 from srsb_jax.data.ratios import Ratio, reference_ratio
-from srsb_jax.data.strata import Strata
+from srsb_jax.data.units import Strata
 from srsb_jax.design.forecast import Fitted
 from srsb_jax.design.forecast_fit import fit, settled
 from srsb_jax.design.spec import Design

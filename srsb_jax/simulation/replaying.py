@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from srsb_jax.engine.job import EstimatingJob
+from srsb_jax.engine.layout import Replications
 from srsb_jax.engine.reducing import Records, Reduced
-from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.runner import Chunk, Request, run
 from srsb_jax.estimators.contrasts import Contrasts
 from srsb_jax.estimators.hypothesis import Hypothesis

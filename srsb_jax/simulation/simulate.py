@@ -12,8 +12,7 @@ from srsb_jax.aliases import Seed
 from srsb_jax.data.labels import cycles_of
 from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.engine.job import EstimatingJob
-from srsb_jax.engine.layout import Compute
-from srsb_jax.engine.replications import Replications
+from srsb_jax.engine.layout import Compute, Replications
 from srsb_jax.engine.statistic import Statistic, traced_statistic
 from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimand import Estimand

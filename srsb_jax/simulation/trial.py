@@ -11,8 +11,8 @@ from srsb_jax.computing.tracing import Traced
 from srsb_jax.data.panel import known_history
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.job import EstimatingJob, prepare
+from srsb_jax.engine.layout import Replications
 from srsb_jax.engine.recorders import Acceptance, Assignments, Outcomes
-from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.runner import Chunk, Request, run
 from srsb_jax.engine.statistic import OwnUnits, StatisticValues, by_cell
 from srsb_jax.errors import InputError

@@ -5,6 +5,8 @@ panels are as Xinyu Chen prepared them for the repository transdim (MIT licence)
 periods are numbered.
 """
 
+import os
+from importlib.util import find_spec
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,9 +14,8 @@ import numpy as np
 import scipy  # loads `io` on first use
 
 from srsb_jax.data.panel import Columns, Panel
-from srsb_jax.errors import InputError
+from srsb_jax.errors import InputError, missing_package
 from srsb_jax.reading.panels import read_panel
-from srsb_jax.studies.downloads import public_file
 
 PENN_URL = (
     "https://raw.githubusercontent.com/synth-inference/synthdid/70c1ce3eac58e28c30b67435ca377bb48baa9b8a/data/PENN.csv"
@@ -22,6 +23,56 @@ PENN_URL = (
 PENN_SHA256 = "f0d00c351aa4c82bee3d6e0b5cd5d7f9528487f28a3dd4b2cdea93a53d987c74"
 _DATASETS = "https://raw.githubusercontent.com/xinychen/transdim/99a31275f12504f59b0c3d3debd50fea92b2e973/datasets"
 _SLOTS_IN_AN_HOUR = 6
+
+
+class Unavailable(InputError):
+    """A public file is not on this machine and could not be downloaded."""
+
+
+def public_file(name: str, url: str, sha256: str, how_to_give: str) -> Path:
+    """From the folder that `SRSB_DATA` names, or else from the cache or the `url`, unless `SRSB_OFFLINE` is set."""
+    local = Path(os.environ.get("SRSB_DATA", "")) / name
+    if os.environ.get("SRSB_DATA") and local.is_file():
+        return local
+
+    def unavailable(cause: str) -> Unavailable:
+        return Unavailable(
+            f"{name} could not be downloaded ({cause}). Get it from {url} and give it {how_to_give}, "
+            f"or put it as {name} in the folder that SRSB_DATA names."
+        )
+
+    if find_spec("pooch") is None:
+        raise unavailable(missing_package("pooch"))
+    import pooch
+
+    target = Path(pooch.os_cache("srsb-jax")) / name
+    try:
+        if os.environ.get("SRSB_OFFLINE") and not (target.is_file() and pooch.file_hash(target) == sha256):
+            raise ValueError("SRSB_OFFLINE is set")
+        downloader = pooch.HTTPDownloader(timeout=20)
+        return Path(pooch.retrieve(url, f"sha256:{sha256}", name, target.parent, downloader=downloader))
+    except (OSError, ValueError) as error:
+        raise unavailable(_cause(error, target)) from None
+
+
+def _cause(error: Exception, target: Path) -> str:
+    from requests import exceptions
+
+    if isinstance(error, exceptions.HTTPError) and error.response is not None:
+        return f"the server answered HTTP {error.response.status_code}"
+    causes = {
+        exceptions.SSLError: "the TLS connection failed; behind a proxy, set REQUESTS_CA_BUNDLE",
+        exceptions.ProxyError: "the proxy refused it",
+        exceptions.Timeout: "the server did not answer in time",
+        exceptions.ConnectionError: "no connection",
+        exceptions.RequestException: "the transfer broke off",
+        OSError: f"the cache folder {target.parent} cannot be written to",
+    }
+    if "hash" in str(error):
+        other = "its hash is wrong"
+    else:
+        other = str(error)
+    return next((cause for kind, cause in causes.items() if isinstance(error, kind)), other)
 
 
 def penn_panel(path: str | Path | None = None) -> Panel:

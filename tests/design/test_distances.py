@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import srsb_jax as srsb
-from srsb_jax.design.quantiles import weighted_chi2_quantile
+from srsb_jax.design.rule import weighted_chi2_quantile
 from tests import reference
 from tests.helpers import ERRORS, assert_follows, rows
 

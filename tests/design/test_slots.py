@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import srsb_jax as srsb
-from srsb_jax.data.strata import Strata
+from srsb_jax.data.units import Strata
 from srsb_jax.design.slots import slots_of
 from tests.helpers import assert_follows, assert_rate, rows
 

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import srsb_jax as srsb
-from srsb_jax.estimators.forecast import fit_forecast
+from srsb_jax.estimators.spillover_forecast import fit_forecast
 from tests import reference
 from tests.helpers import ERRORS, ROOT, invoke, long_table
 

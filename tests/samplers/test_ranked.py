@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import srsb_jax as srsb
-from srsb_jax.data.strata import Strata
+from srsb_jax.data.units import Strata
 from srsb_jax.design.slots import slots_of
 from srsb_jax.samplers.candidates.ranked import RankedGroups
 from tests.helpers import assert_follows, assert_rate, rows

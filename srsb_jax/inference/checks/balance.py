@@ -8,8 +8,8 @@ from scipy import special
 from srsb_jax.computing.arrays import Tensor
 from srsb_jax.design.rule import Rule
 from srsb_jax.design.slot_distances import some_slots
+from srsb_jax.engine.layout import Replications
 from srsb_jax.engine.one_period import draw_many
-from srsb_jax.engine.replications import Replications
 from srsb_jax.errors import some
 from srsb_jax.inference.checks.draws import Draws
 from srsb_jax.schemes.batch import Balance

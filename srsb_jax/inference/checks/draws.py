@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from srsb_jax.data.panel import Panel
-from srsb_jax.data.strata import Strata
+from srsb_jax.data.units import Strata
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError
 from srsb_jax.simulation.imputing import drawn_periods, skipped_periods

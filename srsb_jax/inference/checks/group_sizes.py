@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from srsb_jax.data.strata import Strata
+from srsb_jax.data.units import Strata
 from srsb_jax.design.arms import slots_by_arm
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError, counted, some

@@ -9,10 +9,9 @@ import numpy as np
 from srsb_jax.data.panel import Panel
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.job import Effort
-from srsb_jax.engine.layout import Compute
+from srsb_jax.engine.layout import Compute, Replications
 from srsb_jax.engine.recorders import Assignments
 from srsb_jax.engine.reducing import Records, refuse_faults
-from srsb_jax.engine.replications import Replications
 from srsb_jax.engine.runner import Request, run
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.estimation import Estimation

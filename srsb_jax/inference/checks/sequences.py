@@ -21,9 +21,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from srsb_jax.data.strata import stratum_codes
+from srsb_jax.data.units import stratum_codes
+from srsb_jax.engine.layout import Replications
 from srsb_jax.engine.one_period import draw_many
-from srsb_jax.engine.replications import Replications
 from srsb_jax.errors import InputError, counted, some
 from srsb_jax.inference.checks.balance import joint_chance
 from srsb_jax.inference.checks.draws import Draws, hold_advice

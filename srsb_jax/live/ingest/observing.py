@@ -23,8 +23,7 @@ from srsb_jax.reading.shapes.columns import find
 from srsb_jax.reading.shapes.records import Records, by_period, read_entries
 from srsb_jax.reading.table import Table, plain_name
 from srsb_jax.reading.values.periods import Label, period_keys
-from srsb_jax.reading.values.twins import in_pairs, near_twins
-from srsb_jax.reading.values.units import MARGIN, check_one_spelling, folded, places_of
+from srsb_jax.reading.values.units import MARGIN, check_one_spelling, folded, in_pairs, near_twins, places_of
 
 _UNKNOWN = np.iinfo(np.int32).max
 

@@ -15,8 +15,7 @@ from srsb_jax.reading.shapes.records import Entries, Records, by_period, read_en
 from srsb_jax.reading.shapes.schedules import following
 from srsb_jax.reading.table import plain_name
 from srsb_jax.reading.values.periods import period_keys
-from srsb_jax.reading.values.twins import in_pairs, near_twins
-from srsb_jax.reading.values.units import check_one_spelling, in_order, places_of
+from srsb_jax.reading.values.units import check_one_spelling, in_order, in_pairs, near_twins, places_of
 
 TREATMENT_NAMES = ("treatment", "treated", "assignment", "arm", "variant", "group", "w")
 

@@ -5,7 +5,7 @@ import numpy as np
 from srsb_jax.errors import InputError, counted, some
 from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.shapes.records import Records
-from srsb_jax.reading.values.twins import in_pairs, near_twins
+from srsb_jax.reading.values.units import in_pairs, near_twins
 
 Grids = dict[str, np.ndarray]
 

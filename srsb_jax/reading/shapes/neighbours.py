@@ -11,15 +11,14 @@ import scipy  # loads `spatial` on first use
 
 from srsb_jax import validate
 from srsb_jax.data.limits import MOST_LINKS
-from srsb_jax.data.neighbours import checked_neighbours, degrees
 from srsb_jax.data.panel import Panel
+from srsb_jax.data.units import checked_neighbours, degrees
 from srsb_jax.errors import InputError, counted, some
 from srsb_jax.reading.formats.sources import load
 from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.table import Table, as_text, header_row, plain_name
 from srsb_jax.reading.values.numbers import read_numbers
-from srsb_jax.reading.values.twins import near_twins
-from srsb_jax.reading.values.units import NO_NAME, places_of, read_units, unit_name
+from srsb_jax.reading.values.units import NO_NAME, near_twins, places_of, read_units, unit_name
 
 _NEAREST = 3
 _LATITUDES = ("lat", "latitude")

@@ -1,4 +1,6 @@
-"""A forecast of how the units will differ in a period, from periods that are at least `age` old.
+"""The forecast in the regression for spillover, from periods that are at least `age` old.
+
+A design's `Forecast` cannot take its place: the estimates of stored experiments would change.
 
 It works on *scores*: each period's deviations from its mean, over their mean size. The common level, which swings
 most, then drops out. The forecast is a weighted sum of nine inputs, whose weights are fitted to the history alone:
