@@ -4,7 +4,7 @@ import io
 import re
 import unicodedata
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import cache
 from typing import Any, TypedDict
 
@@ -113,12 +113,14 @@ def _settings() -> Any:
     return _SETTINGS | {"font.family": [*_fonts(), "sans-serif"]}
 
 
-def look(name: str, place: int) -> Look:
-    """The paper's designs keep their colour and marker in every figure."""
+def look(name: str, place: int, among: Iterable[str] = ()) -> Look:
+    """The paper's designs keep their colour and marker in every figure. Others avoid those of the names `among`."""
     if name in _PAPERS_DESIGNS:
         index = _PAPERS_DESIGNS.index(name)
     else:
-        index = (2, 1, 3, 4, 5, 6, 0)[place % 7]
+        taken = {_PAPERS_DESIGNS.index(each) for each in among if each in _PAPERS_DESIGNS}
+        free = [index for index in (2, 1, 3, 4, 5, 6, 0) if index not in taken]
+        index = free[place % len(free)]
     return {"color": _COLOURS[index], "marker": _MARKERS[index]}
 
 

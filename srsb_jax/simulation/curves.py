@@ -57,7 +57,13 @@ def _panel(curves: Curves, title: str, rows: pd.DataFrame, by: str, axes: Axes) 
             line = line.sort_values(x)
         positions = line[x] if is_numeric else [tick_label(_shown(value)) for value in line[x]]
         errors = 2 * line[f"{y}_mc_error"].fillna(0) if f"{y}_mc_error" in line else None
-        axes.errorbar(positions, line[y], errors, label=f" {literal(name)}", **look(name, place))
+        axes.errorbar(
+            positions,
+            line[y],
+            errors,
+            label=f" {literal(name)}",
+            **look(name, place, rows["design"] if by == "design" else ()),
+        )
 
     every = curves.rows
     if is_numeric and 0 < 8 * every[x].min() <= every[x].max():

@@ -54,7 +54,7 @@ def _errors(runs: Mapping[str, Run], outcome_mean: float, axes: Axes) -> None:
         [run.rmse for run in runs.values()],
         labels,
         xerr=np.nan_to_num([2 * run.rmse_mc_error for run in runs.values()]),
-        color=[look(name, place)["color"] for place, name in enumerate(runs)],
+        color=[look(name, place, runs)["color"] for place, name in enumerate(runs)],
     )
     axes.margins(x=0.55)
     axes.set(title="Error by design", xlabel=label)
@@ -67,7 +67,11 @@ def _estimates(runs: Mapping[str, Run], axes: Axes) -> None:
         values = (run.errors if is_sampled else run.estimates)[~np.isnan(run.estimates)]
         counts, edges = np.histogram(values, 25 if np.ptp(values) > 1e-12 * abs(run.truth) else 1)
         axes.stairs(
-            0.85 * counts / counts.max() - place, edges, baseline=-place, fill=True, color=look(name, place)["color"]
+            0.85 * counts / counts.max() - place,
+            edges,
+            baseline=-place,
+            fill=True,
+            color=look(name, place, runs)["color"],
         )
     axes.use_sticky_edges = False  # or the line of a truth beyond all estimates would lie on the frame
     axes.axvline(0 if is_sampled else run.truth, color="black", linestyle=":", linewidth=1)

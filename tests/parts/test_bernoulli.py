@@ -103,6 +103,7 @@ def test_compare_and_sweep_know_it_by_its_name(run):
     assert comparison.runs["coins"].rmse == pytest.approx(run.rmse, rel=1e-4)
     table = srsb.sweep(lambda: POPULATION, {"acceptance": [0.5]}, [DESIGN, "srsb"], replications=512)
     assert table.design.tolist() == ["coins", "srsb"]
+    assert len({bars.lines[0].get_color() for bars in table.plot().axes[0].containers}) == 2
     assert abs(table.rmse[0] - run.rmse) < 4 * np.sqrt(2) * run.rmse_mc_error < run.rmse - table.rmse[1]
 
 

@@ -11,7 +11,10 @@ from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError, counted, some
 from srsb_jax.inference.checks.draws import Draws, hold_advice
 
-_OTHER_METHOD = "No design here draws that, so analyze the experiment by the method that it was randomized for."
+_OTHER_METHOD = (
+    "No design here draws that, so analyze the experiment by the method that it was randomized for. In Python, you can "
+    "write that rule as a Scheme."
+)
 
 
 class _Group(NamedTuple):
