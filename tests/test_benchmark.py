@@ -22,6 +22,7 @@ def small(monkeypatch):
     monkeypatch.setattr(running, "QUICK_CASES", (timing.Case(1, 3), SMALL))
 
 
+@pytest.mark.slow
 def test_failures_are_reported_and_the_rest_goes_on(small, monkeypatch):
     def crash():
         raise RuntimeError("out of memory\nand pages more")
@@ -103,6 +104,7 @@ def test_an_estimate_in_single_precision_is_noticed(monkeypatch):
     assert not checks.estimate().passed
 
 
+@pytest.mark.slow
 def test_replays_of_another_design_are_noticed(monkeypatch):
     altered(
         monkeypatch,

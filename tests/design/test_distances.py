@@ -24,6 +24,7 @@ def test_a_quadratic_form_accepts_exactly_the_splits_below_its_threshold(distanc
     assert np.allclose(drawn.distance[:50], [distances[split] for split in rows(drawn.assignment[:50])], rtol=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("weights", [[1, 0, 0, 0], [0.25] * 4, [0.9, 0.09, 0.009, 0.001]])
 @pytest.mark.parametrize("level", [0.001, 0.01, 0.3, 0.65, 0.9])
 def test_calibrated_thresholds_are_within_a_tenth_of_their_rate(weights, level):

@@ -104,6 +104,7 @@ def simulation():
     return population, srsb.simulate(population, DESIGN, replications=300, seed=3, keep_paths=True, independent=True)
 
 
+@pytest.mark.slow
 def test_balancing_it_leaves_little_but_the_noise(simulation):
     _, run = simulation
     expected = city(HOURS[: 3 * 168 + 30])[1][:, -30:]
@@ -111,6 +112,7 @@ def test_balancing_it_leaves_little_but_the_noise(simulation):
     assert floor * (1 - 3 / np.sqrt(600)) < run.rmse < 1.4 * floor
 
 
+@pytest.mark.slow
 def test_the_rival_subtracts_the_same_forecast_and_has_no_bias_from_large_units():
     population = srsb.Population.from_panel(FUTURE, effect="30%")
     comparison = srsb.compare(population, [DESIGN], replications=1000)
@@ -120,6 +122,7 @@ def test_the_rival_subtracts_the_same_forecast_and_has_no_bias_from_large_units(
     assert abs(rival.bias) < 0.002 * population.truth + 3 * rival.bias_mc_error
 
 
+@pytest.mark.slow
 def test_the_kernel_draws_what_a_simulation_does():
     undated = srsb.Population.from_table(FUTURE.outcomes[..., None] + [0, 0], history=FUTURE.history)
     run = srsb.simulate(undated, DESIGN, replications=1, seed=3, keep_paths=True)
@@ -137,6 +140,7 @@ def test_the_kernel_draws_what_a_simulation_does():
         srsb.kernel(DESIGN)
 
 
+@pytest.mark.slow
 def test_a_live_experiment_draws_the_same_and_keeps_its_forecast_when_the_history_is_corrected(simulation, tmp_path):
     population, run = simulation
     table = PANEL.to_frame()

@@ -38,6 +38,7 @@ def enumerated_law(values, strata, arms):
     return dict.fromkeys(acceptable, 1 / len(acceptable))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("arms", "strata"), [(3, "aaaaaaa"), (3, "ababab"), (2, "abbaabbb")])
 def test_draws_follow_the_enumerated_law(arms, strata):
     strata, values = np.array(list(strata)), np.random.default_rng(1).lognormal(size=len(strata))

@@ -93,6 +93,7 @@ def test_any_design_survives_copying_and_storing_and_has_its_shares(case):
         assert np.bincount(slots.arms[0]) / slots.number == pytest.approx(shares)
 
 
+@pytest.mark.slow
 @settings(max_examples=4)
 @given(designs(), st.integers(0, 2))
 def test_any_design_is_reopened_and_drawn_as_stated(tmp_path_factory, case, extra):

@@ -153,6 +153,7 @@ def test_the_next_chunk_runs_while_the_host_reduces_the_last():
         assert number == 3 or began[number + 1].wait(10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("is_a_card", [False, True])
 def test_a_table_is_shuffled_and_uploaded_once_and_goes_with_its_population(monkeypatch, is_a_card):
     moved, gathered, copied = [], premixing._gathered, placing._aligned_copy

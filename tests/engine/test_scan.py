@@ -16,6 +16,7 @@ from tests import reference
 from tests.helpers import ERRORS, assert_follows, experiments
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("units", "periods", "blocked"), [(4, 3, False), (7, 2, True)])
 @pytest.mark.optimized
 def test_whole_paths_follow_the_adaptive_design(units, periods, blocked):
@@ -28,6 +29,7 @@ def test_whole_paths_follow_the_adaptive_design(units, periods, blocked):
     assert_follows(paths, reference.path_law(table, history, 0.4, 3, blocked))
 
 
+@pytest.mark.slow
 @pytest.mark.optimized
 @pytest.mark.parametrize("acceptance", [0.01, 0.3, 1.0])
 def test_the_variance_is_the_paper_s_at_large_n(acceptance):
@@ -43,6 +45,7 @@ def test_the_variance_is_the_paper_s_at_large_n(acceptance):
     assert abs(run.bias) < ERRORS * run.bias_mc_error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 @pytest.mark.parametrize(
     ("units", "design", "adjust"),

@@ -6,6 +6,7 @@ from tests import reference
 from tests.helpers import ERRORS
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("carryover", "design", "periods"), [(0, "complete", 3), (1, "blocked-complete", 4)])
 def test_adjustment_is_exactly_unbiased_over_all_paths(carryover, design, periods):
     """Four units have few paths, and a long run meets each of them."""
@@ -20,6 +21,7 @@ def test_adjustment_is_exactly_unbiased_over_all_paths(carryover, design, period
     assert abs(run.estimates[0] - plain) > 1e-3
 
 
+@pytest.mark.slow
 def test_adjustment_reaches_the_noise_that_nothing_predicts():
     population = srsb.populations.autoregressive(200, 40, effect=50.0, history=5)
     run = srsb.simulate(population, "complete", replications=1000, adjust=True, keep_paths=True)
@@ -30,6 +32,7 @@ def test_adjustment_reaches_the_noise_that_nothing_predicts():
     assert srsb.analyze(panel, "complete", adjust=True).estimate == pytest.approx(run.estimates[0], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_the_rival_of_a_comparison_takes_out_fixed_effects():
     """With unit levels and independent noise, the best that is left is that noise, which a lag alone doubles."""
     random = np.random.default_rng(0)

@@ -33,6 +33,7 @@ def test_a_level_of_a_billion_changes_nothing():
     assert np.allclose(low.estimates, high.estimates, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_empty_stay_groups_are_never_silent():
     population = srsb.populations.autoregressive_carryover(4, 30)
     with pytest.warns(srsb.SrsbWarning, match="was empty"):

@@ -17,6 +17,7 @@ def gap(values, arms, arm=1):
     return values[arms == arm].mean() - values[arms == 0].mean()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("hold", "carryover"), [(1, 3), (4, 3), (3, 1), (2, 3)])
 def test_a_draw_is_credited_with_the_periods_that_it_affects(hold, carryover):
     population = srsb.Population.from_panel(PANEL, effect=100, carryover=carryover)

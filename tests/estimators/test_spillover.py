@@ -55,6 +55,7 @@ def test_a_forecast_finds_the_day_and_beats_the_last_outcome():
     assert len(fit_forecast(random.normal(size=(100, 40)), 1).daily) == 1
 
 
+@pytest.mark.slow
 def test_the_launch_is_found_where_the_usual_estimate_misses_it():
     with pytest.warns(srsb.SrsbWarning, match="Units that affect each other also cause bias"):
         usual = srsb.simulate(TAKING, "complete", adjust=True)

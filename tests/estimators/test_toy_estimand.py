@@ -36,6 +36,7 @@ def by_hand(outcomes, arms):
     return np.mean(means[1] - means[0])
 
 
+@pytest.mark.slow
 def test_it_runs_through_simulate_and_analyze():
     run = srsb.simulate(POPULATION, "blocked-srsb", estimand=SwitchingOn(), replications=256, keep_paths=True)
     assert run.truth == pytest.approx(1)

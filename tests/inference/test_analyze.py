@@ -51,6 +51,7 @@ def test_few_periods_point_to_the_exact_test():
     assert result.interval == (-np.inf, np.inf)
 
 
+@pytest.mark.slow
 def test_assignments_that_the_design_cannot_give_are_refused():
     (complete,), (balanced,) = (experiments(POPULATION, name) for name in ("complete", "srsb"))
     uneven, swapped = balanced.assignments.copy(), balanced.assignments.copy()

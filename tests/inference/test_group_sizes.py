@@ -29,6 +29,7 @@ def test_the_accepted_sizes_of_blocked_halves_are_exactly_the_possible_ones(unit
     assert not [each for each in reached if split_fault(design, None, np.array(each))]
 
 
+@pytest.mark.slow
 def test_two_odd_blocks_are_analyzed_and_named_when_the_design_is_stated_as_unblocked():
     for panel in experiments(srsb.populations.autoregressive(30, 14, history=1), "blocked-srsb", 3):
         assert set(panel.assignments.sum(0)) == {14, 15, 16}

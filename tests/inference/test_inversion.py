@@ -18,6 +18,7 @@ def test_without_adaptation_the_end_points_are_where_the_test_flips(weights):
     assert [p > 0.05 for p in p_values] == [False, True, True, False]
 
 
+@pytest.mark.slow
 def test_under_adaptation_the_interval_agrees_with_a_grid_of_tests():
     (panel,) = experiments(POPULATION, "srsb")
     result = srsb.randomization_interval(panel, "srsb")

@@ -89,6 +89,7 @@ def test_a_tiny_test_matches_the_enumeration_of_all_paths(effects, blocked):
         assert abs(test.p_value - exact) <= ERRORS * np.sqrt(exact * (1 - exact) / draws) + 2 / draws
 
 
+@pytest.mark.slow
 def test_the_printed_rule_cannot_reject_a_distant_null_and_other_effects_compile_nothing():
     people, design, _ = CASES["plain"]
     (panel,) = experiments(people, design)

@@ -46,6 +46,7 @@ SEQUENCES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("message", SEQUENCES)
 @pytest.mark.parametrize("design", ["complete", "srsb"])
 def test_a_pattern_is_refused_and_named(message, design):
@@ -67,6 +68,7 @@ def test_treating_the_last_period_s_leaders_is_refused():
         srsb.analyze(srsb.Panel(outcomes[1:].T, top_half(outcomes[:-1]).T), "srsb")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ran", "stated"), [("blocked-srsb", "srsb"), ("srsb", "blocked-srsb")])
 def test_the_design_that_fits_is_named(ran, stated):
     (panel,) = experiments(POPULATION, ran)

@@ -44,6 +44,7 @@ def test_skewed_estimates_get_the_exact_test_and_keep_their_size(size):
     assert "too skewed for the t interval, so the verdict comes from the exact test" in result.headline()
 
 
+@pytest.mark.slow
 def test_without_huge_orders_the_t_interval_decides():
     run = srsb.simulate(with_huge_orders(0), CAUTIOUS, replications=1000, keep_paths=True)
     assert run.exact_tests is None
@@ -89,6 +90,7 @@ def test_simulate_gives_the_power_of_the_verdict(case):
     assert_rate(said.mean(), run.power, 100)
 
 
+@pytest.mark.slow
 def test_a_plan_for_several_arms_delivers_its_power():
     design, panel = srsb.Design.named("complete", arms=4), srsb.Panel(SALES)
     size = srsb.plan(panel, periods=27, effect=0, designs=[design], replications=2000).recommended["mde"]
@@ -189,6 +191,7 @@ def test_no_biased_design_wins_a_comparison():
     assert "No design can be recommended" in repr(srsb.compare(population, ["srsb"], carryover=0))
 
 
+@pytest.mark.slow
 def test_a_design_whose_noise_hides_its_bias_is_not_called_unbiased():
     population = srsb.Population.from_panel(srsb.Panel(SALES).window(1), effect=4.0, carryover=1)
     comparison = srsb.compare(population, ["complete", "srsb"], carryover=0)  # half of the effect is missed

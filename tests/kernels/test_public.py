@@ -102,6 +102,7 @@ def test_a_member_of_any_vmap_draws_what_it_draws_alone():
     assert np.array_equal(arms[1, 1], states[1].previous.assignment[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("level", "scale"), [(1e6, 1.0), (0.0, 1e-25), (0.0, 1e25)])
 def test_the_level_and_scale_of_float32_outcomes_cost_no_precision(level, scale):
     values = jnp.asarray(level + scale * np.random.default_rng(0).normal(size=(2, 40)), jnp.float32)

@@ -39,6 +39,7 @@ def test_with_covariates_and_late_outcomes_it_draws_what_the_engine_draws(path, 
     assert experiment.verify().ok
 
 
+@pytest.mark.slow
 def test_a_learned_score_is_stored_as_plain_arrays(path):
     design = srsb.Design(balance=srsb.learn_score(srsb.populations.marketplace(21, 20, seed=1), lags=2, steps=5))
     start(path, design=design)
@@ -146,6 +147,7 @@ def test_a_silent_unit_does_not_strand_the_experiment(path):
     assert experiment.verify().ok
 
 
+@pytest.mark.slow
 def test_secondary_metrics_and_early_analysis(path):
     experiment = start(path, metrics=["orders"])
     for period in range(3):

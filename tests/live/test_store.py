@@ -113,6 +113,7 @@ def test_format_1_opens_whole_and_goes_on(tmp_path):
     assert experiment.assign().new
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "share", "note"),
     [("halves", 1 / 2, None), ("fifteen-percent", 2 / 13, None), ("five-percent", 1 / 16, "0.933 : 0.067, and then")],

@@ -126,6 +126,7 @@ def test_empty_groups_are_counted_and_the_exact_test_is_that_of_enumeration():
     assert any("33.33% of periods a group" in each for each in test.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("carryover", "hold"), [(0, 1), (1, 1), (0, 3)])
 def test_unequal_chances_are_weighed_without_bias(carryover, hold):
     design = srsb.Design(scheme=BySize(), hold=hold)

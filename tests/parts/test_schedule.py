@@ -95,6 +95,7 @@ def test_the_exact_test_is_that_of_enumeration():
     assert abs(test.p_value - exact) < 4 * np.sqrt(exact * (1 - exact) / 8192)
 
 
+@pytest.mark.slow
 def test_under_a_hold_its_periods_are_the_draws_in_the_kernel_too():
     design = srsb.Design(scheme=HalfOfTheTime(), hold=2)
     expected = srsb.simulate(POPULATION, design, replications=2, keep_paths=True).assignments[0]
@@ -109,6 +110,7 @@ def test_under_a_hold_its_periods_are_the_draws_in_the_kernel_too():
         srsb.kernel(design).init(np.zeros((23, 0)))
 
 
+@pytest.mark.slow
 def test_a_table_that_it_did_not_draw_is_doubted_or_refused(run):
     class Checked(HalfOfTheTime):
         def fault(self, assignments):
@@ -153,6 +155,7 @@ class Mirrored(srsb.schemes.Halves):
         return split._replace(assignment=jnp.where(address.period % 2, ~previous.assignment, split.assignment)), balance
 
 
+@pytest.mark.slow
 def test_the_package_s_own_schemes_are_written_with_public_names():
     population = srsb.populations.autoregressive(45, 4, history=1)
     usual, mirrored = (

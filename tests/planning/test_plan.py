@@ -64,6 +64,7 @@ def test_bad_input(panel, options, message):
         srsb.plan(panel, **options)
 
 
+@pytest.mark.slow
 def test_periods_before_a_launch_are_skipped():
     late = srsb.Panel(np.c_[np.zeros((40, 25)), PANEL.outcomes, np.zeros(40)])
     with warnings.catch_warnings(action="error", category=RuntimeWarning):
@@ -79,6 +80,7 @@ def test_a_stretch_without_a_positive_mean_is_skipped():
     assert 0 < result.rows[0]["mde"] < 0.1
 
 
+@pytest.mark.slow
 def test_the_detectable_effect_is_found_where_the_effect_widens_the_errors():
     giant = srsb.Panel(PANEL.outcomes * np.r_[3000, np.ones(39)][:, None])
     (row,) = srsb.plan(giant, periods=12, designs=["complete"], replications=4000).rows

@@ -65,6 +65,7 @@ def test_a_replication_is_that_of_its_own_fixed_population(case):
             assert ours.truths[number] == pytest.approx(1.5 * arm * float(own.source.data.given["effect"]), abs=1e-5)
 
 
+@pytest.mark.slow
 def test_figures_go_by_each_replication_s_own_truth():
     population = model(Partial(sample, size=50.0), covariates=None)
     run = srsb.simulate(population, "blocked-complete", replications=1000, sequential=True)

@@ -99,6 +99,7 @@ READERS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("reader", READERS)
 @pytest.mark.parametrize(
     ("shape", "dtype"), [(UNITS, "float64"), (UNITS, "float32"), (UNITS, "int64"), ((), "float64")]
@@ -151,6 +152,7 @@ def test_data_that_is_changed_in_place_does_not_reach_the_population():
     assert lift_in(simulated(made)) == [1]
 
 
+@pytest.mark.slow
 def test_changed_covariate_and_balancing_functions_give_the_new_draws():
     columns, chosen = np.random.default_rng(0).normal(size=(2, UNITS)), [0]
 

@@ -209,6 +209,7 @@ def test_damaged_files_are_refused(tmp_path, content, message):
 NAME = st.text("abzAÉü07 ,;\"'$<>=-/", min_size=1, max_size=6).map(str.strip).filter(lambda name: name.strip("-"))
 
 
+@pytest.mark.slow
 @settings(max_examples=300)
 @given(
     data=st.data(),

@@ -31,6 +31,7 @@ def test_every_way_of_striking_is_uniform(monkeypatch, paired_up_to, short_up_to
     assert_follows(rows(sample(size, units, 100_000)), dict.fromkeys(splits, 1 / len(splits)))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [64, 401, 1000, 2100])
 def test_no_unit_and_no_word_is_special(units):
     splits = sample(units, units, 20_000)
@@ -45,6 +46,7 @@ def test_no_unit_and_no_word_is_special(units):
         assert_follows(splits[:, group].sum(1).tolist(), {k: law.pmf(k) for k in range(len(group) + 1)})
 
 
+@pytest.mark.slow
 def test_a_single_draw_is_the_one_that_stored_experiments_hold():
     """The fixture has the number of draws and the treated among the last 40 units, from commit 74d73ec."""
     swap = srsb.Design(sampler="swap", acceptance=1e-3)

@@ -26,6 +26,7 @@ def test_every_place_of_a_large_group_has_the_exact_law(monkeypatch):
     assert_follows([tuple(rows(path)) for path in one_each], reference.path_law(table, history, 0.4, 3, True))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("units", [10, 50, 45])
 def test_blocks_are_halved_in_every_period(units):
     """Two odd blocks can leave one more than half of the units treated, and the next period must hold that block."""
@@ -65,6 +66,7 @@ def test_an_order_and_its_places_undo_each_other():
     assert np.array_equal(units[3], np.arange(37))
 
 
+@pytest.mark.slow
 def test_how_the_work_is_cut_changes_no_draw(monkeypatch):
     def run():
         compiling._compile.cache_clear()

@@ -22,6 +22,7 @@ def candidates(arms, strata, count):
     return np.asarray(stage.pool.groups(words))[np.asarray(complete)], complete.mean(), stage.cells.argmax(1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("arms", "strata"), [(3, "aaaaaaa"), (3, "aaabbbb"), (2, "aaabbbbb"), (4, "aaaaa")])
 def test_every_split_is_equally_likely(arms, strata):
     groups, _, cells = candidates(arms, strata, 40_000)

@@ -30,7 +30,12 @@ CASES = {
 }
 
 
-@pytest.mark.parametrize("case", CASES)
+QUICK = ("odd", "limit within a batch", "blocked and odd")
+
+
+@pytest.mark.parametrize(
+    "case", [pytest.param(case, marks=() if case in QUICK else pytest.mark.slow) for case in CASES]
+)
 def test_draws_follow_the_algorithm(case):
     variables, acceptance, max_draws, previous = CASES[case]
     design = srsb.Design(acceptance=acceptance, max_draws=max_draws, blocked=previous is not None)

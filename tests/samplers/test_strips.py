@@ -233,6 +233,7 @@ def test_it_goes_with_a_sampled_population_a_statistic_and_the_analysis(design, 
     assert run.statistics[2] == pytest.approx(panel.outcomes[-1], abs=1e-5)
 
 
+@pytest.mark.slow
 def test_a_statistic_sees_the_units_in_their_own_order_although_the_table_is_shuffled():
     population = srsb.populations.autoregressive(8229, 2)
     kept = srsb.simulate(population, "srsb", replications=2, keep_paths=True)

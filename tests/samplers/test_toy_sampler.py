@@ -33,6 +33,7 @@ VARIABLES = np.random.default_rng(1).normal(size=(8, 2))
 POPULATION = srsb.populations.autoregressive(45, 4)
 
 
+@pytest.mark.slow
 @pytest.mark.repeated
 def test_it_has_the_law_of_the_best_of_so_many():
     drawn = srsb.draw(srsb.Design(sampler=BestOf(3)), VARIABLES, size=20_000)

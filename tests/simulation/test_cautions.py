@@ -31,6 +31,7 @@ def test_a_short_plan_speaks_of_periods():
     assert any("fewer than 20 periods" in message for message in plan.warnings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("values", "shares", "cause"),
     [

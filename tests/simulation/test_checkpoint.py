@@ -84,6 +84,7 @@ def model(weight, threshold=0):
     return srsb.Population.from_model(step, units=20, periods=3, data=data, carryover=0)
 
 
+@pytest.mark.slow
 def test_format_1_of_a_model_resumes_under_that_model_alone(tmp_path):
     path = shutil.copy(ROOT / "tests" / "fixtures" / "checkpoint-format-1-model.npz", tmp_path)
     stored = np.load(path)["estimates"]

@@ -69,6 +69,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_statistics_agree_with_numpy_ties_and_zeros_too(case):
     population, design = CASES[case]
@@ -78,6 +79,7 @@ def test_statistics_agree_with_numpy_ties_and_zeros_too(case):
             assert run.statistics[name][path] == pytest.approx(expected, abs=1e-5), name
 
 
+@pytest.mark.slow
 def test_values_reach_every_table_and_change_no_draw():
     population = CASES["table"][0]
     run = srsb.simulate(population, "srsb", statistic=lambda y, w: {"own": difference(y, w), "pair": (y[0, :2], 1)})
@@ -128,6 +130,7 @@ def test_a_level_that_float32_cannot_hold_is_warned_of():
     assert not run.warnings
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("effect", [0.0, 0.7])
 def test_the_estimate_as_a_statistic_gives_the_usual_test(effect):
     (panel,) = experiments(srsb.populations.autoregressive(21, 5), "srsb")

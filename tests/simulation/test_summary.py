@@ -32,6 +32,7 @@ CASES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_the_device_s_summary_is_numpy_s(case):
     people, design, options = CASES[case]()

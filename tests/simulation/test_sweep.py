@@ -37,6 +37,7 @@ def drawn(monkeypatch):
     return sizes
 
 
+@pytest.mark.slow
 def test_each_row_is_that_of_its_own_simulation_and_one_program_serves_all():
     compiling._compile.cache_clear()
     table = sweep(grid=GRID | {"level": [0.5]})

@@ -31,6 +31,7 @@ POPULATIONS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", POPULATIONS)
 @pytest.mark.parametrize(("hold", "carryover"), [(6, 3), (5, 2), (1, 1)])
 def test_the_truth_is_that_of_the_measured_periods(kind, hold, carryover):
@@ -47,6 +48,7 @@ def test_a_whole_launch_is_shown_beside_it():
     assert "true effect 13.0 where measured, and 11.5 in a whole launch" in run.summary()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("hold", "carryover", "options"),
     [

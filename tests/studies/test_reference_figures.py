@@ -12,6 +12,7 @@ def errors(population, designs, **options):
     return [srsb.simulate(population, design, replications=1000, **options).rmse for design in designs]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("rho", "expected"), [(0.5, [0.0356, 0.0175]), (1, [0.0562, 0.0175]), (1.5, [0.0794, 0.0178])])
 def test_no_carryover(rho, expected):
     assert errors(populations.autoregressive(200, 20, rho=rho), THREE[:2]) == pytest.approx(expected, rel=0.1)
@@ -33,6 +34,7 @@ def test_the_penn_panel_and_its_factor_model(data):
     assert errors(populations.factor(panel, tau=0.5), THREE) == pytest.approx([0.0266, 0.0073, 0.0035], rel=0.15)
 
 
+@pytest.mark.slow
 def test_the_default_interval_is_ten_times_shorter_than_the_paper_s(data):
     population = populations.factor(srsb.penn_panel(data / "PENN.csv"), tau=0.5, carryover=1)
     paper, default = (srsb.simulate(population, "blocked-srsb", variance=kind) for kind in ("prediction", "cosine"))

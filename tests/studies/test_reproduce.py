@@ -2,11 +2,13 @@ import json
 
 import numpy as np
 import pandas as pd
+import pytest
 
 from srsb_jax.studies.claims import judge
 from tests.helpers import invoke
 
 
+@pytest.mark.slow
 def test_offline_the_other_studies_run_and_finished_ones_are_kept(tmp_path, monkeypatch):
     monkeypatch.delenv("SRSB_DATA", raising=False)
     words = ["reproduce", "covariate", "penn", "--quick", "--out", tmp_path, "--json"]
