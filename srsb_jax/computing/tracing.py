@@ -157,7 +157,9 @@ def same_state(old: Tree, new: Tree, who: str) -> Tree:
             return before.shape == after.shape and before.dtype == after.dtype
         return before.shape == after.shape and np.can_cast(after.dtype, before.dtype, "same_kind")
 
-    if len({jax.tree.structure(old), jax.tree.structure(new)}) > 1 or not jax.tree.all(jax.tree.map(fits, old, new)):
+    old_form: object = jax.tree.structure(old)
+    has_same_form = old_form == jax.tree.structure(new)
+    if not (has_same_form and jax.tree.all(jax.tree.map(fits, old, new))):
         before, after = (jax.tree.map(lambda part: f"{part.dtype}{list(part.shape)}", each) for each in (old, new))
         raise InputError(
             f"{who} was given the state {before}, and returned {after}. Let init return one of the same form, shapes "

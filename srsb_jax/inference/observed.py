@@ -237,7 +237,10 @@ def experiment_within(panel: Panel, design: Design) -> tuple[Panel, list[str], i
 
     assignments = np.array(panel.assignments)
     idle = np.asarray(~assignments.any(0))
-    idle[: treated[0] - start] = idle[treated[-1] - start :] = False
+    # Idle periods that were kept at either end are the scheme's own draws, and not skipped ones.
+    first_treated, last_treated = treated[[0, -1]] - start
+    idle[:first_treated] = False
+    idle[last_treated:] = False
     if own.within or not idle.any():
         return panel, notes, after
     if 2 * idle.sum() + 1 >= len(idle) and len(idle) > 3 and assignments[:, ~idle].all():
