@@ -11,7 +11,20 @@ _PACKAGE = str(Path(__file__).parent)
 
 
 class InputError(ValueError):
-    """Input that cannot be used. The message names the cause and the remedy."""
+    """Input that cannot be used. The message names the cause and the remedy.
+
+    Attributes:
+        code: the kind of fault, for programs. It stays the same in later releases, as the message may not.
+    """
+
+    def __init__(self, *message: object, code: str = "bad_input") -> None:
+        super().__init__(*message)
+        self.code = code
+
+    @property
+    def retry(self) -> bool:
+        """Whether the very same call may succeed later, once more data have arrived."""
+        return self.code in ("missing_data", "incomplete_file")
 
 
 class SrsbWarning(UserWarning):
