@@ -73,8 +73,13 @@ def binary(name: str, value: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def arms(name: str, value: ArrayLike, shape: tuple[int, ...], count: int) -> np.ndarray:
-    values = array(name, value, shape)
-    if not np.isin(values, range(count)).all():
+    if type(value) is np.ndarray and value.dtype == np.int8 and value.shape == shape:
+        values = value  # a long table of the package's own need not go through float64
+        are_arms = values.min(initial=0) >= 0 and values.max(initial=0) < count
+    else:
+        values = array(name, value, shape)
+        are_arms = np.isin(values, range(count)).all()
+    if not are_arms:
         if count == 2:
             allowed = "0 and 1"
             treated = "treatment as 1"
