@@ -3,7 +3,6 @@
 `whiten` rewrites the variables several times. `whitened` goes by sums of products, and so reads very many units once.
 """
 
-from itertools import combinations_with_replacement
 from typing import NamedTuple
 
 import jax
@@ -16,6 +15,7 @@ from jaxtyping import Array, Bool, Float, Int
 # same in float64 so that both precisions run the same design.
 NEGLIGIBLE = 1e-5
 _UNROLLED = 3  # variables
+_BAND = 4  # variables
 _PIECE = 2**10  # units that are summed first; one long sum in float32 would lose its digits
 # Rounding errs by 1e-6 of a sum of squares. That is 1e-4 of what is left after this share, and less would not do.
 _LEAST_NEW_SHARE = 1e-2
@@ -92,15 +92,15 @@ def whitened(values: Float[Array, "variables places"], size: Int[Array, ""]) -> 
     members = lax.iota(np.int32, values.shape[1]) < size
 
     def precondition(rough: Whitened) -> Whitened:
-        return _by_moments(whiten(rough.values, members)[0], size)._replace(is_precise=jnp.array(True))
+        return by_moments(whiten(rough.values, members)[0], size)._replace(is_precise=jnp.array(True))
 
     # This loop runs at most once. Unlike a branch, it does not copy the values when there is nothing to do.
     with jax.named_scope("preconditioning"):
-        return lax.while_loop(lambda result: ~result.is_precise, precondition, _by_moments(values, size))
+        return lax.while_loop(lambda result: ~result.is_precise, precondition, by_moments(values, size))
 
 
-def _by_moments(values: Float[Array, "variables places"], size: Int[Array, ""]) -> Whitened:
-    """Gram-Schmidt on the coefficients, with the centred sums of products as the inner product."""
+def by_moments(values: Float[Array, "variables places"], size: Int[Array, ""]) -> Whitened:
+    """As `whitened`, precise or not: Gram-Schmidt on the coefficients, by the centred sums of products."""
     count = len(values)
     sums, products = _moments(values)
     means = sums / jnp.maximum(size, 1).astype(values.dtype)
@@ -127,15 +127,15 @@ def _moments(
     count = len(values)
     pieces = values.reshape(count, -1, _PIECE)
 
-    def total(terms: Float[Array, "*batch pieces piece"]) -> Float[Array, "*batch"]:
-        return lax.optimization_barrier(terms.sum(-1)).sum(-1)
-
-    if count > 3:
-        by_piece = jnp.einsum("vpu,wpu->pvw", pieces, pieces, precision="highest")
-        return total(pieces), by_piece.sum(0)
-    pairs = {pair: total(pieces[pair[0]] * pieces[pair[1]]) for pair in combinations_with_replacement(range(count), 2)}
-    products = [[pairs[min(one, other), max(one, other)] for other in range(count)] for one in range(count)]
-    return total(pieces), jnp.array(products)
+    # Plain sums, since a matrix product of so few rows is slow. A band of rows at a time covers the lower triangle.
+    by_piece = pieces.swapaxes(0, 1)
+    bands = []
+    for end in range(_BAND, count + _BAND, _BAND):
+        terms = by_piece[:, end - _BAND : end, None] * by_piece[:, None, :end]
+        sums = lax.optimization_barrier(terms.sum(-1)).sum(0)
+        bands.append(jnp.pad(sums, ((0, 0), (0, max(0, count - end)))))
+    lower = jnp.concatenate(bands)
+    return lax.optimization_barrier(pieces.sum(-1)).sum(-1), jnp.where(np.tri(count, dtype=bool), lower, lower.T)
 
 
 def padded_size(units: int) -> int:
