@@ -4,6 +4,7 @@ import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeGuard, TypeVar
 
 import jax
@@ -31,7 +32,8 @@ def once(array: Tensor, purpose: Hashable, make: Callable[[], T]) -> T:
         return make()
     key = id(array), purpose
     if (entry := _kept.pop(key, None)) is None:
-        entry = weakref.ref(array, lambda _: _kept.pop(key, None)), make()
+        # The callback holds all that it needs, since it may run while Python exits and this module is gone.
+        entry = weakref.ref(array, partial(_kept.pop, key)), make()
     _kept[key] = entry
     if len(_kept) > _MOST_KEPT:
         with suppress(KeyError):  # another thread may have been sooner
