@@ -1,6 +1,7 @@
 """Compile the scan and its reduction, once for each program and shape."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import cache, lru_cache
 from typing import Any, NamedTuple
 
@@ -25,6 +26,7 @@ Shapes = tuple[tuple[tuple[int, ...], Any], ...]  # with their dtypes
 # From a chunk for each device, `(devices, 2)`, to the trace of them all and what `reduce` made of it, if anything.
 Scan = Callable[[np.ndarray], tuple[Trace, Packed | None]]
 
+_FEWEST_REDUCED = 8  # paths; for fewer, some CPUs add in another order, and the last digit would depend on the chunks
 _HARMFUL_PASSES = (
     "cpu-parallel-task-assigner",  # chunks keep every core busy, and threads inside one nearly double the CPU time
     "tree_reduction_rewriter",  # sums are five times as fast when they are not cut into trees
@@ -115,7 +117,12 @@ def _compile_reduction(structure: Hashable, shapes: Shapes, periods: int, mesh: 
     """Always with the same effort, so that it rounds alike whichever program made the records."""
 
     def summarize(reduction: Reduction, records: Records) -> Tree:
-        return reduce(reduction, records, periods)
+        paths = len(records.faults)
+        if paths >= _FEWEST_REDUCED:
+            return reduce(reduction, records, periods)
+        repeated = jax.tree.map(lambda part: part[np.arange(_FEWEST_REDUCED) % paths], records)
+        packed = lax.optimization_barrier(reduce(reduction, lax.optimization_barrier(repeated), periods))
+        return replace(packed, values=packed.values[:paths])
 
     specs = PartitionSpec(), PartitionSpec(AXIS if mesh.size > 1 else None)
     function = summarize
