@@ -1,9 +1,11 @@
 """Judging a draw of unequal shares afterwards, on the host. `slots` explains that design."""
 
+from itertools import chain
+
 import numpy as np
 
 from srsb_jax.data.units import Strata, stratum_codes
-from srsb_jax.design.arms import slots_by_arm
+from srsb_jax.design.arms import cuts_of, slots_by_arm
 from srsb_jax.design.spec import Design
 
 
@@ -17,9 +19,9 @@ def is_judged_by_slots(design: Design, strata: Strata | None) -> bool:
 
 
 def slot_distances(
-    variables: np.ndarray, rank: int, strata: Strata | None, blocks: np.ndarray, slots: np.ndarray
+    design: Design, variables: np.ndarray, rank: int, strata: Strata | None, blocks: np.ndarray, slots: np.ndarray
 ) -> np.ndarray:
-    """The distance of each slot but the last from the later ones, as the search for unequal shares measures it.
+    """The distance that each cut leaves, as the search for unequal shares measures it.
 
     Args:
         variables: `(variables, units)`, of this `rank` within the strata.
@@ -30,16 +32,16 @@ def slot_distances(
     whitened = basis * np.sqrt(len(slots) - codes.max())
     cells = codes + (codes.max() + 1) * blocks
     distances = []
-    for slot in range(slots.max()):
-        left = slots >= slot
+    for cut in chain.from_iterable(cuts_of(int(slots_by_arm(design.arm_shares).sum()))):
+        left = (slots >= cut.first) & (slots < cut.end)
         deviations = _centred(whitened[left], cells[left])
-        chosen = slots[left] == slot
+        chosen = slots[left] < cut.middle
         difference = np.zeros(rank)
         for code in np.unique(codes[left]):
             members = codes[left] == code
             for sign, group in ((1, members & chosen), (-1, members & ~chosen)):
                 difference += sign * members.mean() * deviations[group].sum(0) / max(group.sum(), 1)
-        distances.append(chosen.sum() * (1 - chosen.mean()) * difference @ difference)
+        distances.append(chosen.sum() * (~chosen).sum() / max(left.sum(), 1) * difference @ difference)
     return np.array(distances)
 
 

@@ -1,5 +1,6 @@
 """Shuffle a table once, so that the strip search need not gather its units in every period. The draws are the same."""
 
+import hashlib
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -19,9 +20,12 @@ def premixed(job: Job) -> Job:
     if mixing is None or not _ignores_order(job):
         return job
 
+    order = np.asarray(mixing.units)
+    name_of_order = once(order, "digest", lambda: hashlib.sha256(order.data).digest())
+
     def mixed(values: Tensor) -> np.ndarray:
-        purpose = "mixed", jax.dtypes.canonicalize_dtype(values.dtype)  # the order depends on the length alone
-        return once(values, purpose, lambda: _gathered(np.asarray(values), np.asarray(mixing.units)))
+        purpose = name_of_order, jax.dtypes.canonicalize_dtype(values.dtype)
+        return once(values, purpose, lambda: _gathered(np.asarray(values), order))
 
     table = inputs.population
     state = inputs.state

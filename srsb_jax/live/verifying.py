@@ -95,7 +95,7 @@ def _breaks_rule_by_slots(live: LivePeriod, stored: Stored, variables: np.ndarra
     if not np.array_equal(np.bincount(stored.arms_of_slots), slots_by_arm(design.arm_shares)):
         return True
     blocks = live.slots if design.blocked else np.zeros_like(slots)
-    distances = slot_distances(variables, int(balance.rank[0]), live.strata, blocks, slots)
+    distances = slot_distances(design, variables, int(balance.rank[0]), live.strata, blocks, slots)
     return all(stored.balance["accepted"]) and bool(exceeds(distances, balance.threshold[0] / len(distances)).any())
 
 

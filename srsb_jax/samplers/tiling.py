@@ -5,9 +5,7 @@ import os
 from dataclasses import dataclass
 from typing import NamedTuple
 
-# From this many in a block, the strip search is used. With fewer, a variable of 0 and 1 has so few sums that it would
-# overflow.
-MANY_UNITS = 8192
+MANY_UNITS = 2000  # from this many in a block, the strip search is the faster one
 MASSIVE_UNITS = 2**15
 
 

@@ -3,6 +3,7 @@
 Every random word has an address: seed, replication, period and search.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, IntEnum, auto
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from srsb_jax.aliases import Tree
 from srsb_jax.computing.arrays import Tensor
 from srsb_jax.computing.tracing import Traced
 from srsb_jax.data.units import Strata
-from srsb_jax.design.balancing import Window
+from srsb_jax.design.balancing import Pasts, Window
 from srsb_jax.design.rule import Rule
 from srsb_jax.design.scheme import Scheme
 from srsb_jax.design.slots import SlotSizes
@@ -29,6 +30,8 @@ from srsb_jax.samplers.candidates.orders import Orders, orders
 from srsb_jax.samplers.problems import Pool, Problems, Splits
 from srsb_jax.samplers.sampler import Sampler
 from srsb_jax.samplers.tiling import Footprint, Workload
+
+Seen = tuple[Variables, Bool[Array, " paths"]]  # and for which paths they are invalid
 
 
 class Sharing(Enum):
@@ -53,6 +56,8 @@ class Setting(NamedTuple):
         blocks: `(units,)`, if the kernel is for a single draw within these known blocks.
         history: how many periods of outcomes there are before the experiment.
         periods: the experiment's, if they are known.
+        enrolled: `(units, periods)`, who takes part, if some units join later.
+        in_random_order: whether the units are known to come so.
     """
 
     units: int
@@ -63,6 +68,8 @@ class Setting(NamedTuple):
     blocks: np.ndarray | None = None
     history: int = 0
     periods: int | None = None
+    in_random_order: bool = False
+    enrolled: np.ndarray | None = None
 
     @property
     def extent(self) -> Extent:
@@ -269,6 +276,10 @@ class BatchScheme(Scheme):
     def split_of(self, assignment: np.ndarray, slots: np.ndarray) -> Split:
         """One path's `(units,)` arms and slots, in the types that `draw` gives."""
         raise NotImplementedError
+
+    def seen(self, parameters: Parameters, pasts: Pasts, variables_of: Callable[[Pasts], Seen]) -> Seen:
+        """What a balancing of the package's own makes of the `pasts`."""
+        return variables_of(pasts)
 
     def draw(
         self, search: Search, parameters: Parameters, address: Address, variables: Variables, previous: Split

@@ -73,7 +73,7 @@ class Halves(BatchScheme):
         sampler = design.search
         may_stand_in = setting.sharing is not Sharing.INDEPENDENT and design.distance == "mahalanobis"
         if may_stand_in and sampler.allows_strips and Strips.suits(sizes, rule.thresholds, int(rule.max_draws)):
-            sampler = Strips(smallest_block=min(sizes))
+            sampler = Strips(smallest_block=min(sizes), shuffles=not setting.in_random_order)
         search = Search.of(sampler, setting, group_size(smallest))
         return Fitting(scheme, search, Parameters.of(rule, search, units))
 

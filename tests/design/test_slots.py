@@ -10,6 +10,7 @@ from scipy import stats
 
 import srsb_jax as srsb
 from srsb_jax.data.units import Strata
+from srsb_jax.design.arms import cuts_of
 from srsb_jax.design.slots import slots_of
 from tests.helpers import assert_follows, assert_rate, rows
 
@@ -95,3 +96,42 @@ def test_each_slot_is_given_to_an_arm_as_often_as_its_share(sizes, shares):
 def test_what_cannot_work_is_refused(options, message):
     with pytest.raises(srsb.InputError, match=message):
         srsb.draw(srsb.Design(**options), np.arange(23.0), strata=["small"] * 3 + ["large"] * 20)
+
+
+@given(st.integers(2, 100))
+def test_the_cuts_part_every_slot_from_every_other_once(slots):
+    partings = np.zeros((slots, slots), int)
+    for first, middle, end in itertools.chain(*cuts_of(slots)):
+        partings[first:middle, middle:end] += 1
+    assert np.array_equal(partings, np.triu(np.ones_like(partings), 1))
+
+
+@pytest.mark.slow
+@pytest.mark.optimized
+@pytest.mark.parametrize(("shares", "independent"), [((0.96, 0.04), True), ((0.97, 0.01, 0.02), False)])
+def test_a_dominant_unit_gets_exactly_a_small_share(shares, independent):
+    values, strata = np.r_[60, np.random.default_rng(2).lognormal(size=330)], np.arange(331) < 120
+    design = srsb.Design(shares=shares, acceptance=0.3, max_draws=10)
+    with pytest.warns(srsb.SrsbWarning, match="no candidate met"):
+        drawn = srsb.draw(design, values, strata=strata, size=3000, independent=independent).assignment
+    for arm, share in enumerate(shares):
+        for members in (strata, ~strata, strata | True):
+            assert np.abs((drawn[:, members] == arm).sum(1) - share * members.sum()).max() <= 1
+        for unit in (0, values.argmin(), np.abs(values - values.mean()).argmin()):
+            assert_rate((drawn[:, unit] == arm).mean(), share, len(drawn))
+
+
+@pytest.mark.slow
+def test_a_small_share_is_balanced_as_tightly_as_a_half():
+    """Its own cut leaves less than the threshold, and the earlier ones add a part of theirs."""
+    values = np.random.default_rng(3).normal(size=2003)
+    drawn = srsb.draw(srsb.Design(shares=(0.98, 0.02), acceptance=0.05), values, size=512).assignment
+    distances = [distance(values, arms, np.zeros(2003), 2) for arms in drawn.astype(int)]
+    assert np.mean(distances) < stats.chi2.ppf(0.05, 1) / 2
+
+
+def test_too_few_units_for_a_share_are_told_how_many_it_takes():
+    with pytest.raises(srsb.InputError, match=r"at least 50 units, not 49.*larger share"):
+        srsb.draw(srsb.Design(shares=(0.98, 0.02)), np.arange(49.0))
+    with pytest.raises(srsb.InputError, match=r"'small' has 49 units.*takes 50"):
+        srsb.draw(srsb.Design(shares=(0.98, 0.02)), np.arange(149.0), strata=["small"] * 49 + ["large"] * 100)

@@ -15,7 +15,7 @@ from tests.helpers import assert_follows, assert_rate, rows
 
 def candidates(arms, strata, count):
     """The complete ones' groups, the share that they are, and each place's cell."""
-    stages = slots_of(srsb.Design(arms=arms), len(strata), Strata.of(np.array(list(strata)))).whole
+    stages = slots_of(srsb.Design(arms=arms), len(strata), Strata.of(np.array(list(strata)))).whole[0].with_pool()
     stage = jax.tree.map(lambda part: part[0], stages)
     pool = RankedGroups.of(stage.pool, stage.cells)
     words, complete = jax.jit(pool.__call__)(np.ones((count, 2), np.uint32), np.arange(count, dtype=np.uint32), None)

@@ -14,15 +14,15 @@ from scipy import stats
 import srsb_jax as srsb
 from srsb_jax.computing.whitening import padded_size, whitened
 from srsb_jax.samplers.candidates.mixing import mixing
-from srsb_jax.samplers.candidates.one_half import one_half
-from srsb_jax.samplers.strips.tables import Rows, by_place, rearranged, tables_of
+from srsb_jax.samplers.candidates.one_deal import Deal, one_deal
+from srsb_jax.samplers.strips.tables import Rows, rearranged, tables_of
 from srsb_jax.samplers.tiling import MANY_UNITS
 from srsb_jax.simulation.simulate import trial_of
 from tests import reference
 from tests.helpers import ALARM, assert_follows, assert_rate, rows
 
 pytestmark = pytest.mark.optimized
-UNITS = MANY_UNITS + 37
+UNITS = 8229
 NORMAL = np.random.default_rng(0).normal(size=(2 * UNITS + 1, 2))
 
 
@@ -31,7 +31,8 @@ def bits(words):
 
 
 def halves(size, capacity, count):
-    one = jax.vmap(lambda number: one_half(jnp.uint32([3, 4]), number, jnp.int32(size), capacity))
+    deal = Deal.of_halves(jnp.int32(size), -(-capacity // 32))
+    one = jax.vmap(lambda number: one_deal(jnp.uint32([3, 4]), number, deal)[0])
     return bits(jax.jit(one)(np.arange(count, dtype=np.uint32)))
 
 
@@ -60,9 +61,9 @@ def test_the_tables_give_the_signed_sum_of_a_rearranged_half(accelerator):
     values = np.pad(random.normal(size=(2, 70_003)), ((0, 0), (0, 653)))
     half = random.integers(2**32, size=layout.words, dtype=np.uint32)
     sources = np.array([random.permutation(16) for _ in range(2)])
-    tables, unmoved = jax.jit(tables_of, static_argnums=2)(values, half, layout)
-    total = unmoved + sum(tables[part][:, 16 * np.arange(16) + sources[part]].sum(1) for part in range(2))
-    moved = np.asarray(by_place(rearranged(jnp.asarray(half), layout, jnp.asarray(sources)), layout))
+    tables, unmoved = jax.jit(tables_of, static_argnums=3)(values, half[None], None, layout)
+    total = unmoved[0] + sum(tables[part, 0][:, np.arange(16) + 16 * sources[part]].sum(1) for part in range(2))
+    moved = bits(rearranged(jnp.asarray(half), layout, jnp.asarray(sources)))
     assert moved.sum() == bits(half).sum()
     assert total == pytest.approx(values[:, :70_003] @ (2.0 * moved[:70_003] - 1), abs=0.02)
 
@@ -91,8 +92,20 @@ def test_the_problem_alone_decides_on_the_search():
     assert takes_strips(2 * MANY_UNITS, "blocked-srsb", replications=10**6)
     assert not takes_strips(MANY_UNITS - 1, "srsb")
     assert not takes_strips(UNITS, "srsb", independent=True)
-    for options in ({"blocked": True}, {"sampler": "swap"}, {"distance": "euclidean"}, {"max_draws": 50}, {"arms": 3}):
-        assert not takes_strips(UNITS, srsb.Design(**options))
+    for options in ({"blocked": True}, {"sampler": "swap"}, {"distance": "euclidean"}, {"max_draws": 50}):
+        assert not takes_strips(MANY_UNITS, srsb.Design(**options))
+
+
+@pytest.mark.parametrize("design", ["srsb", srsb.Design(shares=(0.8, 0.2))], ids=["halves", "shares"])
+def test_only_a_population_whose_units_are_alike_goes_unshuffled(design):
+    def is_shuffled(population):
+        return trial_of(population, design).job().inputs.parameters.mixing is not None
+
+    assert not is_shuffled(srsb.populations.autoregressive(UNITS, 2, generated=True))
+    own = srsb.Population.from_model(
+        lambda state, arms, *_: (state, state + arms), units=UNITS, periods=2, state=np.arange(float(UNITS))
+    )
+    assert is_shuffled(own)
 
 
 def imbalances(values, assignments):
@@ -135,6 +148,15 @@ def test_draws_have_the_law_of_plain_rejection(values):
 
 
 @pytest.mark.slow
+def test_thirty_two_variables_have_the_law_too():
+    values = np.random.default_rng(1).normal(size=(UNITS, 32))
+    drawn = srsb.draw("srsb", values, size=1024)
+    shares = stats.chi2.cdf(np.square(imbalances(values, drawn.assignment)).sum(1), 32) / 0.01
+    assert stats.kstest(shares, "uniform").pvalue > ALARM
+    assert drawn.overflow <= 1e-4
+
+
+@pytest.mark.slow
 def test_each_block_is_halved_and_balanced():
     previous = np.arange(len(NORMAL)) % 2
     drawn = srsb.draw("blocked-srsb", NORMAL, previous, size=512)
@@ -144,8 +166,21 @@ def test_each_block_is_halved_and_balanced():
 
 
 @pytest.mark.slow
+def test_a_variable_of_0_and_1_is_accepted_as_often_as_the_hypergeometric_law_says():
+    """Only an exact split of its ones passes, which is several times as likely as the acceptance of 0.01."""
+    ones = np.arange(MANY_UNITS) % 10 == 0
+    drawn = srsb.draw("srsb", ones.astype(float), size=4096)
+    chance = stats.hypergeom.pmf(ones.sum() // 2, MANY_UNITS, ones.sum(), MANY_UNITS // 2)
+    assert chance > 0.05
+    assert (drawn.assignment[:, ones].sum(1) == ones.sum() // 2).all()
+    assert drawn.overflow <= 1e-4
+    # A split stands for a few candidates, and all of them are counted.
+    assert drawn.draws.mean() == pytest.approx(1 / chance, rel=0.1)
+
+
+@pytest.mark.slow
 def test_an_overflow_is_reported_and_its_remedy_works():
-    rare = np.c_[np.arange(UNITS) < 4, np.arange(UNITS) % 2000 == 1999].astype(float)
+    rare = np.c_[np.arange(UNITS) < 4, np.arange(UNITS) % 2000 == 1999] + 1e-5 * NORMAL[:UNITS]
     with pytest.warns(srsb.SrsbWarning, match="overflow.*independent=True"):
         assert srsb.draw("srsb", rare, size=2048).overflow > 0.5
     with warnings.catch_warnings(action="error"):
@@ -199,8 +234,8 @@ def test_the_kernel_draws_what_a_simulation_draws_first():
 
 @pytest.mark.slow
 def test_an_overflow_reaches_a_simulation_and_a_test():
-    outcomes = np.zeros((UNITS, 5))
-    outcomes[:6] = 1
+    outcomes = 1e-5 * np.random.default_rng(0).normal(size=(UNITS, 5))
+    outcomes[:6] += 1
     population = srsb.Population.from_panel(srsb.Panel(outcomes).window(1), effect=0)
     with pytest.warns(srsb.SrsbWarning) as caught:
         run = srsb.simulate(population, "srsb", replications=4, keep_paths=True)

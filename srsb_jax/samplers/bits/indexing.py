@@ -12,6 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int, Shaped
 
+from srsb_jax.computing.arrays import Tensor
 from srsb_jax.samplers.bits.packing import BITS, pack
 
 Result = TypeVar("Result")
@@ -26,6 +27,11 @@ def take(values: Shaped[Array, "n *rest"], index: Int[Array, "*shape"]) -> Shape
     return values.at[index].get(mode="clip", wrap_negative_indices=False)
 
 
+def gathered(values: Shaped[Array, " n"], index: Int[Tensor, " m"]) -> Shaped[Array, " m"]:
+    """The same by itself, since a gather keeps its neighbours from being vectorized."""
+    return lax.optimization_barrier(take(*lax.optimization_barrier((values, jnp.asarray(index)))))
+
+
 def put(values: Shaped[Array, "n *rest"], index: Int[Array, "*shape"], new: Array) -> Shaped[Array, "n *rest"]:
     """`values[index] = new`. An index past the end is ignored."""
     return values.at[index].set(new, mode="drop", wrap_negative_indices=False)
@@ -34,6 +40,18 @@ def put(values: Shaped[Array, "n *rest"], index: Int[Array, "*shape"], new: Arra
 def window_of(values: Array, start: Array, size: int, axis: int = 0) -> Array:
     """`size` entries from `start` on. A window that would overhang moves back to fit."""
     return lax.dynamic_slice_in_dim(values, start, size, axis, allow_negative_indices=False)
+
+
+def written_in_rows(rows: list[Array], length: int | None = None) -> Array:
+    """The arrays, each flattened after it is filled up with zeros to this `length` of its first axis.
+
+    Each is written straight into its place. Without the barriers XLA would stack them, several times as slowly.
+    """
+    length = length or len(rows[0])
+    result = lax.optimization_barrier(jnp.zeros((len(rows) * length, *rows[0].shape[1:]), rows[0].dtype))
+    for number, row in enumerate(rows):
+        result = lax.optimization_barrier(lax.dynamic_update_slice_in_dim(result, row, number * length, 0))
+    return result.reshape(len(rows), -1)
 
 
 def row_starts(rows: int, width: int) -> Int[Array, "rows 1"]:

@@ -31,6 +31,22 @@ def mixing(units: int) -> Mixing:
     order = order[order < units]
     for window in np.array_split(order, max(1, len(starts) // RUNS_IN_A_WINDOW)):
         random.shuffle(window)
+    return _of_order(order)
+
+
+def mixing_within(strata: np.ndarray) -> Mixing:
+    """The same shuffle, and then sorted by the units' `strata`, `(units,)` from 0."""
+    return _within(strata.astype(np.int16).tobytes()) if strata.any() else mixing(len(strata))
+
+
+@lru_cache(maxsize=1)
+def _within(codes: bytes) -> Mixing:
+    strata = np.frombuffer(codes, np.int16)
+    order = np.asarray(mixing(len(strata)).units)
+    return _of_order(order[np.argsort(strata[order], kind="stable")])
+
+
+def _of_order(order: np.ndarray) -> Mixing:
     places = np.empty_like(order)
-    places[order] = np.arange(units, dtype=np.int32)
+    places[order] = np.arange(len(order), dtype=np.int32)
     return Mixing(order, places)
