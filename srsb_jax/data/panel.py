@@ -10,9 +10,10 @@ from numpy.typing import ArrayLike
 
 from srsb_jax import validate
 from srsb_jax.data.labels import ascending, earlier_labels
+from srsb_jax.data.metric import Metric
 from srsb_jax.data.ratios import reference_ratio
 from srsb_jax.data.units import checked_neighbours
-from srsb_jax.errors import InputError, counted
+from srsb_jax.errors import InputError, counted, some
 from srsb_jax.output.result import frame
 
 if TYPE_CHECKING:
@@ -20,6 +21,19 @@ if TYPE_CHECKING:
 
 FRAME_KEY = "srsb"
 _MOST_ARMS = 8
+_MOST_SEGMENTS = 100
+_OWN_COLUMNS = (
+    "treatment",
+    "balanced",
+    "strata",
+    "segments",
+    "counts",
+    "skipped",
+    "counted",
+    "enrolled",
+)  # of `to_frame`
+
+Labels = Sequence[Hashable] | Mapping[Hashable, Hashable]  # of the units: in their order, or by their names
 
 
 class Columns(NamedTuple):
@@ -65,6 +79,7 @@ class Panel:
         columns: the names to use in tables and plots.
         notes: what the reader guessed or changed on the way in.
         strata: `(units,)` labels of groups, each of which was or will be split by itself.
+        segments: labels of groups within which the effect is to be shown, in the units' order or by their names.
         denominators: `(units, periods)`. The metric is then total outcome over total denominator.
         denominator_history: `(units, k)`. With it, a design balances the ratio's residual.
         counts: `(units, k + periods)`, history first: how many events each outcome is the mean of. The metric is then
@@ -74,10 +89,12 @@ class Panel:
         balanced: `(units, k + periods)`, the metric whose lags the design balanced, if not this one.
         skipped: `(periods,)`, true where the assignment was not applied, and nobody was treated.
         counted: `(units, periods)`, false where an outcome is only a stand-in, and is left out of the estimate.
+        enrolled: `(units, periods)`, false where a unit had not joined the experiment yet, and so was in no draw.
         silent: `(units, periods)`, true where a unit did not report, whether its stand-in counts or not.
         neighbours: `(links, 2)` positions of units that may affect each other. A link holds both ways.
         dates: labels of the history and the periods, from which a `Forecast` reads the hour and the weekday. By default
             `periods` are continued backwards.
+        cap, above_cap: the reader's cap on the outcome, and `(units, periods)` what it took off.
         vintages, event_times: what a live experiment and the reader add for their own use.
 
     Example:
@@ -96,6 +113,7 @@ class Panel:
     columns: Columns
     notes: tuple[str, ...]
     strata: tuple[Hashable, ...] | None
+    segments: tuple[Hashable, ...] | None
     denominators: np.ndarray | None
     denominator_history: np.ndarray | None
     counts: np.ndarray | None
@@ -105,8 +123,11 @@ class Panel:
     skipped: np.ndarray | None
     counted: np.ndarray | None
     silent: np.ndarray | None
+    enrolled: np.ndarray | None
     neighbours: np.ndarray | None
     dates: tuple[Hashable, ...]
+    cap: float | None
+    above_cap: np.ndarray | None
     vintages: Vintages | None
     event_times: tuple[float, ...]  # evenly spaced quantiles of how far into its period an event falls
 
@@ -135,6 +156,10 @@ class Panel:
         silent: ArrayLike | None = None,
         neighbours: ArrayLike | None = None,
         dates: Sequence[Hashable] = (),
+        segments: Labels | None = None,
+        cap: float | None = None,
+        above_cap: ArrayLike | None = None,
+        enrolled: ArrayLike | None = None,
     ) -> None:
         outcomes = validate.array("outcomes", outcomes, ("units", "periods"))
         n, t = outcomes.shape
@@ -159,6 +184,7 @@ class Panel:
             columns=columns or Columns(),
             notes=tuple(notes),
             strata=checked_strata(strata, n),
+            segments=_checked_segments(segments, _labels("units", units, n)),
             denominators=denominators,
             denominator_history=None if denominators is None else denominator_history,
             counts=None if counts is None else whole("counts", counts),
@@ -172,8 +198,13 @@ class Panel:
             skipped=None if skipped is None else validate.binary("skipped", skipped, (t,)).view(bool),
             counted=None if counted is None else validate.binary("counted", counted, (n, t)).view(bool),
             silent=None if silent is None else validate.binary("silent", silent, (n, t)).view(bool),
+            enrolled=None
+            if enrolled is None or np.all(enrolled)
+            else validate.binary("enrolled", enrolled, (n, t)) > 0,
             neighbours=checked_neighbours(neighbours, n),
             dates=tuple(dates[-k - t :]) if len(dates) >= k + t else (),
+            cap=None if cap is None else validate.number("cap", cap),
+            above_cap=None if above_cap is None else validate.array("above_cap", above_cap, (n, t)),
             vintages=vintages,
             event_times=tuple(event_times),
         )
@@ -197,28 +228,61 @@ class Panel:
         return self.covariates.transpose(1, 2, 0)
 
     @property
+    def taking_part(self) -> np.ndarray:
+        """`enrolled`, also where all units always are."""
+        return np.broadcast_to(True, self.outcomes.shape) if self.enrolled is None else self.enrolled
+
+    @property
+    def own_metric(self) -> Metric:
+        """The outcome, with any denominator."""
+        below = None if self.denominators is None else self.columns.denominator or "denominator"
+        return Metric(self.columns.outcome, per=below)
+
+    @property
     def metric_name(self) -> str:
-        outcome = self.columns.outcome
-        below = self.columns.denominator or "denominator"
-        if self.denominators is None:
-            return outcome
-        return f"{outcome} / {below}"
+        return self.own_metric.name
+
+    @property
+    def metric_columns(self) -> list[str]:
+        """The names that a `Metric` may use."""
+        return list(dict.fromkeys([*self.own_metric.columns, *self.metrics]))
 
     def with_series(self, series: np.ndarray, **changes: Any) -> "Panel":
         """With another `series` of history and outcomes, and any other `changes`."""
         history, outcomes = np.hsplit(series, [series.shape[1] - len(self.periods)])
         return replace(self, outcomes=outcomes, history=history if history.size else None, **changes)
 
-    def with_metric(self, name: str) -> "Panel":
-        """With the metric of this `name` as its outcome."""
-        if self.balanced is None:
-            balanced = self.as_balanced().series
-        else:
-            balanced = self.balanced
-        columns = self.columns._replace(outcome=name, denominator=None)
-        counts = self.metric_counts.get(name, self.counts)
+    def with_metric(self, name: str, per: str | None = None) -> "Panel":
+        """With the column of this `name` as its outcome, or its total over that of the column `per`."""
+        series, counts = self._column(name)
+        below = None
+        if per is not None:
+            below, counts_below = self._column(per)
+            series = series if counts is None else series * counts
+            below = below if counts_below is None else below * counts_below
+            counts = None
         return self.with_series(
-            self.metrics[name], metrics={}, denominators=None, counts=counts, balanced=balanced, columns=columns
+            series,
+            metrics={},
+            denominators=below,
+            denominator_history=None,
+            counts=counts,
+            above_cap=self.above_cap if name == self.columns.outcome else None,
+            balanced=self.as_balanced().series if self.balanced is None else self.balanced,
+            columns=self.columns._replace(outcome=name, denominator=per),
+        )
+
+    def _column(self, name: str) -> tuple[np.ndarray, np.ndarray | None]:
+        """Its values with their history; and their counts of events, if they are means."""
+        if name in self.metrics:
+            return self.metrics[name], self.metric_counts.get(name, self.counts)
+        if name == self.columns.outcome:
+            return self.series, self.counts
+        if name == self.own_metric.per and (below := self._denominator_series()) is not None:
+            return below, None
+        raise InputError(
+            f"The panel has no column {some([name])}, only {some(self.metric_columns, 20)}. Check the name, or add it "
+            "to the panel's `metrics`."
         )
 
     def as_totals(self) -> "Panel":
@@ -259,7 +323,8 @@ class Panel:
         def until(series: np.ndarray) -> np.ndarray:
             return series[:, : kept.stop - total or None]
 
-        parts = {name: getattr(self, name) for name in ("assignments", "covariates", "counted", "silent")}
+        by_period = "assignments", "covariates", "counted", "silent", "enrolled", "above_cap"
+        parts = {name: getattr(self, name) for name in by_period}
         changes = {name: values[:, kept] for name, values in parts.items() if values is not None}
         parts = {"counts": self.counts, "balanced": self.balanced, "denominators": self._denominator_series()}
         changes |= {name: until(values) for name, values in parts.items() if values is not None}
@@ -320,7 +385,7 @@ class Panel:
                 return unused(f"{name}_")
             return name
 
-        own = {role: unused(role) for role in ("treatment", "balanced", "strata", "counts", "skipped", "counted")}
+        own = {role: unused(role) for role in _OWN_COLUMNS}
         own["denominator"] = denominator or unused("denominator")
         metric_counts = {name: unused(f"{name}_counts") for name in self.metric_counts}
         values = {
@@ -332,10 +397,12 @@ class Panel:
             **{name: column(self.covariates[..., at]) for at, name in enumerate(names) if self.covariates is not None},
             **{name: column(series) for name, series in self.metrics.items()},
             own["strata"]: self.strata and [name for name in self.strata for _ in labels],
+            own["segments"]: self.segments and [name for name in self.segments for _ in labels],
             own["counts"]: column(self.counts),
             **{metric_counts[name]: column(counts) for name, counts in self.metric_counts.items()},
             own["balanced"]: column(self.balanced),
             own["counted"]: column(self.counted),
+            own["enrolled"]: column(self.enrolled),
             own["skipped"]: None if self.skipped is None else column(np.tile(self.skipped, (units, 1))),
         }
         table = frame({name: cells for name, cells in values.items() if cells is not None})
@@ -402,14 +469,29 @@ def checked_denominators(value: ArrayLike, *shapes: tuple[int, ...]) -> np.ndarr
     return result
 
 
-def checked_strata(labels: Sequence[Hashable] | None, units: int) -> tuple[Hashable, ...] | None:
+def checked_strata(labels: Sequence[Hashable] | None, units: int, name: str = "strata") -> tuple[Hashable, ...] | None:
     if labels is None:
         return None
     values = np.asarray(labels, object)
     result = tuple(values.tolist()) if values.ndim == 1 else ()
     if len(result) != units or any(str(label) in ("None", "nan", "<NA>", "") for label in result):
-        raise InputError(f"strata must have a label for each of the {units} units, in their order. Give such a list.")
+        raise InputError(f"{name} must have a label for each of the {units} units, in their order. Give such a list.")
     return result
+
+
+def _checked_segments(labels: Any, units: tuple[Hashable, ...]) -> tuple[Hashable, ...] | None:
+    """A pandas Series goes by its index, unless that only counts its rows and the units have other names."""
+    if hasattr(labels, "items"):
+        by_unit = {str(unit): label for unit, label in labels.items()}
+        lacking = [unit for unit in units if str(unit) not in by_unit]
+        if not lacking:
+            labels = [by_unit[str(unit)] for unit in units]
+        elif isinstance(labels, Mapping) or list(labels.index) != list(range(len(units))):
+            raise InputError(f"The units {some(lacking)} have no segment. Give each unit one, under its name.")
+    segments = checked_strata(labels, len(units), "segments")
+    if segments and len(set(segments)) > _MOST_SEGMENTS:
+        raise InputError(f"There are {len(set(segments)):,} segments. Merge them into at most {_MOST_SEGMENTS}.")
+    return segments
 
 
 def known_history(history: np.ndarray | None, units: int) -> np.ndarray:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 from srsb_jax import validate
 from srsb_jax.computing.arrays import Tensor
 from srsb_jax.computing.links import Links
+from srsb_jax.data.metric import read_amount
 from srsb_jax.design.arms import MOST_ARMS
 from srsb_jax.errors import InputError
 
@@ -21,18 +22,7 @@ _LEFT_OVER = 0.07  # an analysis that is not told the carryover allows for all o
 
 def read_effect(effect: Effect) -> tuple[float, bool]:
     """The effect's size, and whether it is relative."""
-    if not isinstance(effect, str):
-        return validate.number("effect", effect), False
-    text = effect.strip()
-    try:
-        size = validate.number("effect", float(text.removesuffix("%")))
-    except InputError:
-        raise
-    except ValueError:
-        raise InputError(f"The effect {effect!r} cannot be read. Write it like 0.5 or 2%.") from None
-    if text.endswith("%"):
-        return size / 100, True
-    return size, False
+    return read_amount("effect", effect)
 
 
 def read_doses(effects: Effect | Sequence[Effect]) -> tuple[np.ndarray, bool]:

@@ -14,7 +14,7 @@ from srsb_jax.populations import paper_sampled
 from srsb_jax.populations.factors import FactorModel
 from srsb_jax.populations.model import StepOnCovariates
 from srsb_jax.populations.noise import normal
-from srsb_jax.populations.population import Population
+from srsb_jax.populations.population import Population, in_random_order
 from srsb_jax.samplers.seeds import derived_key, generator, seed_key
 
 _CARRYOVER_EFFECTS = np.array([[0, 1], [0.5, 3.5]])
@@ -52,7 +52,7 @@ def autoregressive(
     if not generated:
         return _from_autoregression(units, periods, history, 0.8, rho, np.array([0, effect]), seed)
     before = _autoregression(units, validate.whole("history", history), 0.8, rho, seed)[0]
-    return Population.from_model(
+    population = Population.from_model(
         StepOnCovariates(_autoregressive_step),
         units=units,
         periods=periods,
@@ -62,6 +62,7 @@ def autoregressive(
         history=before,
         carryover=0,
     )
+    return in_random_order(population)
 
 
 def autoregressive_carryover(
@@ -211,7 +212,7 @@ def _sampled(
     shape = np.zeros((validate.whole("units", units, 2), validate.whole("history", history), 0))
     by_cell = np.broadcast_to(effects, (2, 2)).astype(float)
     model = paper_sampled.Autoregression(seed_key(seed), persistence, rho, by_cell, doubled, shape)
-    return paper_sampled.autoregression(model, periods, carryover=effects.ndim - 1)
+    return in_random_order(paper_sampled.autoregression(model, periods, carryover=effects.ndim - 1))
 
 
 def _fitted(panel: Panel, rank: int, history: int) -> FactorModel:

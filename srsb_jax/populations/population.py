@@ -410,12 +410,10 @@ class Population:
         own = begin(mechanism.sampling, self.source.data.given, self.source.data.state, key)
         source, effects = model_source(mechanism.model, self.periods, own.state, own.data, self.covariates)
         history = self.history if own.history is None else checked_history(own.history, self.units)
-        return replace(
-            self,
-            source=source._replace(strata=self.source.strata, neighbours=self.neighbours),
-            arm_effects=effects,
-            history=history,
+        source = source._replace(
+            strata=self.source.strata, neighbours=self.neighbours, in_random_order=self.source.in_random_order
         )
+        return replace(self, source=source, arm_effects=effects, history=history)
 
     def check(self, arms: int) -> None:
         """That it has a true effect for each of a design's `arms`."""
@@ -501,3 +499,8 @@ def given_arrays(population: Population) -> Tree:
     strata = population.source.strata and population.source.strata.codes
     newer = strata, population.denominators, population.denominator_history, population.offsets
     return outcomes, population.covariates, population.history, newer
+
+
+def in_random_order(population: Population) -> Population:
+    """The same, for a model that makes all its units alike."""
+    return replace(population, source=population.source._replace(in_random_order=True))

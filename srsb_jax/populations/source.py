@@ -27,12 +27,14 @@ class Response(NamedTuple):
         residuals: the same, less the level that each unit's arm has when it is kept for good.
         modelled: as a model gave them.
         effects: the path's own true ones, if it has a population of its own.
+        received: the arms that gave these outcomes, if not those that were assigned.
     """
 
     outcomes: Float[Array, " units"]
     residuals: Float[Array, " units"]
     modelled: Float[Array, " units"] | None = None
     effects: Float[Array, " arms-1"] | None = None
+    received: Shaped[Array, " units"] | None = None
 
 
 class PathData(NamedTuple):
@@ -107,7 +109,12 @@ class Scales(NamedTuple):
 
 
 class Source(NamedTuple):
-    """A mechanism with its data."""
+    """A mechanism with its data.
+
+    Attributes:
+        in_random_order: whether its units are drawn alike, so that no search need shuffle them.
+        enrolled: as in a `Panel`.
+    """
 
     mechanism: Mechanism
     data: Tree
@@ -116,6 +123,8 @@ class Source(NamedTuple):
     ratio: Ratio | None = None
     neighbours: np.ndarray | None = None
     calendar: Calendar | None = None
+    in_random_order: bool = False
+    enrolled: np.ndarray | None = None
 
     @property
     def steady_levels(self) -> np.ndarray:

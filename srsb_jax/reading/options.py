@@ -7,6 +7,7 @@ from dataclasses import dataclass, fields
 from srsb_jax import validate
 from srsb_jax.aliases import Json, TableSource
 from srsb_jax.data import limits
+from srsb_jax.data.metric import Metric, read_amount
 from srsb_jax.errors import InputError, some
 
 PERIOD_FORMATS = ("number", "week", "month", "spreadsheet", "unix")
@@ -29,7 +30,9 @@ class ReadOptions:
     balanced: str | None = None
     denominator: str | None = None
     strata: str | None = None
+    segments: str | None = None
     metrics: Sequence[str] = ()
+    judged: Sequence[str] = ()  # the columns of any `Metric` among the `metrics`, which may have other roles too
     arms: Sequence[str] = ()
     exclude: Sequence[str] = ()
     since: str | None = None
@@ -48,6 +51,7 @@ class ReadOptions:
     aggregate: str = "sum"
     timezone: str | None = None
     washover: str | None = None
+    cap: float | str | None = None
     period_start: str | None = None
     wall_clock: bool | None = None
     neighbours: TableSource = None
@@ -84,6 +88,8 @@ class ReadOptions:
             object.__setattr__(self, "week_start", validate.one_of("week start", days[0] if days else day, WEEKDAYS))
         validate.one_of("choice for missing", self.missing, ("error", "zero", "drop-units"))
         validate.one_of("aggregate", self.aggregate, ("sum", "mean", "count"))
+        if self.cap is not None:
+            object.__setattr__(self, "cap", _checked_cap(self.cap, self.aggregate))
         if self.decimal not in (None, ".", ","):
             raise InputError(f"Unknown decimal mark {self.decimal!r}. Give '.' or ','.")
         if self.delimiter in ("tab", r"\t"):
@@ -100,16 +106,35 @@ class ReadOptions:
             )
 
     @property
+    def label_columns(self) -> dict[str, str]:
+        """Those that put the units into groups, by their role."""
+        return {role: name for role, name in (("strata", self.strata), ("segments", self.segments)) if name}
+
+    @property
     def keeps_wall_clock(self) -> bool:
         """Whether periods shorter than a day keep their local times when the clocks change. Opening hours do."""
         return bool(self.skip_absent_periods if self.wall_clock is None else self.wall_clock)
 
     @classmethod
     def of(cls, options: Json) -> "ReadOptions":
-        known = [field.name for field in fields(cls)]
+        known = [field.name for field in fields(cls) if field.name != "judged"]
         if unknown := set(options) - set(known):
             raise InputError(f"Unknown option {some(sorted(unknown))}. The reader takes: {', '.join(known)}.")
+        metrics = options.get("metrics")
+        listed = metrics if isinstance(metrics, list | tuple) else [metrics]
+        if judged := [name for each in listed if isinstance(each, Metric) for name in each.columns]:
+            options = options | {"judged": judged, "metrics": [each for each in listed if not isinstance(each, Metric)]}
         return cls(**options)
+
+
+def _checked_cap(cap: float | str, aggregate: str) -> float | str:
+    """A number, or a quantile as a percentage."""
+    size, is_quantile = read_amount("cap", cap)
+    if aggregate == "count":
+        raise InputError("Counted events have no value to cap. Leave out `cap`.")
+    if is_quantile and not 0.5 <= size <= 1:
+        raise InputError(f"The cap is {cap!r}. Give the share of the history's values that stay as they are, like 99%.")
+    return cap if is_quantile else size
 
 
 def check_size(units: int, periods: int) -> None:

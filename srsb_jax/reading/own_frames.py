@@ -2,21 +2,25 @@
 
 from collections.abc import Hashable
 from dataclasses import replace
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
 
 from srsb_jax.aliases import Json
+from srsb_jax.data.metric import Metric
 from srsb_jax.data.panel import FRAME_KEY, Panel
 from srsb_jax.reading.assembling import read_table
 from srsb_jax.reading.options import ReadOptions
 from srsb_jax.reading.values.units import places_of, unit_name
 
-_ROLES = ("unit", "period", "outcome", "treatment", "balanced", "denominator", "strata")
+_ROLES = ("unit", "period", "outcome", "treatment", "balanced", "denominator", "strata", "segments")
 _ARRAYS = ("outcomes", "assignments", "covariates", "balanced", "denominators")
 
 
-def is_our_frame(frame: pd.DataFrame) -> bool:
+def is_our_frame(frame: object) -> TypeGuard[pd.DataFrame]:
+    if not isinstance(frame, pd.DataFrame):
+        return False
     written = frame.attrs.get(FRAME_KEY)
     return bool(written) and all(written[role] in frame.columns for role in _ROLES[:3])
 
@@ -36,7 +40,11 @@ def read_back(frame: pd.DataFrame, given: Json) -> Panel:
         frame = frame.assign(**{str(options.period): frame[options.period].map(places)})
         options = replace(options, period_format="number")
 
-    extras = {role: written[role] for role in ("counts", "skipped", "counted") if written.get(role) in frame.columns}
+    extras = {
+        role: written[role]
+        for role in ("counts", "skipped", "counted", "enrolled")
+        if written.get(role) in frame.columns
+    }
     counts_of = {name: column for name, column in written.get("metric_counts", {}).items() if column in frame.columns}
     panel = read_table(frame, replace(options, metrics=(*options.metrics, *extras.values(), *counts_of.values())))
     panel = _in_the_frames_order(panel, frame, options)
@@ -51,6 +59,7 @@ def read_back(frame: pd.DataFrame, given: Json) -> Panel:
         counts=metric_counts.get(str(options.outcome), own.get("counts")),
         skipped=own["skipped"][0] if "skipped" in own else None,
         counted=own.get("counted"),
+        enrolled=own.get("enrolled"),
         neighbours=_links(written.get("neighbours", []), panel),
     )
     if is_whole and written["history"]:
@@ -72,8 +81,11 @@ def _options(frame: pd.DataFrame, given: Json) -> ReadOptions:
     def is_free(name: str) -> bool:
         return name in frame.columns and name not in taken
 
-    roles = {role: written[role] for role in _ROLES if is_free(written[role])}
+    roles = {role: written[role] for role in _ROLES if is_free(written.get(role))}
     roles |= {role: list(filter(is_free, written[role])) for role in ("covariates", "metrics")}
+    listed = given.get("metrics")
+    if isinstance(listed, list | tuple) and any(isinstance(each, Metric) for each in listed):
+        given = given | {"metrics": list(dict.fromkeys([*roles["metrics"], *listed]))}
     return ReadOptions.of({**roles, "exact_names": True, **given})
 
 
@@ -85,7 +97,7 @@ def _in_the_frames_order(panel: Panel, frame: pd.DataFrame, options: ReadOptions
     changes: Json = {name: getattr(panel, name)[order] for name in _ARRAYS if getattr(panel, name) is not None}
     changes["metrics"] = {name: values[order] for name, values in panel.metrics.items()}
     changes["units"] = [by_name[names[place]] for place in order]
-    if options.strata:
-        strata = dict(zip(frame[options.unit].tolist(), frame[options.strata].tolist(), strict=True))
-        changes["strata"] = [strata[unit] for unit in changes["units"]]
+    for role, column in options.label_columns.items():
+        labels = dict(zip(frame[options.unit].tolist(), frame[column].tolist(), strict=True))
+        changes[role] = [labels[unit] for unit in changes["units"]]
     return replace(panel, **changes)

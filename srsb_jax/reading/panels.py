@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import pandas as pd
-
 from srsb_jax.aliases import TableSource
 from srsb_jax.data.panel import Panel
 from srsb_jax.errors import warn
@@ -30,7 +28,7 @@ def read_panel(
     What was guessed or changed is raised as a warning and kept in `panel.notes`.
 
     Args:
-        source: the path of a file or of a folder of part files, an open file, or a frame.
+        source: the path of a file or of a folder of part files, an open file, or a frame. `"-"` is standard input.
         options: any of the names below.
         unit, period, outcome: column names, guessed where the names leave no doubt. The first two may list
             several, such as `["city", "state"]` or `["year", "week"]`.
@@ -40,11 +38,13 @@ def read_panel(
         balanced: the column that the design balanced, if it is not the outcome.
         arms: the labels of several arms, control first.
         denominator: a column such as orders. The metric is then total outcome over total denominator.
-        strata: a column that puts each unit in a group, such as its country.
+        strata: a column that puts each unit in a group, such as its country. Each is split by itself.
+        segments: a column of groups within which the effect is to be shown.
         neighbours: a table of the units that may affect each other: two columns of units; or one, with `latitude` and
             `longitude` or with `x` and `y`.
         nearest: with coordinates, to how many others each unit is linked; 3 by default.
-        metrics: further outcome columns, for `analyze`.
+        metrics: further outcome columns, for `analyze`. A `Metric` stands for its columns, of which one may be the
+            outcome.
         covariates: columns whose values for a period are known before its assignment.
         missing: what to do about gaps: `"error"`, `"zero"` or `"drop-units"`.
         exclude: units or periods to leave out; `""` for rows without either, however many.
@@ -62,6 +62,8 @@ def read_panel(
             default they do so with `skip_absent_periods`, or where the `assignments` do.
         week_start: the day that weeks begin on; Monday by default.
         aggregate: `"sum"`, `"mean"` or `"count"` of the events.
+        cap: the most that a row's outcome counts for, before rows are added up. It is a value, or a quantile such as
+            `"99%"` of the rows before any treatment.
         timezone: whose clock the periods follow, such as `"Europe/Paris"`.
         washover: leave out the events at the start of every period, such as `"15min"`.
 
@@ -74,7 +76,7 @@ def read_panel(
     columns = {"unit": unit, "period": period, "outcome": outcome, "treatment": treatment, "covariates": covariates}
     given = {name: value for name, value in columns.items() if value is not None and len(value)} | options
     given["missing"] = missing
-    if isinstance(source, pd.DataFrame) and is_our_frame(source):
+    if is_our_frame(source):
         panel = read_back(source, given)
     else:
         panel = read_table(source, ReadOptions.of(given))

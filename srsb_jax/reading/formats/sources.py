@@ -7,13 +7,14 @@ import io
 import lzma
 import os
 import re
+import sys
 import zipfile
 import zlib
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, Any, NamedTuple
 
 import charset_normalizer
 import numpy as np
@@ -41,8 +42,37 @@ _OTHER_PACKERS = {
     "7-Zip": b"7z\xbc\xaf",
     "RAR": b"Rar!\x1a",
 }
+_STANDARD_INPUT = "Standard input"
 # With further code pages to choose from, names in Western Windows files are misread.
 _WINDOWS_ENCODINGS = ["cp1252", "utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+
+
+class _Piped(NamedTuple):
+    content: bytes
+
+
+def at_hand(source: TableSource) -> TableSource:
+    """With the content of standard input in place of "-", so that it can be read more than once."""
+    if not isinstance(source, str | os.PathLike) or os.fspath(source) != "-":
+        return source
+    if sys.stdin is None or sys.stdin.isatty():
+        raise InputError(
+            "A - stands for standard input, but nothing is piped in. Give a file, or: your-export | srsb ..."
+        )
+    return _Piped(_within_limit_of_a_pipe(sys.stdin.buffer))
+
+
+def _within_limit_of_a_pipe(stream: IO[bytes]) -> bytes:
+    content = bytearray()
+    while piece := stream.read(2**24):
+        content += piece
+        _check_size(len(content), _STANDARD_INPUT)
+    if not content:
+        raise InputError(
+            "Standard input is empty. Check the program that writes to it. Only one table can come from there.",
+            code="incomplete_file",
+        )
+    return bytes(content)
 
 
 def load(source: TableSource, options: ReadOptions, notes: list[str], find_header: HeaderFinder | None = None) -> Table:
@@ -55,6 +85,8 @@ def load(source: TableSource, options: ReadOptions, notes: list[str], find_heade
         return from_stream(source)
     wanted = [part for name in (options.unit, options.period) if name for part in name.split(",")]
     read = partial(_table, options=options, find_header=find_header or partial(header_row, wanted, notes), notes=notes)
+    if isinstance(source := at_hand(source), _Piped):
+        return read(_unpacked(io.BytesIO(source.content), _STANDARD_INPUT), _STANDARD_INPUT)
     if isinstance(source, str | os.PathLike):
         path = Path(source).expanduser()
         if not os.path.isdir(path):
@@ -80,7 +112,7 @@ def load(source: TableSource, options: ReadOptions, notes: list[str], find_heade
 
 def _table(content: memoryview, name: str, options: ReadOptions, find_header: HeaderFinder, notes: list[str]) -> Table:
     if not re.search(rb"\S", content):
-        raise InputError(f"{name} is empty. Check the export.")
+        raise InputError(f"{name} is empty. Check the export.", code="incomplete_file")
     head = bytes(content[:16])
     if head.startswith(b"PAR1"):
         return from_parquet(content)
@@ -102,9 +134,13 @@ def _content(path: Path) -> memoryview:
             content = _unpacked(file if file.seekable() else io.BytesIO(file.read()), str(path))
         after = path.stat()
     except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
+        code = "incomplete_file" if isinstance(error, FileNotFoundError) else "bad_input"
+        raise InputError(f"Cannot read {path}: {error.strerror}. Check the path.", code=code) from None
     if path.is_file() and (before.st_size, before.st_mtime_ns) != (after.st_size, after.st_mtime_ns):
-        raise InputError(f"{path} changed while it was being read. Wait until the export has finished, and repeat.")
+        raise InputError(
+            f"{path} changed while it was being read. Wait until the export has finished, and repeat.",
+            code="incomplete_file",
+        )
     return content
 
 
@@ -136,7 +172,9 @@ def _unpacked(file: io.BufferedIOBase, name: str) -> memoryview:
     except InputError:
         raise
     except (EOFError, OSError, RuntimeError, ValueError, zlib.error, lzma.LZMAError, zipfile.BadZipFile):
-        raise InputError(f"{name} is a damaged or incomplete {kind} file. Export or copy it again.") from None
+        raise InputError(
+            f"{name} is a damaged or incomplete {kind} file. Export or copy it again.", code="incomplete_file"
+        ) from None
     # Arrow reuses its own memory for the columns. Fresh memory costs more than the copy does.
     content = memoryview(pa.allocate_buffer(file.seek(0, io.SEEK_END))).cast("B")
     file.seek(0)

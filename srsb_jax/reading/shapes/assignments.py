@@ -68,9 +68,11 @@ def _read_schedule(options: ReadOptions, outcomes: Records) -> tuple[Entries, Re
         balanced=None,
         denominator=None,
         strata=None,
+        segments=None,
         metrics=(),
         assignments=None,
         washover=None,
+        cap=None,
         aggregate="sum",
     )
     return read_entries(table, own, [treatment], outcomes.units), own

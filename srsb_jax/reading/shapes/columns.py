@@ -55,7 +55,8 @@ def assign_roles(table: Table, options: ReadOptions, optional: Sequence[str], no
         if columns.others:
             raise InputError(
                 f"A table with a column for each {'unit' if wide.period else 'period'} holds one value. Use a row for "
-                "each unit and period, or give the treatment in a table of its own with `assignments`."
+                "each unit and period, or give the treatment in a table of its own with `assignments`. If it has "
+                "such rows already, name its `unit`, `period` and `outcome`."
             )
         return wide
     unit = columns.unit()
@@ -81,9 +82,10 @@ class _Columns:
         self.names = table.names
         self.options = options
         self.notes = notes
-        others = options.treatment, *options.covariates, options.balanced, options.denominator, options.strata
+        others = options.treatment, *options.covariates, options.balanced, options.denominator
+        labels = dict.fromkeys(options.label_columns.values())
         metrics = [name for name in options.metrics if name != options.denominator]
-        self.others = [name for name in (*others, *metrics) if name]
+        self.others = [name for name in (*others, *labels, *metrics) if name]
         self.units = parts(self.names, options.unit)
         self.periods = parts(self.names, options.period)
         taken = [find(self.names, name) for name in (*self.units, options.outcome, *self.periods, *self.others) if name]

@@ -12,6 +12,7 @@ from srsb_jax.reading.table import Table
 
 STAND_IN = "_stand_in"  # after a column's name: what the analysis uses in place of the stored value
 COUNTED = "in_estimate"
+ENROLLED = "unit_enrolled"
 SKIPPED = "period_skipped"
 DRAWN = "treatment_drawn"  # also in skipped periods, where nobody was treated
 EVENT_COUNT = "event_count"
@@ -25,6 +26,7 @@ class Stated(NamedTuple):
     skipped: np.ndarray | None = None
     counted: np.ndarray | None = None
     silent: np.ndarray | None = None
+    enrolled: np.ndarray | None = None
 
 
 def own_columns(table: Table, options: ReadOptions) -> list[str]:
@@ -36,7 +38,9 @@ def own_columns(table: Table, options: ReadOptions) -> list[str]:
         name
         for name in table.names
         if name not in asked
-        and (name in (COUNTED, SKIPPED, DRAWN) or name.endswith(STAND_IN) or name.split("[")[0] == EVENT_COUNT)
+        and (
+            name in (COUNTED, ENROLLED, SKIPPED, DRAWN) or name.endswith(STAND_IN) or name.split("[")[0] == EVENT_COUNT
+        )
     ]
 
 
@@ -71,4 +75,5 @@ def restore(records: Records, grids: Grids, own: list[str], options: ReadOptions
     if options.treatment and DRAWN in stated and SKIPPED in stated:
         skipped = (stated[SKIPPED] == 1).any(0)
         grids[options.treatment][:, skipped] = stated[DRAWN][:, skipped]
-    return Stated(counts, skipped, stated[COUNTED] != 0 if COUNTED in stated else None, silent)
+    counted, enrolled = (stated[name] != 0 if name in stated else None for name in (COUNTED, ENROLLED))
+    return Stated(counts, skipped, counted, silent, enrolled)

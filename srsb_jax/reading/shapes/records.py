@@ -12,6 +12,7 @@ from srsb_jax.aliases import TableSource
 from srsb_jax.errors import InputError, counted, some
 from srsb_jax.reading.formats.sources import load
 from srsb_jax.reading.options import ReadOptions, check_size
+from srsb_jax.reading.shapes.capping import OutcomeRows
 from srsb_jax.reading.shapes.columns import Roles, assign_roles
 from srsb_jax.reading.shapes.events import Binned, Span, bin_events
 from srsb_jax.reading.shapes.rows import data_rows
@@ -34,11 +35,12 @@ class Records(NamedTuple):
     names: tuple[str, str, str]  # of the unit, period and outcome columns
     notes: list[str]
     events: Mapping[str, np.ndarray] = MappingProxyType({})  # how many each value is the mean of, if they are means
-    strata: dict[str, str] | None = None  # by unit
+    labels: Mapping[str, dict[str, str]] = MappingProxyType({})  # by column and unit, such as the strata
     spans: Mapping[Label, Span] = MappingProxyType({})
     event_times: tuple[float, ...] = ()
     excluded: Mapping[str, str] = MappingProxyType({})  # as in `Rows`
     is_whole: bool = True
+    outcome_rows: OutcomeRows | None = None  # if they are to be capped
 
     def cell(self, row: int) -> str:
         return f"{self.units[self.unit_index[row]]} in {self.periods[self.period_index[row]]}"
@@ -69,8 +71,21 @@ def by_period(entries: Entries, options: ReadOptions, first_period: str | None =
     """Events are added up, in periods of which `first_period` is one. Other rows are records already."""
     records, stamps = entries
     if stamps is None:
-        return records
-    return _aggregate(records, bin_events(stamps, options, len(records.units), first_period, records.notes), options)
+        return _with_outcome_rows(records, records.periods, records.period_index, slice(None), options)
+    binned = bin_events(stamps, options, len(records.units), first_period, records.notes)
+    records = _with_outcome_rows(records, binned.periods, binned.period_index, binned.kept, options)
+    return _aggregate(records, binned, options)
+
+
+def _with_outcome_rows(
+    rows: Records, periods: list[Label], period_index: np.ndarray, kept: np.ndarray | slice, options: ReadOptions
+) -> Records:
+    """The cap comes last, since a row of totals is known by its sum, and a quantile needs to know the history."""
+    values = rows.values.get(rows.names[2])
+    if options.cap is None or values is None:
+        return rows
+    indices = rows.unit_index[kept], period_index[kept].copy()
+    return rows._replace(outcome_rows=OutcomeRows(rows.units, periods, *indices, values[kept]))
 
 
 def read_entries(
@@ -88,7 +103,7 @@ def read_entries(
     treatment = {}
     if name := options.treatment:
         treatment[name] = read_treatment(name, columns.pop(name), options.treated, options.arms)
-    labels = columns.pop(options.strata or "", None)
+    labels = {name: columns.pop(name) for name in set(options.label_columns.values()) if name in columns}
     headers = pa.array(list(columns), pa.string())
 
     with ThreadPoolExecutor(1) as pool:  # an event log's timestamps take as long as all its other columns
@@ -112,8 +127,8 @@ def read_entries(
         periods, period_index = read_periods(period, options.date_order, len(units), notes)
     if not options.exact_names:
         units, unit_index = merge_spellings(units, unit_index, period_index, notes)
-    strata = None if labels is None else read_strata(str(options.strata), labels, units, unit_index)
-    records = Records(units, periods, unit_index, unit_index, values, names, notes, strata=strata)
+    groups = {name: read_strata(name, column, units, unit_index) for name, column in labels.items()}
+    records = Records(units, periods, unit_index, unit_index, values, names, notes, labels=groups)
     records = records._replace(excluded=excluded, is_whole=is_whole)
     if period_index is None:
         return Entries(records, stamps)

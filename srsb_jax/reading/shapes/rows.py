@@ -81,7 +81,9 @@ def _only_data(rows: Rows, labels: np.ndarray, options: ReadOptions, notes: list
         kept[0] = False
         labels[0] = _Label.NAME
     if not kept.any() or not (rows.values or rows.is_whole):
-        raise InputError("The table has no rows of data. Check the export, and what `exclude` leaves.")
+        raise InputError(
+            "The table has no rows of data. Check the export, and what `exclude` leaves.", code="incomplete_file"
+        )
     if kept.all():
         return rows
     lost = _account_for(rows, labels, options, notes)

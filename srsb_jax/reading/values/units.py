@@ -189,6 +189,6 @@ def read_strata(name: str, column: Column, units: list[str], unit_index: np.ndar
         if label and strata.setdefault(unit, label) != label:
             raise InputError(
                 f"The unit {some([unit])} has both {some([strata[unit], label])} in {name!r}. A unit stays in one "
-                "stratum: correct the rows, or rename units of the same name apart."
+                "group: correct the rows, or rename units of the same name apart."
             )
     return strata
