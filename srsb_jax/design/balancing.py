@@ -10,6 +10,7 @@ import numpy as np
 
 from srsb_jax import validate
 from srsb_jax.aliases import Json, Tree
+from srsb_jax.design.rhythm import Rhythm
 from srsb_jax.errors import InputError
 
 if TYPE_CHECKING:
@@ -72,12 +73,13 @@ def as_they_are(past: Past) -> Float[Array, "units variables"]:
 
 
 class Window(NamedTuple):
-    """`Lags` with every count worked out for one experiment."""
+    """`Lags` with every count worked out for one experiment, and how many `forecasts` a `Forecast` makes there."""
 
     outcomes: int
     treatments: int
     covariates: int
     delay: int
+    forecasts: int = 1
 
 
 class Balancing:
@@ -149,6 +151,10 @@ class Balancing:
         """From the `pasts` of all paths at once."""
         return pasts.outcomes
 
+    def for_crossovers(self, rhythm: Rhythm) -> Balancing:
+        """With what predicts the difference between a draw's periods in this `rhythm`, if it knows of anything."""
+        return self
+
     def stored(self) -> Json:
         """Plain values. Of a user's code only the name is kept."""
         return self.reads.stored() | {"function": type(self).__name__}
@@ -161,10 +167,14 @@ class Blend:
     The four are the mean of all lags, the last outcome, the mean of the last season, and the mean of the periods that
     lie whole seasons back. A guess that has no lag yet is left out. Each further variable would weaken the balance on
     the others, and a mean does not.
+
+    With the `rhythm` of a crossover, a second variable guesses at the difference between the draw's periods. It is
+    that of the same periods in earlier seasons, or else the last change.
     """
 
     season: int
     delay: int
+    rhythm: Rhythm | None = None
 
     is_built_in = True
 
@@ -178,12 +188,27 @@ class Blend:
         weights = (used / used.sum(1, keepdims=True).clip(1)).sum(0)
         return weights / weights.sum().clip(1)
 
+    def weights_of_difference(self, rhythm: Rhythm, lags: int, known: "int | Tensor") -> "Tensor":
+        """`(lags,)`: each lag has the sign that its point of the season has in the draw."""
+        back = np.arange(lags, 0, -1)
+        if not self.season:
+            return (known >= back) * ((back == 1).astype(np.float32) - (back == 2))
+        ahead = np.arange(min(rhythm.span, _MOST_PERIODS))
+        signs = np.bincount(ahead % self.season, rhythm.signs(ahead), self.season)
+        points = -(back + self.delay) % self.season
+        used = (known >= back) * (points == np.arange(self.season)[:, None]).astype(np.float32)
+        shares = (signs / np.abs(signs).max().clip(1)).astype(np.float32)
+        return (shares[:, None] * used / used.sum(1, keepdims=True).clip(1)).sum(0)
+
     def __call__(self, past: Past) -> "Tensor":
-        """`(units, variables)`: the blend, then the treatments and the covariates as they are."""
+        """`(units, variables)`: the blends, then the treatments and the covariates as they are."""
         xp = past.outcomes.__array_namespace__()
         units, lags = past.outcomes.shape
-        blend = (past.outcomes * self.weights(lags, past.known)).sum(1, keepdims=True)
-        return xp.concat([blend, past.treatments, past.covariates.reshape(units, -1)], axis=1)
+        weights = [self.weights(lags, past.known)]
+        if self.rhythm:
+            weights.append(self.weights_of_difference(self.rhythm, lags, past.known))
+        blends = [(past.outcomes * each).sum(1, keepdims=True) for each in weights]
+        return xp.concat([*blends, past.treatments, past.covariates.reshape(units, -1)], axis=1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -241,8 +266,18 @@ class Lags(Balancing):
         """What the transform makes of the `past`, or its columns as they are. There is no `state`."""
         return (self.reads.transform or as_they_are)(past)
 
+    def for_crossovers(self, rhythm: Rhythm) -> Lags:
+        """A blend follows the `rhythm`. Two or more lags hold every linear forecast of a difference and a sum."""
+        if self.transform is not None or not self.is_built_in:
+            return self
+        lags = replace(self, outcomes=2) if self.outcomes == 1 else self
+        return replace(lags.reads, transform=Blend(self.season, self.delay, rhythm)) if self.average else lags
+
     @property
     def wording(self) -> str:
+        if isinstance(blend := self.transform, Blend):
+            plain = replace(self, transform=None, average=True, season=blend.season)
+            return plain.wording + (", and how they change" if blend.rhythm else "")
         outcomes = "all earlier outcomes" if self.outcomes == "all" else f"the last {self.outcomes} outcomes"
         if self.transform:
             return super().wording

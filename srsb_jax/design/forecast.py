@@ -6,8 +6,11 @@ swings most and cancels between the arms, then drops out. For period t,
     forecast[t] = base[t] + sum over the lags k of weights[t, k] * score[t - k],
 
 where the history fixes `base` and `weights`. `forecast_fit.py` works them out.
+
+A crossover balances two forecasts: of the sum of a draw's periods, and of their difference.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -23,6 +26,7 @@ if TYPE_CHECKING:
     from srsb_jax.computing.arrays import Tensor
 
 _LEAST_RECENT = 7  # periods
+LONGEST_SPAN = 10**5
 FLAT = 1e-4  # a period whose spread is below this share of the other lags' says nothing of the units
 
 
@@ -33,7 +37,7 @@ class Forecast(Balancing):
     Args:
         season: the periods in the shortest cycle, such as 24 for hours or 7 for days; 1 for none. By default it is
             read from the dates, or else found in the history.
-        span: forecast the sum of this many periods, from the draw on. By default, as many as the design holds a draw.
+        span: forecast the sum of this many periods, from the draw on. By default, all those up to the next draw.
         covariates, delay: as in `Lags`. Covariates are balanced beside the forecast.
 
     Example:
@@ -49,7 +53,7 @@ class Forecast(Balancing):
     def __post_init__(self) -> None:
         window = Lags(covariates=self.covariates, delay=self.delay)
         vars(self).update(covariates=window.covariates, delay=window.delay)
-        for name, most in (("season", LONGEST_SEASON), ("span", 10**5)):
+        for name, most in (("season", LONGEST_SEASON), ("span", LONGEST_SPAN)):
             if getattr(self, name) is not None:
                 vars(self)[name] = validate.whole(name, getattr(self, name), 1, most)
 
@@ -63,8 +67,8 @@ class Forecast(Balancing):
     is_built_in = takes_rows = True
 
     def rows(self, pasts: Pasts) -> "Tensor":
-        """The forecast, from the `pasts` of all paths."""
-        return predict(pasts.forecast, pasts.outcomes)[:, None]
+        """The forecasts, from the `pasts` of all paths."""
+        return predict(pasts.forecast, pasts.outcomes[:, None])
 
     def stored(self) -> Json:
         return {"forecast": dict(vars(self))}
@@ -72,6 +76,8 @@ class Forecast(Balancing):
 
 class Fitted(NamedTuple):
     """All that the history gives, with a row for each period of the experiment.
+
+    A design's tables have a second axis, for its one or two forecasts.
 
     Attributes:
         base: `(periods, units)`.
@@ -82,6 +88,10 @@ class Fitted(NamedTuple):
     base: "Tensor"
     weights: "Tensor"
     usual: "Tensor"
+
+    def by_unit(self, change: Callable[["Tensor"], "Tensor"]) -> "Fitted":
+        """With this `change` made to the tables that have the units last."""
+        return self._replace(base=change(self.base), usual=change(self.usual))
 
     def at(self, period: "int | Tensor") -> "Fitted":
         """One period's rows. After the last, they begin again."""
@@ -100,5 +110,5 @@ def predict(row: Fitted, lags: "Tensor") -> "Tensor":
     """`(..., units)` from one period's `row` and the outcomes `lags[..., lag, unit]`, NumPy's or JAX's."""
     scores, spreads = scores_of(lags)  # type: ignore[type-var]
     is_known = spreads > FLAT * spreads.max(-2, keepdims=True)
-    weights = row.weights[:, None]
+    weights = row.weights[..., None]
     return row.base + (weights * is_known * scores).sum(-2) + (weights * ~is_known).sum(-2) * row.usual

@@ -3,13 +3,16 @@
 - Three *profiles* of each unit: its mean score at this phase on earlier days, on earlier days of the same kind, and on
   this weekday. Days are of a kind if their patterns are alike, as working days are. Recent and busy periods weigh more.
 - Its last two scores, and the three profiles at their times.
-- Its scores a season before this period, and a season before the last one.
+- Its scores a season before this period, and a season before the last one; for a crossover's difference, before
+  the first mirrored one.
 - Its mean score in the last season, and that of its profile.
 
 Every input of a period in the history comes from before that period. Each phase has weights of its own, which lean on
 those of the phases around it.
 """
 
+import math
+from collections.abc import Iterable
 from dataclasses import replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -17,7 +20,8 @@ from typing import NamedTuple
 import numpy as np
 
 from srsb_jax.design.cycles import Calendar, Cycles, cycles_for, find_season
-from srsb_jax.design.forecast import FLAT, Fitted, Forecast, lags_read
+from srsb_jax.design.forecast import FLAT, LONGEST_SPAN, Fitted, Forecast, lags_read
+from srsb_jax.design.rhythm import Rhythm
 from srsb_jax.design.spec import Design
 from srsb_jax.design.standardizing import scores_of, standardize
 
@@ -32,6 +36,7 @@ _NEAR = 0.09  # of a season: how far a phase's weights lean on others
 # The inputs: 10 of profiles, and then 5 of scores.
 _PROFILE_INPUTS = 10
 _WITHOUT_HISTORY = np.array([0] * _PROFILE_INPUTS + [0.5, 0, 0, 0, 0.5])
+_DIFFERENCE_WITHOUT_HISTORY = np.array([0] * _PROFILE_INPUTS + [0.5, -0.5, 0, 0, 0])
 
 
 class Rows(NamedTuple):
@@ -51,45 +56,78 @@ def settled(design: Design, history: np.ndarray, calendar: Calendar | None) -> D
     if forecast is None:
         return design
     season = forecast.season or find_season(history, calendar)
-    return replace(design, balance=replace(forecast, season=season, span=forecast.span or design.hold))
+    span = design.rhythm.span
+    if design.crossovers:  # a very long draw has few examples in the history, so whole cycles of it stand for the rest
+        cycle = math.lcm(2 * design.hold, season)
+        span = min(span, cycle * max(1, len(history) // (4 * cycle)), LONGEST_SPAN)
+    return replace(design, balance=replace(forecast, season=season, span=forecast.span or span))
 
 
 def fit(design: Design, history: np.ndarray, calendar: Calendar | None, periods: int) -> Fitted | None:
     """What a settled design's draws need of the `history`, if they balance a forecast."""
     if design.forecast is None:
         return None
-    return Basis(design.forecast, history, calendar).fitted(periods)
+    return side_by_side(basis.fitted(periods) for basis in bases_of(design, history, calendar))
+
+
+def bases_of(design: Design, history: np.ndarray, calendar: Calendar | None) -> list["Basis"]:
+    """Of the sum of a draw's periods, and under crossovers also of their difference."""
+    assert design.forecast is not None
+    of_sum = Basis(design.forecast, history, calendar)
+    return [of_sum, of_sum._replace(rhythm=design.rhythm)] if design.crossovers else [of_sum]
+
+
+def side_by_side(forecasts: Iterable[Fitted]) -> Fitted:
+    """With the `forecasts` as the second axis."""
+    return Fitted(*(np.stack(tables, axis=1) for tables in zip(*forecasts, strict=True)))
 
 
 class Basis(NamedTuple):
-    """A settled forecast, and the `history[period, unit]` to fit it to."""
+    """A settled forecast, and the `history[period, unit]` to fit it to. A `rhythm` gives the periods their signs."""
 
     forecast: Forecast
     history: np.ndarray
     calendar: Calendar | None
+    rhythm: Rhythm | None = None
+
+    def model(self, periods: int) -> "Model":
+        return Model(self.forecast, self.history, self.calendar, periods, self.rhythm)
 
     def fitted(self, periods: int) -> Fitted:
         """Small fits are remembered, since a plan meets each window many times."""
-        forecast, history, calendar = self
+        forecast, history, calendar, rhythm = self
         if (len(history) + periods) * history.shape[1] > _MOST_REMEMBERED:
-            return Model(forecast, history, calendar, periods).fitted()
+            return self.model(periods).fitted()
         values = np.asarray(history, np.float64).tobytes()
-        return _remembered(forecast, values, history.shape, tuple(map(str, calendar or ())), periods)
+        return _remembered(forecast, values, history.shape, tuple(map(str, calendar or ())), periods, rhythm)
 
 
-@lru_cache(maxsize=32)
-def _remembered(forecast: Forecast, values: bytes, shape: tuple[int, int], calendar: Calendar, periods: int) -> Fitted:
-    return Model(forecast, np.frombuffer(values).reshape(shape), calendar, periods).fitted()
+@lru_cache(maxsize=96)
+def _remembered(
+    forecast: Forecast, values: bytes, shape: tuple[int, int], calendar: Calendar, periods: int, rhythm: Rhythm | None
+) -> Fitted:
+    return Model(forecast, np.frombuffer(values).reshape(shape), calendar, periods, rhythm).fitted()
 
 
 class Model:
-    """A settled forecast on `history[period, unit]`, for an experiment of so many `periods`."""
+    """A settled forecast on `history[period, unit]`, for an experiment of so many `periods`.
 
-    def __init__(self, forecast: Forecast, history: np.ndarray, calendar: Calendar | None, periods: int) -> None:
+    It predicts the sum of the periods ahead; or with a `rhythm`, their sum with the signs of the crossovers.
+    """
+
+    def __init__(
+        self,
+        forecast: Forecast,
+        history: np.ndarray,
+        calendar: Calendar | None,
+        periods: int,
+        rhythm: Rhythm | None = None,
+    ) -> None:
         assert forecast.season and forecast.span
         self.season = forecast.season
         self.span = forecast.span
         self.delay = forecast.delay
+        self.rhythm = rhythm
         self.lags = lags_read(self.season)
         cycles = cycles_for(calendar, len(history), periods, self.season)
         old = max(0, len(history) - _MOST_SEASONS * max(self.season, 2))
@@ -99,6 +137,10 @@ class Model:
 
         deviations = self.scores * self.spreads
         self.targets = _sums_ahead(deviations, self.span)
+        self.without_history = _WITHOUT_HISTORY
+        if rhythm is not None:
+            self.targets = _differences_ahead(deviations, self.span, rhythm)
+            self.without_history = _DIFFERENCE_WITHOUT_HISTORY
         groups = _groups_of_weekdays(self.scores, self.spreads, self.cycles)
         self.profiles = self._profiles(deviations, self.spreads, groups, 1)
         self.profiles_ahead = self.profiles
@@ -122,8 +164,8 @@ class Model:
         grams = inputs @ inputs.swapaxes(1, 2)
         products = (inputs @ targets[..., None])[..., 0]
         if not grams.any():
-            return np.tile(_WITHOUT_HISTORY, (count, 1))
-        common = _ridge(grams.sum(0), products.sum(0), _WITHOUT_HISTORY, _PULL / targets.size)
+            return np.tile(self.without_history, (count, 1))
+        common = _ridge(grams.sum(0), products.sum(0), self.without_history, _PULL / targets.size)
 
         apart = np.abs((np.arange(count)[:, None] - phases + count // 2) % count - count // 2)
         nearness = np.exp(-0.5 * np.square(apart / max(_NEAR * count, 2))) + 1e-3
@@ -168,8 +210,11 @@ class Model:
         age = np.arange(self.lags, 0, -1)  # 1 is the latest that is reported
         season = self.season if self.season > 1 else 3
         same_phase = season - self.delay % season
+        other_phase = season + 1
+        if self.rhythm is not None:
+            other_phase = season - (self.delay + self.rhythm.hold) % season
         recent = age < self.lags
-        return np.array([age == 1, age == 2, age == same_phase, age == season + 1, recent / recent.sum()], float)
+        return np.array([age == 1, age == 2, age == same_phase, age == other_phase, recent / recent.sum()], float)
 
     def _profiles(self, deviations: np.ndarray, spreads: np.ndarray, groups: np.ndarray, span: int) -> np.ndarray:
         """`(3, all periods, units)`, each as it was known then. One without any value yet is like the one before."""
@@ -216,6 +261,15 @@ def _sums_ahead(values: np.ndarray, span: int) -> np.ndarray:
         return values
     totals = np.cumsum(np.pad(values, ((1, 0), (0, 0))), axis=0)
     return np.asarray(totals[span:] - totals[:-span])
+
+
+def _differences_ahead(values: np.ndarray, span: int, rhythm: Rhythm) -> np.ndarray:
+    """The same, with each row's sign in a draw that begins at the first."""
+    count = max(0, len(values) - span + 1)
+    differences = np.zeros((count, values.shape[1]))
+    for ahead in range(min(span, len(values))):
+        differences += rhythm.signs(ahead) * values[ahead : ahead + count]
+    return differences
 
 
 def _groups_of_weekdays(scores: np.ndarray, spreads: np.ndarray, cycles: Cycles) -> np.ndarray:

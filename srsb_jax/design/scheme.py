@@ -19,14 +19,16 @@ if TYPE_CHECKING:
 class Scheme:
     """How arms are drawn over a whole experiment. Subclass it as a frozen dataclass, and pass `Design(scheme=...)`.
 
-    A subclass defines `assign`, for one replication, in JAX. Under a hold, its periods are the draws: 12 periods with a
-    hold of 3 are 4 to the scheme.
+    A subclass defines `assign`, for one replication, in JAX. Under a hold or crossovers, its periods are the draws:
+    12 periods with a hold of 3 are 4 to the scheme.
 
     Attributes:
         name: what results call it.
         independent_draws: declare that, whatever was drawn and seen before, all units have the same chance of an arm,
             or the one that `chances` gives. Only then is the t interval used; otherwise the exact test decides.
         rerandomizes: whether it reads the design's acceptance, sampler, blocks and shares, as the package's own do.
+        reads_variables: if not, nothing is balanced, and `variables` has no columns.
+        wording: completes "Each period, ..." in reports. `{balanced}` in it stands for the variables.
 
     Example:
         >>> @dataclass(frozen=True)
@@ -44,6 +46,12 @@ class Scheme:
     name: ClassVar[str] = "custom"
     independent_draws: ClassVar[bool] = False
     rerandomizes: ClassVar[bool] = False
+    reads_variables: ClassVar[bool] = True
+    wording: ClassVar[str | None] = None
+
+    def for_experiment(self, shares: tuple[float, ...], strata: np.ndarray) -> Scheme:
+        """Define it to go by the design's `shares` and the units' `strata`, `(units,)` from 0. Return a copy."""
+        return self
 
     def init(self, key: Array, units: int, periods: int) -> Tree:
         """The first state, any pytree of arrays, from a `key` and the numbers of `units` and `periods`."""
@@ -76,6 +84,10 @@ class Scheme:
     def fault(self, assignments: np.ndarray) -> str | None:
         """Why it cannot have drawn these `assignments`, `(units, draws)`, if so. `analyze` then refuses them."""
         return None
+
+    @property
+    def takes_shares(self) -> bool:
+        return type(self).for_experiment is not Scheme.for_experiment
 
     @property
     def states_chances(self) -> bool:

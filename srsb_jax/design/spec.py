@@ -10,10 +10,13 @@ from numpy.typing import ArrayLike
 
 from srsb_jax import validate
 from srsb_jax.aliases import Json
-from srsb_jax.design.arms import Arms, checked_arms, checked_shares
+from srsb_jax.design.arms import Arms, Phases, Shares, checked_arms, checked_phases, checked_shares
 from srsb_jax.design.balancing import NOTHING, Balancing, Lags, Transform, Window
+from srsb_jax.design.bernoulli import Bernoulli
 from srsb_jax.design.criterion import Criterion
 from srsb_jax.design.forecast import Forecast
+from srsb_jax.design.pairs import Pairs
+from srsb_jax.design.rhythm import Crossovers, Rhythm, checked_crossovers
 from srsb_jax.design.scheme import Scheme
 from srsb_jax.design.score import LearnedScore
 from srsb_jax.errors import InputError
@@ -21,11 +24,11 @@ from srsb_jax.samplers.builtin import SAMPLERS
 from srsb_jax.samplers.sampler import Sampler
 
 NAMES = ("complete", "blocked-complete", "srsb", "blocked-srsb")
+RIVALS: dict[str, Scheme] = {scheme.name: scheme for scheme in (Bernoulli(), Pairs())}
+ALL_NAMES = (*NAMES, *RIVALS)
 MOST_DRAWS = 10**9
 _DEFAULT_ACCEPTANCE = 0.01
 _PARTS = Sampler, Criterion, Scheme
-# The options that any scheme goes with. The others are for rerandomization.
-FOR_ANY_SCHEME = ("scheme", "balance", "hold", "arms")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -45,10 +48,15 @@ class Design:
             or a `Criterion` of your own.
         first_period: `"rerandomize"` balances the first period too; `"complete"` draws it completely at random.
         hold: keep each assignment for this many periods.
+        crossovers: how often two equal arms trade places before the next draw. 1 is AB, 3 is ABAB, and `"all"`
+            alternates to the end. What persists in a unit's outcomes then cancels, but carryover does more harm.
         arms: how many, from 2 to 8; or their names, control first. Assignments number them from 0.
         shares: each arm's share of the units, control first; equal by default.
-        scheme: a `Scheme` of your own draws the arms. It is given the variables of `balance`, and goes with `hold` and
-            `arms`. By default the units are split into halves, or into equal slots for the arms.
+        phases: later shares, by the period from which they hold, counted from 0: `{7: (0.5, 0.5)}`. Each acts from the
+            next draw on, and a share of 0 drops its arm.
+        scheme: `"bernoulli"`, `"pairs"` or a `Scheme` of your own draws the arms. It is given the variables of
+            `balance`, and goes with `hold`, `crossovers` and `arms`. By default the units are split into halves, or
+            into equal slots for the arms.
 
     Example:
         >>> srsb.Design(acceptance=0.001, blocked=True, hold=2).name
@@ -67,6 +75,8 @@ class Design:
     arms: Arms = 2
     shares: Sequence[float] | None = None
     scheme: Scheme | None = None
+    crossovers: Crossovers = 0
+    phases: Phases = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.sampler, Sampler):
@@ -81,7 +91,13 @@ class Design:
         if self.criterion and self.sampler in ("swap", SAMPLERS["swap"]):
             raise InputError("The swap sampler works on sums of squares, not on a Criterion. Leave out sampler.")
         self._set("hold", validate.whole("hold", self.hold, 1, 10**5))
+        self._set("crossovers", checked_crossovers(self.crossovers))
         self._set_arms()
+        if self.crossovers and not self.halves:
+            raise InputError(
+                "In a crossover the arms trade places, so it needs two arms with equal shares. Leave out `crossovers`, "
+                "or `arms`, `shares` and `phases`."
+            )
         if self.threshold is None:
             self._set_acceptance()
         else:
@@ -90,11 +106,15 @@ class Design:
             self._check_scheme()
 
     def _check_scheme(self) -> None:
+        if isinstance(self.scheme, str):
+            self._set("scheme", RIVALS[validate.one_of("scheme", self.scheme, RIVALS)])
         scheme = validate.instance("scheme", self.scheme, Scheme, "an instance of your subclass of srsb.Scheme")
         if not isinstance(scheme.name, str) or scheme.name in ("", *NAMES):
             raise InputError(f"The scheme is named {scheme.name!r}. Give it a name that no other design has.")
+        if self.phases and self.has_users_scheme:
+            raise InputError("A scheme of your own is told its period, and so makes its own phases. Leave them out.")
         usual = vars(Design())
-        unread = [name for name, value in vars(self).items() if name not in FOR_ANY_SCHEME and value != usual[name]]
+        unread = [name for name, value in vars(self).items() if name not in options_of(scheme) and value != usual[name]]
         if unread and not scheme.rerandomizes:
             raise InputError(
                 f"The scheme {scheme.name!r} draws the arms by itself, so {' and '.join(unread)} would do nothing. "
@@ -130,6 +150,7 @@ class Design:
             if len(shares) != len(self.arm_names):
                 raise InputError(f"There are {len(self.arm_names)} arms and {len(shares)} shares. Give one for each.")
             self._set("shares", shares if len(set(shares)) > 1 else None)
+        self._set("phases", checked_phases(self.phases or (), self.arm_shares))
         if not self.halves:
             self.check_base("several arms or unequal shares")
 
@@ -146,25 +167,39 @@ class Design:
 
     @classmethod
     def named(cls, name: str, **options: Any) -> "Design":
-        """One of the paper's four designs.
+        """One of the paper's four designs, or of their two rivals.
 
         Args:
-            name: `"complete"`, `"blocked-complete"`, `"srsb"` or `"blocked-srsb"`.
-            options: as in `Design`. Complete randomization keeps only the hold, the arms, the shares, and a
-                `Forecast`, which regression adjustment subtracts.
+            name: `"complete"`, `"blocked-complete"`, `"srsb"` or `"blocked-srsb"`; `"bernoulli"` or `"pairs"`.
+            options: as in `Design`. Complete randomization keeps only the hold, the crossovers, the arms, their shares,
+                and a `Forecast`, which regression adjustment subtracts. The rivals also keep `balance`.
         """
-        validate.one_of("design", name, NAMES)
+        validate.one_of("design", name, ALL_NAMES)
         if options.get("scheme") is not None:
             raise InputError("A scheme takes the place of a named design. Use Design(scheme=...).")
         design = cls(blocked=name.startswith("blocked"), **options)
+        if scheme := RIVALS.get(name):
+            kept = {option: getattr(design, option) for option in options_of(scheme)}
+            return replace(cls(**kept), scheme=scheme)
         if name.endswith("srsb"):
             return design
-        complete = design.unbalanced(design.blocked)
+        complete = replace(design.unbalanced(design.blocked), crossovers=design.crossovers)
         return replace(complete, balance=design.balance) if design.stated_forecast else complete
 
     def unbalanced(self, blocked: bool = False) -> "Design":
-        """Complete randomization of the same arms, held as long, and `blocked` if asked."""
-        return Design(blocked=blocked, acceptance=1.0, balance=None, hold=self.hold, arms=self.arms, shares=self.shares)
+        """Complete randomization of the same arms, held as long but without crossovers, and `blocked` if asked."""
+        return Design(blocked=blocked, acceptance=1.0, balance=None, hold=self.hold, **self.allocation)
+
+    @property
+    def allocation(self) -> Json:
+        """The options that say which arms there are, and how large."""
+        return {"arms": self.arms, "shares": self.shares, "phases": self.phases}
+
+    @property
+    def schedule(self) -> tuple[tuple[int, Shares], ...]:
+        """Each phase's first draw, and its shares. Without `phases` there is one."""
+        draws = {self.rhythm.next_draw(period): tuple(shares) for period, shares in dict(self.phases).items()}
+        return (0, self.arm_shares), *draws.items()
 
     @property
     def search(self) -> Sampler:
@@ -177,17 +212,22 @@ class Design:
         return self.distance if isinstance(self.distance, Criterion) else None
 
     @property
+    def rhythm(self) -> Rhythm:
+        return Rhythm(self.hold, self.crossovers)
+
+    @property
     def arm_names(self) -> tuple[str, ...]:
         return tuple(map(str, range(self.arms) if isinstance(self.arms, int) else self.arms))
 
     @property
-    def arm_shares(self) -> tuple[float, ...]:
+    def arm_shares(self) -> Shares:
+        """Those of the first phase."""
         return tuple(self.shares or [1 / len(self.arm_names)] * len(self.arm_names))
 
     @property
     def halves(self) -> bool:
-        """Whether there are two equal arms."""
-        return self.arm_shares == (0.5, 0.5)
+        """Whether there are two equal arms throughout."""
+        return self.arm_shares == (0.5, 0.5) and not self.phases
 
     @property
     def rerandomizes(self) -> bool:
@@ -195,13 +235,21 @@ class Design:
 
     @property
     def has_own_rule(self) -> bool:
-        """Whether a scheme of the user's draws the arms without regard to the acceptance."""
+        """Whether a scheme draws the arms without regard to the acceptance."""
         return self.scheme is not None and not self.scheme.rerandomizes
 
     @property
+    def has_users_scheme(self) -> bool:
+        return self.scheme is not None and self.scheme not in RIVALS.values()
+
+    @property
     def independent_draws(self) -> bool:
-        """Whether the t interval applies."""
         return self.scheme is None or self.scheme.independent_draws
+
+    @property
+    def has_t_interval(self) -> bool:
+        """It rests on several independent draws."""
+        return self.independent_draws and self.crossovers != "all"
 
     @property
     def has_unequal_chances(self) -> bool:
@@ -222,16 +270,22 @@ class Design:
 
     @property
     def label(self) -> str:
-        """What results call it: its `name`, with that of a user's sampler in place of "srsb"."""
-        if isinstance(self.sampler, str) or self.sampler in SAMPLERS.values():
-            return self.name
-        return self.name.replace("srsb", self.search.name)
+        """What results call it: its `name`, with that of a user's sampler in place of "srsb", and any crossovers."""
+        name = self.name
+        if not isinstance(self.sampler, str) and self.sampler not in SAMPLERS.values():
+            name = name.replace("srsb", self.search.name)
+        return f"{name}, {self.rhythm.pattern}" if self.crossovers else name
 
     @property
     def balancing(self) -> Balancing:
         """`balance` as an object, or nothing if the draws do not look at it."""
-        is_looked_at = self.rerandomizes or self.has_own_rule
-        return _as_balancing(self.balance) if is_looked_at and self.balance is not None else NOTHING
+        is_looked_at = self.rerandomizes or (
+            self.scheme is not None and self.has_own_rule and self.scheme.reads_variables
+        )
+        if not is_looked_at or self.balance is None:
+            return NOTHING
+        balancing = _as_balancing(self.balance)
+        return balancing.for_crossovers(self.rhythm) if self.crossovers else balancing
 
     @property
     def lags(self) -> Lags:
@@ -250,23 +304,34 @@ class Design:
 
     def window(self, periods: int, history: int) -> Window:
         """What it sees in an experiment of this many `periods`, after this many of `history`."""
-        return self.lags.window(periods, history)
+        return self.lags.window(periods, history)._replace(forecasts=2 if self.crossovers else 1)
+
+    @property
+    def least_units(self) -> int:
+        """The smallest arm needs one; in a blocked design, within the smallest block."""
+        least = math.ceil(1 / min(share for _, shares in self.schedule for share in shares if share) - 1e-9)
+        return least**2 if self.blocked and not self.phases else least  # a phase with too few is not blocked
+
+    def within(self, units: int) -> "Design":
+        """Without blocks, if so many `units` are too few for them."""
+        return self if units >= self.least_units else replace(self, blocked=False)
 
     def check_units(self, units: int) -> None:
         """Refuse too few `units`."""
-        least = math.ceil(1 / min(self.arm_shares) - 1e-9)
-        if self.blocked:  # the smallest block needs that many
-            least **= 2
+        least = self.least_units
         if units < least:
-            other = ", or use an unblocked design" if self.blocked else ""
+            other = ", or give the smallest arm a larger share" if self.shares or self.phases else ""
+            other += ", or use an unblocked design" if self.blocked else ""
             raise InputError(f"The {self.name} design needs at least {least} units, not {units}. Add units{other}.")
 
     def to_dict(self) -> Json:
         """Plain values. Of a user's function or part only the name is kept, so `from_dict` refuses it."""
         balance = None if self.balance is None else _as_balancing(self.balance).stored()
         # Checkpoints hold a hash of this, so options that are newer than the format appear only when they are used.
-        unused = {"hold": 1, "arms": 2, "shares": None, "scheme": None}
+        unused = {"hold": 1, "arms": 2, "shares": None, "scheme": None, "crossovers": 0, "phases": ()}
         options = {name: value for name, value in vars(self).items() if (name, value) not in unused.items()}
+        if self.scheme is not None and not self.has_users_scheme:
+            options["scheme"] = self.scheme.name
         options |= {name: {"object": repr(part)} for name, part in options.items() if isinstance(part, _PARTS)}
         return {"name": self.name, **options, "balance": balance}
 
@@ -287,6 +352,11 @@ class Design:
             else:
                 options["balance"] = Lags(**balance)
         return cls(**options)
+
+
+def options_of(scheme: Scheme) -> tuple[str, ...]:
+    """The options of a `Design` that go with a scheme which draws by itself. The others are for rerandomization."""
+    return "scheme", "balance", "hold", "crossovers", "arms", *["shares", "phases"] * scheme.takes_shares
 
 
 def checked_design(design: Design | Scheme | str) -> Design:

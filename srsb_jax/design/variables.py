@@ -53,7 +53,7 @@ class View(NamedTuple):
 
     @classmethod
     def of(cls, design: Design) -> "View":
-        is_users_function = design.has_own_rule or not design.balancing.is_built_in
+        is_users_function = (design.has_own_rule and design.has_users_scheme) or not design.balancing.is_built_in
         return cls(level=is_users_function, scale=is_users_function or design.distance != "mahalanobis")
 
     def of_past(self, values: np.ndarray, axis: int | tuple[int, ...]) -> np.ndarray:
@@ -144,14 +144,14 @@ class Extent(NamedTuple):
     def pasts(self) -> Pasts:
         """The shapes for one path."""
         units, covariates, window, _ = self
-        by_unit = shape_of(float, units)
+        by_unit = shape_of(float, window.forecasts, units)
         return Pasts(
             outcomes=shape_of(float, 1, window.outcomes, units),
             treatments=shape_of(float, 1, window.treatments, units),
             covariates=shape_of(float, window.covariates, covariates, units),
             period=shape_of(np.int32),
             known=shape_of(np.int32),
-            forecast=Fitted(base=by_unit, weights=shape_of(float, window.outcomes), usual=by_unit),
+            forecast=Fitted(base=by_unit, weights=shape_of(float, window.forecasts, window.outcomes), usual=by_unit),
         )
 
 

@@ -16,7 +16,8 @@ from srsb_jax.computing.jax_settings import own_settings
 from srsb_jax.engine.job import Effort, Job
 from srsb_jax.engine.placing import handed_over, placed, replicate
 from srsb_jax.engine.reducing import Packed, Records, Reduction, reduce, unreduced
-from srsb_jax.engine.scan import Inputs, Program, run_paths
+from srsb_jax.engine.replays import run_with_replays
+from srsb_jax.engine.scan import Inputs, Program
 from srsb_jax.estimators.recording import Trace
 from srsb_jax.kernels.meshes import by_device
 
@@ -143,10 +144,10 @@ def forget_programs() -> None:
 
 def _scan_on_mesh(program: Program, paths: int, mesh: Mesh, inputs: Inputs, key: jax.Array, chunks: jax.Array) -> Tree:
     if mesh.size == 1:
-        return run_paths(program, paths, inputs, key, chunks[0])
+        return run_with_replays(program, paths, inputs, key, chunks[0])
 
     def on_device(inputs: Inputs, key: jax.Array, chunks: jax.Array) -> Tree:
-        return run_paths(program, paths, inputs, key, chunks[lax.axis_index(AXIS)])
+        return run_with_replays(program, paths, inputs, key, chunks[lax.axis_index(AXIS)])
 
     return by_device(on_device, PartitionSpec(), PartitionSpec(AXIS), mesh)(inputs, key, chunks)
 

@@ -10,15 +10,16 @@ import numpy as np
 
 from srsb_jax.aliases import Tree
 from srsb_jax.computing.jax_settings import own_settings
+from srsb_jax.data.units import Strata
 from srsb_jax.design.forecast_fit import Basis, fit, settled
 from srsb_jax.design.spec import Design
 from srsb_jax.design.standardizing import Standardized, standardize
 from srsb_jax.design.variables import View, pinned_balancing
 from srsb_jax.engine.placing import once
-from srsb_jax.engine.recorders import Excess, Faults, TrueEffects
+from srsb_jax.engine.recorders import Excess, Faults, Replays, TrueEffects
 from srsb_jax.engine.reducing import Records, refuse_faults
 from srsb_jax.engine.rescaling import Rescaling
-from srsb_jax.engine.scan import Inputs, Program, Schedule
+from srsb_jax.engine.scan import Inputs, Program, Replaying, Schedule
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.contrasts import Series
 from srsb_jax.estimators.estimation import Estimation
@@ -123,6 +124,10 @@ class EstimatingJob(Job):
         estimator = replace(self.estimator, data=self.estimator.data._replace(present=present))
         return replace(self, estimator=estimator).with_inputs(counted=counted.T)
 
+    def with_replays(self, count: int, key: np.ndarray) -> Self:
+        """Also replay each replication so many times under the null of no effect, from the random numbers of `key`."""
+        return replace(self, program=self.program._replace(replays=Replaying(count))).recording(Replays(), key)
+
     def with_second_series(self, values: np.ndarray) -> Self:
         """Also estimate the effect on `values[period, arm, unit]`."""
         tables, *others = self.inputs.recorded
@@ -131,9 +136,19 @@ class EstimatingJob(Job):
 
 @own_settings()
 def prepare(
-    source: Source, history: np.ndarray, design: Design, estimation: Estimation, independent: bool = False
+    source: Source,
+    history: np.ndarray,
+    design: Design,
+    estimation: Estimation,
+    independent: bool = False,
+    segments: Strata | None = None,
 ) -> EstimatingJob:
-    """Check that the parts fit together and lay them out, without compiling anything. `history` is `(units, k)`."""
+    """Check that the parts fit together and lay them out, without compiling anything.
+
+    Args:
+        history: `(units, k)`.
+        segments: the groups that the estimator takes for its strata, if not those of the design.
+    """
     scales = source.scales
     units, known = history.shape
     periods = len(scales.levels)
@@ -145,7 +160,8 @@ def prepare(
             "A Forecast is fitted to one history, but here each replication samples its own. Balance on "
             "Lags(outcomes=..., season=...), or use a population without sample=."
         )
-    data = Data(units, len(design.arm_names), scales.outcome, source.steady_levels, source.strata, source.ratio)
+    strata = segments or source.strata
+    data = Data(units, len(design.arm_names), scales.outcome, source.steady_levels, strata, source.ratio)
     data = data._replace(neighbours=source.neighbours, is_sampled=source.mechanism.is_sampled)
     data = data._replace(forecast=forecast, covariates=covariates, is_weighted=design.has_unequal_chances)
     estimator = estimation.estimator(design, data, covariates)
@@ -160,6 +176,8 @@ def prepare(
         Sharing.of(independent),
         history=known,
         periods=periods,
+        in_random_order=source.in_random_order,
+        enrolled=source.enrolled,
     )
     kernel, parameters, variables = build(design, setting, pinned_balancing(design.balancing, setting.extent))
     view = View.of(design)
@@ -184,9 +202,7 @@ def prepare(
     state = first_state() if history.flags.writeable else once(history, purpose, first_state)
     state = state._replace(forecast=fit(design, history.T, source.calendar, periods))
 
-    schedule = None
-    if design.hold > 1:
-        schedule = Schedule(draws=np.arange(periods) % design.hold == 0, runs=np.ones(periods, bool))
+    schedule = Schedule.of(design.rhythm, periods) if design.rhythm.span > 1 else None
     sizes = Sizes(units, periods, variables, covariates)
     job = EstimatingJob(
         program=Program(source.mechanism, kernel, sizes),

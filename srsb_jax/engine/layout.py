@@ -4,7 +4,7 @@ import math
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
 from typing import NamedTuple
@@ -18,6 +18,7 @@ from srsb_jax.aliases import Seed
 from srsb_jax.computing.jax_settings import own_settings
 from srsb_jax.engine.compiling import AXIS
 from srsb_jax.engine.job import Job
+from srsb_jax.engine.scan import Replaying
 from srsb_jax.errors import InputError
 from srsb_jax.samplers.seeds import derived_key, seed_key
 from srsb_jax.samplers.tiling import MASSIVE_UNITS, Footprint, cores, power_of_two
@@ -25,6 +26,7 @@ from srsb_jax.samplers.tiling import MASSIVE_UNITS, Footprint, cores, power_of_t
 _ACCELERATOR_PATHS = 2**16
 _HANDED_OVER = 2**26  # paths times units times periods: about a second on one core
 _MOST_LAUNCHES = 16
+_MOST_PORTIONS = 32  # of replays, in a chunk on a CPU
 _CPU_MEMORY = 3 * 2**29  # more makes a CPU no faster, once every core has a chunk
 _UNKNOWN_MEMORY = 8 * 2**30
 
@@ -103,8 +105,26 @@ def lay_out(job: Job, replications: int, compute: Compute, jobs: int = 1) -> Lay
     launches = 1
     if compute.chunk_size is None:
         units, periods, _, _ = job.program.sizes
-        launches = max(1, min(_HANDED_OVER // (paths * units * periods), _MOST_LAUNCHES))
+        replays = job.program.replays.replays if job.program.replays else 0
+        launches = max(1, min(_HANDED_OVER // (paths * (1 + replays) * units * periods), _MOST_LAUNCHES))
     return Layout(Mesh(np.array(devices), (AXIS,)), paths, threads, launches)
+
+
+@own_settings()
+def in_portions(job: Job, replications: int, compute: Compute) -> Job:
+    """With its replays, if it has any, in portions like the chunks of a plain run that has half of the memory."""
+    if job.program.replays is None:
+        return job
+    count = job.program.replays.replays
+    devices = devices_of(compute)
+    plain = replace(job, program=job.program._replace(replays=None, recorders=job.program.recorders[:1]))
+    threads = cores() if devices[0].platform == "cpu" else 1
+    room = _within_budget(plain, compute.memory, devices, threads)[1] // 2
+    needed = _power_of_two_above(count * min(replications, compute.chunk_size or replications))
+    portion = power_of_two(max(2, min(room, needed, _ideal_chunk(plain, devices[0]), _indexable(plain))))
+    if job.has_many_units and devices[0].platform == "cpu":
+        portion = 1
+    return replace(job, program=job.program._replace(replays=Replaying(count, portion)))
 
 
 def _indexable(job: Job) -> int:
@@ -141,6 +161,8 @@ def _ideal_chunk(job: Job, device: jax.Device) -> int:
     """On a CPU, enough paths to share the cost of the pool and few enough to stay near the cache."""
     if device.platform != "cpu":
         return _ACCELERATOR_PATHS
+    if replays := job.program.replays:
+        return max(2, min(1024, _MOST_PORTIONS * replays.portion // replays.replays))
     if job.program.runs_in_turn:  # a few seconds' work
         return max(16, 2**23 // job.program.sizes.units)
     return min(1024, max(128, 2**20 // job.program.sizes.units))
@@ -215,6 +237,11 @@ def working_memory(job: Job) -> tuple[int, int]:
     # What the scan carries is there twice: before a period, and after it.
     scanning = Footprint(0, 4 * units + population + 2 * past + transformed + recorded)
     total = scanning + kernel.scheme.footprint(kernel.search, units, variables)
+    if program.replays is not None:
+        replays, portion = program.replays
+        of_a_replay = total.per_path - sum(recorder.floats(program.sizes) for recorder in program.recorders[1:])
+        its_totals = program.recorders[0].floats(program.sizes._replace(units=0))
+        total += Footprint(total.fixed + portion * of_a_replay, replays * its_totals)
     size = jax.dtypes.canonicalize_dtype(float).itemsize
     return size * total.fixed, size * total.per_path
 

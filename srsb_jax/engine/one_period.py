@@ -7,7 +7,7 @@ import numpy as np
 
 from srsb_jax.computing.jax_settings import own_settings
 from srsb_jax.data.units import Strata
-from srsb_jax.design.balancing import Lags, Window
+from srsb_jax.design.balancing import NOTHING, Lags, Window
 from srsb_jax.design.spec import Design
 from srsb_jax.design.variables import View
 from srsb_jax.engine.job import Job
@@ -29,6 +29,7 @@ class LivePeriod(NamedTuple):
     Attributes:
         state: in the data's own units, with NaN where a value is not reported. Its splits are not read.
         previous, slots: `(units,)`, the arms and the slots of the period before.
+        is_first: whether it is the first of its phase, and so has no blocks.
     """
 
     design: Design
@@ -37,6 +38,7 @@ class LivePeriod(NamedTuple):
     state: State
     previous: np.ndarray
     slots: np.ndarray
+    is_first: bool
 
 
 @own_settings()
@@ -50,7 +52,7 @@ def draw_many(
     """Assignments `(draws, units)` for `variables[variable, unit]`, within the blocks of `previous` if given."""
     units = variables.shape[1]
     values = View(level=False, scale=design.distance != "mahalanobis").of_past(
-        variables if design.rerandomizes else variables[:0], 1
+        variables[:0] if design.balancing is NOTHING else variables, 1
     )
     window = Window(outcomes=0, treatments=0, covariates=1, delay=0)
     sharing = Sharing.of(replications.independent)
@@ -69,7 +71,7 @@ def draw_many(
 @own_settings()
 def assign_one(live: LivePeriod, key: np.ndarray) -> tuple[np.ndarray, np.ndarray | None, Balance]:
     """The arms, the slots and the balance of a group of one, like replication 0 of an independent simulation."""
-    blocks = live.slots if live.state.period else None
+    blocks = None if live.is_first else live.slots
     built = build_for_one_draw(live.design, _setting(live)._replace(blocks=blocks), live.design.balancing)
     job = _job(built, _presented(live, built)).recording(Assignments()).recording(SlotNumbers())
     trace = _run(job, Replications.checked(1, key, True, None))

@@ -33,9 +33,9 @@ def premixed(job: Job) -> Job:
     queues: dict[str, Tree] = {name: mixed(getattr(state, name)) for name in names}
     recorders = zip(job.program.recorders, inputs.recorded, strict=True)
     return job.with_inputs(
-        recorded=tuple(recorder.shuffled(data, np.asarray(mixing.places)) for recorder, data in recorders),
+        recorded=tuple(recorder.shuffled(data, np.asarray(mixing.places), mixed) for recorder, data in recorders),
         population=table._replace(residuals=mixed(table.residuals), covariates=mixed(table.covariates)),
-        state=state._replace(**queues),
+        state=state._replace(**queues, forecast=state.forecast and state.forecast.by_unit(mixed)),
         parameters=inputs.parameters._replace(mixing=None),
     )
 
@@ -61,6 +61,6 @@ def _ignores_order(job: Job) -> bool:
     return (
         job.program._replace(recorders=()).is_built_in
         and not inputs.state.previous.assignment.any()  # its split is then the same in any order
-        and all(each is None for each in (inputs.counted, inputs.followed, inputs.revisions, inputs.state.forecast))
+        and all(each is None for each in (inputs.counted, inputs.followed, inputs.revisions))
         and all(recorder.allows_shuffling(data) for recorder, data in recorders)
     )

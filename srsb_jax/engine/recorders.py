@@ -99,3 +99,17 @@ class TrueEffects(Recorder):
 
     def update(self, data: None, state: None, period: Period) -> tuple[None, Float[Array, "paths arms-1"] | None]:
         return None, period.effects
+
+
+@dataclass(frozen=True)
+class Replays(Recorder):
+    """The outcomes and the arms, on which `replays.py` replays the design. Its data is the key of the replays."""
+
+    def update(self, data: Array, state: None, period: Period) -> tuple[None, tuple[Array, Array]]:
+        return None, (period.outcomes, period.assignment)
+
+    def floats(self, sizes: Sizes) -> int:
+        return (3 + sizes.covariates) * sizes.periods * sizes.units
+
+    def allows_shuffling(self, data: Array) -> bool:
+        return True

@@ -13,7 +13,7 @@ from jaxtyping import Bool, Float, Int
 
 from srsb_jax.aliases import Tree
 from srsb_jax.computing.arrays import Tensor, namespace, static_field
-from srsb_jax.engine.recorders import Acceptance, Excess, Faults, TrueEffects
+from srsb_jax.engine.recorders import Acceptance, Excess, Faults, Replays, TrueEffects
 from srsb_jax.errors import InputError
 from srsb_jax.estimators.contrasts import Contrasts, Series
 from srsb_jax.estimators.plugin import PluginVariances
@@ -24,7 +24,7 @@ from srsb_jax.schemes.batch import Fault, fault_message
 # Arrays `(paths,)` by name.
 Reduced = dict[str, np.ndarray]
 _KINDS = 1 + len(Fault)
-_RECORDERS = Faults(), Acceptance(), Excess(), TrueEffects(), PluginVariances()
+_RECORDERS = Faults(), Acceptance(), Excess(), TrueEffects(), PluginVariances(), Replays()
 
 
 class Records(NamedTuple):
@@ -36,6 +36,7 @@ class Records(NamedTuple):
     excess: Tree
     effects: Float[Tensor, "paths periods arms-1"] | None
     plugin: Float[Tensor, "paths periods"] | None
+    replays: Totals | None  # with an axis of replays after that of the periods
 
     @classmethod
     def of(cls, trace: Trace) -> "Records":

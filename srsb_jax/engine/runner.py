@@ -16,7 +16,7 @@ from srsb_jax.computing.arrays import Tensor
 from srsb_jax.computing.jax_settings import own_settings
 from srsb_jax.engine.compiling import Scan, compiled_scan, mesh_of
 from srsb_jax.engine.job import Job
-from srsb_jax.engine.layout import Replications, chunks_of, devices_of, lay_out
+from srsb_jax.engine.layout import Replications, chunks_of, devices_of, in_portions, lay_out
 from srsb_jax.engine.premixing import premixed
 from srsb_jax.engine.reducing import Packed, Records, Reduced, Reduction, reduce, unreduced
 from srsb_jax.engine.stand_in import or_stand_in
@@ -66,7 +66,7 @@ class _Output(NamedTuple):
 
 def run(requests: Sequence[Request], label: str = "") -> Iterator[Chunk]:
     """Short requests run side by side. Other threads only start the devices and wait; all else is done in this one."""
-    requests = [each._replace(job=each.job.shaped_for(devices_of(each.replications.compute)[0])) for each in requests]
+    requests = [each._replace(job=_shaped(each.job, each.replications)) for each in requests]
     layouts = [
         lay_out(each.job, each.replications.number, each.replications.compute, len(requests)) for each in requests
     ]
@@ -91,6 +91,11 @@ def run(requests: Sequence[Request], label: str = "") -> Iterator[Chunk]:
             request = requests[output.request]
             bar.update(sum(first + count - max(first, request.start) for first, count in output.spans))
             yield _on_the_host(output, request, layouts[output.request].paths)
+
+
+def _shaped(job: Job, replications: Replications) -> Job:
+    compute = replications.compute
+    return in_portions(job.shaped_for(devices_of(compute)[0]), replications.number, compute)
 
 
 @own_settings()

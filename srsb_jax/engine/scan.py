@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Int, Shaped, UInt32
 
 from srsb_jax.aliases import Tree
 from srsb_jax.computing.arrays import Tensor
+from srsb_jax.design.rhythm import Rhythm
 from srsb_jax.design.variables import is_plain
 from srsb_jax.engine.rescaling import Rescaling
 from srsb_jax.estimators.recording import Outset, Period, Recorder, Sizes
@@ -22,7 +23,16 @@ from srsb_jax.samplers.seeds import population_keys
 from srsb_jax.schemes.batch import Address, Parameters
 from srsb_jax.schemes.halves import block_members
 
+Carry = TypeVar("Carry")
+
 _HUGE_UNITS = 2**26  # a path then takes gigabytes
+
+
+class Replaying(NamedTuple):
+    """How many replays each replication's exact test has, and how many of them all run at once."""
+
+    replays: int
+    portion: int = 1024
 
 
 class Program(NamedTuple):
@@ -33,6 +43,7 @@ class Program(NamedTuple):
     sizes: Sizes
     recorders: tuple[Recorder, ...] = ()
     may_end_early: bool = False  # before the periods that it has room for
+    replays: Replaying | None = None
 
     @property
     def runs_in_turn(self) -> bool:
@@ -56,6 +67,12 @@ class Program(NamedTuple):
 class Schedule(NamedTuple):
     draws: Bool[Tensor, " periods"]  # the other periods keep the last assignment
     runs: Bool[Tensor, " periods"]  # in the others nobody is treated, whatever was assigned
+    crosses: Bool[Tensor, " periods"] | None = None  # there the arms that are kept trade places
+
+    @classmethod
+    def of(cls, rhythm: Rhythm, periods: int) -> "Schedule":
+        time = np.arange(periods)
+        return cls(rhythm.draws(time), np.ones(periods, bool), rhythm.crosses(time) if rhythm.crossovers else None)
 
 
 class Inputs(NamedTuple):
@@ -95,18 +112,19 @@ def run_paths(
 ) -> tuple[Tree, ...]:
     """Each recorder's record of `paths` replications. `chunk` has the first one's number, and how many are wanted."""
     if paths == 1 or not program.runs_in_turn:
-        return _run_together(program, paths, inputs, key, chunk)
+        return run_together(program, paths, inputs, key, chunk)
 
     def one_path(offset: Int[Array, ""]) -> tuple[Tree, ...]:
-        records = _run_together(program, 1, inputs, key, chunk + jnp.stack([offset, -offset]))
+        records = run_together(program, 1, inputs, key, chunk + jnp.stack([offset, -offset]))
         return jax.tree.map(lambda part: part[0], records)
 
     return lax.map(one_path, lax.iota(np.int32, paths))
 
 
-def _run_together(
+def run_together(
     program: Program, paths: int, inputs: Inputs, key: UInt32[Array, " 2"], chunk: Int[Array, " 2"]
 ) -> tuple[Tree, ...]:
+    """The same, with all paths in one scan."""
     replications = chunk[0].astype(jnp.uint32) + lax.iota(np.uint32, paths)
     address = Address(key, replications, lax.iota(np.int32, paths) < chunk[1], jnp.asarray(inputs.state.period))
     recorders = list(zip(program.recorders, inputs.recorded, strict=True))
@@ -126,28 +144,28 @@ def _run_together(
     )
     one_period = partial(_one_period, program, inputs, population, address)
     if program.may_end_early:
-        end, rows = _scan_until(one_period, start, inputs.periods, program.sizes.periods)
+        end, rows = scan_until(one_period, start, inputs.periods, program.sizes.periods)
     else:
         end, rows = lax.scan(one_period, start, lax.iota(np.int32, program.sizes.periods))
     records = zip(recorders, end.recorders, rows, strict=True)
     return tuple(recorder.finish(data, state, its_rows) for (recorder, data), state, its_rows in records)
 
 
-def _scan_until(
-    one_period: Callable[[_Carry, Array], tuple[_Carry, Tree]], start: _Carry, periods: Int[Tensor, ""], room: int
-) -> tuple[_Carry, Tree]:
-    """A scan that ends after `periods`, and leaves the rest of its `room` rows at zero."""
-    traced = jax.jit(one_period)
+def scan_until(
+    one_step: Callable[[Carry, Array], tuple[Carry, Tree]], start: Carry, steps: Int[Tensor, ""], room: int
+) -> tuple[Carry, Tree]:
+    """A scan that ends after `steps`, and leaves the rest of its `room` rows at zero."""
+    traced = jax.jit(one_step)
     shapes = traced.eval_shape(start, np.int32(0))[1]
     empty = jax.tree.map(lambda row: jnp.zeros((room, *row.shape), row.dtype), shapes)
 
-    def step(number: Array, so_far: tuple[_Carry, Tree]) -> tuple[_Carry, Tree]:
+    def step(number: Array, so_far: tuple[Carry, Tree]) -> tuple[Carry, Tree]:
         carry, row = traced(so_far[0], number)
         return carry, jax.tree.map(
             lambda rows, new: lax.dynamic_update_index_in_dim(rows, new, number, 0), so_far[1], row
         )
 
-    return lax.fori_loop(np.int32(0), periods, step, (start, empty))
+    return lax.fori_loop(np.int32(0), steps, step, (start, empty))
 
 
 def _one_period(
@@ -165,7 +183,12 @@ def _one_period(
         covariates = jax.vmap(mechanism.covariates, (population.axes, None))(population.data, number)
     wanted = address.wanted & (number < inputs.periods)
     address = address._replace(wanted=wanted, period=jnp.asarray(carry.state.period))
-    overrides = Overrides(now(schedule and schedule.draws), now(inputs.revisions), now(inputs.followed))
+    overrides = Overrides(
+        draws=now(schedule and schedule.draws),
+        revision=now(inputs.revisions),
+        given=now(inputs.followed),
+        crosses=now(schedule and schedule.crosses),
+    )
     seen = inputs.rescaling.covariates(covariates, number)
     state, step = kernel.assign(inputs.parameters, address, carry.state, seen, overrides)
 
@@ -186,6 +209,7 @@ def _one_period(
         balance=step.balance,
         previous=previous,
         assignment=assignment,
+        received=assignment if response.received is None else response.received,
         slots=state.current.slots,  # type: ignore[arg-type]
         weights=state.current.weights,  # type: ignore[arg-type]
         previous_weights=state.previous.weights,  # type: ignore[arg-type]

@@ -15,7 +15,7 @@ from srsb_jax.computing.arrays import Tensor
 from srsb_jax.computing.jax_settings import own_settings
 from srsb_jax.computing.tracing import Traced, traced_twice
 from srsb_jax.errors import InputError
-from srsb_jax.estimators.recording import Period, Recorder, Sizes
+from srsb_jax.estimators.recording import Period, Recorder, Shuffle, Sizes
 from srsb_jax.populations.source import of_own_cell
 from srsb_jax.samplers.bits.indexing import take
 
@@ -108,7 +108,7 @@ class StatisticValues(Recorder):
     def allows_shuffling(self, data: OwnUnits) -> bool:
         return True
 
-    def shuffled(self, data: OwnUnits, places: np.ndarray) -> OwnUnits:
+    def shuffled(self, data: OwnUnits, places: np.ndarray, mixed: Shuffle) -> OwnUnits:
         return data._replace(places=places)
 
     def floats(self, sizes: Sizes) -> int:

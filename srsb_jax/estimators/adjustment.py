@@ -11,27 +11,35 @@ A design's `Forecast` is subtracted first, if it has one. It too reads only peri
 says how the units differ, but not by how much in a period as busy as this one, so its slope is fitted in each period.
 Each arm has its own (Lin, 2013), or an effect that grows with a unit's size would bias the estimate. What bias remains
 is of order 1 / units.
+
+Under crossovers, all of a draw's periods are predicted from the same inputs, those that were known at the draw. The
+predictions then share most of their error, and it cancels as the outcomes' own does.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from srsb_jax.computing.arrays import Tensor, push
 from srsb_jax.computing.linear import solve
 from srsb_jax.computing.whitening import centre
 from srsb_jax.design.forecast import Fitted, predict
-from srsb_jax.design.forecast_fit import Basis
+from srsb_jax.design.forecast_fit import Basis, side_by_side
 from srsb_jax.design.standardizing import Values, last_rows
 from srsb_jax.estimators.recording import Outset, Period
+from srsb_jax.samplers.tiling import MANY_UNITS
 
 # What keeps the slopes of very small cells finite, counted in units with a typical forecast.
 _PULL_TO_ZERO = 0.01
 _PULL_TO_COMMON = 0.2
+_FEW_COLUMNS = 6
+_FURTHEST_AHEAD = 8  # periods; each takes a fit of its own
 
 
 class FixedEffects(NamedTuple):
@@ -108,38 +116,61 @@ def start_fit(prior: Prior, outset: Outset) -> Fit:
 
 
 def adjust(
-    fit: Fit, prior: Prior, period: Period, outcomes: Float[Array, "paths units"], cells: list[Bool[Array, "..."]]
+    fit: Fit,
+    known: Fit,
+    prior: Prior,
+    period: Period,
+    outcomes: Float[Array, "paths units"],
+    cells: list[Bool[Array, "..."]],
 ) -> tuple[Fit, Float[Array, "paths units"]]:
     """The fit with this period added, and the `outcomes` less their prediction.
 
     Args:
+        known: the fit that the prediction goes by; the same, or an earlier one.
         cells: masks `(paths, units)` of the units that have the same effect. The fit uses deviations within them.
     """
     paths, units = outcomes.shape
-    lagged = fit.outcomes[0]
+    lagged = known.outcomes[0]
     covariates = push(fit.covariates, period.covariates)
     by_path = jnp.broadcast_to(jnp.moveaxis(covariates, 0, -3), (paths, len(covariates), *covariates.shape[-2:]))
     parts = [lagged[:, None], by_path.reshape(paths, -1, units)]
-    if fit.means is not None:
-        parts.append(fit.means[0][:, None])
+    if known.means is not None:
+        parts.append(known.means[0][:, None])
     features = jnp.concatenate(parts, axis=1)
 
     observations = units * jnp.maximum(period.number, 1).astype(outcomes.dtype)
-    change = _ridge_regression(jnp.asarray(fit.moments[0]), observations)
+    change = _ridge_regression(jnp.asarray(known.moments[0]), observations)
     surprise = outcomes - fit.slope * lagged
     residuals = surprise - (change[..., None] * features).sum(1)
 
     def within_cells(values: Array) -> Array:
         return jnp.sum(jnp.stack([centre(values, cell[:, None]) for cell in cells]), axis=0)
 
-    columns = within_cells(jnp.concatenate([features, surprise[:, None]], axis=1))
-    moments = fit.moments[-1] + jnp.matmul(columns, columns.transpose(0, 2, 1), precision="highest")
+    moments = fit.moments[-1] + _products([*parts, surprise[:, None]], within_cells)
     # A cell's mean residual estimates its effect. Left in, it would pollute the next period's lag.
     untreated = outcomes - residuals + within_cells(residuals[:, None])[:, 0]
     means = fit.means
     if means is not None and prior.fixed is not None:
         means = push(means, means[-1] + (untreated - means[-1]) / (prior.fixed.periods + period.number + 1))
     return Fit(push(fit.outcomes, untreated), push(fit.moments, moments), covariates, means, fit.slope), residuals
+
+
+def _products(
+    parts: list[Float[Array, "paths _ units"]], centred: Callable[[Array], Array]
+) -> Float[Array, "paths n n"]:
+    """Of the `centred` rows. For a few very long ones, a matrix product takes a CPU twenty times as long as sums."""
+    if parts[0].shape[-1] < MANY_UNITS or sum(part.shape[1] for part in parts) > _FEW_COLUMNS:
+        columns = centred(jnp.concatenate(parts, axis=1))
+        return jnp.matmul(columns, columns.transpose(0, 2, 1), precision="highest")
+    rows = [
+        lax.optimization_barrier(centred(row[:, None]))[:, 0] for part in parts for row in jnp.unstack(part, axis=1)
+    ]
+    numbers = range(len(rows))
+    sums = {(one, other): (rows[one] * rows[other]).sum(-1) for one in numbers for other in range(one + 1)}
+    sums = lax.optimization_barrier(sums)
+    return jnp.moveaxis(
+        jnp.array([[sums[max(one, other), min(one, other)] for other in numbers] for one in numbers]), -1, 0
+    )
 
 
 def _ridge_regression(moments: Float[Array, "paths n+1 n+1"], observations: Array) -> Float[Array, "paths n"]:
@@ -158,9 +189,23 @@ class Forecaster(NamedTuple):
     history: Float[Tensor, "queue units"]
 
     @classmethod
-    def of(cls, basis: Basis, standardized: np.ndarray, periods: int, age: int) -> "Forecaster":
-        """From outcomes that are at least `age` periods old. `standardized` is the history in the device's scale."""
-        fitted = basis._replace(forecast=replace(basis.forecast, span=1, delay=age - 1)).fitted(periods)
+    def of(cls, basis: Basis, standardized: np.ndarray, periods: int, age: int, span: int = 1) -> "Forecaster":
+        """From outcomes that are at least `age` periods old. `standardized` is the history in the device's scale.
+
+        A `span` of periods is predicted from what was known in its first. A long one goes by the forecast of that
+        first period, and by how the units' usual pattern changes from there.
+        """
+
+        def ahead(further: int) -> Fitted:
+            return basis._replace(forecast=replace(basis.forecast, span=1, delay=age - 1 + further)).fitted(periods)
+
+        fitted = ahead(0)
+        time = np.arange(periods)
+        if span > _FURTHEST_AHEAD:
+            first = fitted.at(time - time % span)
+            fitted = Fitted(first.base + fitted.usual - first.usual, first.weights, fitted.usual)
+        elif span > 1:
+            fitted = Fitted(*(table[time, time % span] for table in side_by_side(map(ahead, range(span)))))
         return cls(fitted, last_rows(standardized, fitted.weights.shape[1] + age - 1))
 
     def start(self, paths: int) -> Float[Array, "paths queue units"]:

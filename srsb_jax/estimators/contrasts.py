@@ -1,7 +1,8 @@
 """From the groups' totals to one period estimate for each draw, in float64.
 
-In each period, strata are weighed by the units that count in them. The periods of a hold are averaged, and the
-comparisons of a draw's lags are added up. A ratio is total over total in each arm, linearized.
+In each period, strata are weighed by the units that count in them. The periods of a draw are averaged, and the
+comparisons of a draw's lags are added up. Under phases, a draw weighs by its shares. A ratio is
+total over total in each arm, linearized.
 
 The totals may be NumPy's arrays, as for one experiment, or JAX's, as for a chunk of replications on a device.
 """
@@ -26,12 +27,14 @@ class Series(NamedTuple):
         control: the outcome's mean without treatment.
         second: the effect on a second series, such as a ratio's denominator.
         numerator: the effect on a ratio's numerator.
+        weights: under phases, each draw's. The other arrays are `weighted` by them already.
     """
 
     estimates: np.ndarray
     control: np.ndarray
     second: np.ndarray | None = None
     numerator: np.ndarray | None = None
+    weights: np.ndarray | None = None
 
 
 class _Comparison(NamedTuple):
@@ -48,7 +51,7 @@ class Contrasts:
     """All that the comparison of the groups needs, beside their totals.
 
     Attributes:
-        lead, lags, hold, measured: the estimand's.
+        lead, lags, span, measured: the estimand's.
         draws: how many have a period estimate.
         of_numerator: of a ratio, estimate the effect on the numerator.
         scales: what the outcomes and the second series were divided by.
@@ -57,11 +60,12 @@ class Contrasts:
         stratum_sizes: the units that count.
         fixed_size: what the paper's fixed weights divide a group's total by; `None` for group means.
         reference: a ratio's; `None` without one.
+        precisions: the estimand's, for each draw.
     """
 
     lead: int = static_field()
     lags: int = static_field()
-    hold: int = static_field()
+    span: int = static_field()
     draws: int = static_field()
     of_numerator: bool = static_field()
     measured: Bool[np.ndarray, " periods"]
@@ -71,22 +75,24 @@ class Contrasts:
     stratum_sizes: Float[np.ndarray, "strata #periods"]
     fixed_size: Float[np.ndarray, " *periods"] | None
     reference: Float[np.ndarray, ""] | None
+    precisions: Float[np.ndarray, "arms-1 draws"] | None = None
 
     def series(self, totals: Totals) -> Series:
         xp = namespace(totals.sums)
         totals = self._restored(totals)
         arms = totals.counts.shape[1]
-        by_arm = [self._by_draw(self._compare(totals, arm)) for arm in range(1, arms)]
-        effects, control = (xp.stack(parts, axis=1) for parts in zip(*by_arm, strict=True))
+        by_arm = [self._by_draw(self._compare(totals, arm), arm) for arm in range(1, arms)]
+        effects, control = (xp.stack([each[part] for each in by_arm], axis=1) for part in range(2))
+        weights = None if self.precisions is None else xp.stack([each[2] for each in by_arm])
         if self.reference is None:
-            return Series(effects[0], control[0], effects[1] if len(effects) > 1 else None)
+            return Series(effects[0], control[0], effects[1] if len(effects) > 1 else None, None, weights)
 
         numerator = effects[0] + self.reference * effects[1]
         if self.of_numerator:
-            return Series(numerator, control[0] + self.reference * control[1], effects[1], numerator)
+            return Series(numerator, control[0] + self.reference * control[1], effects[1], numerator, weights)
         untreated = _linearized_ratio(*control)
         treated = _linearized_ratio(*(control + effects))
-        return Series(treated - untreated, untreated + self.reference, effects[1], numerator)
+        return Series(treated - untreated, untreated + self.reference, effects[1], numerator, weights)
 
     def _restored(self, totals: Totals) -> Totals:
         """In the data's own scale, less the control's level, and with `(paths, periods)` as the last axes.
@@ -124,38 +130,42 @@ class Contrasts:
         overall = with_level(sums.sum(2) / xp.maximum(counts.sum(1), 1)) if self.lags else None
         return _Comparison(effect, with_level(control), overall)
 
-    def _by_draw(self, comparison: _Comparison) -> tuple[np.ndarray, np.ndarray]:
-        """The effect and the level without treatment, `(series, paths, draws)`."""
+    def _by_draw(self, comparison: _Comparison, arm: int) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The effect and the level without treatment, `(series, paths, draws)`; and any weights that they have."""
         xp = namespace(comparison.effect)
 
         def by_lag(values: np.ndarray) -> np.ndarray:
-            """`(lags, ..., draws)`: at each lag, the hold that lies so many after the draw."""
+            """`(lags, ..., draws)`: at each lag, the periods of the draw that lies so many later."""
             firsts = range(self.lead, self.lead + 1 + self.lags)
             return xp.stack([values[..., lag, :, first : first + self.draws] for lag, first in enumerate(firsts)])
 
         sizes = None
-        if self.hold > 1:
-            comparison, sizes = self._by_hold(comparison)
+        if self.span > 1:
+            comparison, sizes = self._by_span(comparison)
         effect = by_lag(comparison.effect).sum(0)
         if comparison.overall is None:
             control = by_lag(comparison.control)[0]
         else:  # the mean of all units, less what each lag's treatments add to it
             control = by_lag(comparison.overall).mean(0) - by_lag(comparison.overall - comparison.control).sum(0)
-        if sizes is None:
-            return effect, control
-        weights = by_lag(sizes).min(0)
-        return _weighted(effect, weights), _weighted(control, weights)
+        weights = None if sizes is None else by_lag(sizes).min(0)
+        if self.precisions is not None:
+            precisions = self.precisions[arm - 1]
+            precisions = xp.where(xp.isfinite(effect[0]) & (precisions > 0), precisions, np.nan)
+            weights = precisions if weights is None else weights * precisions
+        if weights is None:
+            return effect, control, None
+        return weighted(effect, weights), weighted(control, weights), weights
 
-    def _by_hold(self, comparison: _Comparison) -> tuple[_Comparison, np.ndarray]:
-        """Means over each hold's measured periods, and how many those are."""
+    def _by_span(self, comparison: _Comparison) -> tuple[_Comparison, np.ndarray]:
+        """Means over each draw's measured periods, and how many those are."""
         xp = namespace(comparison.effect)
         usable = xp.isfinite(comparison.effect[0]) & self.measured
         periods = len(self.measured)
-        hold = min(self.hold, periods)
+        span = min(self.span, periods)
 
         def total(values: np.ndarray) -> np.ndarray:
-            whole_holds = xp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -periods % hold)])
-            return whole_holds.reshape(*values.shape[:-1], -1, hold).sum(-1)
+            whole_spans = xp.pad(values, [(0, 0)] * (values.ndim - 1) + [(0, -periods % span)])
+            return whole_spans.reshape(*values.shape[:-1], -1, span).sum(-1)
 
         sizes = total(usable.astype(np.float64))
         sizes = xp.where(sizes > 0, sizes, np.nan)
@@ -167,11 +177,17 @@ def _added_to_outcomes(by_series: Tensor, amounts: Tensor) -> np.ndarray:
     return namespace(by_series).concatenate([by_series[:1] + amounts, by_series[1:]])
 
 
-def _weighted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def weighted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Values whose plain mean is the weighted one: mean + (value - mean) * weight / mean weight."""
     mean_weight = average(weights)[..., None]
     mean = average(values * weights)[..., None] / mean_weight
     return mean + (values - mean) * weights / mean_weight
+
+
+def unweighted(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The reverse of `weighted`."""
+    mean = average(values)[..., None]
+    return mean + (values - mean) * average(weights)[..., None] / weights
 
 
 def _linearized_ratio(numerators: np.ndarray, denominators: np.ndarray) -> np.ndarray:

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from srsb_jax import validate
 from srsb_jax.computing.arrays import Tensor, namespace
+from srsb_jax.design.arms import Shares
+from srsb_jax.design.rhythm import Crossovers, Rhythm
 from srsb_jax.errors import InputError, counted
 
 
@@ -53,7 +55,9 @@ class Estimand:
 
     Attributes:
         carryover: for how many periods after it a treatment still acts.
-        hold: the design's, which sets it. The first `carryover % hold` periods after a draw are not measured.
+        hold, crossovers: the design's, which sets them. The first `carryover % hold` periods of a hold are not
+            measured.
+        schedule: the design's too, if it has phases.
         name: what results call it.
         is_launch_effect: whether it is the effect of treating every unit for good.
         emptiness: why a group may have no units, for messages. `None` if that cannot happen.
@@ -76,6 +80,8 @@ class Estimand:
 
     carryover: int = 0
     hold: int = field(default=1, kw_only=True)
+    crossovers: Crossovers = field(default=0, kw_only=True, repr=False)  # checkpoints hold a hash of the repr
+    schedule: tuple[tuple[int, Shares], ...] = field(default=(), kw_only=True, repr=False)
 
     name: ClassVar[str] = "custom"
     is_launch_effect: ClassVar[bool] = False
@@ -140,6 +146,10 @@ class Estimand:
         return list(exposures)
 
     @property
+    def rhythm(self) -> Rhythm:
+        return Rhythm(self.hold, self.crossovers)
+
+    @property
     def lead(self) -> int:
         """How many first draws give no estimate, because an exposure needs those before them."""
         return self.memory - self.lags
@@ -152,12 +162,31 @@ class Estimand:
     def measured(self, periods: int) -> np.ndarray:
         """`(periods,)`: whose outcomes enter a period estimate."""
         time = np.arange(periods)
-        return (time >= self.lead * self.hold) & (time % self.hold >= self.carryover % self.hold)
+        return (time >= self.lead * self.rhythm.span) & (time % self.hold >= self.carryover % self.hold)
 
     def places(self, periods: int) -> np.ndarray:
         """The first period of each draw that has a period estimate, among that many `periods`."""
-        draws = np.unique(np.flatnonzero(self.measured(periods)) // self.hold)
-        return self.hold * draws[: max(0, len(draws) - self.lags)]
+        draws = np.unique(np.flatnonzero(self.measured(periods)) // self.rhythm.span)
+        return self.rhythm.span * draws[: max(0, len(draws) - self.lags)]
+
+    def chances(self, periods: int) -> np.ndarray:
+        """`(arms, periods)`: under phases, a unit's chance to be in each arm's group."""
+        firsts, shares = zip(*self.schedule, strict=True)
+        time = np.arange(periods)
+        draws = 1 + self.memory if self.compares_some_units else 1
+        phases = [np.searchsorted(firsts, time - back * self.hold, "right").clip(1) - 1 for back in range(draws)]
+        return np.asarray(np.array(shares).T[:, phases].prod(1))
+
+    def precisions(self, periods: int) -> np.ndarray | None:
+        """`(arms - 1, periods)`: how much each period weighs in each arm's estimate; `None` if all weigh the same.
+
+        A difference between groups that have the chances p and q has a variance in proportion to 1 / p + 1 / q. A
+        period weighs one over that, and so nothing for an arm that did not run in it. No outcome has a say in that.
+        """
+        if not self.schedule:
+            return None
+        chances = self.chances(periods)
+        return np.asarray(chances[0] * chances[1:] / (chances[0] + chances[1:]))
 
     def spoiled(self, skipped: np.ndarray) -> np.ndarray:
         """The periods that cannot be measured, because they or one that they depend on were `skipped`."""
@@ -179,16 +208,18 @@ class Estimand:
     def truth(self, population: KnownEffects, periods: int | None = None) -> np.ndarray:
         """`(arms - 1,)`: the `population`'s mean `true_effects` where measured, in all or the first `periods`."""
         effects = np.atleast_2d(self.true_effects(population))
-        weights = TruthWeights.of(self, effects.shape[1], population.arrivals).until(periods)
-        return effects[:, weights > 0] @ weights[weights > 0]
+        by_arm = [each.until(periods) for each in TruthWeights.by_arm(self, effects.shape[1], population.arrivals)]
+        if len(by_arm) == 1:
+            return effects[:, by_arm[0] > 0] @ by_arm[0][by_arm[0] > 0]
+        return (np.where(np.greater(by_arm, 0), effects, 0) * by_arm).sum(1)
 
     def check_periods(self, periods: int) -> None:
         """Refuse too few `periods`."""
         if len(self.places(periods)):
             return
-        if self.memory == self.hold == 1:
+        if self.memory == self.rhythm.span == 1:
             raise InputError("With carryover the first period gives no estimate. Give at least 2 periods.")
-        least = self.memory * self.hold + self.carryover % self.hold + 1
+        least = self.memory * self.rhythm.span + self.carryover % self.hold + 1
         raise InputError(
             f"With a carryover of {self.carryover}, {counted(periods, 'period')} give no estimate. Give at least "
             f"{least}, and several times as many for an interval."
@@ -209,22 +240,30 @@ class TruthWeights(NamedTuple):
     places: Int[np.ndarray, "1+lags periods"]
 
     @classmethod
-    def of(cls, estimand: Estimand, periods: int, arrivals: np.ndarray | None = None) -> "TruthWeights":
+    def by_arm(cls, estimand: Estimand, periods: int, arrivals: np.ndarray | None = None) -> list["TruthWeights"]:
+        """For each arm after control; or without phases, one for all."""
+        arms = len(estimand.schedule[0][1]) - 1 if estimand.schedule else 1
+        return [cls.of(estimand, periods, arrivals, arm) for arm in range(arms)]
+
+    @classmethod
+    def of(cls, estimand: Estimand, periods: int, arrivals: np.ndarray | None = None, arm: int = 0) -> "TruthWeights":
         """`arrivals` are the population's. Without them the lags count alike, as they do in a ratio's denominator."""
-        hold, lags = estimand.hold, estimand.lags
-        draw, offset = np.divmod(np.arange(periods), hold)
+        span, lags = estimand.rhythm.span, estimand.lags
+        draw, offset = np.divmod(np.arange(periods), span)
         measured = estimand.measured(periods)
         sizes = np.bincount(draw, measured)
         places = estimand.places(periods)
         credited = draw - np.arange(1 + lags)[:, None]
-        has_estimate = np.isin(credited * hold, places)
+        has_estimate = np.isin(credited * span, places)
         # A draw counts for as many periods as the last one that it reaches into has.
         draw_weights = has_estimate * sizes.take(credited + lags, mode="clip")
+        if (precisions := estimand.precisions(periods)) is not None:
+            draw_weights = draw_weights * precisions[arm].take(credited * span, mode="clip")
         parts = draw_weights * measured / np.maximum(sizes[draw], 1)
         if lags and arrivals is not None and arrivals.any():
-            parts *= _arrivals_by_lag(arrivals, hold, lags)[:, offset]
-        is_first_draw = credited * hold == places[0]
-        return cls(parts, np.where(is_first_draw, 0, credited * hold))
+            parts *= _arrivals_by_lag(arrivals, span, lags)[:, offset]
+        is_first_draw = credited * span == places[0]
+        return cls(parts, np.where(is_first_draw, 0, credited * span))
 
     def until(self, stop: Tensor | int | None = None) -> np.ndarray:
         """`(periods,)`, summing to 1: at the end, or at a look after `stop` periods. The first draw always counts."""
@@ -276,7 +315,7 @@ class AllUnits(Estimand):
 
     @property
     def chance(self) -> float | None:
-        return 1 / 2 if self.hold == 1 and not self.carryover else None
+        return 1 / 2 if self.rhythm.span == 1 and not self.carryover else None
 
     @property
     def is_fixed_by_one_effect(self) -> bool:
@@ -301,7 +340,11 @@ class AllUnits(Estimand):
 
 @dataclass(frozen=True)
 class StayGroups(Estimand):
-    """The paper's, for a carryover of 1: the units that stayed in an arm for two periods, against those in control."""
+    """The paper's, for a carryover of 1: the units that stayed in an arm for two periods, against those in control.
+
+    Under crossovers, a unit can stay only where a new draw begins. So each draw's first hold is measured, among the
+    units that had the same arm in the hold before. That serves any carryover that is shorter than two holds.
+    """
 
     carryover: int = 1
 
@@ -318,8 +361,11 @@ class StayGroups(Estimand):
         return True
 
     @property
-    def chance(self) -> float:
-        return 1 / 4
+    def chance(self) -> float | None:
+        return None if self.crossovers else 1 / 4
+
+    def measured(self, periods: int) -> np.ndarray:
+        return super().measured(periods) & (np.arange(periods) % self.rhythm.span < self.hold)
 
     def exposures(self, arms: Sequence[Tensor]) -> list[Exposure]:
         current, previous = arms
@@ -332,6 +378,8 @@ class StayGroups(Estimand):
         values = validate.array("effect", effect, (), (3,))
         if not values.any():
             return np.zeros(2)
+        if self.carryover > 1:
+            raise InputError("With this carryover, that effect does not fix every outcome. Test effect=0.")
         if not values.ndim:
             raise InputError(
                 "With carryover, one non-zero effect does not fix all four outcomes. Test effect=0, or give three: "
@@ -340,8 +388,15 @@ class StayGroups(Estimand):
         return np.r_[0.0, values]
 
 
-def usual_estimand(carryover: int, hold: int) -> Estimand:
+def usual_estimand(carryover: int, hold: int, crossovers: Crossovers = 0) -> Estimand:
     """The one that is used unless the user gives another."""
-    if carryover == hold == 1:
-        return StayGroups()
-    return AllUnits(carryover, hold=hold)
+    if carryover == hold == 1 or (crossovers and carryover >= hold):
+        return StayGroups(carryover, hold=hold, crossovers=crossovers)
+    return AllUnits(carryover, hold=hold, crossovers=crossovers)
+
+
+def longest_carryover(rhythm: Rhythm) -> float:
+    """The longest that can be allowed for. Under crossovers, no unit keeps its arm for more than two holds."""
+    if not rhythm.crossovers:
+        return np.inf
+    return rhythm.hold * (1 if rhythm.crossovers == "all" else 2) - 1

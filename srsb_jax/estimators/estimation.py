@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 from srsb_jax import validate
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError
-from srsb_jax.estimators.estimand import Estimand, usual_estimand
+from srsb_jax.estimators.estimand import Estimand, longest_carryover, usual_estimand
 from srsb_jax.estimators.estimator import Data, Estimator, Method
 from srsb_jax.estimators.hypothesis import Hypothesis
 from srsb_jax.estimators.plugin import PluginVariances
@@ -56,11 +56,30 @@ class Estimation(NamedTuple):
         return self._replace(method=self.method._replace(**changes))
 
     def estimand_under(self, design: Design) -> Estimand:
+        if obstacle := self.obstacle_under(design):
+            raise InputError(obstacle)
+        estimand = self.estimand or usual_estimand(self.carryover, *design.rhythm)
         if self.spillover:
-            return Spillover(self.carryover, hold=design.hold)
-        if self.estimand is None:
-            return usual_estimand(self.carryover, design.hold)
-        return replace(self.estimand, hold=design.hold)
+            estimand = Spillover(self.carryover)
+        schedule = design.schedule if design.phases else ()
+        return replace(estimand, hold=design.hold, crossovers=design.crossovers, schedule=schedule)
+
+    def obstacle_under(self, design: Design) -> str | None:
+        """Why the design leaves nothing to estimate this from, with the remedy; if so."""
+        if self.spillover and not all(all(shares) for _, shares in design.schedule):
+            return "The regression for spillover needs every arm in every period. Keep all arms, or do without it."
+        if not design.crossovers:
+            return None
+        if self.estimand is not None and replace(self.estimand, hold=design.hold).memory:
+            return "An estimand that reads earlier draws does not go with crossovers. Leave out one of the two."
+        longest = design.hold - 1 if self.spillover else longest_carryover(design.rhythm)
+        if self.carryover <= longest:
+            return None
+        return (
+            f"Under these crossovers, the arms trade places too soon to allow for a carryover of {self.carryover}"
+            f"{' with spillover' * self.spillover}. An experiment that has run allows `carryover={longest}` at most. "
+            f"For a new one, use `hold={self.carryover + 1}`, or no crossovers."
+        )
 
     def is_papers(self, design: Design, has_strata_or_ratio: bool) -> bool:
         """Whether it is one of the paper's two estimands. Its weights and variances are refused for any other."""

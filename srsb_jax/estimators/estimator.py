@@ -97,6 +97,13 @@ class Estimator:
         return 1.0 if self.method.of_numerator else self._second_scale
 
     @property
+    def tolerance(self) -> float:
+        """Two estimates that differ by less than this are tied."""
+        in_float32 = (1e-4 if self.method.adjust else 2e-6) * self.data.scale
+        in_float64 = 1e-15 * np.abs(self.data.levels).max()
+        return float((in_float32 + in_float64) / self.divisor)
+
+    @property
     def _second_scale(self) -> float:
         """What the device's second series is divided by."""
         return 1.0 if self.data.ratio is None else float(self.data.ratio.denominators.mean())
@@ -121,15 +128,14 @@ class Estimator:
         """What records the totals, and its data. `history` gives the standardized `(periods, units)`, if needed."""
         estimand = self.estimand
         strata = self.data.strata
-        # A prediction must be older than the earliest draw that its period is compared by.
-        age = (1 + estimand.memory) * estimand.hold if self.method.adjust else 0
+        age = self._age_of_inputs if self.method.adjust else 0
         draws = [jax.ShapeDtypeStruct((self.data.units,), np.int32)] * (1 + estimand.memory)
         prior, forecaster = self._predictors(history(), age) if age else (None, None)
         recorder = GroupTotals(
             exposures=pinned(estimand, (draws,), "estimand's exposures"),
             memory=estimand.memory,
             lags=estimand.lags,
-            hold=estimand.hold,
+            rhythm=estimand.rhythm,
             of_residuals=self._sums_residuals,
             arms=self.data.arms,
             strata=1 if strata is None else len(strata.names),
@@ -138,13 +144,25 @@ class Estimator:
             queue=0 if forecaster is None else len(forecaster.history),
             is_weighted=self.data.is_weighted,
         )
-        return recorder, Tables(None if strata is None else strata.members, self.second_series(), prior, forecaster)
+        return recorder, Tables.of(strata, self.second_series(), prior, forecaster)
+
+    @property
+    def _age_of_inputs(self) -> int:
+        """A prediction must be older than the earliest draw that its period is compared by.
+
+        Under crossovers, all of a draw's periods are predicted at the draw, and the age is that in the first.
+        """
+        estimand = self.estimand
+        if estimand.crossovers:
+            return 1 + estimand.memory * estimand.rhythm.span
+        return (1 + estimand.memory) * estimand.hold
 
     def _predictors(self, history: np.ndarray, age: int) -> tuple[Prior | None, Forecaster | None]:
         """After a forecast, the regression on earlier periods has only the covariates left to take out."""
         if self.data.forecast is None:
             return prior_from(history, age, self.method.fixed_effects), None
-        forecaster = Forecaster.of(self.data.forecast, history, self.periods, age)
+        span = self.estimand.rhythm.span if self.estimand.crossovers else 1
+        forecaster = Forecaster.of(self.data.forecast, history, self.periods, age, span)
         if not self.data.covariates:
             return None, forecaster
         return Prior(np.zeros((age, self.data.units)), np.zeros(())), forecaster
@@ -167,10 +185,12 @@ class Estimator:
         if self.method.weights == "fixed":
             present = data.units if data.present is None else data.present[0]
             fixed_size = np.asarray(np.where(present, present, np.nan) * (estimand.chance or np.nan))
+        precisions = estimand.precisions(self.periods)
         return Contrasts(
+            precisions=None if precisions is None else precisions[:, estimand.places(self.periods)],
             lead=estimand.lead,
             lags=estimand.lags,
-            hold=estimand.hold,
+            span=estimand.rhythm.span,
             draws=len(estimand.places(self.periods)),
             of_numerator=self.method.of_numerator,
             measured=estimand.measured(self.periods),

@@ -1,5 +1,6 @@
 """The question that an interval, a test and a verdict all answer."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -46,6 +47,10 @@ class Hypothesis:
     def two_sided_level(self) -> float:
         """That of the two-sided t interval which has the same end."""
         return 2 * self.level - 1 if _SIGNS[self.alternative] else self.level
+
+    def replays_needed(self, replays: int) -> int:
+        """How many of an exact test's `replays` must be as extreme as the estimate, for the null to stand."""
+        return math.floor(self.alpha * (1 + replays) + 1e-9)
 
     def shared_among(self, count: int) -> "Hypothesis":
         """For each of `count` comparisons that are to hold together, by Bonferroni's rule."""

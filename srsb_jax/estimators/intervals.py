@@ -94,10 +94,10 @@ class Effect(NamedTuple):
     Attributes:
         control: the outcome without treatment, `(draws,)`.
         dependent: whether neighbouring period estimates are correlated.
-        error: by the cosines; NaN without `independent_draws`.
+        error: by the cosines; NaN unless it `has_t_interval`.
         planned: how many period estimates there are at the horizon.
         is_sequential: whether intervals and p-values must hold at any look.
-        independent_draws: whether the t distribution applies.
+        has_t_interval: whether the t distribution applies.
         papers_error: by one of the paper's variances, which a single look then goes by.
     """
 
@@ -107,7 +107,7 @@ class Effect(NamedTuple):
     error: StandardError
     planned: int | None
     is_sequential: bool
-    independent_draws: bool = True
+    has_t_interval: bool = True
     papers_error: StandardError | None = None
 
     @property
@@ -132,7 +132,7 @@ class Effect(NamedTuple):
 
     def with_estimates(self, estimates: np.ndarray) -> "Effect":
         """Another series of the same experiment."""
-        error = cosine_error(estimates[None], self.dependent) if self.independent_draws else self.error
+        error = cosine_error(estimates[None], self.dependent) if self.has_t_interval else self.error
         return self._replace(estimates=estimates, error=error, papers_error=None)
 
     def multiplier(self, hypothesis: Hypothesis) -> float:

@@ -1,5 +1,6 @@
 """The shape of a recorder. The scan runs a tuple of them over the periods, and knows none by name."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import ClassVar, NamedTuple
 
@@ -8,8 +9,11 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int, Shaped
 
 from srsb_jax.aliases import Tree
+from srsb_jax.computing.arrays import Tensor
 from srsb_jax.design.variables import Variables
 from srsb_jax.schemes.batch import Balance
+
+Shuffle = Callable[[Tensor], np.ndarray]
 
 
 class Period(NamedTuple):
@@ -20,6 +24,7 @@ class Period(NamedTuple):
         variables, balance: what was balanced, and how well.
         fault: what a function of the user's got wrong, as a `Fault`; or 0.
         previous, assignment: the arms of the period before and of this one.
+        received: the arms that gave the outcomes. In a replay, they are those of the experiment.
         slots: the equal parts that the arms are made of, if they are.
         weights, previous_weights: of the units in this draw and in that of the period before, if their chances differ.
         blocks: the previous controls and the previously treated; without blocking, all units and none.
@@ -36,6 +41,7 @@ class Period(NamedTuple):
     balance: Balance
     previous: Shaped[Array, "paths units"]
     assignment: Shaped[Array, "paths units"]
+    received: Shaped[Array, "paths units"]
     slots: Int[Array, "paths units"] | None
     weights: Float[Array, "paths units"] | None
     previous_weights: Float[Array, "paths units"] | None
@@ -95,8 +101,8 @@ class Recorder:
         """Whether the scan may run on the units in another order."""
         return self.ignores_order and not self.calls_users_code and not jax.tree.leaves(data)
 
-    def shuffled(self, data: Tree, places: np.ndarray) -> Tree:
-        """Its data for a scan that has each unit in that place."""
+    def shuffled(self, data: Tree, places: np.ndarray, mixed: Shuffle) -> Tree:
+        """Its data for a scan that has each unit in that place. `mixed` so orders an array that has the units last."""
         return data
 
     @property

@@ -81,12 +81,13 @@ class LaunchTotals(Recorder):
     """Records the `Totals` that each arm's units would have if all units were in that arm.
 
     Attributes:
+        span: the periods from one draw to the next.
         arms, strata: how many there are.
         with_covariates: whether the period's covariates join the regression.
     """
 
     lags: int
-    hold: int
+    span: int
     arms: int
     strata: int
     with_covariates: bool
@@ -95,7 +96,7 @@ class LaunchTotals(Recorder):
     @property
     def age(self) -> int:
         """A forecast must be older than the earliest draw that its period is compared by."""
-        return (1 + self.lags) * self.hold
+        return (1 + self.lags) * self.span
 
     def start(self, data: Network, outset: Outset) -> _Memory:
         earlier = jnp.zeros((self.lags, outset.paths, outset.sizes.units), jnp.int8)
@@ -104,7 +105,7 @@ class LaunchTotals(Recorder):
     def update(self, data: Network, state: _Memory, period: Period) -> tuple[_Memory, Totals]:
         earlier, recent = state
         if self.lags:
-            earlier = jnp.where(period.number % self.hold == 0, push(earlier, period.previous), earlier)
+            earlier = jnp.where(period.number % self.span == 0, push(earlier, period.previous), earlier)
         recent, predicted = forecast_and_observe(data.forecast, recent, self.age, period.number, period.outcomes)
         paths, units = predicted.shape
         known = predicted[:, None]
@@ -112,7 +113,7 @@ class LaunchTotals(Recorder):
             known = jnp.hstack([known, jnp.broadcast_to(period.covariates, (paths, *period.covariates.shape[-2:]))])
         series = [period.outcomes]
         if data.second is not None:
-            second = by_arm(jnp.asarray(data.second)[period.number], period.assignment)
+            second = by_arm(jnp.asarray(data.second)[period.number], period.received)
             series.append(jnp.broadcast_to(second, (paths, units)))
         present = jnp.ones(units, bool) if period.counted is None else period.counted
         by_lag = [
@@ -205,13 +206,12 @@ class SpilloverEstimator(Estimator):
         assert whole.neighbours is not None
         estimand = self.estimand
         codes = stratum_codes(whole.strata, whole.units)
+        span = min(estimand.rhythm.span, max(estimand.hold, self.periods))
         # One example's history says nothing of the units of another replication.
-        forecast = fit_forecast(history()[:0] if whole.is_sampled else history(), (1 + estimand.lags) * estimand.hold)
+        forecast = fit_forecast(history()[:0] if whole.is_sampled else history(), (1 + estimand.lags) * span)
         links = Links.between(whole.neighbours)
         size = 2 * len(links.sources) + forecast.recent.size
-        recorder = LaunchTotals(
-            estimand.lags, estimand.hold, whole.arms, int(codes.max()) + 1, self.method.adjust, size
-        )
+        recorder = LaunchTotals(estimand.lags, span, whole.arms, int(codes.max()) + 1, self.method.adjust, size)
         counts = degrees(whole.neighbours, whole.units).astype(float)
         members = Links.of(np.arange(whole.units), codes)
         return recorder, Network(links, counts, codes, members, forecast, self.second_series())

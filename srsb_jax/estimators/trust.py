@@ -21,6 +21,7 @@ from srsb_jax.estimators.variance import ENOUGH_PERIODS
 _MOST_SKEWNESS = 0.25
 _FEW_UNITS = 10  # in the two arms that are compared
 _FEW_EVENTS = 60
+FEW_DRAWS = 10  # of a crossover; with fewer, the t interval is over a sixth wider than one that knows the variance
 _FEW_DOMINANT = 6  # period estimates; so few have the same sign more often than the t distribution allows
 _SIGN_PATTERNS = 1000
 _PIECES = 16  # of a chunk's paths, of which only those with a suspect try the patterns
@@ -29,6 +30,7 @@ _HEAVY_TAILS = 4  # a kurtosis; the normal distribution's is 3
 
 class Doubt(Enum):
     DEPENDENT = auto()
+    FEW_DRAWS = auto()
     SKEWED = auto()
     SPARSE = auto()
     FEW_STAY = auto()
@@ -37,7 +39,7 @@ class Doubt(Enum):
 
 def may_be_skewed(design: Design) -> bool:
     """Between arms of equal shares, the estimate is symmetric whatever the outcomes."""
-    return design.shares is not None or design.has_own_rule
+    return design.shares is not None or bool(design.phases) or design.has_own_rule
 
 
 def check_sequential(design: Design) -> None:
@@ -59,6 +61,8 @@ def doubt_of_design(design: Design, estimator: Estimator, events: float, panel: 
     if not design.independent_draws:
         return Doubt.DEPENDENT
     estimand = estimator.estimand
+    if design.crossovers and len(estimand.places(estimator.periods)) < FEW_DRAWS:
+        return Doubt.FEW_DRAWS
     compared_units = estimator.data.units * 2 // len(design.arm_names)
     enough_events = _FEW_EVENTS * (2 if estimand.compares_some_units else 1)
     if events < min(enough_events, estimator.data.units * estimator.periods / 2):
@@ -131,6 +135,8 @@ def skewness(panel: Panel, design: Design, estimand: Estimand) -> float:
     is in control's. So the skewness is sum r**3 (1 / p**2 - 1 / q**2) / (sum r**2 (1 / p + 1 / q))**1.5. Balancing and
     adjustment take out each unit's usual level, so r is tried both with and without it.
     """
+    if design.phases:
+        return _skewness_in_phases(panel, estimand)
     shares = np.array(design.arm_shares)
     if design.has_own_rule and panel.assignments is not None and panel.assignments.any():
         shares = np.maximum(np.bincount(panel.assignments.ravel(), minlength=len(shares)), 1) / panel.assignments.size
@@ -138,9 +144,24 @@ def skewness(panel: Panel, design: Design, estimand: Estimand) -> float:
     by_shares = (chances[1:] ** -2 - chances[0] ** -2) / (1 / chances[1:] + 1 / chances[0]) ** 1.5
 
     by_values = [
-        abs((cells**2 * cells).sum()) / (np.square(cells).sum() ** 1.5 or 1) for cells in _by_draw(panel, estimand)
+        abs(np.einsum("ud,ud,ud", cells, cells, cells)) / (np.einsum("ud,ud", cells, cells) ** 1.5 or 1)
+        for cells in _by_draw(panel, estimand)
     ]
     return float(max(by_values) * np.abs(by_shares).max())
+
+
+def _skewness_in_phases(panel: Panel, estimand: Estimand) -> float:
+    """The same, where each draw has its own p and q. Its weight p q / (p + q) cancels the chances of 0."""
+    chances = estimand.chances(len(panel.periods))[:, :: estimand.rhythm.span]
+    q, p = chances[0], chances[1:]
+    weights = p * q / (p + q)
+    of_cubes = weights * (q - p) / (p + q)
+
+    def of(cells: np.ndarray) -> float:
+        cubes, squares = np.einsum("ud,ud,ud->d", cells, cells, cells), np.einsum("ud,ud->d", cells, cells)
+        return float(np.max(np.abs(of_cubes @ cubes) / np.maximum(weights @ squares, 1e-100) ** 1.5))
+
+    return max(map(of, _by_draw(panel, estimand)))
 
 
 def has_a_handful_of_huge_values(panel: Panel, estimand: Estimand) -> bool:
@@ -154,21 +175,28 @@ def _by_draw(panel: Panel, estimand: Estimand) -> list[np.ndarray]:
     """`(units, draws)` sums of the measured deviations; and the same less each unit's usual level."""
     values = _deviations(panel)
     usual = np.median(values, axis=1, keepdims=True)
-    surprises = values - usual * (usual * values).sum(0) / (np.square(usual).sum() or 1)
+    surprises = values - usual * (usual.T @ values / (np.square(usual).sum() or 1))
+    if estimand.rhythm.span == 1 and estimand.measured(values.shape[1]).all():
+        return [values, surprises]
     periods = values.shape[1]
-    starts = np.arange(0, periods, estimand.hold)
-    return [np.add.reduceat(each * estimand.measured(periods), starts, axis=1) for each in (values, surprises)]
+    starts = np.arange(0, periods, estimand.rhythm.span)
+    signs = estimand.measured(periods) * estimand.rhythm.signs(np.arange(periods))
+    return [np.add.reduceat(each * signs, starts, axis=1) for each in (values, surprises)]
 
 
 def _deviations(panel: Panel) -> np.ndarray:
     """`(units, periods)` from the mean of the same period and stratum, and with each arm's overall effect taken out."""
-    values = np.array(panel.as_history().outcomes)
-    codes = stratum_codes(Strata.of(panel.strata), len(values))
-    for code in range(codes.max() + 1):
-        values[codes == code] -= values[codes == code].mean(0)
-    if panel.assignments is not None:
+    outcomes = panel.as_history().outcomes
+    codes = stratum_codes(Strata.of(panel.strata), len(outcomes))
+    if codes.any():
+        means = np.array([outcomes[codes == code].mean(0) for code in range(codes.max() + 1)])
+        values = outcomes - means[codes]
+    else:
+        values = outcomes - outcomes.mean(0)
+    if panel.assignments is not None and panel.assignments.any():
         arms = panel.assignments.astype(np.intp)
         values -= (np.bincount(arms.ravel(), values.ravel()) / np.maximum(np.bincount(arms.ravel()), 1))[arms]
     if panel.counted is not None:
         values *= panel.counted
-    return values / (np.abs(values).max() or 1)
+    values /= max(values.max(), -values.min()) or 1
+    return values

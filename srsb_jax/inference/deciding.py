@@ -37,7 +37,7 @@ def decide(effect: Effect, hypothesis: Hypothesis, arms: int, exact: Exact | Non
         verdict = Verdict(p_value <= of_each.alpha, "simultaneous", *for_all_arms)
     else:
         verdict = Verdict(p_value <= of_each.alpha, "fixed", interval, relative)
-    interval_method = "wald" if effect.independent_draws else "none"
+    interval_method = "wald" if effect.has_t_interval else "none"
     return Tests(
         method="randomization" if exact else "wald",
         interval_method="randomization" if inverted else interval_method,

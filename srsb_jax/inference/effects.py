@@ -75,16 +75,16 @@ def estimate_of(observed: Observed, question: Question, arm: int) -> Estimate:
     """`arm` counts from 0 for the first after control."""
     estimand = observed.estimand
     estimates = observed.series.estimates[arm]
-    independent_draws = observed.design.independent_draws
+    has_t_interval = observed.design.has_t_interval
     error = cosine_error(estimates, estimand.dependent)
     effect = Effect(
         estimates=estimates[0],
         control=observed.series.control[arm, 0],
         dependent=estimand.dependent,
-        error=error if independent_draws else error._replace(value=np.array([np.nan])),
+        error=error if has_t_interval else error._replace(value=np.array([np.nan])),
         planned=None if question.horizon is None else len(estimand.places(question.horizon)),
         is_sequential=question.is_sequential(observed),
-        independent_draws=independent_draws,
+        has_t_interval=has_t_interval,
     )
     if observed.estimator.variance.kind != "cosine":
         effect = effect._replace(papers_error=observed.estimator.standard_error(estimates, observed.trace))

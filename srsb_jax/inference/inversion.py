@@ -85,7 +85,7 @@ class _Search:
         self.hypothesis = replayer.observed.estimator.hypothesis
         self.p_values = dict(known)
         self.first = self.replay_at(self.estimate)
-        self.needed = self.first.needed(self.hypothesis)
+        self.needed = self.hypothesis.replays_needed(draws)
         self.critical = (self.needed + 0.5) / (draws + 1)
 
     def replay_at(self, effect: float) -> Replay:

@@ -1,6 +1,7 @@
 """The kernel, for a batch of replications. Simulations, randomization tests and live periods all run it."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -30,11 +31,13 @@ class Overrides(NamedTuple):
         draws: false if it keeps the last assignment.
         revision: how what was known at the time differs from the state.
         given: its assignment, which is then measured and not drawn.
+        crosses: true if the arms that it keeps trade places.
     """
 
     draws: Bool[Array, ""] | None = None
     revision: Revision | None = None
     given: Array | None = None
+    crosses: Bool[Array, ""] | None = None
 
 
 @dataclass(frozen=True)
@@ -78,7 +81,10 @@ class BatchKernel:
         previous = state.previous
         pasts = state.visible(self.window, overrides.revision)
         memory = later_memory(self.balancing, state.memory, pasts)
-        variables, invalid = balancing_variables(self.balancing, memory, pasts)
+        variables_of = partial(balancing_variables, self.balancing, memory)
+        if self.balancing.is_built_in:  # the user's own is traced for all the units
+            variables_of = partial(self.scheme.seen, parameters, variables_of=variables_of)
+        variables, invalid = variables_of(pasts)
 
         def draw() -> tuple[Split, Balance]:
             if overrides.given is None:
@@ -91,6 +97,9 @@ class BatchKernel:
             return previous, Balance.undrawn(len(invalid))
 
         split, balance = draw() if overrides.draws is None else lax.cond(overrides.draws, draw, keep)
+        if overrides.crosses is not None:
+            arms = jnp.asarray(split.assignment)
+            split = split._replace(assignment=arms ^ overrides.crosses.astype(arms.dtype))
         fault = jnp.where(invalid, np.int8(Fault.BALANCING), np.int8(0) if split.fault is None else split.fault)
         return state._replace(current=split, current_memory=memory), Step(variables, fault, balance)
 

@@ -11,15 +11,18 @@ from srsb_jax.aliases import Tree
 from srsb_jax.computing.jax_settings import lenient
 from srsb_jax.computing.tracing import Traced, is_ours, shape_of
 from srsb_jax.design.balancing import Balancing
+from srsb_jax.design.phases import phases_of
 from srsb_jax.design.rule import Rule
 from srsb_jax.design.spec import Design
 from srsb_jax.design.variables import Variables, count_variables
+from srsb_jax.errors import InputError
 from srsb_jax.kernels.batch import BatchKernel
 from srsb_jax.samplers.candidates.halves import UniformHalves
 from srsb_jax.samplers.problems import Problems
 from srsb_jax.schemes.batch import Address, BatchScheme, Fitting, Parameters, Search, Setting, Sharing
 from srsb_jax.schemes.halves import Halves
 from srsb_jax.schemes.one_by_one import OneByOne
+from srsb_jax.schemes.phased import Phased
 from srsb_jax.schemes.slots import Slots
 
 
@@ -32,7 +35,7 @@ class Built(NamedTuple):
 def build(design: Design, setting: Setting, balancing: Balancing) -> Built:
     """Check that the design fits the setting, and lay out its kernel without compiling anything."""
     rule = Rule.of(design, count_variables(balancing, setting.extent))
-    scheme, search, parameters = fitting = _scheme_of(design, setting, rule).fitted(design, setting, rule)
+    scheme, search, parameters = fitting = _fitting(design, setting, rule)
     if not is_ours(scheme):
         search = search._replace(version=_version_of_scheme(fitting, setting))
     elif not is_ours(search.sampler):
@@ -40,8 +43,25 @@ def build(design: Design, setting: Setting, balancing: Balancing) -> Built:
     return Built(BatchKernel(setting.window, balancing, scheme, search), parameters, rule.variables)
 
 
+def _fitting(design: Design, setting: Setting, rule: Rule) -> Fitting:
+    if not design.phases and setting.enrolled is None:
+        return _scheme_of(design, setting, rule).fitted(design, setting, rule)
+    if design.has_users_scheme:
+        raise InputError("A scheme of your own draws for the same units throughout. Leave out those that joined later.")
+    phases = phases_of(design, setting.units, setting.enrolled)
+    fittings = []
+    for phase in phases:
+        units = setting.units if phase.members is None else len(phase.members)
+        phase.design.check_units(units)
+        own = setting._replace(units=units, strata=phase.strata(setting.strata), enrolled=None)
+        fittings.append(_fitting(phase.design, own, Rule.of(phase.design, rule.variables)))
+    return Phased.of(phases, fittings)
+
+
 def build_for_one_draw(design: Design, setting: Setting, balancing: Balancing) -> Built:
     """For a single period. Without known blocks it is a first one, and the code for blocks is left out."""
+    if design.phases:
+        design = phases_of(design, setting.units)[0].design
     if setting.blocks is None:
         design = replace(design, blocked=False)
     return build(design, setting, balancing)

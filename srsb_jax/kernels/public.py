@@ -33,7 +33,7 @@ from srsb_jax.schemes.batch import Address, Balance, Fault, Parameters, Setting,
 
 
 class Info(NamedTuple):
-    """How a period's assignment was found. A period that holds the last one has distance 0 and no draws.
+    """How a period's assignment was found. A period that holds or mirrors the last one has distance 0 and no draws.
 
     Attributes:
         distance: the imbalance, summed over blocks. NaN if the balancing function was not finite for some units, or if
@@ -124,10 +124,12 @@ class Kernel:
             )
         kernel, parameters, _ = self._build(units, count, self._window_of(state))
         period = jnp.asarray(state.period)
-        draws = period % self._design.hold == 0
+        rhythm = self._design.rhythm
+        draws = rhythm.draws(period)
+        overrides = Overrides(crosses=rhythm.crosses(period) if rhythm.crossovers else None)
         address = Address(_key_words(key), jnp.zeros(1, jnp.uint32), draws[None], period)
         presented = self._presented(values.reshape(units, count).T)
-        state, step = kernel.assign(parameters, address, state, presented, Overrides())
+        state, step = kernel.assign(parameters, address, state, presented, overrides)
 
         if not isinstance(step.fault, jax.core.Tracer) and step.fault[0] > Fault.BALANCING:
             raise InputError(fault_message(Fault(int(step.fault[0])), int(period)))

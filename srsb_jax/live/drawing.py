@@ -27,7 +27,7 @@ def live_period_of(record: Record, period: int, before: int) -> LivePeriod:
         previous = record.assignment(period - 1).treatment
         slots = record.assignment(period - 1).slots
     strata = Strata.of(record.settings.strata)
-    return LivePeriod(record.design, strata, record.window, state_of(record, period, before), previous, slots)
+    return LivePeriod(record.design, strata, record.window, state_of(record, period, before), previous, slots, period == 0)
 
 
 def draw_period(record: Record, period: int) -> tuple[np.ndarray, Json]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from srsb_jax.aliases import Tree
 from srsb_jax.computing.tracing import Traced, is_key, same_state, shape_of, traced_twice
+from srsb_jax.data.units import stratum_codes
 from srsb_jax.design.rule import Rule
 from srsb_jax.design.scheme import Scheme
 from srsb_jax.design.spec import Design
@@ -29,20 +30,21 @@ class OneByOne(BatchScheme):
 
     Attributes:
         arms: how many there are.
-        hold: the design's.
+        span: the periods from one draw to the next.
     """
 
     first_state: Traced
     step: Traced
     weights: Traced | None
     arms: int
-    hold: int
+    span: int
 
     @classmethod
     def of(cls, scheme: Scheme, design: Design, setting: Setting, rule: Rule) -> "OneByOne":
         units = setting.units
+        scheme = scheme.for_experiment(design.arm_shares, stratum_codes(setting.strata, units))
         arms = len(design.arm_names)
-        draws = None if setting.periods is None else math.ceil(setting.periods / design.hold)
+        draws = None if setting.periods is None else math.ceil(setting.periods / design.rhythm.span)
         key = jax.eval_shape(lambda: jax.random.key(0, impl=_KEYS))
         period = shape_of(np.int32)
         variables = shape_of(float, units, rule.variables)
@@ -54,7 +56,7 @@ class OneByOne(BatchScheme):
         if scheme.states_chances:
             arguments = period, variables, shape_of(np.int32, units)
             weights = traced_twice(partial(_weights, scheme, arms), arguments, "scheme's chances")
-        return cls(first_state, step, weights, arms, design.hold)
+        return cls(first_state, step, weights, arms, design.rhythm.span)
 
     @property
     def traced(self) -> tuple[Traced, ...]:
@@ -83,7 +85,7 @@ class OneByOne(BatchScheme):
             address.period == 0, lambda: _without_keys(jax.vmap(self.first_state)(for_init)), lambda: previous.state
         )
         state, arms, are_known = jax.vmap(self.step, (0, 0, None, 0))(
-            for_assign, _with_keys(state, self.first_state.results), address.period // self.hold, _by_unit(variables)
+            for_assign, _with_keys(state, self.first_state.results), address.period // self.span, _by_unit(variables)
         )
         split = self.follow(address.period, variables, previous._replace(state=_without_keys(state)), arms)
         assert split.fault is not None
@@ -94,7 +96,7 @@ class OneByOne(BatchScheme):
         if self.weights is None:
             return split._replace(fault=jnp.zeros(len(assignment), np.int8))
         weights, are_chances = jax.vmap(self.weights, (None, 0, 0))(
-            period // self.hold, _by_unit(variables), assignment.astype(np.int32)
+            period // self.span, _by_unit(variables), assignment.astype(np.int32)
         )
         return split._replace(weights=weights, fault=jnp.where(are_chances, np.int8(0), np.int8(Fault.CHANCES)))
 

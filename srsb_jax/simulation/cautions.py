@@ -114,6 +114,8 @@ def rounding_caution(job: EstimatingJob) -> str | None:
 
 def cycle_caution(estimand: Estimand, cycles: list[int], levels: np.ndarray | None = None) -> str | None:
     """A hold that keeps step with one of the calendar's `cycles`, or with one that the periods' mean `levels` show."""
+    if estimand.crossovers and estimand.memory:
+        return _first_holds_in_step(estimand, cycles)
     hold = estimand.hold
     unmeasured = estimand.carryover % hold
     # The measured periods of a hold cover a cycle evenly only if they are a whole number of the common factor.
@@ -130,6 +132,19 @@ def cycle_caution(estimand: Estimand, cycles: list[int], levels: np.ndarray | No
     return (
         f"{start} periods whose outcomes differ from the others', so the estimate is the effect on those alone. The "
         f"data seem to have a cycle in step with the hold. Use another, such as {hold_out_of_step(hold, 6 * hold)}."
+    )
+
+
+def _first_holds_in_step(estimand: Estimand, cycles: list[int]) -> str | None:
+    span = estimand.rhythm.span
+    measured = int(estimand.measured(2 * span).sum())
+    in_step = [cycle for cycle in cycles if measured % math.gcd(span, cycle)]
+    if not in_step:
+        return None
+    return (
+        f"With a carryover of {estimand.carryover}, only the start of each draw is measured. That is the same part of "
+        f"the cycle of {in_step[0]} periods every time, so the estimate is the effect on that part alone. Next time, "
+        f"use `hold={hold_out_of_step(estimand.carryover, max(cycles))}`."
     )
 
 

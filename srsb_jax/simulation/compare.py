@@ -8,8 +8,9 @@ import numpy as np
 
 from srsb_jax import validate
 from srsb_jax.aliases import Json, Seed
+from srsb_jax.design.balancing import NOTHING, Lags
 from srsb_jax.design.scheme import Scheme
-from srsb_jax.design.spec import NAMES, Design, checked_design
+from srsb_jax.design.spec import ALL_NAMES, NAMES, Design, checked_design
 from srsb_jax.engine.job import Effort
 from srsb_jax.errors import InputError, warn
 from srsb_jax.estimators.estimation import Estimation
@@ -202,12 +203,14 @@ def _times(gain: Figure) -> str:
 
 
 def named_designs(designs: Designs, base: Design | None = None) -> dict[str, Design]:
-    """Those that are given by name get the hold and the arms of `base`."""
+    """Those that are given by name get the hold, the crossovers, the arms and the delay of `base`."""
 
     def checked(design: Design | str) -> Design:
         own = checked_design(design)
         if base and isinstance(design, str):
-            return replace(own, hold=base.hold, arms=base.arms, shares=base.shares)
+            if base.lags.delay and own.balancing is not NOTHING:
+                own = replace(own, balance=Lags(delay=base.lags.delay))
+            return replace(own, hold=base.hold, crossovers=base.crossovers, **base.allocation)
         return own
 
     if isinstance(designs, Mapping):
@@ -218,25 +221,26 @@ def named_designs(designs: Designs, base: Design | None = None) -> dict[str, Des
         if len(named) < len(listed):
             raise InputError("Two designs have the same name. List each once, or give a dict from names to designs.")
     if not named:
-        raise InputError(f"No design was given. Choose from: {', '.join(NAMES)}.")
+        raise InputError(f"No design was given. Choose from: {', '.join(ALL_NAMES)}.")
     return _sharing_a_forecast(named)
 
 
 def _sharing_a_forecast(named: dict[str, Design]) -> dict[str, Design]:
-    """Complete randomization gets the first one that a design balances, for regression adjustment to subtract."""
+    """Those that balance nothing get the first one that a design balances, for regression adjustment to subtract."""
     forecast = next((design.forecast for design in named.values() if design.forecast), None)
     if forecast is None:
         return named
-    return {
-        name: each if each.rerandomizes or each.scheme else replace(each, balance=forecast)
-        for name, each in named.items()
-    }
+
+    def reads_nothing(design: Design) -> bool:
+        return not design.scheme.reads_variables if design.scheme else not design.rerandomizes
+
+    return {name: replace(each, balance=forecast) if reads_nothing(each) else each for name, each in named.items()}
 
 
 def complete_among(named: dict[str, Design]) -> Design:
     """Their complete randomization; or one with the first design's arms, and with the first forecast."""
     designs = list(named.values())
-    plain = next((each for each in designs if each.name == "complete"), None)
+    plain = next((each for each in designs if each.label == "complete"), None)
     if plain is not None:
         return plain
     forecast = next((each.forecast for each in designs if each.forecast), None)
@@ -268,10 +272,10 @@ def compare(population: Population, designs: Designs = NAMES, *, seed: Seed = 0,
     named = _with_equal_arms(designs, population)
     complete = trial_of(population, complete_among(named), seed=seed, **options)
     trials = [complete._replace(design=design, label=name) for name, design in named.items()]
-    if all(each.name != "complete" for each in named.values()):
+    if all(each.label != "complete" for each in named.values()):
         trials.append(complete)
 
-    work = len(trials) * population.units * population.periods * complete.replications.number
+    work = len(trials) * population.units * population.periods * complete.paths
     shared = SharedProgram.of([trial.design for trial in trials], population.periods, work)
     jobs = [shared.job(trial) if shared else trial.job() for trial in trials]
     estimation = complete.estimation
@@ -302,7 +306,7 @@ def _with_equal_arms(designs: Designs, population: Population) -> dict[str, Desi
         designs = [designs] if isinstance(designs, str | Design | Scheme) else list(designs)
     given = designs.values() if isinstance(designs, Mapping) else designs
     first = next((each for each in given if isinstance(each, Design)), Design(arms=len(population.arm_effects) + 1))
-    named = named_designs(designs, replace(first, hold=1))
+    named = named_designs(designs, Design(**first.allocation))
     if len({len(design.arm_names) for design in named.values()}) > 1:
         raise InputError(
             "The designs have different numbers of arms. Give each the same, with Design.named(name, arms=...)."

@@ -91,7 +91,7 @@ def draw(
         15
     """
     design = checked_design(design)
-    if design.has_own_rule:
+    if design.has_own_rule and design.has_users_scheme:
         raise InputError("A scheme draws over a whole experiment, not a single period. Use kernel or simulate.")
     values = validate.array("variables", variables, ("units", "d"), ("units",))
     units = len(values)

@@ -9,16 +9,19 @@ from numbers import Integral
 from typing import Any
 
 from srsb_jax.data.limits import MOST_GRID_POINTS
-from srsb_jax.design.spec import FOR_ANY_SCHEME, Design
+from srsb_jax.design.spec import Design, options_of
 from srsb_jax.errors import InputError, some
 from srsb_jax.populations.population import Population
 
 Point = dict[str, Any]
 
 DESIGN_OPTIONS = tuple(field.name for field in fields(Design))
-ANALYSIS_OPTIONS = ("adjust", "carryover", "weights", "level", "block_size", "predictor", "estimand", "spillover")
+ANALYSIS_OPTIONS = (
+    *("adjust", "carryover", "weights", "level", "block_size", "predictor", "estimand", "spillover"),
+    *("method", "draws"),
+)
 _PREFIXES = {"design": DESIGN_OPTIONS, "analysis": ANALYSIS_OPTIONS}
-_OF_AN_UNBALANCED_DESIGN = ("blocked", "hold", "arms", "shares")
+_OF_AN_UNBALANCED_DESIGN = ("blocked", "hold", "crossovers", "arms", "shares")
 _TAKEN = (
     *("design", "replications", "truth", "bias", "bias_mc_error", "rmse", "rmse_mc_error", "variance"),
     *("fallback_rate", "fallback_rate_mc_error", "coverage", "interval_length", "power"),
@@ -80,8 +83,8 @@ class Grid:
     def design(self, design: Design, point: Point) -> Design:
         """With the point's options. A design that does not rerandomize takes only those that shape it."""
         options = self._options(point, DESIGN_OPTIONS)
-        if design.has_own_rule:
-            options = {name: value for name, value in options.items() if name in FOR_ANY_SCHEME}
+        if design.scheme is not None and design.has_own_rule:
+            options = {name: value for name, value in options.items() if name in options_of(design.scheme)}
         elif design.balance is None:
             options = {name: value for name, value in options.items() if name in _OF_AN_UNBALANCED_DESIGN}
         if "acceptance" in options or "threshold" in options:

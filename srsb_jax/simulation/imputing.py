@@ -7,6 +7,7 @@ from srsb_jax.data.ratios import Ratio, reference_ratio
 from srsb_jax.data.units import Strata
 from srsb_jax.design.forecast import Fitted
 from srsb_jax.design.forecast_fit import fit, settled
+from srsb_jax.design.phases import phases_of
 from srsb_jax.design.spec import Design
 from srsb_jax.design.standardizing import reported_mean
 from srsb_jax.design.variables import View
@@ -19,7 +20,12 @@ from srsb_jax.populations.source import Scales, cells_of, table_source
 
 
 def imputed_job(
-    panel: Panel, design: Design, estimation: Estimation, effects: np.ndarray, independent: bool = False
+    panel: Panel,
+    design: Design,
+    estimation: Estimation,
+    effects: np.ndarray,
+    independent: bool = False,
+    segments: Strata | None = None,
 ) -> EstimatingJob:
     """`effects`, by cell, are the same for every unit and period. The design sees what it saw at the time."""
     assert panel.assignments is not None
@@ -29,6 +35,7 @@ def imputed_job(
     untreated = seen.outcomes - effects[cells_of(panel.assignments * runs, len(effects))]
     source = table_source(untreated[..., None], panel.covariates, effects)
     source = source._replace(strata=Strata.of(panel.strata), neighbours=panel.neighbours, calendar=panel.calendar)
+    source = source._replace(enrolled=panel.enrolled)
     if totals.denominators is not None:
         reference = reference_ratio(totals.history, totals.denominator_history)
         source = source._replace(ratio=Ratio(reference, totals.denominators[..., None]))
@@ -36,12 +43,13 @@ def imputed_job(
     history = known_history(seen.history, len(panel.units))
     balanced_history = history if panel.balanced is None else panel.balanced[:, : history.shape[1]]
     design = settled(design, balanced_history.T, panel.calendar)
-    job = prepare(source, history, design, estimation, independent)
+    job = prepare(source, history, design, estimation, independent, segments)
     counted = counted_cells(panel, job.estimator.estimand)
     if not counted.all():
         job = job.counting(counted)
     if not runs.all():
-        job = job.with_inputs(schedule=Schedule(drawn_periods(panel, design), runs))
+        schedule = Schedule.of(design.rhythm, len(runs))
+        job = job.with_inputs(schedule=schedule._replace(draws=drawn_periods(panel, design), runs=runs))
     if panel.vintages is not None or panel.balanced is not None:
         tables = panel.vintages and panel.vintages.forecast
         forecast = Fitted(*tables) if tables else None
@@ -60,15 +68,26 @@ def skipped_periods(panel: Panel) -> np.ndarray:
 
 
 def drawn_periods(panel: Panel, design: Design) -> np.ndarray:
-    """Where an assignment was drawn. A period that was skipped before its draw has the last one again."""
+    """Where an assignment was drawn.
+
+    A period that was skipped before its draw has the last one again, unless a phase begins with it.
+    """
     assert panel.assignments is not None
     changed = np.r_[True, np.diff(panel.assignments).any(0)]
-    return (np.arange(len(changed)) % design.hold == 0) & (changed | ~skipped_periods(panel))
+    time = np.arange(len(changed))
+    changed |= np.isin(time, [phase.first for phase in phases_of(design, len(panel.units), panel.enrolled)])
+    return design.rhythm.draws(time) & (changed | ~skipped_periods(panel))
 
 
 def counted_cells(panel: Panel, estimand: Estimand) -> np.ndarray:
-    """`(units, periods)`: the outcomes that count in the estimate."""
+    """`(units, periods)`: the outcomes that count in the estimate.
+
+    A unit that joined late counts once it was part of all the draws that a period is compared by.
+    """
     counted = np.broadcast_to(~estimand.spoiled(skipped_periods(panel)), panel.outcomes.shape)
+    if panel.enrolled is not None:
+        earliest = np.maximum(np.arange(len(panel.periods)) - estimand.memory * estimand.hold, 0)
+        counted = counted & panel.enrolled & panel.enrolled[:, earliest]
     return counted if panel.counted is None else counted & panel.counted
 
 

@@ -1,6 +1,5 @@
 """The design's paths under a sharp null, and what the exact test makes of them."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
@@ -36,16 +35,6 @@ class Replay(NamedTuple):
         """(1 + paths that are as extreme as `estimate`) / (1 + paths)."""
         extreme = hypothesis.extremity(self.estimates) >= hypothesis.extremity(estimate) - self.tolerance
         return float((1 + extreme.sum()) / (1 + len(extreme)))
-
-    def needed(self, hypothesis: Hypothesis) -> int:
-        """How many paths must be as extreme as an estimate, for the null not to be rejected."""
-        return math.floor(hypothesis.alpha * (1 + len(self.estimates)) + 1e-9)
-
-    def critical(self, hypothesis: Hypothesis) -> float:
-        """An estimate that is more extreme than this rejects the null."""
-        if not (needed := self.needed(hypothesis)):
-            return math.inf
-        return float(np.sort(hypothesis.extremity(self.estimates))[-needed] + self.tolerance)
 
 
 class _Estimates(NamedTuple):
@@ -84,9 +73,5 @@ def replay(job: EstimatingJob, effect: float, paths: Replications) -> list[Repla
     slope = np.ones(paths.number)
     if estimator.is_fixed_by_one_effect and "slopes" in results:
         slope = np.nan_to_num(results["slopes"], nan=1.0)
-
-    in_float32 = (1e-4 if estimator.method.adjust else 2e-6) * estimator.data.scale
-    in_float64 = 1e-15 * np.abs(estimator.data.levels).max()
-    tolerance = (in_float32 + in_float64) / estimator.divisor
     overflow = overflow_of(results["excess"])
-    return [Replay(effect, each, slope, tolerance, overflow) for each in by_arm]
+    return [Replay(effect, each, slope, estimator.tolerance, overflow) for each in by_arm]

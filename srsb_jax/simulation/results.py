@@ -31,7 +31,7 @@ class Simulation(Result):
     """One design's replications. Each figure has a Monte Carlo standard error, whose name ends in `_mc_error`.
 
     Attributes:
-        estimates, std_errors, degrees_of_freedom: `(replications,)`. A scheme whose draws are not independent has no
+        estimates, std_errors, degrees_of_freedom: `(replications,)`. A design without several independent draws has no
             t interval, so its errors, `coverage` and `interval_length` are NaN.
         truth: the true effect in the measured periods, or the mean of the `truths`. Bias, RMSE and coverage go by each
             replication's own.
@@ -41,6 +41,7 @@ class Simulation(Result):
         assignments, outcomes: `(replications, units, periods)` with `keep_paths`, else `None`.
         sequential_error_rate, sequential_length: with `sequential`, the share of replications whose sequential
             interval missed the truth at some look, and its mean length at the end.
+        p_values, draws: with `method="randomization"`, each replication's exact test of no effect, and its replays.
         statistics: what `statistic` returned, with the replications first; `None` without one.
         arms: each arm against control; the figures here are those of the first.
         overflow: how far the strip search for many units may have departed from the design; 0 under other searches.
@@ -69,6 +70,8 @@ class Simulation(Result):
     truth_mc_error: float = 0.0
     exact_tests: ExactTests | None = None
     launch_truth: float | None = None
+    p_values: np.ndarray | None = None
+    draws: int | None = None
 
     FIGURES = (
         *("replications", "truth", "bias", "bias_mc_error", "rmse", "rmse_mc_error", "variance"),
@@ -79,7 +82,7 @@ class Simulation(Result):
     DERIVED = ("name", *FIGURES)
     OMITTED = (
         *("design", "std_errors", "degrees_of_freedom", "assignments", "outcomes", "arm", "arms", "statistics"),
-        *("own_truths", "exact_tests"),
+        *("own_truths", "exact_tests", "p_values", "draws"),
     )
 
     def __post_init__(self) -> None:
@@ -202,7 +205,7 @@ class Simulation(Result):
 
     def _of_intervals(self, values: np.ndarray) -> Figure:
         """The mean where there is an estimate."""
-        if not self.design.independent_draws:
+        if not self.design.has_t_interval:
             return Figure(np.nan, np.nan)
         undefined = np.isnan(self.estimates)
         return monte_carlo.mean(values[~undefined] if undefined.any() else values)
@@ -226,6 +229,8 @@ class Simulation(Result):
             values["statistics"] = plain(self.statistics)
         if self.own_truths is not None:
             values["truths"] = plain(self.truths)
+        if self.p_values is not None:
+            values |= {"p_values": plain(self.p_values), "draws": self.draws}
         return values
 
     def to_frame(self) -> "pd.DataFrame":
@@ -234,6 +239,8 @@ class Simulation(Result):
         columns |= {"lower": self.estimates - self.half_widths, "upper": self.estimates + self.half_widths}
         if self.own_truths is not None:
             columns["truth"] = self.truths
+        if self.p_values is not None:
+            columns["p_value"] = self.p_values
         for name, values in columns_of(self.statistics).items():
             columns[f"statistic_{name}" if name in columns else name] = values
         return frame(columns).rename_axis("replication")
@@ -271,9 +278,10 @@ class Simulation(Result):
         )
 
     def _interval_summary(self) -> str:
-        if not self.design.independent_draws:
+        if not self.design.has_t_interval:
             return f"exact test at {1 - self.level:.3g}, and no t interval: "
+        test = f"exact test with {self.draws:,} replays: " if self.draws else ""
         return (
             f"{100 * self.level:g}% interval: coverage {self.coverage:.3f} ± {self.coverage_mc_error:.3f}, "
-            f"length {figure(self.interval_length)} ± {figure(self.interval_length_mc_error, 1)}, "
+            f"length {figure(self.interval_length)} ± {figure(self.interval_length_mc_error, 1)}, {test}"
         )

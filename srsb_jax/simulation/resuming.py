@@ -17,6 +17,7 @@ from srsb_jax.version import POOL_VERSION
 _PROBES = 256
 _UNPOOLED = 1  # the sampler's version before the pool; `independent` draws as it did
 _ALL_POOLED = 2  # before the strip search, and when the pool of several arms was dealt unit by unit
+_FIRST_STRIPS = 3  # its strip search served fewer designs, and laid the units out otherwise
 CHANGED = "belongs to a run with another outcome model or balancing function, or another statistic"
 
 
@@ -31,7 +32,7 @@ def resume(trial: Trial, job: EstimatingJob, path: str | Path) -> tuple[Results,
         saved, then = loaded
         check_origin(store.path, then, origin, job.estimator.data.scale)
         samplers = then.samplers or samplers
-        messages = _check_saved(store, trial, job, saved, samplers)
+        messages = _check_saved(store, trial, job, saved, samplers, are_traced_alike(then, origin))
         if samplers[-1][1] != POOL_VERSION:
             samplers = [*samplers, (len(saved["estimates"]), POOL_VERSION)]
         count = len(saved["estimates"])
@@ -59,6 +60,8 @@ def identity_of(trial: Trial) -> str:
     settings += [population.units, population.periods, population.carryover, trial.keep_paths]
     if trial.every_look:
         settings.append("sequential")
+    if trial.replays is not None:
+        settings.append({"replays": trial.replays})
     if spillover:
         settings.append(fingerprint("spillover", population.neighbours))
     if population.is_sampled:
@@ -102,7 +105,12 @@ def are_traced_alike(then: Origin, now: Origin) -> bool:
 
 
 def _check_saved(
-    store: Checkpoint, trial: Trial, job: EstimatingJob, saved: Results, samplers: list[tuple[int, int]]
+    store: Checkpoint,
+    trial: Trial,
+    job: EstimatingJob,
+    saved: Results,
+    samplers: list[tuple[int, int]],
+    has_same_hash: bool,
 ) -> list[str]:
     """Look at the replications of the first sampler. Returns warnings about them."""
     population = trial.population
@@ -118,6 +126,13 @@ def _check_saved(
     may_have_changed = not job.program.is_built_in or callable(trial.estimation.variance.predictor)
     if not may_have_changed or version > POOL_VERSION:
         return []
+    if version == _FIRST_STRIPS and job.has_many_units:
+        unchecked = (
+            f"The first {count:,} replications in {store.path} come from a release with other random numbers, so they "
+            "could not be checked against your functions. They were kept; if you have changed a function since, give "
+            "another checkpoint path."
+        )
+        return [] if has_same_hash else [unchecked]
     is_drawn_otherwise = job.has_many_units or not (
         job.inputs.parameters.slots is None or trial.replications.independent
     )

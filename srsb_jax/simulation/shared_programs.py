@@ -70,7 +70,7 @@ class SharedProgram(NamedTuple):
         units = trial.population.units
         design.check_units(units)
         general = design if design.rerandomizes or self.plain is None else self.plain
-        general = replace(general, blocked=self.blocked, hold=design.hold)
+        general = replace(general, blocked=self.blocked, hold=design.hold, crossovers=design.crossovers)
         searches = {search_of(each, units, trial.replications.independent) for each in (design, general)}
         has_forecast = design.stated_forecast or general.stated_forecast
         adjusts_alike = design.balance == general.balance or not (has_forecast and trial.estimation.method.adjust)

@@ -1,5 +1,6 @@
 """Monte Carlo replications of an experiment on a known population."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -14,7 +15,7 @@ from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.engine.job import EstimatingJob
 from srsb_jax.engine.layout import Compute, Replications
 from srsb_jax.engine.statistic import Statistic, traced_statistic
-from srsb_jax.errors import InputError, warn
+from srsb_jax.errors import InputError, counted, warn
 from srsb_jax.estimators.estimand import Estimand
 from srsb_jax.estimators.estimation import Estimation
 from srsb_jax.estimators.variance import Predictor
@@ -31,6 +32,8 @@ from srsb_jax.simulation.summary import result_name
 from srsb_jax.simulation.trial import Results, Trial, collect
 
 REPLICATIONS = 500
+DRAWS_OF_EACH = 199
+_MOST_REPLAYS = 2 * 10**9  # they are numbered in 32 bits
 
 
 def simulate(
@@ -54,6 +57,8 @@ def simulate(
     estimand: Estimand | None = None,
     statistic: Statistic | None = None,
     spillover: bool = False,
+    method: str = "wald",
+    draws: int = DRAWS_OF_EACH,
 ) -> Simulation:
     """Run the experiment many times, on one population or on one that is sampled anew for each replication.
 
@@ -65,6 +70,8 @@ def simulate(
         carryover: as in `analyze`; by default the population's own.
         sequential: also look at the sequential interval after every period.
         weights, adjust, level, variance, block_size, predictor, estimand, spillover: as in `analyze`.
+        method, draws: with `"randomization"`, each replication is replayed `draws` times, and the `power` is that of
+            the exact test; without an effect, its size. That costs as much as `1 + draws` times the replications.
         statistic: a JAX function `(outcomes, assignments)` of one replication, both `(units, periods)` of floats. It
             returns a number or a pytree of arrays, and runs on the device. The values are the result's `statistics`.
         checkpoint: a file that keeps finished replications. The same call resumes from it.
@@ -97,6 +104,8 @@ def simulate(
         estimand=estimand,
         statistic=statistic,
         spillover=spillover,
+        method=method,
+        draws=draws,
     )
     result = run_trial(trial, trial.job(), checkpoint)
     warn(result.warnings)
@@ -122,6 +131,8 @@ def trial_of(
     sequential: bool = False,
     carryover: int | None = None,
     statistic: Statistic | None = None,
+    method: str = "wald",
+    draws: int = DRAWS_OF_EACH,
     **analysis: Any,
 ) -> Trial:
     """The options of `simulate`, checked and grouped."""
@@ -131,7 +142,17 @@ def trial_of(
     estimation = Estimation.checked(carryover, **analysis)
     paths = Replications.checked(validate.whole("replications", replications, 1, 10**9), seed, independent, compute)
     traced = None if statistic is None else traced_statistic(statistic, population.units, population.periods)
-    return Trial(population, checked_design(design), estimation, paths, keep_paths, bool(sequential), statistic=traced)
+    trial = Trial(population, checked_design(design), estimation, paths, keep_paths, bool(sequential), statistic=traced)
+    return trial._replace(replays=_checked_replays(method, draws, paths.number))
+
+
+def _checked_replays(method: str, draws: int, replications: int) -> int | None:
+    draws = validate.whole("draws", draws, 1, 10**6)
+    if validate.one_of("method", method, ("wald", "randomization")) == "wald":
+        return None
+    if replications * draws > _MOST_REPLAYS:
+        raise InputError(f"That would be more than {_MOST_REPLAYS:,} replays. Lower `draws`, or the replications.")
+    return draws
 
 
 def simulate_all(trials: Sequence[Trial], shared: SharedProgram | None = None) -> list[Simulation]:
@@ -161,6 +182,10 @@ def _summarize(trial: Trial, job: EstimatingJob, results: Results, messages: lis
     ]
     if design.rerandomizes and not results["balanced"].any():
         found.append(f"{trial.name} had nothing to balance in any period. Give it history, lags or covariates.")
+    hypothesis = job.estimator.hypothesis_of_each_arm
+    if trial.replays is not None and not hypothesis.replays_needed(trial.replays):
+        least = math.ceil(1 / hypothesis.alpha - 1e-9) - 1
+        found.append(f"{counted(trial.replays, 'replay')} can never reject at this level. Use `draws={least}` or more.")
     may_spill = trial.population.outcomes is None and not trial.estimation.spillover
     found.append(
         cautions.coverage_caution(design, coverage, arms[0].replications, arms[0].level, trial.label, may_spill)
@@ -219,9 +244,11 @@ def _of_arm(trial: Trial, results: Results, arm: int, truth: float, tests: Exact
         design=trial.design,
         own_truths=truths,
         exact_tests=tests,
+        p_values=results.get(result_name("p_values", arm)),
+        draws=trial.replays,
         level=trial.estimation.hypothesis.level,
         estimates=own("estimates"),
-        std_errors=own("std_errors") if trial.design.independent_draws else np.full_like(own("estimates"), np.nan),
+        std_errors=own("std_errors") if trial.design.has_t_interval else np.full_like(own("estimates"), np.nan),
         degrees_of_freedom=own("freedom"),
         warnings=(),
         assignments=results.get("assignments"),

@@ -141,7 +141,7 @@ class _Study:
             with suppress(InputError):
                 designs.append(self.grid.design(design, point))
         periods = self.grid.longest(point, trial.population.periods)
-        work = len(designs) * trial.population.units * periods * trial.replications.number
+        work = len(designs) * trial.population.units * periods * trial.paths
         shared = SharedProgram.of(designs, periods, work)
         return shared and shared._replace(keeps_digits=False)
 

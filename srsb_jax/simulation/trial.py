@@ -21,6 +21,7 @@ from srsb_jax.estimators.recording import Trace
 from srsb_jax.estimators.trust import check_sequential
 from srsb_jax.populations.population import Population
 from srsb_jax.populations.source import look_up
+from srsb_jax.simulation.replaying import REPLAY_STREAM
 from srsb_jax.simulation.summary import Summary
 from srsb_jax.simulation.truths import fixed_truths
 
@@ -38,6 +39,7 @@ class Trial(NamedTuple):
         every_look: also follow the sequential interval through every look.
         label: the user's own name for the design.
         statistic: the user's function of each replication.
+        replays: of each replication's exact test, if that is to give the verdict.
     """
 
     population: Population
@@ -48,10 +50,16 @@ class Trial(NamedTuple):
     every_look: bool = False
     label: str | None = None
     statistic: Traced | None = None
+    replays: int | None = None
 
     @property
     def name(self) -> str:
         return self.label or self.design.label
+
+    @property
+    def paths(self) -> int:
+        """The replications and their replays."""
+        return self.replications.number * (1 + (self.replays or 0))
 
     def job(self) -> EstimatingJob:
         population = self.population
@@ -76,7 +84,11 @@ class Trial(NamedTuple):
         if self.statistic is not None:
             _check_room(self.statistic, self.replications.number)
             job = job.recording(self.statistic_recorder, _own_units(population))
-        return job
+        return job if self.replays is None else self.tested(job, self.replays)
+
+    def tested(self, job: EstimatingJob, replays: int) -> EstimatingJob:
+        """With the exact test of each replication."""
+        return job.with_replays(replays, self.replications.on_stream(REPLAY_STREAM).key)
 
     @property
     def statistic_recorder(self) -> StatisticValues:

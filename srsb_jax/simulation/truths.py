@@ -33,7 +33,7 @@ def truths_of(population: Population, estimator: Estimator, ends: list[int]) -> 
         return _Fixed(fixed_truths(population, estimator, stops))
     if not is_ours(estimand):
         return _ByUsersEstimand(estimand, population.unsettled, population.arrivals, stops)
-    weights = TruthWeights.of(estimand, population.periods, population.arrivals)
+    weights = TruthWeights.by_arm(estimand, population.periods, population.arrivals)
     return _MeanEffects(weights, np.array([*ends, population.periods]))
 
 
@@ -41,8 +41,11 @@ def fixed_truths(population: Population, estimator: Estimator, stops: list[int |
     """`(stops, arms - 1)`, over the first so many periods, or over all."""
     estimand = estimator.estimand
     if population.denominators is not None:
-        weights = TruthWeights.of(estimand, population.periods).until()
-        population = replace(population, arm_effects=_effects_on_ratio(population, weights))
+        by_arm = [
+            _effects_on_ratio(population, each.until()) for each in TruthWeights.by_arm(estimand, population.periods)
+        ]
+        effects = by_arm[0] if len(by_arm) == 1 else np.stack([own[arm % len(own)] for arm, own in enumerate(by_arm)])
+        population = replace(population, arm_effects=effects)
     return np.stack([np.broadcast_to(estimand.truth(population, stop), estimator.data.arms - 1) for stop in stops])
 
 
@@ -73,7 +76,7 @@ class _Fixed(NamedTuple):
 class _MeanEffects(NamedTuple):
     """The package's own estimands take the mean of each path's effects, over the measured periods up to the look."""
 
-    weights: TruthWeights
+    weights: list[TruthWeights]
     stops: Int[np.ndarray, " looks"]
 
     @property
@@ -82,7 +85,7 @@ class _MeanEffects(NamedTuple):
 
     def at(self, look: Tensor | int, effects: Effects) -> np.ndarray:
         xp = namespace(effects)
-        weights = self.weights.until(self.stops[look])
+        weights = xp.stack([each.until(self.stops[look]) for each in self.weights])[:, None]
         by_arm = effects.transpose(2, 0, 1).astype(np.float64)
         with np.errstate(invalid="ignore"):
             return _finite((xp.where(weights > 0, by_arm, 0) * weights).sum(-1))

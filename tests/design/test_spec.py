@@ -1,6 +1,7 @@
 import json
 import pickle
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from fractions import Fraction
 
@@ -113,6 +114,35 @@ def test_every_allowed_fraction_is_kept():
         assert srsb.Design(shares=(float(1 - share), float(share))).arm_shares[1] == float(share)
 
 
+@pytest.mark.parametrize(
+    ("share", "slots"), [(0.01, 100), (0.02, 50), (0.025, 40), (0.03, 100), (0.96, 25), (0.49, 100)]
+)
+def test_small_and_fine_shares_are_kept(share, slots):
+    with warnings.catch_warnings(action="error"):
+        design = srsb.Design(shares=(1 - share, share))
+    assert design.shares[1] == share
+    assert slots_of(design, 1000, None).number == slots
+
+
+@given(st.floats(0.01, 0.99))
+def test_a_share_is_rounded_once_and_by_little(share):
+    with warnings.catch_warnings(action="ignore"), suppress(srsb.InputError):
+        design = srsb.Design(shares=(1 - share, share))
+        assert abs(design.arm_shares[1] - share) < 0.0056
+        assert replace(design) == design
+
+
+def test_one_part_in_up_to_100_survives_being_printed_in_a_command():
+    for slots in range(23, 101):
+        printed = [float(f"{share:.4g}") for share in (1 - 1 / slots, 1 / slots)]
+        assert srsb.Design(shares=printed).shares[1] == 1 / slots
+
+
+def test_a_share_below_one_percent_is_refused():
+    with pytest.raises(srsb.InputError, match=r"at least 0\.01"):
+        srsb.Design(shares=(0.995, 0.005))
+
+
 def test_other_shares_are_the_nearest_fraction_with_a_note():
     with pytest.warns(srsb.SrsbWarning, match="as 2/3, 1/3"):
         assert srsb.Design(shares=(0.67, 0.33)).shares == (2 / 3, 1 / 3)
@@ -130,6 +160,6 @@ def test_five_percent_are_treated_and_analyzed():
         srsb.analyze(panel, "complete")
     differences = [y[w == 1].mean() - y[w == 0].mean() for y, w in zip(panel.outcomes.T, arms, strict=False)]
     assert srsb.analyze(panel, design, draws=9).estimate == pytest.approx(np.mean(differences))
-    three_percent = np.random.default_rng(0).permuted(np.tile(np.arange(1000) < 30, (6, 1)), axis=1)
-    with pytest.raises(srsb.InputError, match="About 30 of 1000 units are treated in every period"):
-        srsb.analyze(srsb.Panel(panel.outcomes, three_percent.T), "complete")
+    half_a_percent = np.random.default_rng(0).permuted(np.tile(np.arange(1000) < 5, (6, 1)), axis=1)
+    with pytest.raises(srsb.InputError, match="About 5 of 1000 units are treated in every period"):
+        srsb.analyze(srsb.Panel(panel.outcomes, half_a_percent.T), "complete")

@@ -96,7 +96,10 @@ def test_the_accelerator_s_layout_draws_the_same(monkeypatch, units, options, st
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("units", "design"), [(100_000, "blocked-srsb"), (1_000_000, "srsb")])
+@pytest.mark.parametrize(
+    ("units", "design"),
+    [(100_000, "blocked-srsb"), (1_000_000, "srsb"), (7001, srsb.Design(shares=(0.96, 0.04), max_draws=1000))],
+)
 def test_the_accelerator_s_layout_draws_the_same_for_very_many_units(monkeypatch, units, design):
     """In float64, where no candidate is near enough to the threshold for rounding to decide it."""
     population = srsb.populations.autoregressive(units, 2, history=1)
@@ -151,7 +154,7 @@ def test_a_model_s_data_may_hold_a_key(tmp_path):
 
 
 def test_a_program_with_room_for_more_periods_stops_after_its_own():
-    steps, rows = scan._scan_until(lambda count, number: (count + 1, number + 10), np.int32(0), np.int32(3), 5)
+    steps, rows = scan.scan_until(lambda count, number: (count + 1, number + 10), np.int32(0), np.int32(3), 5)
     assert (int(steps), rows.tolist()) == (3, [10, 11, 12, 0, 0])
 
     trial = trial_of(srsb.populations.autoregressive(12, 5), "complete", replications=8)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import srsb_jax as srsb
-from srsb_jax.simulation import checkpoint
+from srsb_jax.simulation import checkpoint, resuming
 from tests.helpers import ROOT
 
 POPULATION = srsb.populations.autoregressive(45, 4)
@@ -152,6 +152,20 @@ def test_what_an_earlier_search_drew_is_kept_under_the_same_function_alone(tmp_p
     assert np.array_equal(resumed.estimates[:6], stored)
     assert np.array_equal(resumed.estimates[6:], simulate(2).estimates[6:])
     assert resumed.overflow == 0
+
+
+@pytest.mark.slow
+def test_a_run_that_cannot_be_drawn_again_is_kept_with_a_warning(tmp_path, monkeypatch):
+    """The fixture is from commit e49bcc0, which had no strip search for three arms."""
+    monkeypatch.setattr(resuming, "are_traced_alike", lambda then, now: False)  # as under another version of JAX
+    path = shutil.copy(ROOT / "tests" / "fixtures" / "checkpoint-format-2-before-strips.npz", tmp_path)
+    stored = np.load(path)["estimates"]
+    population = srsb.Population.from_panel(srsb.Panel(np.arange(8400.0).reshape(2100, 4) ** 2 % 101).window(1))
+    design = srsb.Design(arms=3, balance=lambda past: past.outcomes[:, -1] ** 2)
+    with pytest.warns(srsb.SrsbWarning, match="first 6 replications .* could not be checked"):
+        resumed = srsb.simulate(population, design, replications=12, checkpoint=path)
+    assert np.array_equal(resumed.estimates[:6], stored)
+    assert np.array_equal(resumed.estimates[6:], srsb.simulate(population, design, replications=12).estimates[6:])
 
 
 @pytest.mark.slow
