@@ -1,6 +1,7 @@
 from . import populations as populations
 from . import schemes as schemes
 from .benchmarking.benchmark import benchmark as benchmark
+from .data.metric import Metric as Metric
 from .data.panel import Panel as Panel
 from .design.balancing import Balancing as Balancing
 from .design.balancing import Lags as Lags

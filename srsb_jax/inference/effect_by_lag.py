@@ -2,6 +2,9 @@
 
 Each draw's arms are compared on the outcomes of later periods. Later draws favour no unit whatever this one was, so
 once the effect is over these contrasts have mean zero.
+
+Under crossovers, only the boundaries between draws are random. So the lags count from a draw's last crossover, and the
+arms are those that it left in place.
 """
 
 from typing import NamedTuple
@@ -17,6 +20,7 @@ from srsb_jax.inference.observed import Observed
 from srsb_jax.simulation.imputing import skipped_periods
 
 ALARM = 0.05
+STRICTER = 5  # how many times rarer a false alarm of a trend, or of a difference between subgroups, is to be
 _MOST_LAGS = 700  # a week of quarter hours
 _LEAST_DRAWS = 3  # to test a lag that is not the first
 _POOLED = 7  # the first quiet lags are also tested together, for an effect that is spread thinly over them
@@ -42,13 +46,16 @@ class Contrasts(NamedTuple):
         panel = observed.panel
         assert panel.assignments is not None
         periods = len(panel.periods)
-        starts = np.arange(0, periods, observed.design.hold)
-        starts = starts[np.add.reduceat(skipped_periods(panel), starts) == 0]
+        rhythm = observed.design.rhythm
+        drawn = np.arange(0, periods, rhythm.span)
+        starts = drawn + rhythm.span - rhythm.hold  # of each draw's last hold
+        is_whole = (np.add.reduceat(skipped_periods(panel), drawn) == 0) & (starts < periods)
+        drawn, starts = drawn[is_whole], starts[is_whole]
         deviations = _deviations(series, Strata.of(panel.strata))
-        before = _known_before(deviations, periods, starts)
+        before = _known_before(deviations, periods, drawn)
         values = deviations[-periods:]
         arms = panel.assignments.T[starts]
-        control, treated = arms == 0, arms == arm + 1
+        control, treated = (arms == 0) & panel.taking_part.T[starts], arms == arm + 1
         gram = np.cumsum(np.einsum("adu,bdu->dab", before, before), axis=0)
 
         # Differences at the level of rounding, as in data without noise, are no evidence.
@@ -89,7 +96,7 @@ class Contrasts(NamedTuple):
 
 def effect_by_lag(observed: Observed, arm: int) -> ByLag:
     """`arm` counts from 0 for the first after control. The p-value allows for the number of arms."""
-    if not observed.design.favours_no_unit:
+    if not (observed.design.favours_no_unit and observed.design.has_t_interval):
         nothing = np.zeros(0)
         return ByLag(
             lag_estimates=nothing,

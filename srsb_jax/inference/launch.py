@@ -66,8 +66,8 @@ def _total(observed: Observed, arm: int, interval: Interval) -> _Total:
     estimates = observed.series.estimates[arm, 0]
     periods = len(observed.panel.periods)
     present = counted_cells(observed.panel, estimand).sum(0) * estimand.measured(periods)
-    starts = np.arange(0, periods, estimand.hold)
-    draws = estimand.places(periods) // estimand.hold
+    starts = np.arange(0, periods, estimand.rhythm.span)
+    draws = estimand.places(periods) // estimand.rhythm.span
     has_estimate = np.isfinite(estimates)
     lengths = np.add.reduceat((present > 0).astype(int), starts)[draws] * has_estimate
     cells = np.add.reduceat(present, starts)[draws] * has_estimate
@@ -75,9 +75,10 @@ def _total(observed: Observed, arm: int, interval: Interval) -> _Total:
     if is_ratio or not estimand.is_launch_effect or not cells.any():
         return _Total(np.nan, (np.nan, np.nan), int(lengths.sum()))
 
-    # A draw's deviation from the estimate is already weighted by its length over the mean length.
+    # A draw's deviation from the estimate is already weighted: by its length, and under phases by its shares too.
     estimate = float(average(estimates))
-    weights = cells / np.maximum(lengths, 1) * lengths.sum()
+    own = lengths if observed.series.weights is None else np.nan_to_num(observed.series.weights[arm, 0])
+    weights = cells / np.where(own > 0, own, 1) * own.sum()
     deviations = (estimates - estimate) * weights
     total = estimate * cells.sum() + float(average(deviations))
     of_total, of_estimate = cosine_error(np.stack([deviations, estimates]), estimand.dependent).value
@@ -89,7 +90,9 @@ def _total(observed: Observed, arm: int, interval: Interval) -> _Total:
 def obstacle_to_parts(observed: Observed) -> str | None:
     panel = observed.panel
     covariates = panel.covariates_by_period.shape[1] * observed.estimator.method.adjust
-    return obstacle_to_spillover(observed.estimator.data._replace(strata=Strata.of(panel.strata)), covariates)
+    data = observed.estimator.data._replace(strata=Strata.of(panel.strata))
+    with_spillover = observed.estimation._replace(spillover=True, estimand=None)
+    return obstacle_to_spillover(data, covariates) or with_spillover.obstacle_under(observed.design)
 
 
 def parts_of(observed: Observed) -> Parts | None:

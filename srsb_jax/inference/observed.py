@@ -8,6 +8,7 @@ import numpy as np
 
 from srsb_jax import validate
 from srsb_jax.data.panel import Panel
+from srsb_jax.design.rhythm import Rhythm
 from srsb_jax.design.slot_distances import is_judged_by_slots
 from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.engine.job import EstimatingJob
@@ -25,6 +26,7 @@ from srsb_jax.inference.checks.balance import balance_fault, exceeds
 from srsb_jax.inference.checks.draws import Draws
 from srsb_jax.inference.checks.group_sizes import check_splits
 from srsb_jax.inference.checks.own_scheme import Idleness, check_own_scheme
+from srsb_jax.inference.checks.ramps import found_note, with_phases_found
 from srsb_jax.inference.checks.sequences import check_patterns, check_repeats
 from srsb_jax.schemes.batch import Balance
 from srsb_jax.simulation.imputing import counted_cells, drawn_periods, imputed_job, skipped_periods
@@ -101,13 +103,21 @@ class _Retraced(NamedTuple):
     unbalanced: str | None = None
 
 
-def checked_experiment(panel: Panel, design: Design | str, estimation: Estimation) -> Observed:
-    """Refuse assignments that the design cannot have drawn, and estimate from the others."""
+def checked_experiment(
+    panel: Panel, design: Design | str, estimation: Estimation, like: Observed | None = None
+) -> Observed:
+    """Refuse assignments that the design cannot have drawn, and estimate from the others.
+
+    The checks are not repeated for a further metric of an experiment that they have passed already, `like` this one.
+    """
     validate.instance("panel", panel, Panel, "Panel(outcomes, assignments) or read_panel(..., treatment=...)")
     design = checked_design(design)
     if panel.assignments is None:
         raise InputError("The panel has no assignments. Give Panel its assignments, or read_panel a treatment column.")
     panel, notes, idle_after = experiment_within(panel, design)
+    if panel.vintages is None and (phased := with_phases_found(panel, design)) is not None:
+        design = phased
+        notes.append(found_note(panel, design))
     if panel.denominators is not None and not panel.denominators.any():
         raise InputError("The denominators are all zero in the experiment. Leave out the denominator.")
     if _an_arm_has_no_denominator(panel, estimation.estimand_under(design)):
@@ -116,7 +126,10 @@ def checked_experiment(panel: Panel, design: Design | str, estimation: Estimatio
     job = _job(panel, design, estimation)
     draws = Draws.of(panel, design)
     unlike_the_scheme = None
-    if design.scheme is None:
+    if like is not None:
+        unlike_the_scheme = like.unlike_the_scheme
+        run = _retraced(panel, job)._replace(unbalanced=like.unbalanced)
+    elif design.scheme is None:
         run = _checked_run(panel, draws, job, estimation)
     else:
         unlike_the_scheme = check_own_scheme(panel, draws)
@@ -147,14 +160,17 @@ def checked_experiment(panel: Panel, design: Design | str, estimation: Estimatio
 
 def _checked_run(panel: Panel, draws: Draws, job: EstimatingJob, estimation: Estimation) -> _Retraced:
     """Under one of the package's own schemes, whose sizes, sequences and balance are all known."""
-    if not (panel.vintages and panel.vintages.has_drifted):
-        check_splits(draws)
+    phases = draws.by_phase()
     is_from_table = panel.vintages is None  # `verify` checks a live experiment
-    if is_from_table:
-        check_repeats(draws, int(job.inputs.parameters.rule.max_draws))
+    for each in phases:
+        if not (panel.vintages and panel.vintages.has_drifted):
+            check_splits(each.draws)
+        if is_from_table:
+            check_repeats(each.draws, int(job.inputs.parameters.rule.max_draws))
 
     def judged(run: _Retraced) -> _Retraced:
-        return run._replace(unbalanced=balance_fault(draws, run.balance, run.variables))
+        faults = (balance_fault(each.draws, each.of(run.balance), each.variables(run.variables)) for each in phases)
+        return run._replace(unbalanced=next(filter(None, faults), None))
 
     run = judged(_retraced(panel, job))
     if run.unbalanced and is_from_table and panel.balanced is None and panel.as_totals().denominators is not None:
@@ -164,7 +180,8 @@ def _checked_run(panel: Panel, draws: Draws, job: EstimatingJob, estimation: Est
         if not again.unbalanced:
             run = again
     if is_from_table:
-        check_patterns(draws, run.variables, not run.unbalanced)
+        for each in phases:
+            check_patterns(each.draws, each.variables(run.variables), not run.unbalanced)
     return run
 
 
@@ -205,14 +222,17 @@ def _nothing_to_compare(panel: Panel, series: Series, estimator: Estimator) -> s
 def _with_fallbacks(run: _Retraced, draws: Draws) -> Balance:
     """With `accepted` false where a draw must have reached the limit."""
     balance = run.balance
-    if not is_judged_by_slots(draws.design, draws.strata):
-        return balance._replace(accepted=~exceeds(balance.distance, balance.threshold))  # type: ignore[arg-type]
-    # The arms' distance has no threshold then, and only a live experiment's record knows of a fallback.
-    accepted = np.ones(balance.accepted.shape, bool)
+    accepted = ~exceeds(balance.distance, balance.threshold)
+    threshold = np.array(balance.threshold)
     vintages = run.panel.vintages
-    if vintages is not None and vintages.accepted is not None:
-        accepted[:, 0] = vintages.accepted[run.job.draws]
-    return balance._replace(threshold=np.full(accepted.shape, np.inf), accepted=accepted)  # type: ignore[arg-type]
+    for each in draws.by_phase():
+        if is_judged_by_slots(each.draws.design, each.draws.strata):
+            # The arms' distance has no threshold then, and only a live experiment's record knows of a fallback.
+            threshold[each.places] = np.inf
+            accepted[each.places] = True
+            if vintages is not None and vintages.accepted is not None:
+                accepted[each.places, 0] = vintages.accepted[run.job.draws[each.places]]
+    return balance._replace(threshold=threshold, accepted=accepted)  # type: ignore[arg-type]
 
 
 def experiment_within(panel: Panel, design: Design) -> tuple[Panel, list[str], int]:
@@ -249,9 +269,17 @@ def experiment_within(panel: Panel, design: Design) -> tuple[Panel, list[str], i
             "here draws that; analyze it as a time series."
         )
     for period in np.flatnonzero(idle).tolist():
-        # A hold that starts with a skipped period shows its draw in a later one. Otherwise the last draw stands.
-        shown = np.flatnonzero(~idle[period : period + design.hold] & (period % design.hold == 0))
-        assignments[:, period] = assignments[:, period + shown[0] if len(shown) else period - 1]
+        assignments[:, period] = _arms_if_it_had_run(assignments, idle, period, design.rhythm)
     labels = some(panel.periods[period] for period in np.flatnonzero(idle))
     notes.append(f"Nobody is treated in {labels}. Such a period counts as skipped, and is left out of the estimate.")
     return replace(panel, assignments=assignments, skipped=idle | skipped_periods(panel)), notes, after
+
+
+def _arms_if_it_had_run(assignments: np.ndarray, idle: np.ndarray, period: int, rhythm: Rhythm) -> np.ndarray:
+    """A draw that starts with a skipped period shows in a later one. Otherwise the last arms stand, or trade places."""
+    later = period + np.flatnonzero(~idle[period : period + rhythm.span])
+    if rhythm.draws(period) and len(later):
+        shown, is_mirrored = int(later[0]), rhythm.signs(int(later[0])) < 0
+    else:
+        shown, is_mirrored = period - 1, bool(rhythm.crosses(period))
+    return assignments[:, shown] == 0 if is_mirrored else assignments[:, shown]

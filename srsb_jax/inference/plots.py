@@ -8,17 +8,28 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter, MaxNLocator, PercentFormatter
 
+from srsb_jax.data.metric import Metric
+from srsb_jax.inference.decision_wording import requirement, sizes_of
 from srsb_jax.inference.findings import Findings
 from srsb_jax.inference.wording import shown_intervals, unit_of
 from srsb_jax.output.figures import p_statement
-from srsb_jax.output.style import BLUE, GREY, RED, Captioned, Drawing, literal, look, tick_label
+from srsb_jax.output.style import BLUE, GREEN, GREY, RED, Captioned, Drawing, literal, look, tick_label
+
+_EDGE = 1.25  # of the plot of margins, where the furthest figure of each row lies at 1
+_ON_WHITE = {"facecolor": "white", "edgecolor": "none", "pad": 1.5}
 
 
 def of_analysis(result: Findings) -> Iterator[tuple[str, Drawing]]:
-    each = "period" if result.design.hold == 1 else "hold"
-    band = " and its interval" if np.isfinite(shown_intervals(result)[0]).all() else ""
-    yield f"The estimate from each {each}, with the overall effect{band}.", partial(_periods, result)
-    if (len(result.arms) > 1 or result.strata or result.metrics) and _forest_rows(result):
+    for arm in result.arms or [result]:
+        if any(each.is_stated for each in arm.standings):
+            caption = (
+                "Each metric's interval. It passes if it stays clear of the shaded side, where the harm is too large."
+            )
+            yield caption, partial(_margins, arm)
+    for arm in result.arms or [result]:
+        band = " and its interval" if np.isfinite(shown_intervals(arm)[0]).all() else ""
+        yield f"The estimate from each {arm.design.rhythm.noun}, with the overall effect{band}.", partial(_periods, arm)
+    if (len(result.arms) > 1 or result.strata or result.segments or result.metrics) and _forest_rows(result):
         yield "Each effect with its interval, as a share of its own control mean.", partial(_forest, result)
     if np.isfinite(result.lag_std_errors).any():
         caption = (
@@ -58,18 +69,46 @@ def of_tested_effects(effects: np.ndarray, p_values: np.ndarray, level: float) -
     return [("Effects above the line are compatible with the data.", draw)]
 
 
+def _of_arm(result: Findings) -> str:
+    return f", arm {literal(result.arm)}" if len(result.design.arm_names) > 2 else ""
+
+
+def _margins(result: Findings, axes: Axes) -> None:
+    """The metrics have different units, so each row is scaled to its own interval and margin."""
+    for row, standing in enumerate(result.standings):
+        (size, lower, upper), texts = sizes_of(standing)
+        harm = 1 if standing.better == "lower" else -1
+        margin = harm * Metric(margin=standing.margin).margin_size
+        scale = np.abs([value for value in (size, lower, upper, margin) if np.isfinite(value)]).max() or 1
+        axes.fill_betweenx([row - 0.42, row + 0.42], margin / scale, harm * _EDGE, color=RED, alpha=0.12, linewidth=0)
+        colour = {"passed": GREEN, "failed": RED, "open": GREY}[standing.status]
+        axes.plot(np.clip(np.array([lower, upper]) / scale, -_EDGE, _EDGE), [row + 0.12] * 2, color=colour, linewidth=3)
+        axes.plot(size / scale, row + 0.12, "o", color=colour, markersize=7)
+        label = f"{texts[1]} to {texts[2]}; must be {requirement(standing)}" if np.isfinite(size) else "no data"
+        axes.text(0, row - 0.18, label, ha="center", va="center", fontsize=9, bbox=_ON_WHITE)
+    names = [f"{tick_label(each.name)}\n{each.status}" for each in result.standings]
+    axes.axvline(0, color="black", linewidth=0.8)
+    axes.set_yticks(range(len(names)), names)
+    axes.set_xticks([0], ["no effect"])
+    axes.grid(False)
+    axes.set(title=f"Against the margins{_of_arm(result)}", xlim=(-_EDGE, _EDGE), ylim=(len(names) - 0.5, -0.5))
+
+
 def _periods(result: Findings, axes: Axes) -> None:
     interval = shown_intervals(result)[0]
-    axes.plot(result.period_estimates, "o", color=GREY, label="period" if result.design.hold == 1 else "hold")
+    axes.plot(result.period_estimates, "o", color=GREY, label=result.design.rhythm.noun)
     axes.axhline(result.estimate, color=BLUE, label="overall")
     if np.isfinite(interval).all():
         label = f"{100 * result.level:g}% {'sequential ' if result.is_early else ''}interval"
         axes.axhspan(*interval, color=BLUE, alpha=0.18, linewidth=0, label=label)
     axes.axhline(0, color="black", linewidth=0.8)
-    title = "Effect by period"
-    if len(result.arms) > 1:
-        title += f", arm {literal(result.arm)}"
-    axes.set(title=title, ylabel=_effect_label(result))
+    for phase in result.phases[1:]:
+        label = "new phase" if phase is result.phases[1] else ""
+        axes.axvline(result.period_labels.index(phase["since"]) - 0.5, color=GREY, linestyle=":", label=label)
+    if result.trend is not None and result.changes_over_time:
+        ends = result.period_labels.index(result.trend.latest_since), result.periods - 1
+        axes.hlines(result.trend.latest.estimate, *ends, color=RED, label="latest third")
+    axes.set(title=f"Effect by period{_of_arm(result)}", ylabel=_effect_label(result))
     _label_periods(axes, result.period_labels)
 
 
@@ -92,7 +131,8 @@ def _lags(result: Findings, axes: Axes) -> None:
     title = "Effect by lag"
     if np.isfinite(result.carryover_p_value):
         title += f", carryover {p_statement(result.carryover_p_value)}"
-    axes.set(title=title, xlabel="periods since the draw", ylabel=f"arm less control, in\n{literal(unit_of(result))}")
+    since = "a draw's last crossover" if result.design.crossovers else "the draw"
+    axes.set(title=title, xlabel=f"periods since {since}", ylabel=f"arm less control, in\n{literal(unit_of(result))}")
     if len(arms) > 1:
         axes.legend(title="arm")
 
@@ -100,14 +140,14 @@ def _lags(result: Findings, axes: Axes) -> None:
 def _forest_rows(result: Findings) -> list[tuple[str, float, float, float]]:
     """Names, relative effects and their intervals; of those that have one."""
     rows: list[tuple[str, float, float, float]] = []
-    for metric in result.metrics or [result]:
+    for metric in (result, *result.metrics[1:]):
         for arm in metric.arms or [metric]:
             name = [metric.outcome] if result.metrics else []
             if len(metric.arms) > 1:
                 name.append(f"arm {arm.name}")
             lower, upper = shown_intervals(arm)[1]
             rows.append((", ".join(name) or "overall", arm.relative_effect, lower, upper))
-            for stratum in arm.strata[:12] if metric.outcome == result.outcome else ():
+            for stratum in (*arm.segments, *arm.strata)[:12] if metric.outcome == result.outcome else ():
                 lower, upper = stratum.relative_interval
                 rows.append((", ".join([*name, stratum.name]), stratum.relative_effect, lower, upper))
     return [row for row in rows if np.isfinite(row[1:]).all()]
@@ -121,9 +161,7 @@ def _forest(result: Findings, axes: Axes) -> None:
     axes.axvline(0, color="black", linewidth=0.8)
     axes.set_yticks(range(len(rows)), [tick_label(name) for name in names])
     axes.xaxis.set_major_formatter(PercentFormatter(1))
-    axes.set(
-        title="Effects side by side", xlabel="effect, as a share of the control mean", ylim=(len(rows) - 0.5, -0.5)
-    )
+    axes.set(title="Effects side by side", xlabel="relative effect", ylim=(len(rows) - 0.5, -0.5))
 
 
 def _balance(periods: pd.DataFrame, axes: Axes) -> None:
@@ -141,4 +179,4 @@ def _label_periods(axes: Axes, labels: Sequence[Hashable]) -> None:
     longest = max(len(str(label)) for label in labels)
     axes.xaxis.set_major_locator(MaxNLocator(max(2, min(8, 40 // (longest + 2))), integer=True))
     axes.xaxis.set_major_formatter(FuncFormatter(lambda x, _: literal(labels[int(x)]) if 0 <= x < len(labels) else ""))
-    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=3)
+    axes.legend(loc="upper center", bbox_to_anchor=(0.5, -0.1), ncols=3, columnspacing=1)

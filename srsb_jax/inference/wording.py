@@ -3,7 +3,12 @@
 import math
 import re
 
+import numpy as np
+
+from srsb_jax.design.describing import in_percent
 from srsb_jax.errors import counted, printable, some
+from srsb_jax.inference.decision_wording import decisions
+from srsb_jax.inference.effect_by_lag import ALARM, STRICTER
 from srsb_jax.inference.findings import Findings
 from srsb_jax.output.figures import Interval, amounts, digits_for, figure, p_statement, p_value_text, percentages
 
@@ -12,10 +17,27 @@ Rows = list[dict[str, str]]
 
 
 def headline(result: Findings) -> str:
+    return " ".join([*decisions(result), findings(result)])
+
+
+def findings(result: Findings) -> str:
+    """The headline after the decision."""
     arms = list(result.arms) if len(result.arms) > 1 else [result]
     total = _total(result) if len(arms) == 1 else None
-    sentences = [*map(_finding, arms), *map(_parts, arms), *result.caveats, _extent(result), total, *map(_return, arms)]
-    return " ".join(filter(None, sentences))
+    sentences = [*map(_finding, arms), *map(_parts, arms), *_further_findings(result), *result.caveats]
+    if result.capping:
+        sentences.append(result.capping.summary())
+    return " ".join(filter(None, [*sentences, _extent(result), total, *map(_return, arms)]))
+
+
+def _further_findings(result: Findings) -> list[str]:
+    """Each guardrail that clearly changed, and each other metric whose change survives their number."""
+    guarded = [arm for metric in result.guardrails for arm in metric.arms if arm.significant]
+    others = [arm for metric in result.metrics[1:] for arm in metric.arms if arm.adjusted_p_value <= 1 - arm.level]
+    sentences = [*map(_finding, guarded), *map(_finding, others)]
+    if names := dict.fromkeys(arm.outcome for arm in others):
+        sentences.append(f"The decision does not take {some(names)} into account, as it would a guardrail.")
+    return sentences
 
 
 def unit_of(result: Findings) -> str:
@@ -31,10 +53,10 @@ def _who(result: Findings) -> str:
 
 
 def _finding(result: Findings) -> str:
-    significant, kind, interval, relative = result.verdict
+    significant, _, interval, relative = result.verdict
     outcome = printable(result.outcome)
     who = _who(result)
-    if result.interval_method == "none":
+    if result.interval_method == "none" and not result.is_early and result.null_distribution is not None:
         return _finding_without_an_interval(result)
     if not math.isfinite(sum(interval)):
         within_a_sentence = who[0].lower() + who[1:]
@@ -48,14 +70,14 @@ def _finding(result: Findings) -> str:
     else:
         size, lower, upper = amounts(result.estimate, result.std_error, interval)
         unit = "" if result.ratio else " per unit and period"
-    name = f"{100 * result.level:g}% {'' if kind == 'fixed' else f'{kind} '}interval"
+    name = verdict_name(result)
     if significant and result.estimate < 0:
         lower, upper = (end[1:] if end.startswith("-") else f"-{end}" for end in (upper, lower))
         return f"{who} lowered {outcome} by {size.lstrip('-')}{unit} ({name} {lower} to {upper})."
     if significant:
         return f"{who} raised {outcome} by {size}{unit} ({name} {lower} to {upper})."
     finding = f"{who} had no clear effect on {outcome}: the estimate is {size}{unit} ({name} {lower} to {upper})."
-    if result.may_be_biased or not interval[0] <= 0 <= interval[1]:
+    if result.may_be_biased or result.changes_over_time or not interval[0] <= 0 <= interval[1]:
         return finding
     return f"{finding} That rules out a rise of more than {upper} and a fall of more than {lower.lstrip('-')}."
 
@@ -91,9 +113,9 @@ def _extent(result: Findings) -> str:
 
 
 def _total(result: Findings) -> str | None:
-    """Withheld where the estimate is in doubt."""
+    """Withheld where the estimate is in doubt, or would pass for what a launch goes on to add."""
     values = result.total_effect, *result.total_interval
-    if result.may_be_biased or not math.isfinite(sum(values)):
+    if result.may_be_biased or result.changes_over_time or not math.isfinite(sum(values)):
         return None
     total, lower, upper = (figure(float(f"{value:.3g}")) for value in values)
     added = f"{total} in total ({lower} to {upper})" if result.significant else f"between {lower} and {upper} in total"
@@ -139,6 +161,12 @@ def _interval_name(result: Findings) -> str:
     return f"{100 * result.level:g}% {'sequential ' if result.is_early else ''}interval"
 
 
+def verdict_name(result: Findings) -> str:
+    """That of the interval which decides."""
+    kind = result.verdict.kind
+    return f"{100 * result.level:g}% {'' if kind == 'fixed' else f'{kind} '}interval"
+
+
 def _p_value(result: Findings) -> str:
     draws = None if result.null_distribution is None or result.is_early else len(result.null_distribution)
     return p_value_text(result.verdict_p_value, draws)
@@ -173,16 +201,45 @@ def effect_rows(result: Findings) -> Rows:
     return rows
 
 
-def stratum_rows(result: Findings) -> Rows:
+def subgroup_rows(result: Findings, kind: str) -> Rows:
     rows = []
     for each in result.arms or [result]:
-        for stratum in each.strata:
-            size, lower, upper = amounts(stratum.estimate, stratum.std_error, stratum.interval)
-            row = {"stratum": stratum.name, **({"arm": each.name} if len(result.arms) > 1 else {})}
-            row |= {"units": f"{stratum.units:,}", "estimate": size}
-            row["relative"] = percentages(stratum.relative_effect, stratum.relative_interval)[0]
+        for subgroup in each.subgroups.get(kind, ()):
+            size, lower, upper = amounts(subgroup.estimate, subgroup.std_error, subgroup.interval)
+            row = {kind: subgroup.name, **({"arm": each.name} if len(result.arms) > 1 else {})}
+            row |= {"draws": f"{subgroup.draws:,}"} if kind in each.slices else {"units": f"{subgroup.units:,}"}
+            row |= {"estimate": size, "relative": percentages(subgroup.relative_effect, subgroup.relative_interval)[0]}
             rows.append(row | {_interval_name(result): f"{lower} to {upper}"})
     return rows
+
+
+def phase_rows(result: Findings) -> Rows:
+    """Each arm's estimate in each phase in which it ran, and what that weighs in the whole."""
+    rows = []
+    for place, phase in enumerate(result.phases):
+        first = result.period_labels.index(phase["since"])
+        about = {"since": str(phase["since"]), "periods": f"{phase['periods']:,}", "units": f"{phase['units']:,}"}
+        for arm in result.arms or [result]:
+            if not phase["shares"][result.design.arm_names.index(arm.arm)]:
+                continue
+            own = arm.slices["phase"][place]
+            weights = np.isfinite(arm.period_estimates) if arm.period_weights is None else arm.period_weights
+            row = about | {"shares": in_percent(phase["shares"])} | ({"arm": arm.name} if len(result.arms) > 1 else {})
+            row["weight"] = f"{np.nansum(weights[first : first + phase['periods']]) / np.nansum(weights):.0%}"
+            size, lower, upper = amounts(own.estimate, own.std_error, own.interval)
+            row |= {"estimate": size, "relative": percentages(own.relative_effect, own.relative_interval)[0]}
+            rows.append(row | {_interval_name(result): f"{lower} to {upper}"})
+    return rows
+
+
+def on_differences(result: Findings, kind: str) -> str:
+    """What the test says of the subgroups of this `kind`."""
+    p_values = [each.difference_p_values.get(kind, math.nan) for each in result.arms or [result]]
+    if all(map(math.isnan, p_values)):
+        return f"Whether the effect differs by {kind} could not be tested."
+    p_value = min(filter(math.isfinite, p_values))
+    found = "differs" if p_value <= ALARM / STRICTER else "does not clearly differ"
+    return f"The effect {found} by {kind} ({p_statement(p_value)}, allowing for the number of comparisons)."
 
 
 def part_rows(result: Findings) -> Rows:

@@ -6,6 +6,7 @@ from dataclasses import replace
 from srsb_jax.aliases import Json
 from srsb_jax.errors import warn
 from srsb_jax.inference.analysis import analyze_metrics, question_of
+from srsb_jax.inference.observed import checked_experiment
 from srsb_jax.inference.results import Analysis
 from srsb_jax.live import progress
 from srsb_jax.live.gaps import coverage
@@ -47,7 +48,7 @@ def analyze(record: Record, metric: str | None, metrics: Sequence[str] | None, o
 
     def work() -> Analysis:
         warn(edited)  # first, since an edit may be why the analysis fails
-        result = analyze_metrics(panel, design, question, others)
+        result = analyze_metrics(checked_experiment(panel, design, question.estimation), question, {}, others)
         warnings = tuple(dict.fromkeys([*notes, *caveats, *result.warnings]))
         return replace(
             result,

@@ -2,14 +2,17 @@
 
 import base64
 from collections.abc import Callable, Mapping, Sequence
+from itertools import combinations
 from pathlib import Path
+from typing import NamedTuple
 
 import jinja2
 
 from srsb_jax.design.describing import describe
 from srsb_jax.errors import InputError
+from srsb_jax.inference import wording
+from srsb_jax.inference.decision_wording import decisions
 from srsb_jax.inference.results import Analysis
-from srsb_jax.inference.wording import unit_of
 from srsb_jax.output.files import write_whole
 from srsb_jax.output.style import picture
 from srsb_jax.planning.results import Plan
@@ -22,6 +25,11 @@ _TERMS = {
     "bias": "the estimate's average error",
     "relative": "the estimate as a share of the outcome without treatment",
     "for all arms": "intervals that hold for all the arms together",
+    "for all pairs": "intervals that hold for all pairs of arms together",
+    "status": "passed if the whole interval is where it must be, failed if none of it is, and otherwise open",
+    "weight": "how much of the arm's overall estimate comes from this phase",
+    "draws": "how many random splits the estimate rests on",
+    "ships": "how often the experiment ends in the decision to ship",
     "adjusted p-value": "allows for the number of comparisons in its table",
     "part": "what a unit's own treatment does to it (direct), and what the treatment of all its neighbours does",
     "control mean": "the mean outcome if no unit were treated",
@@ -39,7 +47,7 @@ _TERMS = {
     "std. error": "the typical size of the estimate's error",
     "fallback": "the share of periods in which no split met the balance standard, and the best one was used",
 }
-_ON_A_PHONE = ("periods", "design", "power", "detectable effect")  # of a plan's columns
+_ON_A_PHONE = ("periods", "design", "power", "ships", "detectable effect")  # of a plan's columns
 _RIVAL = "Complete randomization, analyzed after subtracting a prediction from earlier periods."
 _PAGES = {
     Comparison: ("Which design is the most precise?", ("units", "periods", "truth")),
@@ -49,6 +57,13 @@ _PAGES = {
         ("outcome", "units", "periods", "method", "variance", "weights", "spillover"),
     ),
 }
+
+
+class _Table(NamedTuple):
+    title: str
+    rows: list[dict[str, str]]
+    remark: str | None = None
+    is_folded: bool = False
 
 
 def write_report(
@@ -86,23 +101,23 @@ def page_of(
         raise InputError(
             f"There is no page for a {type(result).__name__}. Give the result of compare, plan or analyze."
         )
-    tables = {"In numbers": result.table(), **result.more_tables()}
+    tables = _tables(result)
     settings = dict(settings)
     headline = result.headline()
     notes = list(dict.fromkeys([*notes, *(result.notes if isinstance(result, Analysis) else ())]))
     environment = jinja2.Environment(loader=jinja2.PackageLoader("srsb_jax.report", ""), autoescape=True)
     return environment.get_template("page.html").render(
         title=_PAGES[type(result)][0],
-        headline=spelled(headline),
+        decisions=_decisions(result, spelled),
+        headline=spelled(wording.findings(result) if isinstance(result, Analysis) else headline),
         command=settings.pop("command", None),
         warnings=[spelled(each) for each in _beyond(headline, result.warnings) if each not in notes],
         notes=[spelled(each) for each in notes],
-        unit=unit_of(result) if isinstance(result, Analysis) else None,
         tables=tables,
         brief=_ON_A_PHONE if isinstance(result, Plan) else (),
         marked=_marked(result),
-        terms={name: _TERMS[name] for table in tables.values() for name in table[0] if name in _TERMS},
-        noisy=any("±" in cell for table in tables.values() for cell in table[0].values()),
+        terms={name: _TERMS[name] for table in tables for name in table.rows[0] if name in _TERMS},
+        noisy=any("±" in cell for table in tables for cell in table.rows[0].values()),
         designs=_designs(result),
         plots=[
             (caption, base64.b64encode(picture([draw]).encoded("svg")).decode()) for caption, draw in result.drawings()
@@ -113,6 +128,30 @@ def page_of(
             "version": f"srsb-jax {VERSION}",
         },
     )
+
+
+def _decisions(result: Comparison | Plan | Analysis, spelled: Callable[[str], str]) -> list[tuple[str, str]]:
+    """Each arm's, with its sentence."""
+    if not isinstance(result, Analysis) or result.decision is None:
+        return []
+    pairs = zip(result.arms or [result], decisions(result), strict=True)
+    return [(str(arm.decision), spelled(sentence)) for arm, sentence in pairs]
+
+
+def _tables(result: Comparison | Plan | Analysis) -> list[_Table]:
+    if not isinstance(result, Analysis):
+        return [_Table("In numbers", result.table()), *(_Table(*each) for each in result.more_tables().items())]
+    unit = wording.unit_of(result)
+    tables = [_Table("In numbers", result.table(), f"The means, the estimate and its interval are in {unit}.")]
+    pairs = combinations(result.design.arm_names[1:], 2) if result.arms else ()
+    if rows := [row for other, arm in pairs for row in result.versus(arm, other).table()]:
+        tables.append(_Table("One arm against another", rows))
+    remarks = {f"By {kind}": wording.on_differences(result, kind) for kind in result.subgroups}
+    tables += [_Table(title, rows, remarks.get(title)) for title, rows in result.more_tables().items()]
+    for kind in [each for each in result.slices if each != "phase"]:
+        title = f"By {kind}"
+        tables.append(_Table(title, wording.subgroup_rows(result, kind), remarks[title], is_folded=True))
+    return sorted(tables, key=lambda table: "status" not in table.rows[0])  # the margins come first
 
 
 def _marked(result: Comparison | Plan | Analysis) -> int | None:

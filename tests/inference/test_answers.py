@@ -25,12 +25,13 @@ def test_the_headline():
     result = srsb.analyze(raised, "srsb")
     lower, upper = result.relative_interval
     assert result.headline().startswith(
+        "Ship: the effect on sales is an improvement. That takes higher sales to be better. "
         f"Treatment raised sales by {result.relative_effect:.1%} (95% interval {lower:.1%} to {upper:.1%})."
     )
     assert "40 units from 2025-01-07 to 2025-02-03" in result.headline()
     assert f"added {float(f'{result.estimate * 40 * 28:.3g}'):,.0f} in total" in result.headline()
     assert re.match(
-        r"Treatment lowered sales by \d\.\d% \(95% interval \d\.\d% to \d\.\d%\)",
+        r"Do not ship: .*Treatment lowered sales by \d\.\d% \(95% interval \d\.\d% to \d\.\d%\)",
         srsb.analyze(lowered, "srsb").headline(),
     )
     assert re.search(

@@ -58,7 +58,7 @@ def with_counts(treated, units=UNITS):
     ("assignments", "description"),
     [
         (RANDOM.random((UNITS, PERIODS)) < 0.5, "varies over time.*a coin of its own"),
-        (with_counts(np.repeat([3, 6, 12, 12], 5)), "from 3 to 12 of 24, in steps or along a ramp"),
+        (with_counts(np.repeat([3, 6, 12, 6], 5)), "from 3 to 12 of 24, in steps or along a ramp"),
         (np.arange(UNITS)[:, None] < 1 + np.arange(PERIODS), "staggered rollout"),
         (with_counts(12 - 3 * (np.arange(PERIODS) == 7)), "off in only 1 period: '7'"),
         (with_counts(14, 28)[:UNITS], "a few units were missing"),

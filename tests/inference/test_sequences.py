@@ -33,7 +33,7 @@ SEQUENCES = {
     "only every 7 periods": SPLITS[TIME // 7],
     "7 periods before": SPLITS[TIME % 7],
     "20 periods before": SPLITS[TIME % 20],
-    "1 period before": np.where(TIME[:, None] % 2, 1 - SPLITS[TIME // 2], SPLITS[TIME // 2]),
+    "a crossover, AB": np.where(TIME[:, None] % 2, 1 - SPLITS[TIME // 2], SPLITS[TIME // 2]),
     "of 1 period before": sticky(0.5),
     "that of 1 period before": sticky(-0.5),
     "3 periods before": sticky(0.6, 3),

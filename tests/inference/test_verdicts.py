@@ -15,6 +15,7 @@ from srsb_jax.estimators.trust import rests_on_few_periods
 from srsb_jax.estimators.variance import StandardError
 from srsb_jax.simulation import monte_carlo
 from srsb_jax.simulation.replaying import Replay
+from srsb_jax.simulation.summary import _ExactTest
 from tests import reference
 from tests.helpers import ERRORS, assert_rate, long_table
 
@@ -100,9 +101,13 @@ def test_a_plan_for_several_arms_delivers_its_power():
 
 @given(st.lists(st.integers(-9, 9), min_size=1, max_size=60), st.floats(-10, 10), st.sampled_from([0.5, 0.9, 0.95]))
 def test_the_critical_value_agrees_with_the_p_value(values, estimate, level):
-    replay = Replay(0.0, np.array(values, float), np.zeros(0), 1e-3)
-    hypothesis = srsb.Hypothesis(level=level)
-    assert (abs(estimate) > replay.critical(hypothesis)) == (replay.p_value(estimate, hypothesis) <= 1 - level + 1e-12)
+    hypothesis, replayed = srsb.Hypothesis(level=level), np.array(values, float)
+    test = _ExactTest(None, np.array(1e-3), np.array(hypothesis.replays_needed(len(values))))
+    simulated = test(np.array([estimate]), abs(replayed)[None])
+    p_value = simulated["p_values"][0]
+    assert (abs(estimate) > simulated["critical"][0]) == (p_value <= 1 - level + 1e-12)
+    if abs(abs(estimate) - abs(replayed) - 1e-3).min() > 1e-4:  # the two allow for rounding a little differently
+        assert p_value == Replay(0.0, replayed, np.zeros(0), 1e-3).p_value(estimate, hypothesis)
 
 
 def test_a_rate_that_is_known_for_part_of_a_group_has_the_right_error():

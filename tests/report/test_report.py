@@ -46,7 +46,9 @@ def test_every_result_plots_and_a_page_stands_alone(tmp_path):
 
     srsb.write_report(analysis, tmp_path / "result.html")
     page = (tmp_path / "result.html").read_text(encoding="utf-8")
-    assert page.index(analysis.headline()) < page.index("<img") < page.index("<dt>seed</dt><dd>1234")
+    decision, answer = re.findall(r'<p class="(?:decision|answer)[^>]*>(.*?)</p>', page)
+    assert html.unescape(f"{decision} {answer}") == analysis.headline()
+    assert page.index(decision) < page.index(answer) < page.index("<img") < page.index("<dt>seed</dt><dd>1234")
     assert srsb.__version__ in page
     assert len(plots_of(page)) == 4
     assert not re.search(r'(src|href)="(?!data:)', page)

@@ -21,6 +21,8 @@ BALANCE_REMEDY = (
     "values that were since revised or rounded, name a column with the originals as `balanced`."
 )
 _REPLAYS = 512
+_FIRST_REPLAYS = 16
+_USUAL = 0.25  # a share of those
 _PARTS = 32
 
 
@@ -47,7 +49,7 @@ def balance_fault(draws: Draws, balance: Balance, variables: np.ndarray) -> str 
     fallbacks = np.flatnonzero(above.any(1)).tolist()
     log_chances = np.zeros(above.shape)
     for index in fallbacks:
-        of_blocks = _log_chance(draws, variables[index], draws.previous(index), balance.distance[index])
+        of_blocks = _log_chance(draws, variables[index], draws.previous(index), balance.distance[index], above[index])
         log_chances[index] = above[index] * of_blocks
         if joint_chance(log_chances) < IMPLAUSIBLE:
             periods = some((draws.labels[each] for each in fallbacks), 3)
@@ -59,24 +61,36 @@ def balance_fault(draws: Draws, balance: Balance, variables: np.ndarray) -> str 
     return None
 
 
-def _log_chance(draws: Draws, variables: np.ndarray, previous: np.ndarray | None, distance: Tensor) -> np.ndarray:
+def _log_chance(
+    draws: Draws, variables: np.ndarray, previous: np.ndarray | None, distance: Tensor, is_above: np.ndarray
+) -> np.ndarray:
     """An upper confidence bound on the log chance that each block ends at this distance or worse.
 
     A uniform sampler's candidates are independent, so a short search gives the chance for a long one as a power.
+    Only the blocks that lie above their threshold, as `is_above` says, matter.
     """
     design = draws.design
     limit = int(Rule.of(design, len(variables)).max_draws)
     is_one_search = (design.halves and not draws.strata) or not (design.shares or design.blocked)
     parts = min(_PARTS, limit) if design.search.uniform and is_one_search else 1
+    shorter = replace(design, max_draws=limit // parts)
+
+    def distances(count: int) -> Tensor:
+        replays = Replications.checked(count, 0, False, None)
+        return draw_many(shorter, variables, previous, replays, draws.strata)[1].distance
+
     if design.shares and design.blocked and previous is not None:
         replayed = _blocked_on_some_slots(draws, variables, previous)
-    else:
-        shorter = replace(design, max_draws=limit // parts)
-        replays = Replications.checked(_REPLAYS, 0, False, None)
-        replayed = draw_many(shorter, variables, previous, replays, draws.strata)[1].distance
+    elif design.search.uniform:
+        replayed = distances(_REPLAYS)
+    else:  # a search that fails is slow, and a few replays show that such a distance is nothing unusual
+        replayed = distances(_FIRST_REPLAYS)
+        if (~exceeds(distance, replayed)).mean(0)[is_above].min() < _USUAL:
+            replayed = distances(_REPLAYS)
+    count = len(replayed)
     as_bad = (~exceeds(distance, replayed)).sum(0)
-    bound = special.betaincinv(as_bad + 1, np.maximum(_REPLAYS - as_bad, 1), 1 - 1e-3)
-    return parts * np.log(np.where(as_bad < _REPLAYS, bound, 1))
+    bound = special.betaincinv(as_bad + 1, np.maximum(count - as_bad, 1), 1 - 1e-3)
+    return parts * np.log(np.where(as_bad < count, bound, 1))
 
 
 def _blocked_on_some_slots(draws: Draws, variables: np.ndarray, previous: np.ndarray) -> Tensor:

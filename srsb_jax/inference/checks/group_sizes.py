@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from srsb_jax.data.units import Strata
-from srsb_jax.design.arms import slots_by_arm
+from srsb_jax.design.arms import MOST_IN_A_PART, MOST_SLOTS, Shares, slots_by_arm
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError, counted, some
-from srsb_jax.inference.checks.draws import Draws, hold_advice
+from srsb_jax.inference.checks.draws import Draws
 
 _OTHER_METHOD = (
     "No design here draws that, so analyze the experiment by the method that it was randomized for. In Python, you can "
@@ -101,15 +101,15 @@ def _remedy(draws: Draws, index: int) -> str:
     assignments = draws.assignments
     arms = int(assignments.max()) + 1
     shares_fit = _fitting(design, assignments).all()
-    if assignments[:, index].all() and assignments[:, -1].all() and not _is_rollout(assignments):
+    if assignments[:, index].all() and assignments[:, -1].all() and not is_rollout(assignments):
         return "Leave out the periods after the experiment with `until`."
     if not shares_fit and arms != len(design.arm_names):
         return f"State them with `arms={arms}`."
     if not design.blocked and len(draws.labels) > 2 and looks_blocked(draws):
         return f"They look blocked: state the design blocked-{design.name}."
     if _fitting(design, assignments, draws.strata).all():
-        if advice := hold_advice(assignments, draws.labels, design.hold):
-            return advice
+        if draws.advice:
+            return draws.advice
         return f"They look unblocked: state the design {design.name.removeprefix('blocked-')}."
     if shares_fit:
         return "They were not drawn within these strata: leave out `strata`."
@@ -120,7 +120,8 @@ def _remedy(draws: Draws, index: int) -> str:
         return (
             f"The units {names} are never treated. If they were not in the experiment, leave them out with `exclude`."
         )
-    if listed := _constant_shares(assignments):
+    if (shares := constant_shares(assignments)) and len(set(shares)) > 1 and all(shares):
+        listed = ",".join(f"{share:.3g}" for share in shares)
         return (
             f"If the arms' shares were {listed}, state that with `shares=({listed})`. Otherwise: Keep all the units "
             "that were assigned, and leave out any others with `exclude`."
@@ -128,22 +129,32 @@ def _remedy(draws: Draws, index: int) -> str:
     return _varying_shares(draws)
 
 
-def _constant_shares(assignments: np.ndarray) -> str | None:
-    """The nearest shares that all the draws have, as text."""
-    shares = np.bincount(assignments.ravel()) / assignments.size
+def constant_shares(assignments: np.ndarray, arms: int = 0) -> Shares | None:
+    """The nearest shares that all the draws have: simple fractions, or else whole percents or fortieths.
+
+    Of that many `arms`, one that never appears has a share of 0.
+    """
+    sizes = np.bincount(assignments.ravel(), minlength=arms)
+    running, own = np.unique(assignments, return_inverse=True)
+    if len(running) < 2:
+        return None
+    shares = sizes[running] / assignments.size
     candidates = []
-    for slots in range(2, 21):
-        counts = np.round(shares * slots)
-        if counts.sum() == slots and counts.all():
-            candidates.append(counts / slots)
-    for nearest in sorted(candidates, key=lambda each: np.abs(each - shares).max()):
-        other = Design(shares=nearest.tolist())
-        if other.shares and _fitting(other, assignments).all():
-            return ",".join(f"{share:.3g}" for share in other.arm_shares)
+    for denominators in (range(2, MOST_IN_A_PART + 1), (MOST_SLOTS, 40)):
+        rounded = [np.round(shares * slots) / slots for slots in denominators]
+        possible = [each for each in rounded if each.all() and abs(each.sum() - 1) < 1e-9]
+        candidates += sorted(possible, key=lambda each: np.abs(each - shares).max())
+    is_constant = not np.diff(np.sort(assignments, axis=0)).any()
+    exact = [each for each in candidates if is_constant and np.allclose(each, shares)]
+    for nearest in (*exact, *candidates):
+        counts = slots_by_arm(nearest.tolist())
+        other = Design(shares=(counts / counts.sum()).tolist(), blocked=True)  # which allows halves the most slack
+        if _fitting(other, own.reshape(assignments.shape)).all():
+            return tuple(np.bincount(running, other.arm_shares, len(sizes)).tolist())
     return None
 
 
-def _is_rollout(assignments: np.ndarray) -> bool:
+def is_rollout(assignments: np.ndarray) -> bool:
     """Whether units join the treatment in several steps, and none leaves it."""
     changes = np.diff((assignments > 0).astype(int))
     return bool(changes.min(initial=0) >= 0 and changes.any(0).sum() > 1)
@@ -157,9 +168,9 @@ def _varying_shares(draws: Draws) -> str:
     if np.ptp(treated) <= 1:
         return (
             f"About {treated.max()} of {units} units are treated in every period. The designs here have shares with a "
-            f"denominator of at most 20. {_OTHER_METHOD}"
+            f"denominator of at most {MOST_SLOTS}. {_OTHER_METHOD}"
         )
-    if _is_rollout(draws.assignments):
+    if is_rollout(draws.assignments):
         return f"{varies}, and a treated unit stays treated. That is a staggered rollout. {_OTHER_METHOD}"
 
     fitting = _fitting(draws.design, draws.assignments)
@@ -167,15 +178,20 @@ def _varying_shares(draws: Draws) -> str:
     if 4 * len(faulty) <= len(fitting):
         return (
             f"The shares are off in only {counted(len(faulty), 'period')}: {some(faulty, 3)}. If the column holds what "
-            "was applied, give what was assigned in its place."
+            "was applied, give what was assigned in its place. If the shares were changed, state the `phases`."
         )
     # Sizes that are drawn anew in each period differ by twice their variance from one to the next, in mean square.
     if np.square(np.diff(treated)).mean() < treated.var() / 2:
         return (
-            f"{varies}, in steps or along a ramp. Analyze each stretch of constant shares by itself, with `since`, "
-            "`until` and `shares`."
+            f"{varies}, in steps or along a ramp. If that was the design, state its first `shares` and its later "
+            "`phases`. If the column holds what was applied, give what was assigned in its place."
         )
     share = treated.mean() / units
     if treated.var() > units * share * (1 - share) / 3:
-        return f"{varies}, as if each unit had tossed a coin of its own in each period. {_OTHER_METHOD}"
+        return f"{varies}, as if each unit had tossed a coin of its own in each period. {_bernoulli_advice(share)}"
     return f"{varies}, as if a few units were missing from the table. Keep all the units that were assigned."
+
+
+def _bernoulli_advice(share: float) -> str:
+    shares = "" if abs(share - 0.5) < 0.05 else ", and each arm's chance with `shares`"
+    return f"If so, state the design bernoulli{shares}."

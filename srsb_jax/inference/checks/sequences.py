@@ -26,7 +26,7 @@ from srsb_jax.engine.layout import Replications
 from srsb_jax.engine.one_period import draw_many
 from srsb_jax.errors import InputError, counted, some
 from srsb_jax.inference.checks.balance import joint_chance
-from srsb_jax.inference.checks.draws import Draws, hold_advice
+from srsb_jax.inference.checks.draws import Draws
 from srsb_jax.inference.checks.group_sizes import looks_blocked
 
 _LAGS = 14  # that are each looked at for a dependence
@@ -68,7 +68,7 @@ def _refuse(draws: Draws, pattern: str, further_advice: str = "") -> NoReturn:
     design = draws.design
     remedy = _NO_DESIGN + further_advice
     changed = (np.diff(draws.assignments) != 0).mean(0)
-    if not changed.any():
+    if not changed.any() and not design.crossovers:
         pattern = f"the same units are treated in all {len(draws.labels)} periods"
         remedy = (
             "That is a fixed split, not a switchback, and differences between the units would pass for an effect. "
@@ -76,9 +76,10 @@ def _refuse(draws: Draws, pattern: str, further_advice: str = "") -> NoReturn:
         )
     elif (changed[changed > 0] == 1).all():
         pattern = "there is only one split, whose two groups trade places"
-    elif advice := hold_advice(draws.assignments, draws.labels, design.hold):
-        pattern = "each split is held for several periods"
-        remedy = advice
+        remedy = draws.advice or remedy
+    elif draws.advice:
+        pattern = "each split lasts for several periods"
+        remedy = draws.advice
     elif not design.blocked and pattern != _SHIFTED and looks_blocked(draws):
         pattern = "each arm is split anew in every period"
         if design.halves:
