@@ -53,6 +53,18 @@ def extended(past: list[Any], count: int, last: Any, options: ReadOptions) -> li
     return future
 
 
+def steps_to(label: Hashable, past: list[Any], last: Any, options: ReadOptions) -> int:
+    """How many periods after `last` the one with this `label` comes."""
+    wanted = label_like(str(label), last, options)
+    keys = _keys(wanted, options)
+    upcoming = itertools.dropwhile(lambda each: position(each) <= position(last), _upcoming(past, options))
+    with suppress(OverflowError, ValueError):  # the search ran past the year 9999
+        for steps, each in enumerate(itertools.islice(upcoming, MOST_PERIODS), 1):
+            if period_keys(each)[0] in keys:
+                return steps
+    raise InputError(f"The calendar has no period {str(label)!r} after {last}. Write it like that one.")
+
+
 def clock_caution(past: list[Any], options: ReadOptions) -> list[str]:
     """Opening hours with a UTC offset, but without the zone that says when the offset changes."""
     if options.timezone or not getattr(past[-1], "tzinfo", None) or not _has_closed_periods(past, options):

@@ -21,13 +21,16 @@ _STORED_BALANCE = ("distance", "threshold", "accepted", "rank", "draws")
 
 
 def live_period_of(record: Record, period: int, before: int) -> LivePeriod:
-    """What `period` sees, as known before a log entry."""
-    previous = slots = np.zeros(len(record.settings.units), np.int8)
-    if period:
-        previous = record.assignment(period - 1).treatment
-        slots = record.assignment(period - 1).slots
-    strata = Strata.of(record.settings.strata)
-    return LivePeriod(record.design, strata, record.window, state_of(record, period, before), previous, slots, period == 0)
+    """What `period` sees, as known before a log entry. The units and the numbers of the arms are its phase's own."""
+    phase = record.phase_in(period)
+    state = state_of(record, period, before)
+    previous = slots = np.zeros(state.outcomes.shape[-1], np.int8)
+    if period > phase.first:
+        last = record.assignment(period - 1)
+        previous = phase.own_arms(last.treatment)
+        slots = last.slots if "slots" in last.balance else previous
+    strata = phase.strata(Strata.of(record.settings.strata))
+    return LivePeriod(phase.design, strata, record.window, state, previous, slots, period == phase.first)
 
 
 def draw_period(record: Record, period: int) -> tuple[np.ndarray, Json]:
@@ -35,8 +38,9 @@ def draw_period(record: Record, period: int) -> tuple[np.ndarray, Json]:
     treatment, slots, balance = assign_one(live_period_of(record, period, EVER), seed_key(record.settings.seed))
     about = {name: plain(getattr(balance, name)) for name in _STORED_BALANCE} | {"filled": True}
     if slots is not None:
-        about["slots"] = "".join(np.base_repr(slot, 36) for slot in slots.tolist())
-    return np.asarray(treatment, np.int8), about
+        digits = [np.base_repr(slot, 36) for slot in slots.tolist()]
+        about["slots"] = ("," if slots.max() >= 36 else "").join(digits)
+    return record.phase_in(period).arms[np.asarray(treatment, np.intp)], about
 
 
 def possible_draws(live: LivePeriod, seed: int) -> Iterator[np.ndarray]:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from srsb_jax.aliases import Seed, TableSource
+from srsb_jax.data.metric import DecisionRule, Metric
 from srsb_jax.data.panel import Panel
 from srsb_jax.design.spec import Design, checked_design
 from srsb_jax.errors import InputError, warn
@@ -35,8 +36,13 @@ class Experiment:
 
     def __init__(self, path: str | Path) -> None:
         self.path = Path(path)
+        checked_design(self.design)  # a file that cannot be used is refused now
+
+    @property
+    def design(self) -> Design:
+        """With the phases so far."""
         with Record.open(self.path) as record:
-            self.design: Design = record.design
+            return record.design
 
     @classmethod
     def start(
@@ -52,9 +58,12 @@ class Experiment:
         begin: Hashable = None,
         metrics: Sequence[str] = (),
         spillover: bool = False,
+        outcome: Metric | str | None = None,
+        guardrails: Sequence[Metric] = (),
+        exist_ok: bool = False,
         **reading: Any,
     ) -> "Experiment":
-        """Fix the units, calendar, columns, design, estimand and seed. An existing file is never overwritten.
+        """Fix the units, calendar, columns, design, estimand, margins and seed. An existing file is never overwritten.
 
         Args:
             path: of the new file.
@@ -64,13 +73,21 @@ class Experiment:
             carryover, adjust, spillover: the analysis to commit to, as in `analyze`. Neighbours are stored too.
             seed: from the operating system unless given. Experiments that run side by side need different ones.
             begin: the first period; by default the one after the history.
-            metrics: further outcome columns to record.
+            metrics: further outcome columns to record, with their history if it has them.
+            outcome: its column; or a `Metric`, which also says which way is better and gives any margin.
+            guardrails: as in `analyze`. They are stored, so that they are fixed before the data.
+            exist_ok: open the experiment if it exists and was started with these very settings.
         """
         from srsb_jax.estimators.estimation import Estimation
         from srsb_jax.live.starting import Terms, start
 
         estimation = Estimation.checked(carryover, adjust=adjust, spillover=spillover)
-        start(Path(path), history, Terms(periods, begin, checked_design(design), estimation, seed, metrics), reading)
+        if isinstance(outcome, str):
+            reading["outcome"] = outcome
+        rule = DecisionRule.checked(None if isinstance(outcome, str) else outcome, guardrails)
+        metrics = [metrics] if isinstance(metrics, str) else metrics
+        terms = Terms(periods, begin, checked_design(design), estimation, seed, metrics, rule)
+        start(Path(path), history, terms, reading, exist_ok)
         return cls(path)
 
     def assign(self, period: Hashable = None, *, without_missing: bool = False) -> Assignment:
@@ -89,7 +106,8 @@ class Experiment:
             if index in record.events.skipped:
                 raise InputError(
                     f"Period {settings.periods[index]} was skipped, so nobody is treated in it. "
-                    f"{next_period.next_step(record)}"
+                    f"{next_period.next_step(record)}",
+                    code="skipped",
                 )
             new = index == record.assigned
             if new:
@@ -97,13 +115,14 @@ class Experiment:
                     raise InputError(
                         f"Period {settings.periods[index]} cannot be assigned yet. "
                         f"Missing: {next_period.listed(missing)}. "
-                        "Observe them; or, if they will not come, assign with `without_missing=True`."
+                        "Observe them; or, if they will not come, assign with `without_missing=True`.",
+                        code="missing_data",
                     )
                 steering.assign_next(record)
             stored = record.assignment(index)
             return Assignment(
                 period=settings.periods[index],
-                units=tuple(settings.units),
+                units=tuple(settings.units[: len(stored.treatment)]),
                 treatment=stored.treatment,
                 **stored.totals(),
                 new=new,
@@ -139,7 +158,10 @@ class Experiment:
         """
         from srsb_jax.live.ingest import observing, storing
         from srsb_jax.live.ingest.parts import Delivery
+        from srsb_jax.reading.formats.sources import at_hand
 
+        source = at_hand(source)  # before the file is locked
+        reading |= {"strata": None, "segments": None}  # which are stored
         with Record.open(self.path, write=True) as record:
             known = record.metrics()
             added = [name for name in ([metrics] if isinstance(metrics, str) else metrics) if name not in known]
@@ -167,9 +189,30 @@ class Experiment:
         """End after the periods that are assigned. The verdict then comes from the sequential interval."""
         return self._steered(steering.stop)
 
-    def extend(self, periods: int) -> Status:
-        """Add `periods` to the end. If any has run, the verdict then comes from the sequential interval."""
-        return self._steered(steering.extend, periods)
+    def extend(self, periods: int | None = None, *, to: Hashable = None) -> Status:
+        """Run for longer. If any period has run, the verdict then comes from the sequential interval.
+
+        Args:
+            periods: how many to add.
+            to: in place of that, the label of the last period, or the number of periods in all. This is safe to
+                repeat. Where the periods' labels are numbers, it is a label.
+        """
+        return self._steered(steering.extend, periods, to)
+
+    def change(self, *, shares: Sequence[float] | None = None, units: TableSource = None, **reading: Any) -> Status:
+        """Begin a new phase with the next draw. This is safe to repeat.
+
+        If any period has run, the verdict then comes from the sequential interval.
+
+        Args:
+            shares: each arm's, control first. A share of 0 drops its arm. Any `phases` planned for later are cancelled.
+            units: a table with the recent outcomes of units that are to join. Its other units are passed over.
+            reading: options of `read_panel` for that table, such as the columns of its `strata` and `segments`.
+        """
+        from srsb_jax.live.changing import change
+        from srsb_jax.reading.formats.sources import at_hand
+
+        return self._steered(change, shares, at_hand(units), reading)
 
     def retire(self, unit: str, period: Hashable = None) -> Status:
         """Stop waiting for a unit that has closed for good. It is still assigned, but not balanced or analyzed.
@@ -212,7 +255,7 @@ class Experiment:
             return to_panel(record, None)
 
     def analyze(self, *, metric: str | None = None, metrics: Sequence[str] | None = None, **options: Any) -> "Analysis":
-        """`analyze`, with the stored design, estimand and horizon.
+        """`analyze`, with the stored design, estimand, horizon, guardrails and segments.
 
         Args:
             metric: a secondary outcome to analyze in place of the primary one.

@@ -11,7 +11,7 @@ from srsb_jax.design.standardizing import fill_unreported
 from srsb_jax.live.gaps import coverage
 from srsb_jax.live.panels import without_gaps
 from srsb_jax.live.store.record import APPLIED, Record
-from srsb_jax.reading.shapes.exports import COUNTED, DRAWN, SKIPPED, STAND_IN
+from srsb_jax.reading.shapes.exports import COUNTED, DRAWN, ENROLLED, SKIPPED, STAND_IN
 
 _SUPERSEDED = (
     "SELECT name, period, unit, value, time FROM observations AS old JOIN log USING (entry) WHERE EXISTS ("
@@ -31,7 +31,7 @@ def to_table(record: Record) -> pd.DataFrame:
     table = pd.DataFrame(
         {settings.unit: settings.units * (stop - first), settings.period: map(settings.label, periods)}
     )
-    arms = np.concatenate([np.zeros(-first * units, np.int8), *(each.treatment for each in stored)])
+    arms = np.concatenate([np.zeros(-first * units, np.int8), record.arms(0, record.assigned).ravel()])
     drawn = pd.Series(arms, dtype="Int8").reindex(table.index)
     table["treatment"] = drawn.mask(skipped, 0)
     for name in filter(None, (settings.outcome, settings.denominator, *settings.covariates, *record.metrics())):
@@ -44,8 +44,14 @@ def to_table(record: Record) -> pd.DataFrame:
     further: dict[str, Any] = {}
     if settings.strata:
         further["stratum"] = settings.strata * (stop - first)
+    if settings.segments:
+        further["segment"] = settings.segments * (stop - first)
+    if settings.cap is not None:
+        further["above_cap"] = record.values(settings.above_cap, first, stop).ravel()
     if not np.isnan(applied := record.values(APPLIED, first, stop).ravel()).all():
         further["treatment_applied"] = pd.array(applied, dtype="Int8")
+    if not (enrolled := record.enrolled(first, stop)).all():
+        further[ENROLLED] = enrolled.ravel()
     if skipped.any():
         further[SKIPPED] = skipped
     table = _with(table, further)
@@ -89,6 +95,7 @@ def _as_analyzed(record: Record, table: pd.DataFrame) -> dict[str, Any]:
     periods = int(np.flatnonzero(usable).max(initial=-1)) + 1
     counted = by_row(cells, history_rows, False)
     in_experiment = np.arange(len(table)) >= history_rows
+    has_joined = np.arange(len(table)) % units >= len(record.planned.units)
     columns: dict[str, Any] = {}
     if not counted[in_experiment].all():
         columns[COUNTED] = pd.Series(counted, dtype="boolean").where(in_experiment)
@@ -108,6 +115,6 @@ def _as_analyzed(record: Record, table: pd.DataFrame) -> dict[str, Any]:
             used[name][used[settings.count_of(name)] == 0] = np.nan  # a mean of no events needs no stand-in
     for name, values in used.items():
         differs = ~np.isnan(values) & ~np.isclose(values, table[name], 1e-12, 0)
-        if differs[in_experiment].any():
+        if differs[in_experiment | has_joined].any():
             columns[name + STAND_IN] = np.where(differs, values, np.nan)
     return columns

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from srsb_jax.errors import counted, some
+from srsb_jax.live.newcomers import counts_with_pasts, with_pasts
 from srsb_jax.live.store.events import EVER
 from srsb_jax.live.store.record import Record
 
@@ -21,13 +22,13 @@ _MOST_SILENT = 0.25
 def reported(record: Record, name: str, start: int, stop: int, before: int = EVER) -> np.ndarray:
     """`(periods, units)`, with NaN also where a period is still open, or a ratio lacks its other part."""
     settings = record.settings
-    values = record.values(name, start, stop, before)
+    values = with_pasts(record, name, start, stop, before)
     if settings.means and name != settings.denominator:
-        counts = record.counts(name, start, stop, before)
+        counts = counts_with_pasts(record, name, start, stop, before)
         values[counts == 0] = 0  # a stand-in without weight
         values[np.isnan(counts)] = np.nan
     elif settings.denominator and name == settings.outcome:
-        values[np.isnan(record.values(settings.denominator, start, stop, before))] = np.nan
+        values[np.isnan(with_pasts(record, settings.denominator, start, stop, before))] = np.nan
     for period in record.events.open_periods(before) & set(range(start, stop)):
         values[period - start] = np.nan
     return values
@@ -62,6 +63,11 @@ class Coverage(NamedTuple):
     notes: list[str]
     silent: np.ndarray  # but for retired units
 
+    def shared_with(self, other: "Coverage") -> "Coverage":
+        """What counts in both."""
+        notes = list(dict.fromkeys([*self.notes, *other.notes]))
+        return Coverage(self.usable & other.usable, self.counted & other.counted, notes, self.silent | other.silent)
+
 
 def coverage(record: Record, name: str) -> Coverage:
     """Which periods and cells of this column count in the estimate."""
@@ -89,8 +95,8 @@ def coverage(record: Record, name: str) -> Coverage:
 
 
 def _retired_cells(record: Record) -> tuple[np.ndarray, np.ndarray]:
-    """`(periods, units)`: the cells of retired units, and those among them that no draw balanced."""
-    retired = np.zeros((record.assigned, len(record.settings.units)), bool)
+    """`(periods, units)`: the cells of units that are retired or yet to join, and those that no draw balanced."""
+    retired = ~record.enrolled(0, record.assigned)
     balanced_without = retired.copy()
     for _, _, about in record.events.of("retire"):
         retired[about["period"] :, about["unit"]] = True

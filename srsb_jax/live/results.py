@@ -1,6 +1,6 @@
 """What an experiment's commands report."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -85,8 +85,11 @@ class Status(Result):
     """Where an experiment stands.
 
     Attributes:
+        next_action: the `next_step` for a program. Its `action` is "assign", "observe" or "analyze", its `period` the
+            one that this is about, and `missing` lists each `period` and `column` that is awaited, with its `units`.
+        shares: those of the next draw.
         balance: a row for each assigned period, with how many units have `reported` its outcome.
-        compliance: the share of unit-periods that ran as assigned, if files had a treatment column.
+        compliance, compliance_by_arm: the share of unit-periods that ran as assigned, if files had a treatment column.
         notes: what an analysis would fill in or leave out, and how the plan was changed.
     """
 
@@ -100,6 +103,9 @@ class Status(Result):
     stopped: bool
     compliance: float | None
     notes: tuple[str, ...]
+    compliance_by_arm: dict[str, float] = field(default_factory=dict)
+    next_action: Json = field(default_factory=dict)
+    shares: tuple[float, ...] = ()
 
     def drawings(self) -> "Captioned":
         from srsb_jax.inference import plots
@@ -116,7 +122,7 @@ class Status(Result):
                 "distance": figure(row["distance"], 2),
                 "threshold": figure(row["threshold"], 2) if np.isfinite(row["threshold"]) else "none",
                 "draw": _kind_of_draw(row),
-                "reported": f"{row['reported']:,} of {self.units:,}{', open' if row['open'] else ''}",
+                "reported": f"{row['reported']:,} of {row['units']:,}{', open' if row['open'] else ''}",
             }
             for row in self.balance
         ]
@@ -155,7 +161,7 @@ class Verification(Result):
 
 
 def _kind_of_draw(row: Json) -> str:
-    for kind in ("skipped", "held", "accepted"):
+    for kind in ("skipped", "mirrored", "held", "accepted"):
         if row[kind]:
             return kind
     return "fallback"

@@ -59,20 +59,34 @@ def edits(record: Record) -> Iterator[str]:
 
 def _faults(record: Record, stored: Stored) -> Iterator[str]:
     live = live_period_of(record, stored.period, stored.entry)._replace(design=record.design_of(stored))
-    previous = live.previous
-    strata = live.strata
-    hold = record.design.hold
-    if stored.period % hold or stored.balance.get("held"):
-        if not np.array_equal(previous, stored.treatment) or not (
-            stored.period % hold or stored.period in record.events.skipped
-        ):
-            yield "the assignment is not held as the design says"
+    phase = record.phase_in(stored.period)
+    if not np.isin(stored.treatment, phase.arms).all():
+        yield "an arm is assigned that had been dropped"
         return
-    if fault := split_fault(live.design, previous if stored.period else None, stored.treatment, strata):
+    stored = stored._replace(treatment=phase.own_arms(stored.treatment))
+    rhythm = record.design.rhythm
+    draws = rhythm.draws(stored.period)
+    if not draws or stored.balance.get("held"):
+        crosses = rhythm.crosses(stored.period)
+        may_keep = not draws or (stored.period in record.events.skipped and not live.is_first)
+        if not (may_keep and np.array_equal(live.previous ^ crosses, stored.treatment)):
+            yield f"the assignment is not {'mirrored' if crosses else 'held'} as the design says"
+        return
+    if record.design.scheme is None:
+        yield from _faults_of_balance(live, stored)
+    if stored.sampler == SAMPLER_VERSION and not any(
+        np.array_equal(drawn, stored.treatment) for drawn in possible_draws(live, record.settings.seed)
+    ):
+        yield "the assignment is not the one that the seed draws"
+
+
+def _faults_of_balance(live: LivePeriod, stored: Stored) -> Iterator[str]:
+    strata = live.strata
+    if fault := split_fault(live.design, None if live.is_first else live.previous, stored.treatment, strata):
         yield fault
     variables, balance = measure_one(live, stored.treatment)
     distance = np.array(stored.balance["distance"])
-    if is_judged_by_slots(record.design, strata):
+    if is_judged_by_slots(live.design, strata):
         breaks_rule = _breaks_rule_by_slots(live, stored, variables, balance)
     else:
         breaks_rule = bool((exceeds(balance.distance, balance.threshold) & stored.balance["accepted"]).any())
@@ -82,17 +96,16 @@ def _faults(record: Record, stored: Stored) -> Iterator[str]:
         np.sqrt(balance.distance), np.sqrt(distance), rtol=0.02, atol=2e-3 * np.sqrt(_typical(balance))
     ):
         yield "the stored balance does not follow from the stored inputs"
-    if stored.sampler == SAMPLER_VERSION and not any(
-        np.array_equal(drawn, stored.treatment) for drawn in possible_draws(live, record.settings.seed)
-    ):
-        yield "the assignment is not the one that the seed draws"
 
 
 def _breaks_rule_by_slots(live: LivePeriod, stored: Stored, variables: np.ndarray, balance: Balance) -> bool:
     """Whether the stored slots are not the arms' parts, or one that is stored as accepted is above its threshold."""
     design = live.design
     slots = stored.slots
-    if not np.array_equal(np.bincount(stored.arms_of_slots), slots_by_arm(design.arm_shares)):
+    most = slots_by_arm(design.arm_shares)
+    filled = min(len(slots), most.sum())  # the others stay empty for lack of units
+    has_its_slots = len(np.unique(slots)) == len(stored.arms_of_slots) == filled
+    if not has_its_slots or (np.bincount(stored.arms_of_slots) > most).any():
         return True
     blocks = live.slots if design.blocked else np.zeros_like(slots)
     distances = slot_distances(design, variables, int(balance.rank[0]), live.strata, blocks, slots)

@@ -5,17 +5,21 @@ import numpy as np
 from srsb_jax.kernels.state import State, Timeline
 from srsb_jax.live.forecasts import forecast_of
 from srsb_jax.live.gaps import LOOK_BACK, carried_forward, reported
+from srsb_jax.live.newcomers import with_pasts
 from srsb_jax.live.store.events import EVER
 from srsb_jax.live.store.record import Record
 
 
 def state_of(record: Record, period: int, before: int = EVER) -> State:
-    """The kernel's state in `period`, from what was stored before a log entry. NaN is a value that is not balanced."""
+    """The kernel's state in `period`, from what was stored before a log entry. NaN is a value that is not balanced.
+
+    It has only the units that had joined by then.
+    """
     settings = record.settings
-    units = len(settings.units)
+    units = int((record.joined <= period).sum())
     # Draws of format 1 filled nothing.
     fills = period >= record.assigned or "filled" in record.assignment(period).balance
-    retired = [unit for unit, first in record.events.retired(before).items() if first <= period]
+    retired = [unit for unit, first in record.events.retired(before).items() if first <= period and unit < units]
 
     def column(name: str, start: int, stop: int, earliest: int) -> np.ndarray:
         first = max(earliest, start - LOOK_BACK) if fills else start
@@ -24,7 +28,8 @@ def state_of(record: Record, period: int, before: int = EVER) -> State:
         else:
             values = reported(record, name, first, stop, before)
         if name == settings.outcome and settings.means:
-            values *= record.values(str(settings.denominator), first, stop, before)
+            values *= with_pasts(record, str(settings.denominator), first, stop, before)
+        values = values[:, :units]
         if fills:
             values = carried_forward(values)
         values[:, retired] = np.nan
@@ -45,7 +50,7 @@ def state_of(record: Record, period: int, before: int = EVER) -> State:
         return values
 
     def treatments(start: int, stop: int) -> np.ndarray:
-        return np.array([record.assignment(each).treatment for each in range(start, stop)], float).reshape(-1, units)
+        return record.arms(start, stop)[:, :units].astype(float)
 
     state = Timeline(len(settings.history), outcomes, covariates, treatments).state_at(record.window, period)
-    return state._replace(forecast=forecast_of(record, period, retired))
+    return state._replace(forecast=forecast_of(record, period, units, retired))

@@ -47,8 +47,8 @@ def test_another_program_s_database_is_refused(tmp_path):
 
 
 def test_a_newer_format_is_refused(path):
-    execute(path, "PRAGMA user_version = 5")
-    assert_refused(path, "format 5, newer")
+    execute(path, "PRAGMA user_version = 7")
+    assert_refused(path, "format 7, newer")
 
 
 @pytest.mark.parametrize(
@@ -102,6 +102,26 @@ def test_verify_judges_unequal_shares_by_their_slots(tmp_path, monkeypatch):
     assert "Period 2025-01-11: the assignment breaks the acceptance rule." in experiment.verify().problems
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("units", "share"), [(333, 0.02), (70, 0.03)])
+def test_a_small_share_runs_verifies_and_is_recognized(tmp_path, units, share):
+    """With 70 units, 30 of the 100 slots stay empty."""
+    market = srsb.populations.marketplace(units, 8)
+    design = srsb.Design(shares=(1 - share, share), acceptance=0.2)
+    experiment = srsb.Experiment.start(tmp_path / "test.srsb", market.window(0, 3), periods=5, design=design, seed=1)
+    for period in range(3, 8):
+        arms = experiment.assign().to_frame()
+        assert abs(arms.treatment.sum() - share * units) <= 1
+        experiment.observe(arms.assign(sales=market.outcomes[:, period] + 50 * arms.treatment))
+    assert experiment.verify().ok
+    assert experiment.design == design
+    table = experiment.export().dropna(subset=["assigned_at"])
+    means = table.groupby(["date", "treatment"]).sales.mean().unstack()
+    assert experiment.analyze(draws=39).estimate == pytest.approx(np.mean(means[1] - means[0]))
+    with pytest.raises(srsb.InputError, match=f"shares=.{1 - share},{share}"):
+        srsb.analyze(experiment.panel(), "srsb")
+
+
 def test_format_1_opens_whole_and_goes_on(tmp_path):
     experiment = srsb.Experiment(shutil.copy(FIXTURES / "experiment-format-1.srsb", tmp_path))
     stored = FIXTURES / "experiment-format-1.csv"
@@ -128,6 +148,14 @@ def test_experiments_of_e49bcc0_verify_and_go_on_with_the_shares_that_ran(tmp_pa
     result = experiment.analyze(draws=9)
     assert result.estimate == pytest.approx(np.mean(means[1] - means[0]))
     assert [note in each for each in result.notes if "earlier release" in each] == [True] * bool(note)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["crossover", "pairs", "bernoulli"])
+def test_experiments_of_format_5_verify_and_go_on(tmp_path, name):
+    experiment = srsb.Experiment(shutil.copy(FIXTURES / f"experiment-format-5-{name}.srsb", tmp_path))
+    advance(experiment)
+    assert experiment.verify().to_dict() == {"ok": True, "periods": 5, "redrawn": 5, "problems": []}
 
 
 @pytest.mark.slow

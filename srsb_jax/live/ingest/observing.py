@@ -56,8 +56,13 @@ def read(record: Record, source: TableSource, metrics: Sequence[str], options: J
         )
     if "neighbours" in given:
         raise InputError("An experiment's neighbours are fixed at its start. Leave out `neighbours`.")
+    if "cap" in given and ReadOptions(cap=given["cap"]).cap != settings.cap:
+        raise InputError("An experiment's cap is fixed at its start, and applies by itself. Leave out `cap`.")
     names = {"unit": settings.unit, "period": settings.period, "outcome": settings.outcome}
-    reading = stored_options(names | {"arms": record.design.arm_names} | settings.reading | given)
+    lasting = dict(settings.reading)
+    if lasting.get("exclude"):  # a unit that was left out at the start may have joined since
+        lasting["exclude"] = [text for text in ReadOptions.of(lasting).exclude if text not in settings.units]
+    reading = stored_options(names | {"arms": record.design.arm_names} | lasting | given)
     layout = _layout(settings, source, reading, metrics, inherited=settings.reading.keys() - given.keys())
 
     def are_due(records: Records) -> bool:
@@ -118,28 +123,48 @@ def _records(settings: Settings, layout: _Layout, reading: ReadOptions) -> Recor
     table, stored_as, covariates, applied, notes = layout
     # Spellings are matched to the experiment's own names. Events of one unit must be added up before that.
     merged = bool(reading.period_length) and len(set(map(folded, settings.units))) == len(settings.units)
-    options = replace(reading, covariates=covariates, exact_names=not merged, denominator=None, strata=None)
+    options = replace(reading, covariates=covariates, exact_names=not merged, denominator=None)
     origin = settings.periods[0] if options.period_length else None
 
     def read_columns(columns: list[str], options: ReadOptions) -> Records:
         known = [*settings.units, *map(escaped, settings.units)]
         return by_period(read_entries(table, options, columns, known), options, origin)
 
+    stored = [*stored_as, *dict.fromkeys(options.label_columns.values())]
     try:
-        columns = [*stored_as, *filter(None, [applied])]
+        columns = [*stored, *filter(None, [applied])]
         records = read_columns(columns, replace(options, treatment=applied))
     except InputError as error:
         if not applied or reading.treatment:
             raise
-        records = read_columns(list(stored_as), options)
+        records = read_columns(stored, options)
         records.notes.append(f"The column {applied!r} was not stored. {error}")
     values = {stored_as.get(name, APPLIED): values for name, values in records.values.items()}
+    values |= _capped(settings, records)
     events = {stored_as[name]: counts for name, counts in records.events.items() if name in stored_as}
     return within(records._replace(values=values, events=events, notes=notes + records.notes), options)
 
 
-def as_file(record: Record, records: Records, reading: ReadOptions, given: Json, ignore_unknown: bool) -> File:
-    """`given` has the options that came with this file, and not from the start."""
+def _capped(settings: Settings, records: Records) -> dict[str, np.ndarray]:
+    """For each record: the outcome after the cap, and the total that it took off."""
+    if records.outcome_rows is None or settings.cap is None:
+        return {}
+    outcome = records.names[2]
+    values = records.values[outcome]
+    rows = records.outcome_rows.among(records.units, records.periods)
+    grids = rows.capped(records.grid(values), settings.cap, are_means=outcome in records.events)
+    capped, excess = (grid[records.unit_index, records.period_index] for grid in grids)
+    excess = np.where(np.isnan(values), np.nan, excess * records.events.get(outcome, 1))
+    return {settings.outcome: capped, settings.above_cap: excess}
+
+
+def as_file(
+    record: Record, records: Records, reading: ReadOptions, given: Json, ignore_unknown: bool, are_new: bool = False
+) -> File:
+    """`given` has the options that came with this file, and not from the start.
+
+    A further metric's history is taken only for units that `are_new`. The others' was stored at the start.
+    """
     settings = record.settings
     ignore_unknown = ignore_unknown or record.settings.reading.get("missing") == "drop-units"
     units = _units(settings, records, ignore_unknown)[records.unit_index]
@@ -157,7 +182,8 @@ def as_file(record: Record, records: Records, reading: ReadOptions, given: Json,
         if name == APPLIED:
             known &= periods < record.assigned
         _check_periods(record, records, name, periods, known)
-        known &= periods >= (-len(settings.history) if name in (settings.outcome, settings.denominator) else 0)
+        has_history = name in (settings.outcome, settings.denominator) or (are_new and name not in settings.covariates)
+        known &= periods >= (-len(settings.history) if has_history else 0)
         present, which = np.unique(periods[known], return_inverse=True)
         grid = np.full((len(present), len(settings.units)), np.nan)
         grid[which, units[known]] = values[known]
@@ -169,8 +195,23 @@ def as_file(record: Record, records: Records, reading: ReadOptions, given: Json,
         for place, label in zip(places, records.periods, strict=True)
         if timed and label in records.spans
     }
+    records.notes.extend(_without_guardrails(record, rows))
     zero = reading.missing == "zero" and (reading.aggregate != "mean" or settings.means)
     return File(rows, spans, zero, zero and given.get("missing") == "zero", records.notes)
+
+
+def _without_guardrails(record: Record, rows: dict[int, Row]) -> list[str]:
+    """A note, if the file's latest outcomes come without a column that a guardrail needs."""
+    settings = record.settings
+    latest = max((period for period, row in rows.items() if settings.outcome in row), default=-1)
+    if latest < 0:
+        return []
+    needed = dict.fromkeys(name for each in settings.rule.guardrails for name in each.columns)
+    not_in_file = [name for name in needed if name not in rows[latest]]
+    absent = [name for name in not_in_file if np.isnan(record.values(name, latest, latest + 1)).all()]
+    if absent:
+        return [f"The file has no {some(absent)}, which a guardrail needs. Observe that too, when it arrives."]
+    return []
 
 
 def _units(settings: Settings, records: Records, ignore_unknown: bool) -> np.ndarray:
@@ -188,11 +229,13 @@ def _units(settings: Settings, records: Records, ignore_unknown: bool) -> np.nda
             if twins:
                 raise InputError(
                     f"Unknown units: {some(unknown)}. Nothing was stored. {alike} Correct their names; or, if they are "
-                    "other units, leave them out with `ignore_unknown_units=True`."
+                    "other units, leave them out with `ignore_unknown_units=True`.",
+                    code="unknown_units",
                 )
             raise InputError(
                 f"Unknown units: {some(unknown)}. Nothing was stored. Correct their names, or leave them out with "
-                "`ignore_unknown_units=True`."
+                "`ignore_unknown_units=True`. New ones can join by `srsb change`.",
+                code="unknown_units",
             )
         records.notes.append(f"Left out {some(unknown)}, which the experiment does not have as units.")
         if twins:
@@ -230,11 +273,13 @@ def _check_periods(record: Record, records: Records, name: str, periods: np.ndar
         raise InputError(
             f"The periods {labels(outside)} are not in the experiment's calendar, {settings.periods[0]} to "
             f"{settings.periods[-1]}. Nothing was stored. Write them as the calendar does, or leave later ones "
-            "out with `until`."
+            "out with `until`.",
+            code="no_such_period",
         )
     if name not in settings.covariates and (early := given & (periods >= record.assigned)).any():
         raise InputError(
             f"The periods {labels(early)} are not yet assigned, so they cannot have {some([name])}. "
             "Nothing was stored. If those periods passed without running, skip them first. Otherwise leave "
-            "them out with `until`."
+            "them out with `until`.",
+            code="out_of_order",
         )

@@ -69,7 +69,7 @@ def arrival(
     if period < 0:
         return Arrival("store", False, None, f"The history takes whole periods, and no parts. {REVISE}")
     # A metric's own count follows from its events, and files that were sent before it was stored must still be known.
-    values = {key: row for key, row in values.items() if not record.settings.is_metric_count(key)}
+    values = {key: row for key, row in values.items() if not record.settings.is_derived(key)}
     content = repr([span, *((key, values[key].tolist()) for key in sorted(values))])
     digest = hashlib.sha256(content.encode()).hexdigest()
     if told.name and any(each["name"] == told.name and each["digest"] != digest for each in earlier):

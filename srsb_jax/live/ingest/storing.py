@@ -56,10 +56,13 @@ def store(record: Record, file: File, told: Delivery) -> Receipt:
     if revised and not told.revise:
         raise InputError(
             f"The file conflicts with {counted(revised, 'stored value')}: {'; '.join(changes.conflicts[:3])}. "
-            f"Nothing was stored. {changes.remedy}"
+            f"Nothing was stored. {changes.remedy}",
+            code="conflict",
         )
     if not changes.changed and not changes.unchanged:
-        raise InputError("The file has no values for this experiment's units and periods. Check the export.")
+        raise InputError(
+            "The file has no values for this experiment's units and periods. Check the export.", code="incomplete_file"
+        )
 
     if changes.observations:
         record.add_observations(changes.observations)
@@ -67,7 +70,9 @@ def store(record: Record, file: File, told: Delivery) -> Receipt:
         record.add_event("part", event)
     missing = next_period.unreported(record, [period for period in file.rows if 0 <= period < record.assigned])
     next_step = next_period.next_step(record)
-    return Receipt(changes.changed - revised, revised, changes.unchanged, tuple(file.notes), tuple(missing), next_step)
+    return Receipt(
+        changes.changed - revised, revised, changes.unchanged, tuple(file.notes), tuple(map(str, missing)), next_step
+    )
 
 
 def _adds_up(record: Record, name: str) -> bool:
@@ -112,7 +117,7 @@ def _compare(record: Record, period: int, row: Row, old: Row, arrived: Arrival, 
         same = np.isclose(new, old[name], rtol=1e-13, atol=0)
         changed = ~np.isnan(new) & ~same
         changes.observations += [(name, period, unit, float(new[unit])) for unit in np.flatnonzero(changed).tolist()]
-        if name == APPLIED:  # no estimate rests on it: the latest stands, and the receipt does not count it
+        if name in (APPLIED, settings.above_cap):  # no estimate rests on them: the latest stand, and are not counted
             continue
         changes.changed += int(changed.sum())
         changes.unchanged += int(same.sum())
@@ -147,7 +152,7 @@ def _with_zeros(record: Record, period: int, row: Row, old: Row, file: File, tol
     settings = record.settings
     changed = Row()
     ratio = bool(settings.denominator) and {settings.outcome, settings.denominator} <= row.keys()
-    present = np.ones(len(settings.units), bool)
+    present = record.enrolled(period, period + 1)[0]
     present[[unit for unit, first in record.events.retired().items() if first <= period]] = False
     gaps = {name: np.isnan(values) & np.isnan(old[name]) & present for name, values in row.items() if name != APPLIED}
     # A metric's mean is never made up. Its count of zero says that it has none.
@@ -170,13 +175,13 @@ def _with_zeros(record: Record, period: int, row: Row, old: Row, file: File, tol
         if (cells := cells & (zeros | (~absent & file.zero))).any():
             changed[name] = np.where(cells, 0, row[name])
             where = f"{counted(cells.sum(), 'unit')} without {some([name])} in {settings.label(period)}"
-            if file.zero and not settings.is_metric_count(name):
+            if file.zero and not settings.is_derived(name):
                 file.notes.append(f"Recorded zero for {where}.")
     return changed
 
 
 def _contradictions(record: Record, period: int, applied: np.ndarray) -> list[str]:
-    assigned = record.assignment(period).treatment * (period not in record.events.skipped)
+    assigned = record.arms(period, period + 1)[0] * (period not in record.events.skipped)
     if not (differ := ~np.isnan(applied) & (applied != assigned)).any():
         return []
     label = record.settings.label(period)

@@ -47,7 +47,8 @@ def zeros_among(record: Record, period: int, absent: np.ndarray, asked: bool, re
             f"The file looks cut short: {counted(absent.sum(), 'unit')} of {len(absent):,} are absent from "
             f"{settings.label(period)}, such as {some(np.array(settings.units)[absent], 3)}, and earlier periods had "
             f"at most {worst} at zero. Nothing was stored. Export it again; or store it as far as it goes with "
-            "`missing='error'`; or, if those units really had nothing, repeat with `confirm_zeros=True`."
+            "`missing='error'`; or, if those units really had nothing, repeat with `confirm_zeros=True`.",
+            code="incomplete_file",
         )
     if not required:
         return absent & _may_be_empty(past)

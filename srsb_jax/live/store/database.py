@@ -10,7 +10,9 @@ from pathlib import Path, PurePath
 from srsb_jax.errors import InputError, warn
 from srsb_jax.output.files import write_whole
 
-FORMAT = 4  # its settings may have a forecast, and from format 3 on neighbours; the tables are those of format 2
+# The tables are those of format 2. The settings may have neighbours from 3 on, a forecast from 4 on, crossovers or a
+# scheme from 5 on, and guardrails, segments, a cap or phases from 6 on.
+FORMAT = 6
 _WITH_EVENTS = 2
 APPLICATION_ID = int.from_bytes(b"SRSB")
 _SECONDS_TO_WAIT = 300
@@ -40,7 +42,7 @@ CREATE TABLE assignments (
 def check_new(path: Path) -> None:
     for taken in (path, path.with_name(f"{path.name}-journal")):
         if taken.exists() or taken.is_symlink():
-            raise InputError(f"{taken} already exists, and start never overwrites. Choose another name.")
+            raise InputError(f"{taken} already exists, and start never overwrites. Choose another name.", code="exists")
 
 
 @contextmanager
@@ -64,7 +66,9 @@ def create(path: Path) -> Iterator[sqlite3.Connection]:
 def transaction(path: Path, *, write: bool = False) -> Iterator[sqlite3.Connection]:
     """One consistent view. With `write`, other writers wait, and all is on disk or undone when the block ends."""
     if not path.is_file():
-        raise InputError(f"There is no experiment at {path}. Check the path, or create one with `srsb start`.")
+        raise InputError(
+            f"There is no experiment at {path}. Check the path, or create one with `srsb start`.", code="no_experiment"
+        )
     uri = address(path.resolve())
     # A first look that cannot write: merely opening another program's database may recover or checkpoint it.
     with suppress(sqlite3.DatabaseError), closing(sqlite3.connect(f"{uri}?immutable=1", uri=True)) as peek:
@@ -95,6 +99,12 @@ def migrate(connection: sqlite3.Connection) -> None:
         connection.execute(f"PRAGMA user_version = {_WITH_EVENTS}")
 
 
+def require_format(connection: sqlite3.Connection) -> None:
+    """Before a write that earlier releases would pass over, and so misread the file."""
+    migrate(connection)
+    connection.execute(f"PRAGMA user_version = {FORMAT}")
+
+
 def address(path: PurePath) -> str:
     """SQLite takes no host in a URI, so the server of a Windows network path goes into its path."""
     uri = path.as_uri()
@@ -116,7 +126,7 @@ def _patiently(path: Path, connection: sqlite3.Connection, *statements: str) -> 
             if not error.sqlite_errorname.startswith("SQLITE_BUSY"):
                 raise
             if (waited := time.monotonic() - began) > _SECONDS_TO_WAIT:
-                raise OSError(
+                raise TimeoutError(
                     f"{path} is still locked by another program. Nothing was changed. Close that program, such as a "
                     "database browser, or let it finish; then repeat the command."
                 ) from None
@@ -141,7 +151,8 @@ def _explained(path: Path) -> Iterator[None]:
 
 def damaged(path: Path, cause: str) -> InputError:
     return InputError(
-        f"{path} is damaged or not an experiment ({cause}). It was left untouched; restore it from a backup."
+        f"{path} is damaged or not an experiment ({cause}). It was left untouched; restore it from a backup.",
+        code="damaged",
     )
 
 

@@ -10,7 +10,7 @@ EVER = 2**62  # a log entry after all others
 
 
 class Event(NamedTuple):
-    """A `skip` or a `part` of a period, a `stop`, an `extend`, or a unit's `retire`."""
+    """A `skip` or a `part` of a period, a `stop`, an `extend`, a unit's `retire`, or a new `phase`."""
 
     entry: int
     kind: str
@@ -37,6 +37,16 @@ class Events:
     def changes(self) -> list[Event]:
         """Of the experiment's length."""
         return self.of("stop", "extend")
+
+    @property
+    def phases(self) -> list[Event]:
+        """Each has its first `period`, any new `shares`, and any `units` that join, with their labels."""
+        return self.of("phase")
+
+    @property
+    def informed(self) -> bool:
+        """Whether the length, the shares or the units were changed after outcomes could be seen."""
+        return any(event.about["informed"] for event in (*self.changes, *self.phases))
 
     @property
     def stopped(self) -> bool:

@@ -4,7 +4,7 @@ import datetime
 import hashlib
 import json
 import sqlite3
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -14,7 +14,9 @@ from typing import Any, NamedTuple, TypeVar, cast
 import numpy as np
 
 from srsb_jax.aliases import Json
+from srsb_jax.data.metric import DecisionRule, Metric
 from srsb_jax.design.balancing import Window
+from srsb_jax.design.phases import Phase, phases_of
 from srsb_jax.design.spec import Design
 from srsb_jax.errors import InputError, some
 from srsb_jax.live.store import database
@@ -25,7 +27,7 @@ Derived = TypeVar("Derived")
 Observation = tuple[str, int, int, float]  # column name, period, unit, value
 APPLIED = "treatment"  # the name under which a file's own treatment column is stored
 AFTER_THE_START = 3  # the log's first entry holds the settings, and its second the history
-_MOST_DRIFT = 0.03  # of a share; see `design_of`
+_MOST_DRIFT = 0.03  # of a share; see `_as_drawn`
 # Columns that `assign` and `export` add to the user's own.
 OWN_COLUMNS = (
     "treatment",
@@ -63,7 +65,24 @@ class Settings:
     event_times: list[float] = field(default_factory=list)  # as in `Panel`
     neighbours: list[list[int]] | None = None
     spillover: bool = False
-    forecast: list[list[float]] | None = None  # the coefficients of the design's, by phase
+    forecast: list[list[float]] | None = None  # the design's coefficients by phase; of a crossover's two, in turn
+    segments: list[str] | None = None
+    outcome_metric: Json | None = None  # the fields of a `Metric`, if one was stated
+    guardrails: list[Json] = field(default_factory=list)
+
+    @property
+    def rule(self) -> DecisionRule:
+        outcome = None if self.outcome_metric is None else Metric(**self.outcome_metric)
+        return DecisionRule(outcome, tuple(Metric(**each) for each in self.guardrails))
+
+    @property
+    def cap(self) -> float | None:
+        return self.reading.get("cap")
+
+    @property
+    def above_cap(self) -> str:
+        """The column that holds the total which the cap took off each outcome."""
+        return f"{self.outcome}[above cap]"
 
     def label(self, period: int) -> str:
         if period >= 0:
@@ -76,12 +95,14 @@ class Settings:
             return str(self.denominator)
         return f"{self.denominator}[{name}]"
 
-    def is_metric_count(self, name: str) -> bool:
-        return self.means and name.startswith(f"{self.denominator}[")
+    def is_derived(self, name: str) -> bool:
+        """Whether we work this column out from the user's: a metric's count of events, or what the cap took off."""
+        is_metric_count = self.means and name.startswith(f"{self.denominator}[")
+        return is_metric_count or (self.cap is not None and name == self.above_cap)
 
 
 class Stored(NamedTuple):
-    """One period's assignment."""
+    """One period's assignment, of the units that had joined by then. They are the first in the settings."""
 
     period: int
     entry: int
@@ -96,7 +117,7 @@ class Stored(NamedTuple):
         digits = self.balance.get("slots")
         if digits is None:
             return self.treatment
-        return np.array([int(digit, 36) for digit in digits])
+        return np.array([int(digit, 36) for digit in (digits.split(",") if "," in digits else digits)])
 
     @property
     def arms_of_slots(self) -> np.ndarray:
@@ -131,11 +152,11 @@ class Record:
         self._connection = connection
         self._derived: dict[object, Any] = {}
 
-    def cached(self, derive: Callable[["Record"], Derived]) -> Derived:
-        """What `derive` makes of the settings and the start's history, worked out once."""
-        key = derive, tuple(self.settings.periods)
+    def cached(self, derive: Callable[..., Derived], *arguments: Hashable) -> Derived:
+        """What `derive(record, *arguments)` makes of the settings and of values that are final, worked out once."""
+        key = derive, arguments, tuple(self.settings.periods)
         if key not in self._derived:
-            self._derived[key] = derive(self)
+            self._derived[key] = derive(self, *arguments)
         return cast(Derived, self._derived[key])
 
     @classmethod
@@ -167,26 +188,71 @@ class Record:
 
     @cached_property
     def settings(self) -> Settings:
-        """With the calendar as it stands after any stop or extension."""
+        """With the calendar as it stands after any stop or extension, and with the units that have joined."""
         settings = self.planned
         for _, _, about in self.events.changes:
             periods = settings.periods[: about["periods"]] + about.get("labels", [])
             keys = settings.keys[: len(settings.history) + about["periods"]] + about.get("keys", [])
             settings = replace(settings, periods=periods, keys=keys)
+        for _, _, about in self.events.phases:
+            listed = [name for name in ("units", "strata", "segments") if about[name]]
+            settings = replace(settings, **{name: getattr(settings, name) + about[name] for name in listed})
         return settings
 
     @cached_property
+    def joined(self) -> np.ndarray:
+        """`(units,)`: the period in which each is first drawn."""
+        later = [about["period"] for _, _, about in self.events.phases for _ in about["units"]]
+        return np.array([0] * len(self.planned.units) + later)
+
+    def enrolled(self, start: int, stop: int) -> np.ndarray:
+        """`(periods, units)`. The units of the start are enrolled in the history too."""
+        is_from_the_start = np.arange(len(self.joined)) < len(self.planned.units)
+        return is_from_the_start | (np.arange(start, stop)[:, None] >= self.joined)
+
+    @cached_property
+    def phases(self) -> list[Phase]:
+        enrolled = self.enrolled(0, self.joined.max() + 1).T if self.joined.any() else None
+        return phases_of(self.design, len(self.joined), enrolled)
+
+    def phase_in(self, period: int) -> Phase:
+        return next(phase for phase in reversed(self.phases) if phase.first <= period)
+
+    @cached_property
     def design(self) -> Design:
-        """With the shares of the last draw."""
-        if self.assigned and self._stated_design.shares:
-            return self.design_of(self.assignment(self.assigned - 1))
-        return self._stated_design
+        """With its phases. A change of the shares takes the place of any that were planned for later."""
+        design = self._stated_design
+        if drawn := self._periods_that_may_drift:
+            design = self._as_drawn(self.assignment(drawn - 1))
+        for _, _, about in self.events.phases:
+            if about["shares"] and about["period"]:
+                earlier = {first: shares for first, shares in design.schedule[1:] if first < about["period"]}
+                design = replace(design, phases=earlier | {about["period"]: about["shares"]})
+        return design
 
     @cached_property
     def _stated_design(self) -> Design:
-        return Design.from_dict(self.settings.design)
+        """As it was at the first draw."""
+        design = Design.from_dict(self.settings.design)
+        for _, _, about in self.events.phases:
+            if about["shares"] and not about["period"]:
+                design = replace(design, shares=about["shares"], phases=()).within(len(self.planned.units))
+        return design
+
+    @property
+    def _periods_that_may_drift(self) -> int:
+        """Those before any change, under unequal shares. See `_as_drawn`."""
+        if not self._stated_design.shares or self._stated_design.phases:
+            return 0
+        return min([self.assigned, *(about["period"] for _, _, about in self.events.phases)])
 
     def design_of(self, stored: Stored) -> Design:
+        """That of its phase by itself."""
+        if stored.period < self._periods_that_may_drift:
+            return self._as_drawn(stored)
+        return self.phase_in(stored.period).design
+
+    def _as_drawn(self, stored: Stored) -> Design:
         """The design with the shares that this period was drawn with.
 
         Release e49bcc0 rounded some shares again whenever it copied a design, so that 1/20 was stored as 1/19 and
@@ -194,6 +260,8 @@ class Record:
         """
         stated = self._stated_design
         if not stated.shares or "slots" not in stored.balance:
+            return stated
+        if len(stored.arms_of_slots) == len(stored.slots):  # with a slot for each unit, others may have stayed empty
             return stated
         counts = np.bincount(stored.arms_of_slots, minlength=len(stated.shares))
         drawn = counts / counts.sum()
@@ -203,9 +271,8 @@ class Record:
 
     def drifted_shares(self) -> list[tuple[float, ...]]:
         """The shares that were drawn, in order of appearance; or none, if they were always the stated ones."""
-        if not self._stated_design.shares:
-            return []
-        drawn = dict.fromkeys(self.design_of(self.assignment(period)).arm_shares for period in range(self.assigned))
+        periods = range(self._periods_that_may_drift)
+        drawn = dict.fromkeys(self._as_drawn(self.assignment(period)).arm_shares for period in periods)
         return list(drawn) if drawn.keys() - {self._stated_design.shares} else []
 
     @property
@@ -223,7 +290,7 @@ class Record:
         seen = [name for (name,) in self.query("SELECT DISTINCT name FROM observations")]
         primary = (self.settings.outcome, self.settings.denominator, APPLIED, *self.settings.covariates)
         names = dict.fromkeys([*self.settings.metrics, *seen])
-        return [name for name in names if name not in primary and not self.settings.is_metric_count(name)]
+        return [name for name in names if name not in primary and not self.settings.is_derived(name)]
 
     def assignment(self, period: int) -> Stored:
         select = (
@@ -231,12 +298,19 @@ class Record:
         )
         try:
             entry, text, balance, sampler, time = self.query(select, (period,)).fetchone()
-            treatment = np.array([int(digit, len(self._stated_design.arm_names)) for digit in text], np.int8).reshape(
-                len(self.settings.units)
+            treatment = np.array([int(digit, len(self._stated_design.arm_names)) for digit in text], np.int8)
+            return Stored(
+                period, entry, treatment.reshape((self.joined <= period).sum()), json.loads(balance), sampler, time
             )
-            return Stored(period, entry, treatment, json.loads(balance), sampler, time)
         except (TypeError, ValueError, KeyError):
             raise database.damaged(self.path, f"the assignment of period number {period + 1} cannot be read") from None
+
+    def arms(self, start: int, stop: int) -> np.ndarray:
+        """`(periods, units)`, with 0 for a unit that had not joined yet."""
+        arms = np.zeros((stop - start, len(self.joined)), np.int8)
+        for row, stored in zip(arms, map(self.assignment, range(start, stop)), strict=True):
+            row[: len(stored.treatment)] = stored.treatment
+        return arms
 
     def values(self, name: str, start: int, stop: int, before: int = EVER) -> np.ndarray:
         """`(periods, units)`: the latest values, or those known before a log entry. NaN where there is none."""
@@ -278,9 +352,11 @@ class Record:
         self.query(insert, (*row, self._log("assign", [row])))
 
     def add_event(self, kind: str, about: Json) -> None:
+        if kind == "phase":
+            database.require_format(self._connection)
         row = kind, json.dumps(about, allow_nan=False)
         self.query("INSERT INTO events VALUES (?, ?, ?)", (self._log(kind, [row]), *row))
-        for name in ("events", "settings"):
+        for name in ("events", "settings", "joined", "phases", "design", "_stated_design"):
             vars(self).pop(name, None)
 
     def _log(self, kind: str, rows: Sequence[Sequence[object]]) -> int:
