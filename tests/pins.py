@@ -82,7 +82,8 @@ def live(design):
 
 
 def planned():
-    plan = srsb.plan(srsb.populations.marketplace(UNITS, 40), periods=PERIODS, designs="auto", replications=64)
+    history = srsb.populations.marketplace(UNITS, 40)
+    plan = srsb.plan(history, periods=PERIODS, designs="auto", replications=64, crossovers=0)
     designs = {name: json.dumps(design.to_dict()["balance"])[:80] for name, design in plan.designs.items()}
     return {"designs": designs, "rmse": [row["rmse"] for row in plan.rows]}
 

@@ -91,7 +91,8 @@ def simulate(
         if start < 2:
             raise InputError("auto chooses from the history, which needs 2 periods or more. Raise --warmup.")
         lasting = population.carryover if carryover is None else carryover
-        chosen = choose_for(panel.window(0, start), srsb.Design(**balancing.base()), lasting, stop - start)
+        base = srsb.Design(**balancing.base(), balance=srsb.Lags(delay=balancing.delay or 0))
+        chosen = choose_for(panel.window(0, start), base, lasting, stop - start, True)
     elif learned_score:
         chosen = balancing.designs(designs, panel.window(0, max(1, start)), drawing.seed)
     analysis: Json = {

@@ -1,5 +1,6 @@
 """The figures of a plan's designs, at any duration. Nothing is replayed twice."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, NamedTuple
 
 from srsb_jax.data.panel import Panel
@@ -47,8 +48,13 @@ class Assessor:
         self._stretches: dict[int, Stretches] = {}
         self._cases: dict[tuple[str, int], Case] = {}
 
+    @property
+    def has_open_length(self) -> bool:
+        return self._longest is None
+
     def row(self, name: str, periods: int) -> Row:
-        figures = self.case(name, periods).assess()
+        case = self.case(name, periods)
+        figures = case.assess() | case.of_decision()
         return {"design": name, "periods": periods, "source": self.stretches(periods).source, **figures}
 
     def at_effect(self, name: str, periods: int) -> Replays:
@@ -65,7 +71,7 @@ class Assessor:
                 designs = {RIVAL: self.choice.rival}
             shared = self._shared(list(designs.values()), periods)
             case = Case(self.stretches(periods).windows, designs[name], goal, shared, self._count_replay)
-            self._cases[name, periods] = case
+            self._cases[name, periods] = replace(case, guarded=self._guarded(periods))
         return self._cases[name, periods]
 
     def stretches(self, periods: int) -> Stretches:
@@ -74,6 +80,15 @@ class Assessor:
             kept, notes = usable(candidates, self.goal.relative)
             self._stretches[periods] = Stretches(kept, source, notes)
         return self._stretches[periods]
+
+    def _guarded(self, periods: int) -> list[Panel]:
+        """A factor model has the outcome alone, so the guardrails then go round the history's later half."""
+        windows, source, _ = self.stretches(periods)
+        if source != "factor model" or not self.goal.rule.guardrails:
+            return windows
+        available = len(self.panel.periods)
+        length = self._repeatable(available // 2) or available - available // 2
+        return [repeated_window(self.panel, periods, length)]
 
     def _count_replay(self) -> None:
         """The total is only an estimate, so the bar stays short of its end."""

@@ -9,6 +9,7 @@ fitted only to periods before them.
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -22,11 +23,14 @@ from srsb_jax.design.balancing import Lags, as_they_are
 from srsb_jax.design.cycles import find_season
 from srsb_jax.design.forecast import Forecast, predict
 from srsb_jax.design.learning import learn_score
+from srsb_jax.design.phases import phases_of
+from srsb_jax.design.rhythm import Rhythm
 from srsb_jax.design.score import LearnedScore
 from srsb_jax.design.slots import slots_of
 from srsb_jax.design.spec import Design
 from srsb_jax.design.standardizing import last_rows
 from srsb_jax.errors import InputError
+from srsb_jax.estimators.estimand import longest_carryover
 from srsb_jax.kernels.state import Timeline
 from srsb_jax.simulation.cautions import hold_out_of_step
 from srsb_jax.simulation.compare import complete_among
@@ -34,6 +38,7 @@ from srsb_jax.simulation.compare import complete_among
 _ACCEPTANCES = (0.3, 0.1, 0.01, 0.001)
 _LEAST_ACCEPTED = 30  # splits, so that the design keeps enough paths
 _WORTHWHILE = 0.95  # a later candidate must cut the error this far, or its lead may be luck
+_HEAD_START = 1.1
 _NEGLIGIBLE = 0.04  # of the error's variance
 _MOST_MARGIN = 0.25
 _MOST_LAGS = 200
@@ -70,47 +75,54 @@ class _Fit(NamedTuple):
     variables: int
 
 
-def choose(panel: Panel, base: Design, carryover: int, shortest: int, effect: float = math.inf) -> Choice:
-    """Complete randomization, and the best balance with and without blocks for each hold that is worth trying.
+def choose(
+    panel: Panel, base: Design, carryover: int, shortest: int, effect: float = math.inf, tries_crossover: bool = False
+) -> Choice:
+    """Complete randomization, and the best balance with and without blocks for each rhythm that is worth trying.
 
-    Given the `effect` on a typical unit, blocks are left out where they have nothing to gain.
+    The `base` has the arms, the rhythm, and any delay of the outcomes. Given the `effect` on a typical unit,
+    blocks are left out where they have nothing to gain.
     """
     history = panel.as_history()
     split = len(panel.periods) // 2
     seasons = _seasons(history)
     hold = hold_out_of_step(carryover, math.lcm(*seasons[:1], *cycles_of(panel.periods)))
+    rhythms = [base.rhythm]
     if base.hold == 1 and carryover and 3 * hold <= shortest:
-        holds = {base.hold, hold}
-    else:
-        holds = {base.hold}
+        rhythms.append(Rhythm(hold, base.crossovers))
+        rhythms = [each for each in rhythms if carryover <= longest_carryover(each)]
+    if tries_crossover and base.halves and not carryover and 4 * base.hold <= min(shortest, len(panel.periods)):
+        rhythms.append(Rhythm(base.hold, 1))
     season = find_season(history.outcomes.T, history.periods)
     judged = max(split, len(panel.periods) - max(_JUDGED, 7 * season))
     designs = {"complete": base.unbalanced()}
     margins = []
-    for hold in sorted(holds):
-        if hold > 1:
-            ahead = range(min(carryover, hold - 1), hold)
-        else:
-            ahead = range(carryover + 1)
-        balances = _candidates(history, seasons, split if ahead == range(1) else 0, season)
-        parts = {each: _sums_of_squares(history, Design(balance=each, hold=hold), judged, ahead) for each in balances}
+    for rhythm in rhythms:
+        ahead = _weights_ahead(rhythm, carryover, len(panel.periods) - judged)
+        balances = _candidates(history, seasons, split if len(ahead) == 1 else 0, season, base.lags.delay)
+        own = replace(base, **rhythm._asdict())
+        parts = {each: _sums_of_squares(history, replace(own, balance=each), judged, ahead) for each in balances}
         for blocked in (False, True):
-            if design := _best(replace(base, hold=hold, blocked=blocked), parts, panel):
-                name = design.name if hold == base.hold else f"{design.name}, held {hold}"
+            if design := _best(replace(own, blocked=blocked), parts, panel):
+                name = design.label if rhythm.hold == base.hold else f"{design.label}, held {rhythm.hold}"
                 designs[name] = design
                 fit = parts[cast(Balance, design.balance)]
                 margins.append(_margin(design, fit))
-                if design.forecast and not carryover and _is_lost_in_noise(effect, fit, len(panel.units)):
+                is_lost_in_noise = design.forecast and _is_lost_in_noise(effect, fit, len(panel.units))
+                # The sum of a crossover's periods holds the same effect for every unit.
+                if not carryover and (design.crossovers or is_lost_in_noise):
                     break  # without trying blocks
     forecast = next((design.forecast for design in designs.values() if design.forecast), None)
     if forecast or season > 1:  # for regression adjustment to subtract
-        designs["complete"] = replace(designs["complete"], balance=forecast or Forecast(season=season))
+        designs["complete"] = replace(
+            designs["complete"], balance=forecast or Forecast(season=season, delay=base.lags.delay)
+        )
     return Choice(designs, split, max(margins))
 
 
-def choose_for(history: Panel, base: Design, carryover: int, periods: int) -> dict[str, Design]:
+def choose_for(history: Panel, base: Design, carryover: int, periods: int, tries_crossover: bool) -> dict[str, Design]:
     """The same designs, ready to run after the `history`."""
-    designs = choose(history, base, carryover, periods).designs
+    designs = choose(history, base, carryover, periods, tries_crossover=tries_crossover).designs
     return {name: refitted(design, history) for name, design in designs.items()}
 
 
@@ -118,7 +130,8 @@ def refitted(design: Design, panel: Panel) -> Design:
     """With its score, if it has one, fitted to the whole history, as the command that starts it will."""
     if not isinstance(design.balance, LearnedScore):
         return design
-    return replace(design, balance=learn_score(panel, lags=int(design.balance.lags.outcomes), steps=0))
+    lags = design.balance.lags
+    return replace(design, balance=learn_score(panel, lags=int(lags.outcomes), delay=lags.delay, steps=0))
 
 
 def _seasons(history: Panel) -> list[int]:
@@ -131,35 +144,50 @@ def _seasons(history: Panel) -> list[int]:
     return [season for season in dict.fromkeys(found) if season and 1 < season <= min(swings.shape[1] // 2, _MOST_LAGS)]
 
 
-def _candidates(history: Panel, seasons: list[int], fit_until: int, shortest_season: int) -> Iterator[Balance]:
+def _candidates(
+    history: Panel, seasons: list[int], fit_until: int, shortest_season: int, delay: int
+) -> Iterator[Balance]:
     periods = len(history.periods)
     for covariates in (1, 0) if history.covariates is not None else (1,):
-        yield Lags(covariates=covariates)
+        lags = partial(Lags, covariates=covariates, delay=delay)
+        yield lags()
         for season in seasons:
-            yield Lags(outcomes=min(4 * season, periods, _MOST_LAGS), season=season, covariates=covariates)
-        yield from (
-            Lags(outcomes=count, average=True, covariates=covariates) for count in (3, 7, 28) if count <= periods
-        )
-        yield Lags(outcomes=2, covariates=covariates)
-    for lags in dict.fromkeys(season + 1 for season in seasons or [2]):
-        if lags + 4 <= fit_until:
-            yield learn_score(history.window(0, fit_until), lags=lags, steps=0)
+            yield lags(outcomes=min(4 * season, periods, _MOST_LAGS), season=season)
+        yield from (lags(outcomes=count, average=True) for count in (3, 7, 28) if count <= periods)
+        yield lags(outcomes=2)
+    for count in dict.fromkeys(season + 1 for season in seasons or [2]):
+        if count + delay + 4 <= fit_until:
+            yield learn_score(history.window(0, fit_until), lags=count, delay=delay, steps=0)
     for covariates in (1, 0) if history.covariates is not None else (1,):
-        yield Forecast(season=shortest_season, covariates=covariates)
+        yield Forecast(season=shortest_season, covariates=covariates, delay=delay)
 
 
-def _sums_of_squares(history: Panel, design: Design, first: int, ahead: range) -> _Fit:
-    """How well its variables predict the sum of the outcomes `ahead` of a draw, from period `first` on."""
+def _weights_ahead(rhythm: Rhythm, carryover: int, room: int) -> np.ndarray:
+    """How the periods from a draw on count in its estimate. Of very many crossovers, those that have `room`."""
+    if rhythm.span == 1:
+        return np.ones(1 + carryover)
+    pairs = max(1, room // (4 * rhythm.hold))
+    offsets = np.arange(min(rhythm.span, 2 * rhythm.hold * pairs))
+    return rhythm.signs(offsets) * (offsets % rhythm.hold >= min(carryover, rhythm.hold - 1))
+
+
+def _sums_of_squares(history: Panel, design: Design, first: int, ahead: np.ndarray) -> _Fit:
+    """How well its variables predict the outcomes `ahead` of a draw, so weighted, from period `first` on."""
     outcomes = history.outcomes[:_MOST_UNITS]
     strata = Strata.of(history.strata and history.strata[:_MOST_UNITS])
     members = np.ones((len(outcomes), 1)) if strata is None else strata.members
-    stop = outcomes.shape[1] - ahead[-1]
+    stop = outcomes.shape[1] - len(ahead) + 1
+    if stop < 2:
+        raise InputError(
+            f"A draw here covers {len(ahead)} periods, and the history has only {outcomes.shape[1]}. Give a longer "
+            "history, or name the designs."
+        )
     periods = range(max(1, min(first, stop - 1)), stop)
 
     left = []
     explained = []
     for period, balanced in zip(periods, _variables(history, design, periods), strict=True):
-        target = outcomes[:, period + ahead[0] : period + ahead[-1] + 1].sum(1)
+        target = outcomes[:, period : period + len(ahead)] @ ahead
         columns = np.column_stack([balanced, target])
         columns -= members @ (members.T @ columns / members.sum(0)[:, None])
         variables = columns[:, :-1] / np.maximum(np.abs(columns[:, :-1]).max(0), 1e-300)
@@ -184,9 +212,9 @@ def _variables(history: Panel, design: Design, periods: range) -> Iterator[np.nd
         if fitted is None:
             yield variables
         else:
-            read = fitted.weights.shape[1]
-            forecast = predict(fitted.at(place), last_rows(outcomes[:period], read))
-            yield np.column_stack([forecast, variables[:, read:]])
+            read = fitted.weights.shape[-1]
+            forecast = predict(fitted.at(place), last_rows(outcomes[: max(0, period - lags.delay)], read))
+            yield np.column_stack([*forecast, variables[:, read:]])
 
 
 def _best(base: Design, parts: dict[Balance, _Fit], panel: Panel) -> Design | None:
@@ -194,7 +222,8 @@ def _best(base: Design, parts: dict[Balance, _Fit], panel: Panel) -> Design | No
     try:
         base.check_units(units)
         strata = Strata.of(panel.strata)
-        slots = None if base.halves and strata is None else slots_of(base, units, strata)
+        first = phases_of(base, units)[0].design
+        slots = None if first.halves and strata is None else slots_of(first, units, strata)
     except InputError:
         if base.blocked:
             return None
@@ -212,17 +241,20 @@ def _best(base: Design, parts: dict[Balance, _Fit], panel: Panel) -> Design | No
             half = count * (1 if base.shares else len(base.arm_names) - 1) / 2
             remaining = special.gammainc(half + 1, special.gammaincinv(half, rate)) / rate
             error = math.sqrt(left.sum() + remaining * explained.sum())
-            if error < least * _needed_lead(balance, rate):
+            if error < least * _needed_lead(base, balance, rate):
                 best = replace(base, balance=balance, acceptance=rate)
                 least = error
     return best
 
 
-def _needed_lead(balance: Balance, rate: float) -> float:
+def _needed_lead(base: Design, balance: Balance, rate: float) -> float:
     """How far a candidate must cut the error of the best before it."""
+    # A forecast is judged with less history than it will have, and that of a difference gains most from more.
+    if base.crossovers and isinstance(balance, Forecast) and balance.season != 1:
+        return _HEAD_START
     if rate < 0.01:
         return _WORTHWHILE
-    if isinstance(balance, Forecast):  # it is judged with less history than it will have
+    if isinstance(balance, Forecast):
         return 1
     # A seasonal blend hedges between four guesses, and so wears well over a long experiment.
     return 1 if isinstance(balance, Lags) and balance.season else _WORTHWHILE

@@ -8,19 +8,24 @@ from typing import Literal
 import numpy as np
 
 from srsb_jax import validate
-from srsb_jax.aliases import Seed
+from srsb_jax.aliases import Json, Seed
 from srsb_jax.data.labels import cycles_of
+from srsb_jax.data.metric import DecisionRule, Metric
 from srsb_jax.data.panel import Panel
-from srsb_jax.design.arms import Arms
+from srsb_jax.design.arms import Arms, Phases
+from srsb_jax.design.balancing import Lags
+from srsb_jax.design.rhythm import Crossovers
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.layout import Compute, Replications
 from srsb_jax.engine.runner import progress_bar
 from srsb_jax.errors import InputError, some, warn
 from srsb_jax.estimators.estimation import Estimation
+from srsb_jax.estimators.trust import FEW_DRAWS
 from srsb_jax.estimators.variance import ENOUGH_PERIODS
 from srsb_jax.planning import fading
 from srsb_jax.planning.assessing import Assessor
 from srsb_jax.planning.choosing import Choice, choose, refitted
+from srsb_jax.planning.deciding import checked_rule
 from srsb_jax.planning.power import Goal, power_curve
 from srsb_jax.planning.results import Plan, Row, has_too_many_false_positives
 from srsb_jax.planning.searching import LEAST_DRAWS, MOST_PERIODS, longest_for, shortest
@@ -60,6 +65,11 @@ def plan(
     arms: Arms = 2,
     shares: Sequence[float] | None = None,
     spillover: bool = False,
+    crossovers: Crossovers | None = None,
+    outcome: Metric | None = None,
+    guardrails: Sequence[Metric] = (),
+    phases: Phases = (),
+    delay: int = 0,
 ) -> Plan:
     """Replay windows of an untreated history under each design, with the verdict that `analyze` would give.
 
@@ -72,9 +82,13 @@ def plan(
         carryover: the effect arrives in equal parts over this many further periods, and the analysis allows for it.
         decay: in place of equal parts, the share of the effect that is still to come after each period. The carryover
             is then by default so long that what it leaves out is small beside the error.
-        hold, arms, shares: as in `Design`, for `"auto"` and the designs that are given by name.
+        hold, arms, shares, phases: as in `Design`, for `"auto"` and the designs that are given by name.
+        delay: the same, as in `Lags`.
+        crossovers: the same. If it is left out and there is no carryover, `"auto"` tries one beside none.
         adjust, level, spillover: as in `analyze`. With `spillover`, the `effect` is that of a full launch. If the panel
             has neighbours, the plan also says what allowing for spillover costs.
+        outcome, guardrails: as in `analyze`. With either, the `power` is wanted for the decision to ship, if the
+            outcome gains the `effect` and no guardrail moves.
         power: the power to aim for, and at which the minimum detectable effect is stated.
         replications: for each design, duration and effect, shared among the windows.
         warmup: the least history that a window has.
@@ -94,17 +108,20 @@ def plan(
     estimation = Estimation.checked(carryover, adjust=adjust, level=level, spillover=spillover)
     paths = Replications.checked(validate.whole("replications", replications, 2, 10**9), seed, independent, compute)
     goal = Goal(*read_effect(effect), validate.probability("power", power), estimation, paths, decay)
+    goal = goal._replace(rule=checked_rule(panel, DecisionRule.checked(outcome, guardrails), goal.effect))
     is_automatic = isinstance(designs, str) and designs == "auto"
     if periods is None:
         periods = "auto" if is_automatic else _DEFAULT_PERIODS
     durations = _checked_durations(periods, carryover)
     validate.whole("warmup", warmup)
-    base = Design(hold=hold, arms=arms, shares=shares)
+    base = Design(hold=hold, crossovers=crossovers or 0, arms=arms, shares=shares, phases=phases)
+    base = replace(base, balance=Lags(delay=delay))
 
     active, messages = without_idle_ends(panel)
     named = {} if is_automatic else named_designs(designs, base)
-    if any(design.scheme for design in named.values()):
+    if any(design.has_users_scheme for design in named.values()):
         raise InputError("A plan is for a live experiment, which cannot store a scheme of your own. Use compare.")
+    tries_crossover = crossovers is None and not decay
     # `choose` offers a hold that fits three times into `room`, and a search needs it to fit `LEAST_DRAWS` times.
     room = durations[0] if durations else 3 * longest_for(len(active.periods)) // LEAST_DRAWS
     size = math.inf if durations else _typical_effect(active, goal)
@@ -112,7 +129,9 @@ def plan(
     with progress_bar(paths.compute.progress, _expected_replays(durations, len(named) or 3), "run") as bar:
 
         def assessor_for(goal: Goal) -> Assessor:
-            choice = Choice(named) if named else choose(active, base, goal.estimation.carryover, room, size)
+            choice = Choice(named)
+            if not named:
+                choice = choose(active, base, goal.estimation.carryover, room, size, tries_crossover)
             for design in choice.designs.values():
                 design.check_units(len(active.units))
             return Assessor(active, choice, goal, warmup, max(durations, default=None), bar)
@@ -123,6 +142,10 @@ def plan(
             goal = goal._replace(estimation=estimation)
             assessor = assessor_for(goal)
         result = _plan_of(assessor, durations, seed)
+        if result.design.crossovers and is_automatic and tries_crossover:
+            pilot = paths._replace(number=min(paths.number, 2 * _PILOT))
+            lasting = assessor_for(goal._replace(estimation=estimation._replace(carryover=1), replications=pilot))
+            result = replace(result, with_carryover=_choice_with_carryover(lasting, assessor, result.recommended))
         if active.neighbours is not None:
             try:
                 result = replace(result, spillover_cost=_spillover_cost(assessor, result.recommended))
@@ -191,6 +214,23 @@ def _spillover_cost(assessor: Assessor, row: Row) -> float | None:
     squares = [row["rmse"] ** 2, float(np.nanmean(np.square(errors)))]
     with_it, without = squares if goal.estimation.spillover else squares[::-1]
     return with_it / without if without else None
+
+
+def _choice_with_carryover(lasting: Assessor, assessor: Assessor, row: Row) -> Json:
+    """The most precise of the `lasting` designs in a short trial, and how many times as long as the `row`'s it runs.
+
+    A whole second plan would take longer than the first.
+    """
+    designs = lasting.choice.designs
+    enough = ENOUGH_PERIODS * max(design.hold for design in designs.values())
+    periods = row["periods"]
+    if lasting.has_open_length:
+        periods = max(periods, lasting.clock.whole(min(enough, len(lasting.panel.periods) // 2)))
+    candidates = [name for name, design in designs.items() if design.rerandomizes]
+    squares = {name: periods * lasting.at_effect(name, periods).mean_square for name in candidates}
+    best = min(squares, key=squares.__getitem__)
+    crossing = row["periods"] * assessor.at_effect(row["design"], row["periods"]).mean_square
+    return {"design": best, "cost": squares[best] / crossing if crossing else math.inf}
 
 
 def _plan_of(assessor: Assessor, durations: list[int], seed: Seed) -> Plan:
@@ -269,15 +309,13 @@ def _cautions(panel: Panel, result: Plan, is_automatic: bool) -> list[str]:
         messages.append(
             f"With only {len(panel.units)} units there are few balanced assignments. Use finer units if you can."
         )
+    rhythm = result.design.rhythm
+    is_exact_anyway = rhythm.crossovers and chosen["periods"] <= (FEW_DRAWS - 1) * rhythm.span
     if has_too_many_false_positives(chosen, result.level):
         messages.append("Even the recommended design gives too many false positives. Analyze with the exact test.")
-    elif chosen["periods"] < ENOUGH_PERIODS * result.design.hold:
-        if result.design.hold == 1:
-            what = "periods"
-        else:
-            what = f"holds of {result.design.hold} periods"
+    elif chosen["periods"] < ENOUGH_PERIODS * rhythm.span and not is_exact_anyway:
         messages.append(
-            f"The recommended experiment has fewer than {ENOUGH_PERIODS} {what}. Analyze it with the exact test "
-            "(`method='randomization'`), which holds at any length."
+            f"The recommended experiment has fewer than {ENOUGH_PERIODS} {rhythm.plural}. Analyze it with the exact "
+            "test (`method='randomization'`), which holds at any length."
         )
     return messages

@@ -1,17 +1,21 @@
 """Power and the minimum detectable effect of one design at one duration."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
+from srsb_jax.aliases import Json
+from srsb_jax.data.metric import DecisionRule, Metric
 from srsb_jax.data.panel import Panel
 from srsb_jax.design.spec import Design
 from srsb_jax.engine.layout import Replications
 from srsb_jax.estimators.estimand import TruthWeights
 from srsb_jax.estimators.estimation import Estimation
+from srsb_jax.planning.deciding import Hurdles, guardrail_reaches, hardest_arm, reach
 from srsb_jax.populations.effects import Decay
 from srsb_jax.populations.population import Population
 from srsb_jax.simulation import monte_carlo
@@ -32,6 +36,12 @@ class Replays(NamedTuple):
     gains: np.ndarray  # the true effect for an `effect` of 1: the window's mean outcome, if effects are relative
     fallback_rate: float
     fallback_rate_mc_error: float
+    means: np.ndarray  # of the window's outcome
+
+    @property
+    def mean_square(self) -> float:
+        """Of the errors, in the units that the effect is stated in."""
+        return float(np.nanmean(np.square(self.errors / self.gains)))
 
     def rejections(self, effect: float) -> np.ndarray:
         """At `effect`, if the errors stayed as they are."""
@@ -54,6 +64,7 @@ class Goal(NamedTuple):
     replications: Replications  # shared among the windows
     decay: Decay | None = None
     margin: float = 0.0  # power is stated for noise that is larger by this share
+    rule: DecisionRule = DecisionRule()  # if it is stated, the power is wanted for "ship"
 
     def population(self, window: Panel, effect: float) -> Population:
         size = f"{100 * effect}%" if self.relative else effect
@@ -67,6 +78,7 @@ class Case:
     Attributes:
         after_replay: called each time that the windows have been replayed.
         tried: the replays so far, by effect.
+        guarded: windows that have the guardrails' columns.
     """
 
     windows: list[Panel]
@@ -75,6 +87,7 @@ class Case:
     shared: SharedProgram | None
     after_replay: Callable[[], object] = lambda: None
     tried: dict[float, Replays] = field(default_factory=dict)
+    guarded: Sequence[Panel] = ()
 
     def replay(self, effect: float) -> Replays:
         """Every effect meets the same random numbers, so that the power curve is smooth."""
@@ -83,32 +96,78 @@ class Case:
             self.after_replay()
         return self.tried[effect]
 
-    def _replayed(self, effect: float) -> Replays:
-        _, relative, _, estimation, replications, _, margin = self.goal
-        count = math.ceil(replications.number / len(self.windows))
+    def _paths(self, windows: Sequence[Panel]) -> list[Replications]:
+        """The replications, shared among the `windows`."""
+        replications = self.goal.replications
+        count = math.ceil(replications.number / len(windows))
         paths = replications._replace(number=count, compute=replace(replications.compute, progress=False))
+        return [paths.on_stream(_FIRST_STREAM + index) for index in range(len(windows))]
+
+    def _replayed(self, effect: float) -> Replays:
+        estimation = self.goal.estimation
+        paths = self._paths(self.windows)
+        count = paths[0].number
         trials = [
-            Trial(
-                self.goal.population(window, effect),
-                self.design,
-                estimation,
-                paths.on_stream(_FIRST_STREAM + index),
-            )
-            for index, window in enumerate(self.windows)
+            Trial(self.goal.population(window, effect), self.design, estimation, own)
+            for window, own in zip(self.windows, paths, strict=True)
         ]
-        smallest = int(np.argmin(self.design.arm_shares[1:]))  # its effect is the hardest to detect
+        smallest = hardest_arm(self.design)
         runs = [run.arms[smallest] for run in simulate_all(trials, self.shared)]
         population = trials[0].population
         estimand = estimation.estimand_under(self.design)
-        weights = [TruthWeights.of(estimand, population.periods, each).until() for each in (population.arrivals, None)]
-        gains = [_mean(window, *weights) if relative else 1.0 for window in self.windows]
+        weights = [
+            TruthWeights.of(estimand, population.periods, each, smallest).until()
+            for each in (population.arrivals, None)
+        ]
+        means = np.repeat([_mean(window, *weights) for window in self.windows], count)
+        gains = means if self.goal.relative else np.ones(len(means))
         return Replays(
             errors=np.concatenate([run.errors for run in runs]),
             thresholds=np.concatenate([run.thresholds for run in runs]),
-            gains=np.repeat(gains, count) / (1 + margin),  # more noise is as good as less effect
+            means=means,
+            gains=gains / (1 + self.goal.margin),  # more noise is as good as less effect
             fallback_rate=float(np.mean([run.fallback_rate for run in runs])),
             fallback_rate_mc_error=float(np.linalg.norm([run.fallback_rate_mc_error for run in runs]) / len(runs)),
         )
+
+    @cached_property
+    def hurdles(self) -> Hurdles:
+        """The outcome's at the effect, and then each guardrail's."""
+        goal = self.goal
+        outcome = goal.rule.outcome or Metric()
+        replays = self.replay(goal.effect)
+        margin = outcome.margin_size * (replays.means if outcome.is_relative else 1) / (1 + goal.margin)
+        room = outcome.sign * goal.effect * replays.gains + margin
+        reaches = [reach(replays.thresholds - outcome.sign * replays.errors, room)]
+        for each in goal.rule.guardrails:
+            own = guardrail_reaches(each, self.guarded, self.design, goal.estimation, self._paths(self.guarded))
+            reaches.append(own * (1 + goal.margin))
+        return Hurdles(reaches)
+
+    @property
+    def reaches_power(self) -> bool:
+        goal = self.goal
+        if goal.rule.is_stated:
+            return self.hurdles.chance().value >= goal.power
+        return bool(self.replay(goal.effect).rejections(goal.effect).mean() >= goal.power)
+
+    @property
+    def shortfall(self) -> float:
+        """The factor by which the errors must shrink to reach the power."""
+        goal = self.goal
+        if goal.rule.is_stated:
+            return self.hurdles.shortfall(goal.power)
+        return self.replay(goal.effect).detectable(goal.power, math.copysign(1, goal.effect)) / abs(goal.effect)
+
+    def of_decision(self) -> Json:
+        """The plan's figures on "ship", if a rule is stated."""
+        rule = self.goal.rule
+        if not rule.is_stated:
+            return {}
+        names = "outcome", *(each.name for each in rule.guardrails)
+        passes = [float(np.mean(each < 1)) for each in self.hurdles.reaches]
+        figures = {"passes": dict(zip(names, passes, strict=True)), "shortfall": self.shortfall}
+        return self.hurdles.chance().named("decision_power") | figures
 
     def assess(self) -> dict[str, float]:
         """The plan's figures."""

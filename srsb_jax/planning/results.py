@@ -1,6 +1,7 @@
 """What `plan` returns."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
@@ -8,8 +9,10 @@ import numpy as np
 
 from srsb_jax.aliases import Json, Seed
 from srsb_jax.design.spec import Design
+from srsb_jax.errors import printable
 from srsb_jax.output.figures import figure, share_of
 from srsb_jax.output.result import Result, frame
+from srsb_jax.planning.deciding import UNQUESTIONED
 from srsb_jax.planning.durations import Clock
 
 if TYPE_CHECKING:
@@ -19,6 +22,9 @@ if TYPE_CHECKING:
 
 Row = Json
 
+_WORTH_A_CROSSOVER = 0.95  # of the detectable effect, which is a tenth fewer periods
+_AS_GOOD_AS_SURE = 0.99  # a power at the shortest duration, which leaves a crossover nothing to shorten
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Plan(Result):
@@ -26,7 +32,9 @@ class Plan(Result):
 
     Attributes:
         rows: `design`, `periods`, `source`, and `rmse`, `power`, `mde`, `false_positive_rate` and `fallback_rate`,
-            each with its `_mc_error`. `mde` is a share of the outcome if the effect is `relative`.
+            each with its `_mc_error`. `mde` is a share of the outcome if the effect is `relative`. With margins or
+            guardrails, they also have the `decision_power` of "ship", how often each metric `passes`, and as
+            `shortfall` the factor by which the errors would have to shrink to reach the power.
         rivals: such a row at each duration for complete randomization with regression adjustment. With `adjust`, the
             row of `complete` is that already.
         recommended: the row that `recommendation` speaks of.
@@ -36,6 +44,8 @@ class Plan(Result):
         design: its `Design`, ready for `simulate` or `Experiment.start`.
         margin: `power` and `mde` allow for noise that is larger than the history's by this share.
         spillover_cost: with neighbours, how many times as long an experiment must run if it allows for spillover.
+        with_carryover: if the plan chose a crossover, the best `design` for a carryover of 1, and as `cost` how many
+            times as long that must run.
         largest_units: the biggest units' shares of the outcome.
         effect_grid, power_curves: each row's power against the size of the effect.
     """
@@ -64,26 +74,34 @@ class Plan(Result):
     searched_up_to: int | None = None
     margin: float = 0.0
     clock: Clock = field(default_factory=Clock)
+    with_carryover: Json | None = None
 
     DERIVED = ("recommended", "reaches_power", "duration", "recommendation", "design")
     OMITTED = ("designs", "effect_grid", "power_curves", "clock")
 
     @property
     def recommended(self) -> Row:
-        """The most sensitive design at the shortest duration that reaches the power; or else the closest of all."""
-        sound = [row for row in self.rows if not has_too_many_false_positives(row, self.level)] or list(self.rows)
-        enough = [row for row in sound if row["power"] >= self.target_power]
-        rows = [row for row in enough if row["periods"] == min(other["periods"] for other in enough)] or sound
-        best = min(rows, key=lambda row: row["mde"])
-        # Several designs may be sure to detect a large effect, and one of them measure it more precisely.
-        sharper = [row for row in rows if row["power"] >= best["power"] and _is_clearly_less("rmse", row, best)]
-        return min(sharper, key=lambda row: row["rmse"], default=best)
+        """A crossover assumes more, so it must clearly beat the other designs."""
+        others = [row for row in self.rows if not self.designs[row["design"]].crossovers]
+        best = _most_sensitive(self.rows, self.target_power, self.level)
+        if not others or best in others:
+            return best
+        other = _most_sensitive(others, self.target_power, self.level)
+        if other["periods"] > best["periods"] or has_too_many_false_positives(other, self.level):
+            return best
+        if self.searched_up_to and _is_as_good_as_sure(other):
+            return other
+        size = "shortfall" if "shortfall" in best else "mde"
+        has_the_power = power_of(other) >= min(power_of(best), self.target_power)
+        return other if has_the_power and best[size] >= _WORTH_A_CROSSOVER * other[size] else best
 
     @property
     def reaches_power(self) -> bool:
         """Without an effect to detect, any design does that detects some."""
         row = self.recommended
-        return bool(row["power"] >= self.target_power if self.effect else math.isfinite(row["mde"]))
+        if self.effect or "decision_power" in row:
+            return power_of(row) >= self.target_power
+        return math.isfinite(row["mde"])
 
     @property
     def duration(self) -> str:
@@ -95,7 +113,7 @@ class Plan(Result):
 
     @property
     def recommendation(self) -> str:
-        sentences = [self._choice(), self._allowance(), self._passed_over(), self._beside_rival()]
+        sentences = [self._choice(), self._allowance(), self._assumption(), self._passed_over(), self._beside_rival()]
         sentences += [self._part_of_a_week(), self._cost_of_spillover()]
         return " ".join(filter(None, sentences))
 
@@ -103,6 +121,16 @@ class Plan(Result):
         if self.margin < 0.005:
             return None
         return f"That allows for {self.margin:.0%} more noise than so short a history shows."
+
+    def _assumption(self) -> str | None:
+        if not self.design.crossovers or self.carryover:
+            return None
+        assumption = "The crossover assumes that the effect ends as soon as a unit is switched off"
+        if self.with_carryover is None:
+            return f"{assumption}; if it may last, plan again with `carryover=1` or more."
+        choice, cost = self.with_carryover["design"], self.with_carryover["cost"]
+        longer = f", which takes about {float(f'{cost:.2g}'):g} times as long" if 1.05 < cost < math.inf else ""
+        return f"{assumption}; if it may last one period longer (`carryover=1`), the choice is {choice}{longer}."
 
     def _passed_over(self) -> str | None:
         """The designs that would have won but for their false positives."""
@@ -153,20 +181,44 @@ class Plan(Result):
         effect = self.size(self.effect)
         if not math.isfinite(row["mde"]):
             return f"No design reaches {target} power for any effect at these durations. Add units or periods."
+        if "decision_power" in row:
+            return self._choice_for_a_decision(choice)
         smallest = f"The smallest effect that it detects {target} of the time is {self.size(row['mde'])}."
         if not self.effect:
             return f"The most sensitive choice is {choice}. {smallest}"
         if row["power"] >= self.target_power:
             found = f"in {row['power']:.0%} of simulated experiments"
             return f"Run {choice}. It detects an effect of {effect} {found}. {smallest}"
-        tried = "None of these"
-        if self.searched_up_to:
-            tried = f"No experiment of up to {self.clock.said(self.searched_up_to)}"
         needed = self.clock.whole(max(row["periods"] * (row["mde"] / self.effect) ** 2, row["periods"] + 1))
         return (
-            f"{tried} detects an effect of {effect} with {target} power. The closest in the table is {choice}, at "
-            f"{row['power']:.0%}. {smallest} Reaching {effect} would take roughly {self.clock.said(needed)}."
+            f"{self._all_tried()} detects an effect of {effect} with {target} power. The closest in the table is "
+            f"{choice}, at {row['power']:.0%}. {smallest} Reaching {effect} would take roughly "
+            f"{self.clock.said(needed)}."
         )
+
+    def _all_tried(self) -> str:
+        if self.searched_up_to:
+            return f"No experiment of up to {self.clock.said(self.searched_up_to)}"
+        return "None of these"
+
+    def _choice_for_a_decision(self, choice: str) -> str:
+        row = self.recommended
+        passes = row["passes"]
+        case = f"With an effect of {self.size(self.effect)}{' and no change in a guardrail' * (len(passes) > 1)}"
+        hardest = min(passes, key=passes.get)
+        name = printable(self.outcome if hardest == "outcome" else hardest)
+        limit = f" The hardest to show is {name}, which passes in {passes[hardest]:.0%}." * (len(passes) > 1)
+        chance = f'{case}, it ends in "ship" in {row["decision_power"]:.0%} of simulated experiments.{limit}'
+        if self.reaches_power:
+            return f"Run {choice}. {chance}"
+        remedy = f"False alarms of the analysis's checks keep that chance below {UNQUESTIONED:.0%} at any length."
+        if self.target_power < UNQUESTIONED:
+            remedy = "No length would be enough. Widen the margins, or plan for a larger effect."
+        if math.isfinite(row["shortfall"]):
+            needed = self.clock.whole(max(row["periods"] * row["shortfall"] ** 2, row["periods"] + 1))
+            remedy = f"It would take roughly {self.clock.said(needed)}, or wider margins."
+        short = f"{self._all_tried()} decides with {self.target_power:.0%} power."
+        return f"{short} The closest in the table is {choice}. {chance} {remedy}"
 
     def size(self, effect: float, digits: int = 3) -> str:
         if self.relative:
@@ -200,6 +252,7 @@ class Plan(Result):
                 "RMSE": f"{figure(row['rmse'])} ± {figure(row['rmse_mc_error'], 1)}",
                 "of outcome": share_of(row["rmse"], self.outcome_mean),
                 "power": rate(row, "power"),
+                **({"ships": rate(row, "decision_power")} if "decision_power" in row else {}),
                 "detectable effect": detectable(row),
                 "false positives": rate(row, "false_positive_rate"),
                 "fallback": rate(row, "fallback_rate"),
@@ -214,6 +267,28 @@ class Plan(Result):
 
     def summary(self) -> str:
         return f"{frame(self.table()).to_string(index=False)}\n{self.recommendation}"
+
+
+def power_of(row: Row) -> float:
+    """That of the decision, if the plan has one."""
+    return float(row["decision_power" if "decision_power" in row else "power"])
+
+
+def _is_as_good_as_sure(row: Row) -> bool:
+    return all(chance >= _AS_GOOD_AS_SURE for chance in (row["passes"].values() if "passes" in row else [row["power"]]))
+
+
+def _most_sensitive(rows: Sequence[Row], power: float, level: float) -> Row:
+    """The most sensitive design at the shortest duration that reaches the `power`; or else the closest of all."""
+    sound = [row for row in rows if not has_too_many_false_positives(row, level)] or rows
+    enough = [row for row in sound if power_of(row) >= power]
+    rows = [row for row in enough if row["periods"] == min(other["periods"] for other in enough)] or sound
+    if "shortfall" in rows[0]:
+        return min(rows, key=lambda row: (row["shortfall"], row["mde"]))
+    best = min(rows, key=lambda row: row["mde"])
+    # Several designs may be sure to detect a large effect, and one of them measure it more precisely.
+    sharper = [row for row in rows if row["power"] >= best["power"] and _is_clearly_less("rmse", row, best)]
+    return min(sharper, key=lambda row: row["rmse"], default=best)
 
 
 def has_too_many_false_positives(row: Row, level: float) -> bool:

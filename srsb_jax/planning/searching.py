@@ -7,6 +7,7 @@ replayed one duration that is enough and, a season shorter, one that is not.
 import math
 from typing import NamedTuple
 
+from srsb_jax.design.spec import Design
 from srsb_jax.planning.assessing import Assessor
 from srsb_jax.planning.results import has_too_many_false_positives
 
@@ -40,13 +41,13 @@ def shortest(assessor: Assessor) -> Search:
     step = clock.season
     designs = assessor.choice.designs
     carryover = assessor.goal.estimation.carryover
-    least = {name: clock.whole(LEAST_DRAWS * design.hold + carryover) for name, design in designs.items()}
+    least = {name: clock.whole(_least_periods(design) + carryover) for name, design in designs.items()}
     periods = max(clock.whole(max(_PILOT, 2 * step)), *least.values())
     longest = max(longest_for(len(assessor.panel.periods)) // step * step, periods)
-    if not assessor.goal.effect:
+    if not (assessor.goal.effect or assessor.goal.rule.is_stated):
         return Search(periods, longest)
 
-    sizes = {name: _detectable(assessor, name, periods) for name in designs}
+    sizes = {name: assessor.case(name, periods).shortfall for name in designs}
     ranked = sorted(sizes, key=sizes.__getitem__)
     contenders = [name for name in ranked if sizes[name] <= _CONTENDER * sizes[ranked[0]]]
     # The answer is longer than `too_short`, and no longer than `enough` once there is one.
@@ -55,9 +56,9 @@ def shortest(assessor: Assessor) -> Search:
     guesses = 0
     while True:
         leader, *others = (name for name in contenders if least[name] <= periods)
-        shortfall = _detectable(assessor, leader, periods) / abs(assessor.goal.effect)
+        shortfall = assessor.case(leader, periods).shortfall
         tried = [leader, *others] if shortfall < _CLOSE else [leader]
-        if any(_reaches(assessor, name, periods) for name in tried):
+        if any(assessor.case(name, periods).reaches_power for name in tried):
             enough = periods
         else:
             too_short = periods
@@ -74,14 +75,13 @@ def shortest(assessor: Assessor) -> Search:
         periods = min(max(clock.whole(needed), lowest_open), highest_open)
 
 
-def _detectable(assessor: Assessor, name: str, periods: int) -> float:
-    goal = assessor.goal
-    return assessor.at_effect(name, periods).detectable(goal.power, math.copysign(1, goal.effect))
+def _least_periods(design: Design) -> int:
+    """Room for a few draws, of which the last has a whole hold. One that alternates to the end counts by its pairs.
 
-
-def _reaches(assessor: Assessor, name: str, periods: int) -> bool:
-    goal = assessor.goal
-    return bool(assessor.at_effect(name, periods).rejections(goal.effect).mean() >= goal.power)
+    Every phase must be reached.
+    """
+    span = 2 * design.hold if design.crossovers == "all" else design.rhythm.span
+    return max((LEAST_DRAWS - 1) * span, design.schedule[-1][0]) + design.hold
 
 
 def _without_false_positives(assessor: Assessor, periods: int, longest: int) -> int:
@@ -90,7 +90,8 @@ def _without_false_positives(assessor: Assessor, periods: int, longest: int) -> 
     clock = assessor.clock
     longer = periods
     for _ in range(1 + _LONGER_TRIES):
-        rows = (assessor.row(name, longer) for name in assessor.choice.designs if _reaches(assessor, name, longer))
+        enough = (name for name in assessor.choice.designs if assessor.case(name, longer).reaches_power)
+        rows = (assessor.row(name, longer) for name in enough)
         if any(not has_too_many_false_positives(row, level) for row in rows):
             return longer
         longer = min(clock.whole(1.25 * longer), longest)

@@ -56,17 +56,23 @@ def repeated_window(panel: Panel, periods: int, length: int) -> Panel:
     """It goes round and round the last `length` periods, and has all earlier ones as its history."""
     first = len(panel.periods) - length
     order = np.r_[:first, first + np.arange(periods) % length]
-    return _reordered(panel.as_totals(), order).window(first)
+    return _reordered(panel, order).window(first)
 
 
 def _reordered(panel: Panel, order: np.ndarray) -> Panel:
     """The periods in this `order`, in which they may recur."""
+    panel = panel.without_history()
+    counts = {name: panel.metric_counts.get(name, panel.counts) for name in panel.metrics}
+    panel = panel.as_totals()
     return Panel(
         panel.outcomes[:, order],
         covariates=None if panel.covariates is None else panel.covariates[:, order],
         strata=panel.strata,
         denominators=None if panel.denominators is None else panel.denominators[:, order],
         neighbours=panel.neighbours,
+        columns=panel.columns,
+        metrics={name: values[:, order] for name, values in panel.metrics.items()},
+        metric_counts={name: own[:, order] for name, own in counts.items() if own is not None},
         dates=[panel.periods[place] for place in order],
     )
 

@@ -81,12 +81,18 @@ def test_the_gain_on_the_sales_panel(data):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("name", "history", "least"), [("taxi", 672, 5.0), ("metro", 270, 8.3)])
+@pytest.mark.parametrize(("name", "history", "least"), [("taxi", 672, (5.0, 6.7)), ("metro", 270, (8.3, 10.8))])
 def test_the_gain_on_the_hourly_panels(data, name, history, least):
     panel = getattr(srsb, f"{name}_panel")()
-    design = choose(panel.window(0, history), srsb.Design(), 0, 168).designs["srsb"]
-    population = srsb.Population.from_panel(panel.window(history, history + 168), effect="2%")
-    assert srsb.compare(population, {"auto": design}, replications=6000).designs[0]["gain"] > least
+    designs = choose(panel.window(0, history), srsb.Design(), 0, 168, tries_crossover=True).designs
+    window = panel.window(history, history + 168)
+    population = srsb.Population.from_panel(window, effect="2%")
+    # Complete randomization's, in closed form: the variance of the mean of a unit's two outcomes, times 4 / N.
+    baseline = np.sqrt(4 * (1.01 * window.outcomes).var(0, ddof=1).sum() / len(panel.units)) / 168
+    for label, gain in zip(("srsb", "srsb, AB"), least, strict=True):
+        run = srsb.simulate(population, designs[label], replications=8000)
+        assert baseline / run.rmse > gain
+        assert run.coverage > 0.94
 
 
 @pytest.mark.slow
@@ -100,3 +106,16 @@ def test_an_effect_that_is_sure_to_be_found_gets_the_design_that_measures_it_bes
 def test_a_short_history_is_called_optimistic():
     plan = srsb.plan(srsb.populations.marketplace(21, 8), periods=5, designs=["complete"], replications=64)
     assert any("optimistic" in message for message in plan.warnings)
+
+
+@pytest.mark.slow
+def test_the_design_is_chosen_under_a_delay_and_phases_and_the_command_keeps_both(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    invoke("example", "sales.csv")
+    options = ["--delay", 3, "--shares", "0.75,0.25", "--phase", "4:0.5,0.5", "--periods", 14, "--replications", 100]
+    plan = json.loads(invoke("plan", "sales.csv", "--effect", "4%", *options, "--json").stdout)
+    assert plan["reaches_power"]
+    assert invoke(*shlex.split(plan["start_command"])[1:]).exit_code == 0
+    design = srsb.Experiment("experiment.srsb").design
+    assert design.lags.delay == 3 and design.lags.outcomes > 1
+    assert design.schedule == ((0, (0.75, 0.25)), (4, (0.5, 0.5)))

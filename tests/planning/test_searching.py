@@ -29,7 +29,7 @@ CYCLIC = srsb.Panel(
 
 @pytest.fixture(scope="module")
 def found():
-    return srsb.plan(CYCLIC, effect=0.17, designs="auto", replications=400)
+    return srsb.plan(CYCLIC, effect=0.17, designs="auto", replications=400, crossovers=0)
 
 
 @pytest.mark.parametrize(
@@ -58,7 +58,7 @@ def test_the_duration_is_the_shortest_in_whole_days(found):
     assert periods % 4 == 0
     assert 2.8**2 * 4 / 40 / 0.17**2 <= periods < 60  # no design beats the noise
     assert found.recommendation.startswith(f"Run {found.recommended['design']} for {found.duration}.")
-    shorter = srsb.plan(CYCLIC, periods=periods - 4, effect=0.17, designs="auto", replications=400)
+    shorter = srsb.plan(CYCLIC, periods=periods - 4, effect=0.17, designs="auto", replications=400, crossovers=0)
     assert max(row["power"] for row in shorter.rows[:2]) < 0.8 <= found.recommended["power"]
 
 
@@ -74,6 +74,7 @@ def test_the_rival_has_the_same_forecast_and_stands_in_the_table(found):
 @pytest.mark.slow
 def test_a_weaker_design_is_never_the_best(found):
     found = replace(found, rows=(*found.rows, found.rows[1] | {"design": "blocked-srsb"}))
+    found = replace(found, designs=found.designs | {"blocked-srsb": srsb.Design(blocked=True)})
 
     def with_sizes(*sizes, rival=1.0):
         sound = {"power": 0.9, "false_positive_rate": 0.05, "rmse": 1.0}
@@ -84,6 +85,14 @@ def test_a_weaker_design_is_never_the_best(found):
     assert with_sizes(0.9, 0.151, 0.150).recommended["design"] == "blocked-srsb"
     assert "adjustment does better" not in with_sizes(0.9, 0.15, 0.16, rival=0.15).recommendation
     assert "adjustment does better" in with_sizes(0.9, 0.15, 0.16, rival=0.1).recommendation
+
+    found.designs["blocked-srsb"] = srsb.Design(crossovers=1)
+    assert with_sizes(0.9, 0.150, 0.145).recommended["design"] == "srsb"
+    sharper = with_sizes(0.9, 0.150, 0.140)
+    assert sharper.design.crossovers
+    sure = replace(sharper, rows=tuple(row | {"power": 1.0} for row in sharper.rows))
+    assert not sure.design.crossovers
+    assert replace(sure, searched_up_to=None).design.crossovers
 
 
 @pytest.mark.slow
@@ -118,6 +127,8 @@ def test_a_repeated_history_keeps_its_calendar_and_hides_its_own_periods():
 
 @pytest.mark.slow
 def test_a_duration_beyond_the_history_follows_the_root_law():
-    short, long = srsb.plan(CYCLIC, periods=(100, 400), effect=0.1, designs="auto", replications=1000).rows[1::3]
+    short, long = srsb.plan(
+        CYCLIC, periods=(100, 400), effect=0.1, designs="auto", replications=1000, crossovers=0
+    ).rows[1::3]
     assert (short["source"], long["source"]) == ("history", "repeated history")
     assert short["rmse"] / long["rmse"] == pytest.approx(2, rel=4 / np.sqrt(1000))
