@@ -21,10 +21,13 @@ from scipy import stats
 from speed.hlo_text import Kernel, Place, Wait, steps
 
 import srsb_jax as srsb
+from srsb_jax.design.arms import MOST_IN_A_PART
 from srsb_jax.engine.compiling import compile_job, mesh_of
 from srsb_jax.engine.job import Job
 from srsb_jax.engine.layout import working_memory
+from srsb_jax.engine.premixing import premixed
 from srsb_jax.samplers.strips.listing import Listing
+from srsb_jax.samplers.strips.stages import SPLITS_AT_ONCE
 from srsb_jax.samplers.tiling import Tiling, rejection_tiling
 from srsb_jax.simulation.simulate import trial_of
 
@@ -53,33 +56,40 @@ def rejection_trips(shape: Tiling, rows: int, width: int, acceptance: float) -> 
     }
 
 
-def strip_trips(listing: Listing, paths: int, acceptance: float) -> dict[str, float]:
-    """The same for the strip search, whose loops run until the slowest of the `paths` is done."""
-    success = acceptance * listing.length**2 / listing.caps[-1]
-    halves = sum(1 - (1 - (1 - success) ** tried) ** paths for tried in range(1000))
-    # In units of sqrt(N) / 2, a toss is |Z| too large, and a round strikes up to 1 unless two of its aims meet.
-    random = np.random.default_rng(0)
-    excess = np.abs(random.normal(size=(1000, paths)))
-    rounds = 0.0
-    while excess.any():
-        rounds += excess.any(1).mean()
-        struck = np.minimum(excess, 1)
-        excess -= struck * (random.random(excess.shape) < np.exp(-(struck**2) / 4))
-    return {"preconditioning": 0, "halves": halves, "strikes": halves * rounds}
+def strip_trips(listing: Listing, paths: int, acceptance: float, at_once: int) -> dict[str, float]:
+    """The same for one stage of the strip search, whose loops run until the slowest of the `paths` is done."""
+    failure = (1 - acceptance * listing.length**2 / listing.caps[:, -1].max()) ** at_once
+    halves = sum(1 - (1 - failure**tried) ** paths for tried in range(1000))
+    return {"preconditioning": 0, "halves": halves, "strikes": halves}  # one round of strikes all but always does
 
 
 def expected_trips(job: Job, paths: int, acceptance: float) -> dict[str, float]:
-    if listing := job.inputs.parameters.tables:
-        return strip_trips(listing, paths, acceptance)
+    tables = job.inputs.parameters.tables
+    if isinstance(tables, Listing):
+        return strip_trips(tables, paths, acceptance, 1)
+    if tables is not None:
+        first, last = (tables[-1].levels[end].listing for end in (0, -1))
+        # Some path needs every stage. With one small arm, each needs those of one part alone.
+        stages = {"parts": len(first.caps), "slots": min(len(last.caps), MOST_IN_A_PART - 1)}
+        return stages | strip_trips(last, paths, acceptance, SPLITS_AT_ONCE if len(last.caps) > 1 else 1)
     units, _, variables, _ = job.program.sizes
     width = min(paths, job.group)
     shape = rejection_tiling(paths // width, width, variables, units, job.program.kernel.search.workload)
     return rejection_trips(shape, paths // width, width, acceptance)
 
 
-def cost(device: jax.Device, design: srsb.Design, units: int, paths: int) -> dict[str, float]:
-    population = srsb.populations.autoregressive(units, PERIODS, history=1)
-    job = trial_of(population, design).job().shaped_for(device)
+def job_of(arguments: argparse.Namespace, design: srsb.Design) -> Job:
+    random = np.random.default_rng(0)
+    outcomes = random.standard_normal((arguments.units, 1 + PERIODS), np.float32)
+    covariates = random.standard_normal((*outcomes.shape, arguments.variables - 1), np.float32)
+    strata = (np.arange(arguments.units) % arguments.strata).tolist() if arguments.strata > 1 else None
+    panel = srsb.Panel(outcomes, covariates=covariates, strata=strata).window(1)
+    population = srsb.Population.from_panel(panel, effect=[0.5] * (len(design.arm_names) - 1))
+    return trial_of(population, design, adjust=arguments.adjust).job()
+
+
+def cost(device: jax.Device, job: Job, acceptance: float, paths: int) -> dict[str, float]:
+    job = premixed(job.shaped_for(device))
     began = time.perf_counter()
     program = compile_job(job, paths, mesh_of(device))
     compile_seconds = time.perf_counter() - began
@@ -91,11 +101,13 @@ def cost(device: jax.Device, design: srsb.Design, units: int, paths: int) -> dic
     }
     if device.platform == "tpu":  # it runs whole programs, and launches nothing
         return compiling
-    trips = expected_trips(job, paths, design.acceptance)
+    trips = expected_trips(job, paths, acceptance)
 
     def runs(place: Place) -> float:
         """In a period. A loop is tested once for each trip, and once more whenever it is entered."""
-        entered, passed = [1, 1, *(trips[loop] for loop in place.loops)][-2:]
+        stages = trips[place.loops[0]] if place.loops[:1] in (("parts",), ("slots",)) else 1
+        counts = [stages if loop in ("parts", "slots") else stages * trips[loop] for loop in place.loops]
+        entered, passed = [1, 1, *counts][-2:]
         return place.repeats * (passed + entered * place.is_test) / PERIODS
 
     listed = list(steps(program.as_text()))
@@ -124,6 +136,9 @@ def main() -> None:
     parser.add_argument("--units", type=int, default=200)
     parser.add_argument("--arms", type=int, default=2)
     parser.add_argument("--shares", type=float, nargs="+")
+    parser.add_argument("--strata", type=int, default=1)
+    parser.add_argument("--variables", type=int, default=2)
+    parser.add_argument("--adjust", action="store_true")
     parser.add_argument("--paths", type=int, default=8192, help="a power of two")
     parser.add_argument("--json", action="store_true")
     arguments = parser.parse_args()
@@ -135,7 +150,7 @@ def main() -> None:
     except (RuntimeError, ValueError, NotImplementedError) as error:
         parser.error(f"The compiler could not be loaded ({error}). See --help for what to install.")
     design = srsb.Design(shares=tuple(arguments.shares)) if arguments.shares else srsb.Design(arms=arguments.arms)
-    figures = cost(device, design, arguments.units, arguments.paths)
+    figures = cost(device, job_of(arguments, design), design.acceptance, arguments.paths)
     if arguments.json:
         print(json.dumps({"device": arguments.device, "units": arguments.units, "paths": arguments.paths, **figures}))
         return

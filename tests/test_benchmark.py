@@ -48,7 +48,7 @@ def test_an_accelerator_gets_several_waves_and_is_compared_with_the_cpu(small, m
     def simulate(population, design, replications, compute, **_):
         is_first = not made
         made.append(replications)
-        seconds = 0.5 if design == "complete" else 1 if compute.memory else 4
+        seconds = 0.5 if design.acceptance == 1 else 1 if compute.memory else 4
         clock[0] += 0.01 if runner.or_stand_in(simulate) is not simulate else seconds + 7 * is_first
 
     cpu = jax.devices("cpu")[:1]

@@ -94,7 +94,7 @@ def in_python(name: str, trees: dict[str, Path]) -> str:
     then, now = race(CASES[name][0], **{side: partial(ask, side) for side in trees}).values()
     for worker in workers.values():
         worker.communicate()
-    return f"{name:16}{_ratio(then, now)}  peak {peaks['now']:.2f} GiB"
+    return f"{name:16}{_ratio(then, now)}  peak {peaks['then']:.2f} GiB then, {peaks['now']:.2f} now"
 
 
 def as_command(name: str, trees: dict[str, Path], folder: Path) -> str:

@@ -1,5 +1,6 @@
 """What `srsb benchmark` leaves out: rivals, options and memory, on JAX's default device. See docs/performance.md."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -58,6 +59,22 @@ def inference() -> None:
     print(apart(_inference))
 
 
+def _size_of_the_test() -> str:
+    population = srsb.populations.autoregressive(200, 20, history=1, effect=0.0)
+    run = partial(srsb.simulate, population, "srsb")
+    tested, plain = race(
+        1,
+        tested=lambda seed: run(replications=10_000, method="randomization", draws=199, seed=seed),
+        plain=lambda seed: run(replications=10_000 * 200, seed=seed),
+    ).values()
+    return f"the tests take {tested:.0f} s, {tested / plain:.2f} times a simulation of as many paths"
+
+
+def size() -> None:
+    """10,000 replications of 200 units and 20 periods, each with an exact test of 199 replays"""
+    print(apart(_size_of_the_test))
+
+
 def _swap(acceptance: float) -> str:
     variables = np.random.default_rng(0).normal(size=(400, 8))
     designs = {name: srsb.Design(acceptance=acceptance, sampler=name) for name in ("rejection", "swap")}
@@ -94,6 +111,71 @@ def options() -> None:
     several = {"blocked": {"blocked": True}, "three arms": {"arms": 3}, "shares 0.8, 0.2": {"shares": (0.8, 0.2)}}
     print(apart(_options, 200, 20, 4096, several))
     print(apart(_options, 10**6, 5, 32, {"acceptance 0.0001": {"acceptance": 1e-4}}))
+
+
+_MAP: dict[str, dict[str, Any]] = {
+    "halves": {},
+    "blocked": {"design": {"blocked": True}},
+    "a crossover": {"design": {"crossovers": 1}},
+    "adjustment": {"adjust": True},
+    "4 strata": {"strata": 4},
+    "three arms": {"design": {"arms": 3}},
+    "shares 0.8, 0.2": {"design": {"shares": (0.8, 0.2)}},
+    "shares 0.9, 0.1": {"design": {"shares": (0.9, 0.1)}},
+    "shares 0.99, 0.01": {"design": {"shares": (0.99, 0.01)}},
+    "blocked shares 0.8, 0.2": {"design": {"shares": (0.8, 0.2), "blocked": True}},
+    "16 variables": {"covariates": 15},
+    "32 variables": {"covariates": 31},
+}
+_MAP_PERIODS = 20
+
+
+def _run_of(units: int, replications: int, case: dict[str, Any]) -> Callable[[int], object]:
+    random = np.random.default_rng(0)
+    outcomes = 100 + random.normal(size=(units, 2 + _MAP_PERIODS)).cumsum(1)
+    covariates = random.standard_normal((*outcomes.shape, case.get("covariates", 1)), np.float32)
+    strata = (np.arange(units) % case["strata"]).tolist() if "strata" in case else None
+    population = srsb.Population.from_panel(srsb.Panel(outcomes, None, covariates, strata=strata).window(2), effect=0.5)
+    design = srsb.Design(**case.get("design", {}))
+    options = {"replications": replications, "adjust": case.get("adjust", False)}
+    return lambda seed: srsb.simulate(population, design, seed=seed, **options)
+
+
+def _row_of_the_map(units: int, names: list[str]) -> str:
+    replications = max(8, 2**22 // units)
+    timings = race(3, **{name: _run_of(units, replications, _MAP[name]) for name in names})
+    nanoseconds = 1e9 * timings["halves"] / (units * _MAP_PERIODS * replications)
+    costs = ", ".join(f"{name} {timings[name] / timings['halves']:.1f}" for name in names[1:])
+    return f"{units:>9,} units: halves {nanoseconds:.1f} ns; over that: {costs}"
+
+
+def cliffs() -> None:
+    """The cost of a unit and period under each design, with 2 variables unless stated"""
+    print(apart(_row_of_the_map, 131_072, list(_MAP)))
+    print(apart(_row_of_the_map, 10**6, list(_MAP)[:-2]))
+    print(apart(_row_of_the_map, 10**6, ["halves", "16 variables"]))  # by itself, as it takes 8 GB on the host
+
+
+def _by_size(sizes: list[int]) -> str:
+    replications = {units: 2 ** int(np.log2(2**22 / units)) for units in sizes}
+    timings = race(5, **{f"{units:,}": _run_of(units, replications[units], {}) for units in sizes})
+    costs = [timings[f"{units:,}"] / (units * replications[units]) for units in sizes]
+    return ", ".join(f"{name}: {cost / costs[-1]:.2f}" for name, cost in zip(timings, costs, strict=True))
+
+
+def _generated_over_a_table() -> str:
+    generated = srsb.populations.autoregressive(10**7, _MAP_PERIODS, history=1, generated=True)
+    runs = {"generated": lambda seed: srsb.simulate(generated, "srsb", replications=8, seed=seed)}
+    timings = race(2, **runs, table=_run_of(10**6, 8, {}))
+    return (
+        f"10 million generated units cost {timings['generated'] / timings['table'] / 10:.1f} times a table of 1 million"
+    )
+
+
+def sizes() -> None:
+    """The cost of a unit and period under plain halves, over that of the last size"""
+    print(apart(_by_size, [1000, 1999, 2000, 3000, 4000, 6000, 8000, 12_000, 16_384]))
+    print(apart(_generated_over_a_table))
 
 
 def _scale(units: int, replications: int, rounds: int) -> tuple[float, float]:
@@ -142,4 +224,7 @@ def statistic() -> None:
 
 
 if __name__ == "__main__":
-    run_parts(__doc__, {part.__name__: part for part in (numba, inference, swap, options, scale, statistic)})
+    run_parts(
+        __doc__,
+        {part.__name__: part for part in (numba, inference, size, swap, options, cliffs, sizes, scale, statistic)},
+    )

@@ -44,7 +44,7 @@ def benchmark(*, quick: bool = False, progress: bool = True) -> Benchmark:
                 checks.append(_failure(name, error))
             tell(f"  {checks[-1].summary()}")
         for case in cases:
-            size = run_name(case.units, case.sequential)
+            size = run_name(case.units, case.sequential, case.design)
             begin(f"Timing {size}")
             try:
                 timings.append(timing_of(case, rounds=1 if quick else 3))

@@ -41,16 +41,31 @@ def cpu_devices() -> list[jax.Device]:
         raise InputError("JAX has no CPU to compare with. Add cpu to JAX_PLATFORMS, as in cuda,cpu.") from None
 
 
-def _kept_paths(population: Population, replications: int, devices: list[jax.Device] | None = None) -> Simulation:
+def population_of(units: int, periods: int, arms: int = 2, strata: int = 0) -> Population:
+    """The paper's first, with an effect of 0.5 for each arm after control. The `strata` are of equal size."""
+    halves = autoregressive(units, periods, history=1)
+    if arms == 2 and not strata:
+        return halves
+    assert halves.outcomes is not None
+    outcomes = halves.outcomes.reshape(units, periods, 2)[..., np.minimum(np.arange(arms), 1)]
+    labels = (np.arange(units) % strata).tolist() if strata else None
+    return Population.from_table(outcomes, halves.covariates, halves.history, strata=labels)
+
+
+def _kept_paths(
+    population: Population, replications: int, devices: list[jax.Device] | None = None, design: Design | str = "srsb"
+) -> Simulation:
     compute = Compute(devices=devices, progress=False)
-    return simulate(population, "srsb", replications=replications, keep_paths=True, compute=compute)
+    return simulate(population, design, replications=replications, keep_paths=True, compute=compute)
 
 
-def _same_draws(population: Population, replications: int, least_share: float) -> Finding:
+def _same_draws(
+    population: Population, replications: int, least_share: float, design: Design | str = "srsb"
+) -> Finding:
     """Rounding may decide a close call otherwise, so a few replications can differ. A fault would change nearly all."""
-    here = _kept_paths(population, replications).assignments
+    here = _kept_paths(population, replications, None, design).assignments
     with jax.enable_x64(True):
-        on_cpu = _kept_paths(population, replications, cpu_devices()).assignments
+        on_cpu = _kept_paths(population, replications, cpu_devices(), design).assignments
     same = int(np.equal(here, on_cpu).all((1, 2)).sum())  # type: ignore[arg-type]
     detail = f"{same} of {replications} replications are those of the CPU in double precision"
     return Finding(same >= least_share * replications, detail)
@@ -63,6 +78,10 @@ def same_draws_of_few_units() -> Finding:
 def same_draws_of_many_units() -> Finding:
     """The strip search counts its passing pairs, so one close call among them all is enough to change a draw."""
     return _same_draws(autoregressive(40_000, 1, history=1), 32, least_share=0.75)
+
+
+def same_draws_of_shares_in_strata() -> Finding:
+    return _same_draws(population_of(10_007, 1, strata=3), 32, least_share=0.75, design=Design(shares=(0.8, 0.2)))
 
 
 def _balanced_halves(variables: Float[np.ndarray, "units d"]) -> Int[np.ndarray, "splits units"]:
@@ -135,6 +154,7 @@ def live_period() -> Finding:
 CHECKS: dict[str, Callable[[], Finding]] = {
     "same draws, 200 units": same_draws_of_few_units,
     "same draws, 40,000 units": same_draws_of_many_units,
+    "same draws, shares in strata": same_draws_of_shares_in_strata,
     "law of a draw": law_of_a_draw,
     "estimate": estimate,
     "exact test": exact_test,

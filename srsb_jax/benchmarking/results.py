@@ -10,8 +10,11 @@ if TYPE_CHECKING:
     import pandas as pd
 
 
-def run_name(units: int, sequential: bool) -> str:
-    return f"{units:,} units, sequential" if sequential else f"{units:,} units"
+HALVES = "halves"
+
+
+def run_name(units: int, sequential: bool, design: str) -> str:
+    return ", ".join([f"{units:,} units", *["sequential"] * sequential, *[design] * (design != HALVES)])
 
 
 @dataclass(frozen=True, repr=False)
@@ -33,6 +36,7 @@ class Timing(Result):
     Attributes:
         units, periods, replications: its size.
         sequential: whether it also followed the sequential interval.
+        design: its arms, shares or strata, in words.
         assignments_per_second: an assignment is one period of one replication.
         compile_seconds: how much longer the first call took than the later ones.
         host_nanoseconds: the time for an assignment in a long run, when a stand-in answers for the device at once.
@@ -52,6 +56,7 @@ class Timing(Result):
     host_share: float
     cost_over_complete: float
     speed_over_cpu: float
+    design: str = HALVES
 
     DERIVED = ("nanoseconds_per_unit",)
 
@@ -62,7 +67,7 @@ class Timing(Result):
 
     def row(self) -> dict[str, str]:
         return {
-            "run": run_name(self.units, self.sequential),
+            "run": run_name(self.units, self.sequential, self.design),
             "replications": f"{self.replications:,}",
             "assignments a second": f"{self.assignments_per_second:,.0f}",
             "ns a unit": f"{self.nanoseconds_per_unit:.3g}",
@@ -73,7 +78,8 @@ class Timing(Result):
         }
 
     def summary(self) -> str:
-        return f"{run_name(self.units, self.sequential)}: {self.assignments_per_second:,.0f} assignments a second"
+        name = run_name(self.units, self.sequential, self.design)
+        return f"{name}: {self.assignments_per_second:,.0f} assignments a second"
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -83,7 +89,7 @@ class Benchmark(Result):
     Attributes:
         device, devices, jax_version: the kind of device, how many were used, and the release of JAX.
         checks: by name. A run that could not be timed is listed here too, as failed.
-        timings: one for each size.
+        timings: one for each size and design.
         missing_packages: optional ones that are not installed. The benchmark needs none of them.
     """
 

@@ -10,13 +10,13 @@ from typing import NamedTuple
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from srsb_jax.benchmarking.checks import cpu_devices
-from srsb_jax.benchmarking.results import Timing
+from srsb_jax.benchmarking.checks import cpu_devices, population_of
+from srsb_jax.benchmarking.results import HALVES, Timing
+from srsb_jax.design.spec import Design
 from srsb_jax.engine.compiling import forget_programs
 from srsb_jax.engine.job import is_accelerator
 from srsb_jax.engine.layout import Compute, default_memory, lay_out
 from srsb_jax.engine.stand_in import standing_in
-from srsb_jax.populations import autoregressive
 from srsb_jax.populations.population import Population
 from srsb_jax.simulation.simulate import simulate, trial_of
 
@@ -24,16 +24,30 @@ _CELLS = 2**28  # replications times units times periods: a few seconds on two c
 _ACCELERATOR_WAVES = 4  # so that the host works on one chunk while the device runs the next, as in a long study
 _HOST_CELLS = 2**32  # the stand-in gets a run that is long enough for the fastest device
 _HOST_ROUNDS = 5
+# Each has its arms' shares, and its number of strata.
+_DESIGNS = {
+    HALVES: ((1 / 2, 1 / 2), 0),
+    "4 strata": ((1 / 2, 1 / 2), 4),
+    "three arms": ((1 / 3, 1 / 3, 1 / 3), 0),
+    "a share of 0.1": ((0.9, 0.1), 0),
+}
 
 
 class Case(NamedTuple):
     units: int
     periods: int
     sequential: bool = False
+    design: str = HALVES
 
 
 QUICK_CASES = Case(200, 20), Case(200, 20, sequential=True), Case(10**6, 5)
-CASES = *QUICK_CASES[:2], Case(1000, 20), Case(10**4, 20), Case(10**5, 5), *QUICK_CASES[2:]
+CASES = (
+    *QUICK_CASES[:2],
+    Case(1000, 20),
+    Case(10**4, 20),
+    *(Case(10**5, 5, design=name) for name in _DESIGNS),
+    *QUICK_CASES[2:],
+)
 
 
 class _Run(NamedTuple):
@@ -48,7 +62,7 @@ class _Run(NamedTuple):
         return time.perf_counter() - began
 
 
-def _filling_run(population: Population, design: str, sequential: bool, devices: list[jax.Device]) -> _Run:
+def _filling_run(population: Population, design: Design, sequential: bool, devices: list[jax.Device]) -> _Run:
     """A whole number of waves, where a wave gives every device and thread one chunk of the largest size."""
     on_accelerator = is_accelerator(devices[0])
     # The default follows what is free on a card, and a change between the calls would compile another program.
@@ -56,7 +70,8 @@ def _filling_run(population: Population, design: str, sequential: bool, devices:
     compute = Compute(devices=devices, memory=memory, progress=False)
     layout = lay_out(trial_of(population, design).job().shaped_for(devices[0]), 10**9, compute)
     wave = layout.paths * layout.threads * len(devices)
-    waves = round(_CELLS / (wave * population.units * population.periods))
+    searches = round(1 / min(design.arm_shares)) - 1
+    waves = round(_CELLS / (wave * population.units * population.periods * searches))
     replications = wave * max(waves, _ACCELERATOR_WAVES if on_accelerator else 1)
     return _Run(
         lambda number: simulate(population, design, replications=number, sequential=sequential, compute=compute),
@@ -89,11 +104,13 @@ def _host_seconds(run: _Run, case: Case) -> float:
 
 def timing_of(case: Case, rounds: int) -> Timing:
     """The runs take turns, so that a change in the machine's load meets them all. Medians are taken over `rounds`."""
-    population = autoregressive(case.units, case.periods, history=1)
+    shares, strata = _DESIGNS[case.design]
+    population = population_of(case.units, case.periods, len(shares), strata)
+    designs = {name: Design.named(name, shares=shares) for name in ("srsb", "complete")}
     devices = jax.local_devices()
-    runs = {name: _filling_run(population, name, case.sequential, devices) for name in ("srsb", "complete")}
+    runs = {name: _filling_run(population, design, case.sequential, devices) for name, design in designs.items()}
     if is_accelerator(devices[0]):
-        runs["cpu"] = _filling_run(population, "srsb", case.sequential, cpu_devices())
+        runs["cpu"] = _filling_run(population, designs["srsb"], case.sequential, cpu_devices())
 
     with _compiling_anew():
         first_seconds = runs["srsb"].seconds()

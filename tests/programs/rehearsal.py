@@ -97,12 +97,22 @@ CASES = {
     "10-million-generated": lambda: table(10**7, replications=2, generated=True),
     "blocked": lambda: table(1000, "blocked-srsb", replications=100_000),
     "blocked-strips": lambda: table(10**5, "blocked-srsb"),
-    "arms": lambda: table(10**4, srsb.Design(arms=3)),
+    "arms": lambda: table(1900, srsb.Design(arms=3)),
+    "small-share": lambda: table(1000, srsb.Design(shares=(0.98, 0.02))),
+    "small-share-strips": lambda: table(10**5, srsb.Design(shares=(0.99, 0.01))),
+    "blocked-shares-strips": lambda: table(10**5, srsb.Design(shares=(0.8, 0.2), blocked=True)),
+    "32-variables": lambda: table(10**5, srsb.Design(balance=srsb.Lags(outcomes=31)), 35),
+    "arms-strips": lambda: table(10**6, srsb.Design(arms=3, blocked=True), replications=64),
+    "shares-strips": lambda: table(10**6, srsb.Design(shares=(0.9, 0.1)), replications=64),
+    "strata-strips": lambda: market(2**17, options={"adjust": True}, strata=np.arange(2**17) % 4),
     "strata": lambda: market(201, strata=np.arange(201) % 4),
     "forecast": lambda: market(201, srsb.Design(balance=srsb.Forecast()), {"adjust": True}),
     "spillover": lambda: market(201, "srsb", {"spillover": True}, neighbours=[(unit, unit + 1) for unit in range(200)]),
     "exact-test": lambda: exact_test(200, 20, 99_999),
     "exact-test-strips": lambda: exact_test(10**5, 5, 999),
+    "tested-crossover": lambda: table(200, srsb.Design(crossovers=1), 20, 10_000, method="randomization"),
+    "phases": lambda: table(200, srsb.Design(shares=(0.8, 0.2), phases={2: (0.5, 0.5)}), replications=100_000),
+    "pairs": lambda: table(201, "pairs", replications=100_000),
     "kernel": lambda: kernel(200, 8192),
     "kernel-strips": lambda: kernel(10**5, 256),
     "first-comparison": lambda: srsb.compare(autoregressive(80, 28, history=1), replications=2000),
@@ -166,6 +176,7 @@ def main(card, *cases):
     scattering = jax.jit(lambda values: values.at[np.zeros(2, int)].add(1.0)).lower(np.zeros(2))
     assert unordered_sums(scattering.as_text(dialect="hlo"))
     programs = lend(CARDS[card])
+    cases = {("even",): list(CASES)[::2], ("odd",): list(CASES)[1::2]}.get(cases, cases)
     with tempfile.TemporaryDirectory() as cache:
         jax.config.update("jax_compilation_cache_dir", cache)
         for name in cases or CASES:
