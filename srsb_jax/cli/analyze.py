@@ -1,20 +1,17 @@
 """The command that analyzes an experiment or a table."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 import srsb_jax as srsb
 from srsb_jax.aliases import Json
 from srsb_jax.cli import options as o
-from srsb_jax.cli.options import Balancing, Drawing, Outputs, Reading, option
-from srsb_jax.cli.output import Extras, show
-from srsb_jax.design.spec import NAMES
+from srsb_jax.cli.options import Balancing, Deciding, Drawing, Outputs, Reading, option
+from srsb_jax.cli.output import Extras, say, show
+from srsb_jax.design.spec import ALL_NAMES
 from srsb_jax.errors import InputError
-
-if TYPE_CHECKING:
-    pass
 
 
 def analyze(
@@ -23,13 +20,14 @@ def analyze(
     ],
     reading: Reading,
     balancing: Balancing,
+    deciding: Deciding,
     drawing: Drawing,
     outputs: Outputs,
     treatment: Annotated[str | None, option("For a table: the column of assignments.")] = None,
     treated: Annotated[str | None, option("For a table: the treated arm's label, if it is not 1.")] = None,
     assignments: Annotated[Path | None, option("For a table: a second one, of unit, period and treatment.")] = None,
     balanced: Annotated[str | None, option("For a table: the column that was balanced, if not the outcome.")] = None,
-    design: Annotated[str | None, option(f"For a table: the design that ran; one of {', '.join(NAMES)}.")] = None,
+    design: Annotated[str | None, option(f"For a table: the design that ran; one of {', '.join(ALL_NAMES)}.")] = None,
     warmup: Annotated[
         int | None, option("For a table: periods of history; by default those before any treatment.")
     ] = None,
@@ -45,7 +43,8 @@ def analyze(
     sequential: Annotated[
         bool | None, option("Whether the sequential interval decides; by default unless the run kept to its plan.")
     ] = None,
-    method: Annotated[str, option("wald for the t interval, or randomization for the exact test.")] = "wald",
+    versus: Annotated[str | None, option("Also compare two arms: b,c is arm b less arm c.")] = None,
+    method: o.Method = "wald",
     carryover: Annotated[
         int | None, option("For how many periods a treatment still acts; by default the experiment's own, or 0.")
     ] = None,
@@ -59,13 +58,18 @@ def analyze(
     block_size: Annotated[int, option("Periods in a block of the prediction-based variance.")] = 8,
     predictor: Annotated[str, option("Its predictor: paper, mean, last-block or zero.")] = "paper",
     level: o.Level = 0.95,
-    draws: Annotated[int, option("How many times the exact test replays the design.")] = 999,
+    draws: o.Draws = 999,
 ) -> None:
-    """Estimate the effect, with its interval and p-value."""
+    """Estimate the effect, and say whether to ship."""
     extras = Extras(outputs, source)
+    pair = [] if versus is None else [name.strip() for name in versus.split(",")]
+    if versus is not None and len(pair) != 2:
+        raise InputError(f"--versus {versus!r} cannot be read. Name two arms, like b,c.")
     notes: tuple[str, ...] = ()
     settings: Json = {"method": method, "weights": weights, "variance": variance, "block_size": block_size}
     settings |= {"predictor": predictor, "level": level, "draws": draws, **vars(drawing)}
+    rule = deciding.rule()
+    settings |= rule._asdict()
     planned = {"carryover": carryover, "adjust": adjust, "horizon": horizon, "sequential": sequential}
     planned["spillover"] = spillover
     settings |= {name: value for name, value in planned.items() if value is not None}
@@ -74,7 +78,8 @@ def analyze(
     if _is_database(source):
         if columns or design or warmup is not None or reading.given() or balancing.given():
             raise InputError(
-                "An experiment has its design and columns stored. Leave out the options that describe them."
+                "An experiment has its design, columns, segments and cap stored. Leave out the options that describe "
+                "them; or analyze its export, with a column added."
             )
         single = metrics[0] if metrics and len(metrics) == 1 else None
         result = srsb.Experiment(source).analyze(metric=single, metrics=metrics or None, **settings)
@@ -91,15 +96,21 @@ def analyze(
         else:
             names = {"arms": chosen[0].arms}
         how_to_read: dict[str, Any] = columns | reading.given() | names
-        panel = srsb.read_panel(source, metrics=metrics or (), **how_to_read)
+        panel = srsb.read_panel(source, metrics=[*(metrics or ()), *rule.guardrails], **how_to_read)
         result = srsb.analyze(panel.window(warmup or 0), chosen[0], **settings)
         notes = panel.notes
-    show(result, outputs.as_json)
+    compared = {"versus": result.versus(*pair)} if pair else {}
+    if not outputs.as_json:
+        show(result, False)
+        for each in compared.values():
+            say(f"\n{each}")
     extras.write(result, notes)
+    if outputs.as_json:  # last, so that a failure is the only JSON
+        show(result, True, **compared)
 
 
 def _is_database(path: Path) -> bool:
-    if path.is_dir():
+    if path.is_dir() or path == Path("-"):
         return False
     if not path.is_file():
         raise InputError(f"There is no file at {path}. Check the path.")

@@ -14,7 +14,7 @@ from srsb_jax.cli import analyze, benchmark, example, live, plan, reproduce, sim
 from srsb_jax.cli.cache import keep_compiled_programs, replace_damaged_program
 from srsb_jax.cli.help import Command, Group, guided
 from srsb_jax.cli.options import option, with_groups
-from srsb_jax.cli.output import say, tell
+from srsb_jax.cli.output import failure, print_data, say, tell, to_json
 from srsb_jax.errors import InputError, SrsbWarning, printable
 from srsb_jax.version import VERSION
 
@@ -55,14 +55,24 @@ def _with_set_up(command: Callable[..., None]) -> Callable[..., None]:
             raise typer.Exit(1) from None
         except (InputError, OSError, MemoryError) as error:
             tell(f"Error: {printable(error) or 'out of memory'}")
+            if arguments.get("as_json"):
+                print_data(to_json(_as_data(error)))
             raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
 
     return guarded
 
 
+def _as_data(error: InputError | OSError | MemoryError) -> dict[str, object]:
+    if isinstance(error, InputError):
+        return failure(error.code, error, error.retry)
+    if isinstance(error, MemoryError):
+        return failure("out_of_memory", str(error) or "out of memory")
+    return failure("locked" if isinstance(error, TimeoutError) else "machine", error, retry=True)
+
+
 for _command in (
     *(example.example, simulate.simulate, plan.plan, live.start, live.assign, live.observe, live.status),
-    *(live.skip, live.stop, live.extend, live.retire, live.verify, live.export),
+    *(live.skip, live.stop, live.extend, live.change, live.retire, live.verify, live.export),
     *(analyze.analyze, reproduce.reproduce, benchmark.benchmark),
 ):
     app.command(cls=Command)(_with_set_up(guided(with_groups(_command))))  # type: ignore[arg-type]

@@ -1,5 +1,6 @@
 """A generated marketplace to try the commands on."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +10,7 @@ import typer
 import srsb_jax as srsb
 from srsb_jax.cli.options import Reading, option
 from srsb_jax.cli.output import check_output, tell
+from srsb_jax.data.metric import Metric
 from srsb_jax.data.panel import Panel
 from srsb_jax.errors import InputError, counted, some
 from srsb_jax.output.files import write_whole
@@ -33,7 +35,10 @@ def example(
     market = srsb.populations.marketplace(_GEOS, _DAYS)
     sales = np.array(market.outcomes)
     days = list(range(_HISTORY))
-    visits = np.random.default_rng(0).poisson(sales / 2)
+    random = np.random.default_rng(0)
+    visits = random.poisson(sales / 2)
+    purchases = random.binomial(visits, 0.1)
+    counts = np.stack([visits, purchases, random.binomial(purchases, 0.1)], axis=-1)
     if assignment is not None:
         arms = srsb.read_panel(assignment, unit="geo", period="date", outcome="treatment")
         if arms.units != market.units or not set(arms.periods) <= set(market.periods):
@@ -43,21 +48,21 @@ def example(
         days = [market.periods.index(period) for period in arms.periods]
         sales[:, days] *= 1 + _LIFT * (arms.outcomes > 0)
     rows = (
-        (geo, str(market.periods[day]), round(float(sales[place, day]), 2), int(visits[place, day]), "ABC"[place % 3])
+        (geo, str(market.periods[day]), round(float(sales[place, day]), 2), *counts[place, day], "ABC"[place % 3])
         for day in days
         for place, geo in enumerate(market.units)
     )
-    content = to_csv(("geo", "date", "sales", "visits", "cohort"), rows).encode()
+    content = to_csv(("geo", "date", "sales", "visits", "purchases", "refunds", "cohort"), rows).encode()
     if out.exists() and out.read_bytes() != content:
         raise InputError(f"{some([out])} exists, and was left as it is. Give another name: srsb example other.csv")
     write_whole(out, content)
     tell(f"Wrote {out}: {_GEOS} generated geos, {counted(len(days), 'day')} from {market.periods[days[0]]}.")
 
 
-def history_in(file: Path | None, reading: Reading) -> Panel:
+def history_in(file: Path | None, reading: Reading, metrics: Sequence[Metric] = ()) -> Panel:
     """Without a file, a generated one."""
     if file is not None:
-        return srsb.read_panel(file, **reading.given())
+        return srsb.read_panel(file, metrics=metrics, **reading.given())
     if reading.given():
         raise InputError(f"{reading.flags()[0]} describes a file, but none was given. Give the FILE too.")
     panel = srsb.populations.marketplace()

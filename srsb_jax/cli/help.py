@@ -2,12 +2,15 @@
 
 import copy
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, NamedTuple, get_args
 
 from typer.core import TyperCommand, TyperGroup
 from typer.models import OptionInfo
+
+from srsb_jax.cli.output import failure, print_data, to_json
 
 _KINDS = {int: "N", float: "NUMBER", Path: "PATH"}
 
@@ -32,6 +35,7 @@ GUIDES = {
     "status": Guide("trial.srsb"),
     "skip": Guide("trial.srsb --period 2025-03-04"),
     "extend": Guide("trial.srsb --periods 7"),
+    "change": Guide("trial.srsb --shares 0.8,0.2", "--shares --units"),
     "retire": Guide("trial.srsb geo-07"),
     "stop": Guide("trial.srsb"),
     "verify": Guide("trial.srsb"),
@@ -77,13 +81,32 @@ def _described(parameter: inspect.Parameter, first: list[str]) -> inspect.Parame
 
 
 class Command(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        with _usage_as_data("--json" in args):
+            return super().parse_args(ctx, args)
+
     def get_params(self, ctx: Any) -> list[Any]:
         return _with_bare_flags(super().get_params(ctx))
 
 
 class Group(TyperGroup):
+    def resolve_command(self, ctx: Any, args: list[str]) -> Any:
+        with _usage_as_data("--json" in args):
+            return super().resolve_command(ctx, args)
+
     def get_params(self, ctx: Any) -> list[Any]:
         return _with_bare_flags(super().get_params(ctx))
+
+
+@contextmanager
+def _usage_as_data(as_json: bool) -> Iterator[None]:
+    """A command line that cannot be parsed is a failure like any other. Typer does not export its error's class."""
+    try:
+        yield
+    except Exception as error:
+        if as_json and hasattr(error, "format_message"):
+            print_data(to_json(failure("usage", error.format_message())))
+        raise
 
 
 def _with_bare_flags(parameters: list[Any]) -> list[Any]:

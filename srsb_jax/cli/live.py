@@ -8,9 +8,9 @@ import typer
 import srsb_jax as srsb
 from srsb_jax.aliases import Json
 from srsb_jax.cli import options as o
-from srsb_jax.cli.options import Balancing, Reading, option
-from srsb_jax.cli.output import check_output, print_data, say, show, tell, to_json
-from srsb_jax.design.spec import NAMES
+from srsb_jax.cli.options import Balancing, Deciding, Reading, option
+from srsb_jax.cli.output import check_output, failure, print_data, say, show, tell, to_json
+from srsb_jax.design.spec import ALL_NAMES
 from srsb_jax.live.results import Status
 from srsb_jax.output.files import write_whole
 from srsb_jax.output.spreadsheets import to_csv
@@ -25,7 +25,8 @@ def start(
     periods: Annotated[int, option("How many periods it runs.")],
     reading: Reading,
     balancing: Balancing,
-    design: Annotated[str, option(f"One of {', '.join(NAMES)}.")] = "blocked-srsb",
+    deciding: Deciding,
+    design: Annotated[str, option(f"One of {', '.join(ALL_NAMES)}.")] = "blocked-srsb",
     carryover: o.Carryover = 0,
     adjust: o.Adjust = False,
     spillover: o.Spillover = False,
@@ -34,23 +35,33 @@ def start(
     learned_score: o.Learned = False,
     score_steps: Annotated[int, option("Of the learned score's training; with 0 it stays linear.")] = 300,
     seed: Annotated[int | None, option("From the operating system unless given.")] = None,
+    exist_ok: Annotated[bool, option("Do nothing if it exists with these very settings.", "--exist-ok")] = False,
     as_json: o.Json = False,
 ) -> None:
-    """Create an experiment: its units, calendar, design and seed."""
+    """Create an experiment: its units, calendar, design, margins and seed."""
+    from srsb_jax.live.history import read_history
+
     srsb.Design.named(design)
-    source = srsb.read_panel(history, **reading.given())
+    rule = deciding.rule()
+    source = read_history(history, reading.given(), rule, metrics or ())
+    (chosen, *_) = balancing.designs(design, source if learned_score else None, steps=score_steps)
+    units = len(source.units)
+    if chosen.shares and chosen.within(units) != chosen:
+        tell(f"With these shares, blocks need {chosen.least_units:,} units. The design is not blocked.")
+        chosen = chosen.within(units)
     experiment = srsb.Experiment.start(
         path,
         source,
         periods=periods,
-        design=balancing.designs(design, source if learned_score else None, steps=score_steps)[0],
+        design=chosen,
+        exist_ok=exist_ok,
         carryover=carryover,
         adjust=adjust,
         spillover=spillover,
         seed=seed,
         begin=begin,
         metrics=metrics or (),
-        **reading.given(),
+        **reading.given() | rule._asdict(),
     )
     if isinstance(score := experiment.design.balance, srsb.LearnedScore):
         tell(score.summary())
@@ -71,10 +82,10 @@ def assign(
     """Print a period's assignment as CSV. It is stored first, and asking again gives the same one."""
     check_output(out, _TABLE_KINDS, path)
     result = srsb.Experiment(path).assign(period, without_missing=without_missing)
-    if as_json:
-        show(result, as_json)
     if out or not as_json:
         _write_rows(result.rows(), out, False)
+    if as_json:  # last, so that a failure is the only JSON
+        show(result, as_json)
     tell(result.summary())
 
 
@@ -116,10 +127,27 @@ def stop(path: o.ExperimentPath, as_json: o.Json = False) -> None:
 
 
 def extend(
-    path: o.ExperimentPath, periods: Annotated[int, option("How many to add.")], as_json: o.Json = False
+    path: o.ExperimentPath,
+    periods: Annotated[int | None, option("How many to add.")] = None,
+    to: Annotated[
+        str | None, option("In place of that, the last period or their number. It is safe to repeat.")
+    ] = None,
+    as_json: o.Json = False,
 ) -> None:
     """Add periods to the end."""
-    _show_briefly(srsb.Experiment(path).extend(periods), as_json)
+    _show_briefly(srsb.Experiment(path).extend(periods, to=to), as_json)
+
+
+def change(
+    path: o.ExperimentPath,
+    reading: Reading,
+    shares: Annotated[str | None, option("Each arm's new share, control first: 0.8,0.2. A 0 drops its arm.")] = None,
+    units: Annotated[Path | None, option("A table with the recent outcomes of units that are to join.")] = None,
+    as_json: o.Json = False,
+) -> None:
+    """Ramp up, drop an arm or add units, from the next draw on. It is safe to repeat."""
+    parsed = None if shares is None else o.shares_in(shares)
+    _show_briefly(srsb.Experiment(path).change(shares=parsed, units=units, **reading.given()), as_json)
 
 
 def retire(
@@ -147,7 +175,7 @@ def status(path: o.ExperimentPath, as_json: o.Json = False) -> None:
 def verify(path: o.ExperimentPath, as_json: o.Json = False) -> None:
     """Recompute every period from the stored inputs. Exits with 1 if anything was edited."""
     result = srsb.Experiment(path).verify()
-    show(result, as_json)
+    show(result, as_json, **({} if result.ok else failure("check_failed", result.summary())))
     raise typer.Exit(0 if result.ok else 1)
 
 

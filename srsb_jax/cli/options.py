@@ -2,13 +2,15 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+import re
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import Annotated, Any, cast
 
 import typer
 
+from srsb_jax.data.metric import DecisionRule, Metric
 from srsb_jax.data.panel import Panel
 from srsb_jax.design.balancing import Lags
 from srsb_jax.design.forecast import Forecast
@@ -23,6 +25,7 @@ def option(text: str, *names: str, **settings: Any) -> Any:
 
 _reading = functools.partial(option, rich_help_panel="Reading the table")
 _design = functools.partial(option, rich_help_panel="Design")
+_deciding = functools.partial(option, rich_help_panel="The decision")
 
 Json = Annotated[bool, option("Print only JSON on standard output.", "--json")]
 Seed = Annotated[int, option("Seed of the random numbers.")]
@@ -38,10 +41,41 @@ Replications = Annotated[int, option("Simulated experiments for each design.")]
 Warmup = Annotated[int, option("Periods at the start of the file to set aside as history.")]
 Weights = Annotated[str, option("How arms are averaged: means, or the paper's fixed weights: fixed.")]
 VarianceKind = Annotated[str, option("How the error is estimated: cosine, or the paper's prediction or plugin.")]
+Method = Annotated[str, option("wald for the t interval, or randomization for the exact test.")]
+Draws = Annotated[int, option("How many times the exact test replays the design.")]
 Learned = Annotated[bool, _design("Balance one score, fitted to the history from 7 lags or --lags.", "--learned-score")]
 Metrics = Annotated[list[str] | None, option("A further outcome column to record; may be repeated.", "--metric")]
 ExperimentPath = Annotated[Path, typer.Argument(metavar="EXPERIMENT", help="The experiment's file.")]
 Table = Annotated[Path | None, typer.Argument(help="A table of outcomes; without it, a generated marketplace.")]
+
+
+def flag_of(name: str) -> str:
+    """That of an option in Python. One that is repeated names a single thing."""
+    singular = name.removesuffix("s") if name in ("covariates", "metrics", "phases") else name
+    return f"--{singular.replace('_', '-')}"
+
+
+def shares_in(text: str) -> list[float]:
+    try:
+        return [float(part.replace("%", "e-2")) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"The shares {text!r} cannot be read. Write them like 0.8,0.2.") from None
+
+
+def _as_text(shares: Sequence[float]) -> str:
+    return ",".join(f"{share:.4g}" for share in shares)
+
+
+def _phases_in(texts: list[str]) -> dict[int, list[float]]:
+    phases = {}
+    for text in texts:
+        first, _, shares = text.partition(":")
+        if not (first.strip().isdecimal() and shares) or int(first) in phases:
+            raise InputError(
+                f"--phase {text!r} cannot be read. For equal halves after 7 periods, write 7:0.5,0.5 once."
+            )
+        phases[int(first)] = shares_in(shares)
+    return phases
 
 
 class Group:
@@ -59,7 +93,7 @@ class Group:
         """The command line that gives these options again."""
         words = []
         for name, value in self.given().items():
-            flag = f"--{'covariate' if name == 'covariates' else name.replace('_', '-')}"
+            flag = flag_of(name)
             for item in value if isinstance(value, list) else [value]:
                 words += [flag] if item is True else [flag, str(item)]
         return words
@@ -81,6 +115,36 @@ class Outputs(Group):
 
 
 @dataclass
+class Deciding(Group):
+    guardrail: Annotated[
+        list[str] | None, _deciding("A metric that must not be harmed, like late/orders:lower:3%; may be repeated.")
+    ] = None
+    better: Annotated[str | None, _deciding("Which way the outcome is better: higher (the default) or lower.")] = None
+    margin: Annotated[
+        str | None, _deciding("The harm to the outcome that can be accepted, like 1%; none by default.")
+    ] = None
+
+    def rule(self) -> DecisionRule:
+        outcome = None
+        if self.better is not None or self.margin is not None:
+            outcome = Metric(better=self.better or "higher", margin=self.margin or 0)
+        return DecisionRule.checked(outcome, [_guardrail(text) for text in self.guardrail or ()])
+
+
+def _guardrail(text: str) -> Metric:
+    """From COLUMN[/PER]:BETTER:MARGIN. A slash within a name has a backslash before it."""
+    name, *question = (part.strip() for part in text.rsplit(":", 2))
+    columns = [part.strip().replace(r"\/", "/") for part in re.split(r"(?<!\\)/", name)]
+    if len(question) != 2 or question[0].lower() not in ("higher", "lower") or len(columns) > 2:
+        raise InputError(
+            f"--guardrail {text!r} cannot be read. Give the column, any column to divide by, which way is better and "
+            "the harm that can be accepted, like refunds:lower:5% or orders/visits:higher:1%."
+        )
+    per = columns[1] if len(columns) == 2 else None
+    return Metric(columns[0], per=per, better=question[0].lower(), margin=question[1])
+
+
+@dataclass
 class Reading(Group):
     unit: Annotated[list[str] | None, _reading("The column of units; repeat it for a city and its state.")] = None
     period: Annotated[str | None, _reading("The column of periods or timestamps; or several, like year,week.")] = None
@@ -90,8 +154,10 @@ class Reading(Group):
     ] = None
     denominator: Annotated[str | None, _reading("A column to divide by: the metric is total over total.")] = None
     strata: Annotated[str | None, _reading("A column of groups, each of which is split by itself.")] = None
+    segments: Annotated[str | None, _reading("A column of groups, within each of which the effect is shown.")] = None
     neighbours: Annotated[Path | None, _reading("A table of pairs of units, or of units with coordinates.")] = None
     nearest: Annotated[int | None, _reading("With coordinates: link each unit to this many; 3 by default.")] = None
+    cap: Annotated[str | None, _reading("The most that a row's outcome counts for: 500, or the history's 99%.")] = None
     exclude: Annotated[list[str] | None, _reading("A unit or period to leave out; may be repeated.")] = None
     since: Annotated[str | None, _reading("The first period to keep.")] = None
     until: Annotated[str | None, _reading("The last period to keep.")] = None
@@ -147,8 +213,14 @@ class Balancing(Group):
         False
     )
     hold: Annotated[int | None, _design("Keep each assignment for this many periods.")] = None
+    crossovers: Annotated[
+        str | None, _design("How often the arms trade places before the next draw: 1 is AB, 3 is ABAB; or all.")
+    ] = None
     arms: Annotated[str | None, _design("How many arms, or their names with control first: 3, or old,low,high.")] = None
     shares: Annotated[str | None, _design("Each arm's share of the units, control first: 0.8,0.2.")] = None
+    phases: Annotated[
+        list[str] | None, _design("Later shares, after so many periods: 7:0.5,0.5. May be repeated.", "--phase")
+    ] = None
 
     @classmethod
     def of(cls, design: Design) -> "Balancing":
@@ -172,10 +244,14 @@ class Balancing(Group):
             )
         if design.hold > 1:
             balancing.hold = design.hold
+        if design.crossovers:
+            balancing.crossovers = str(design.crossovers)
         if design.arms != 2:
             balancing.arms = str(design.arms) if isinstance(design.arms, int) else ",".join(design.arms)
         if design.shares:
-            balancing.shares = ",".join(f"{share:.4g}" for share in design.shares)
+            balancing.shares = _as_text(design.shares)
+        balancing.phases = [f"{first}:{_as_text(shares)}" for first, shares in design.schedule[1:]]
+        balancing.delay = (design.stated_forecast or lags).delay or None
         return balancing
 
     def base(self) -> dict[str, Any]:
@@ -183,18 +259,19 @@ class Balancing(Group):
         options: dict[str, Any] = {}
         if self.hold is not None:
             options["hold"] = self.hold
+        if self.crossovers is not None:
+            options["crossovers"] = int(self.crossovers) if self.crossovers.isdecimal() else self.crossovers
         if self.arms is not None:
             options["arms"] = int(self.arms) if self.arms.strip().isdecimal() else self.arms.split(",")
         if self.shares is not None:
-            try:
-                options["shares"] = [float(part.replace("%", "e-2")) for part in self.shares.split(",")]
-            except ValueError:
-                raise InputError(f"--shares {self.shares!r} cannot be read. Write it like 0.8,0.2.") from None
+            options["shares"] = shares_in(self.shares)
+        if self.phases:
+            options["phases"] = _phases_in(self.phases)
         return options
 
     def beyond_base(self) -> list[str]:
-        """The names of the other options that were given."""
-        return [name for name in self.given() if name not in self.base()]
+        """The names of the other options that were given, and that the automatic choice would set itself."""
+        return [name for name in self.given() if name not in (*self.base(), "delay")]
 
     def check_automatic(self, learned_score: bool = False) -> None:
         if own := self.beyond_base() + ["learned_score"] * learned_score:

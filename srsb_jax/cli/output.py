@@ -42,6 +42,11 @@ def to_json(value: object) -> str:
     return json.dumps(messages_with_flags(plain(value)), allow_nan=False) + "\n"
 
 
+def failure(code: str, message: object, retry: bool = False) -> dict[str, object]:
+    """What a scheduler reads under --json. With `retry`, the very same command may succeed later."""
+    return {"error": {"code": code, "message": with_flags(str(message)), "retry": retry}}
+
+
 def print_table(rows: Sequence[Mapping[str, str]]) -> None:
     from rich import box
     from rich.console import Console
@@ -89,6 +94,8 @@ class Extras:
         check_output(self.report, PAGE_KINDS, source)
         check_output(self.plot, PLOT_KINDS, source)
         self.settings = {"data": source.name if source else "a generated marketplace"}
+        if source == Path("-"):
+            self.settings["data"] = "standard input"
 
     def write(self, result: "Comparison | Plan | Analysis", notes: Sequence[str] = (), **settings: str) -> None:
         if self.report:

@@ -1,22 +1,18 @@
 """The command that compares designs on a table."""
 
-from typing import TYPE_CHECKING, Annotated
+from typing import Annotated
 
 import srsb_jax as srsb
 from srsb_jax import validate
 from srsb_jax.aliases import Json
 from srsb_jax.cli import options as o
+from srsb_jax.cli.example import history_in
 from srsb_jax.cli.options import Balancing, Drawing, Outputs, Reading, option
 from srsb_jax.cli.output import Extras, say, show
 from srsb_jax.data.panel import Panel
 from srsb_jax.design.describing import describe
 from srsb_jax.design.spec import NAMES
 from srsb_jax.errors import InputError, counted, warn
-
-if TYPE_CHECKING:
-    pass
-
-from srsb_jax.cli.example import history_in
 
 _ALL_DESIGNS = ",".join(NAMES)
 
@@ -66,6 +62,8 @@ def simulate(
     weights: o.Weights = "means",
     variance: o.VarianceKind = "cosine",
     level: o.Level = 0.95,
+    method: o.Method = "wald",
+    draws: o.Draws = 199,
     learned_score: o.Learned = False,
 ) -> None:
     """Replay many experiments on a panel under each design, and show which is the most precise."""
@@ -92,7 +90,7 @@ def simulate(
             raise InputError("auto chooses from the history, which needs 2 periods or more. Raise --warmup.")
         lasting = population.carryover if carryover is None else carryover
         base = srsb.Design(**balancing.base(), balance=srsb.Lags(delay=balancing.delay or 0))
-        chosen = choose_for(panel.window(0, start), base, lasting, stop - start, True)
+        chosen = choose_for(panel.window(0, start), base, lasting, stop - start, balancing.crossovers is None)
     elif learned_score:
         chosen = balancing.designs(designs, panel.window(0, max(1, start)), drawing.seed)
     analysis: Json = {
@@ -102,12 +100,16 @@ def simulate(
         "weights": weights,
         "variance": variance,
         "level": level,
+        "method": method,
+        "draws": draws,
     }
     result = srsb.compare(population, chosen, replications=replications, **vars(drawing), **analysis)
     if not outputs.as_json:
         size = f"{result.units:,} units, {counted(result.periods, 'period')}"
         say(f"{size}, effect {effect}, {counted(replications, 'replication')}\n")
-    show(result, outputs.as_json)
-    if is_automatic and result.best and not outputs.as_json:
-        say(f"\n{describe(result.runs[result.best].design)}")
+        show(result, False)
+        if is_automatic and result.best:
+            say(f"\n{describe(result.runs[result.best].design)}")
     extras.write(result, (*panel.notes, *skipped), effect=effect)
+    if outputs.as_json:  # last, so that a failure is the only JSON
+        show(result, True)

@@ -3,17 +3,17 @@
 import re
 from dataclasses import fields
 
-from srsb_jax.cli.options import Balancing, Reading
+from srsb_jax.cli.options import Balancing, Deciding, Reading, flag_of
 
 _OTHERS = (
-    *("adjust", "assignments", "balanced", "before", "carryover", "confirm_zeros", "final", "ignore_unknown_units"),
-    *("independent", "method", "part", "penn", "periods", "revise", "spillover", "treated", "treatment"),
-    "without_missing",
+    *("adjust", "assignments", "balanced", "before", "carryover", "confirm_zeros", "draws", "final"),
+    *("ignore_unknown_units", "independent", "method", "metric", "metrics", "part", "penn", "periods", "revise"),
+    *("sequential", "spillover", "to", "treated", "treatment", "units", "without_missing"),
 )
-OPTIONS = frozenset([*(field.name for group in (Reading, Balancing) for field in fields(group)), *_OTHERS])
+OPTIONS = frozenset([*(field.name for group in (Reading, Balancing, Deciding) for field in fields(group)), *_OTHERS])
 # What stands in quotes is the user's own text, and is passed over.
 _QUOTED_OR_OPTION = re.compile(r"(?<![\w=])'[^']*'(?!\w)|`(?P<name>\w+)(?:=(?P<value>[^`]*))?`")
-_MESSAGES = ("warnings", "caveats", "notes", "next_step")
+_MESSAGES = ("warnings", "caveats", "notes", "next_step", "recommendation")
 
 
 def with_flags(message: str) -> str:
@@ -24,9 +24,11 @@ def with_flags(message: str) -> str:
 def _as_flag(match: re.Match[str]) -> str:
     if match["name"] not in OPTIONS:
         return match[0]
-    flag = "--" + match["name"].replace("_", "-")
+    flag = flag_of(match["name"])
     if match["value"] in (None, "True"):
         return flag
+    if match["value"] == "False":
+        return flag.replace("--", "--no-", 1)
     if flag == "--part":
         flag = "--part-name"
     needs_no_quotes = re.fullmatch(r"['(]([\w.,-]+)[')]", match["value"])

@@ -19,6 +19,7 @@ def test_help_has_an_example_and_then_the_options_that_matter(name):
 
 
 @pytest.mark.slow
+@pytest.mark.repeated
 def test_the_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     for name, guide in GUIDES.items():

@@ -63,7 +63,8 @@ def test_analyze_reads_a_table_and_checks_its_design():
     result, expected = json.loads(invoke(*words, "complete").stdout), srsb.analyze(panel, "complete")
     assert (result["estimate"], *result["interval"]) == pytest.approx((expected.estimate, *expected.interval))
     refused = invoke(*words, "blocked-srsb")
-    assert (refused.exit_code, refused.stdout) == (2, "")
+    assert refused.exit_code == 2
+    assert "cannot have produced" in json.loads(refused.stdout)["error"]["message"]
     assert "cannot have produced" in refused.stderr
 
 

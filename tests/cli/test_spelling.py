@@ -43,5 +43,5 @@ def test_every_option_that_a_message_names_has_a_flag_and_no_message_spells_it()
     named = {name for text in messages() for name in re.findall(r"(?:^| |\()`([a-z_]+)[`=]", text)}
     named -= {"data", "state", "if"}  # of a model, which has no command
     assert len(named) > 30 and named <= OPTIONS
-    assert {f"--{name.replace('_', '-')}" for name in named} <= flags
+    assert {with_flags(f"`{name}`") for name in named} <= flags
     assert [text for text in messages() if re.search(r"(^|\s)--[a-z]", text) and "srsb " not in text] == []
