@@ -21,6 +21,8 @@ class Facts:
     silent: np.ndarray
     retired: np.ndarray
     skipped: np.ndarray  # (periods,)
+    shares: np.ndarray  # (arms, periods)
+    enrolled: np.ndarray
 
     def until(self, periods):
         kept = {
@@ -41,16 +43,36 @@ class Question:
     scheme: bool = False
     spillover: bool = False
     forecast: bool = False
+    crossovers: int | str = 0
+    during: set | None = None  # the periods whose treatment is asked about, if not all
+    beside: int | None = None  # the arm that is compared with, if not control
+
+    @property
+    def span(self):
+        """The periods from one draw to the next."""
+        return self.hold * (1000 if self.crossovers == "all" else 1 + self.crossovers)
+
+    def age(self, period):
+        """Of the latest outcome that a prediction of this period may use."""
+        if self.crossovers:
+            return 1 + period % self.span + self.stays * self.span
+        return (1 + self.lags + self.stays) * self.hold
+
+    def measures(self, period):
+        is_settled = period % self.hold >= self.carryover % self.hold
+        return is_settled and (not self.stays or (period >= self.span and period % self.span < self.hold))
 
     @property
     def paper(self):
         """Whether, without strata, it is one of the paper's two estimands."""
         is_plain = not (self.ratio or self.unequal or self.scheme)
-        return self.arms == 2 and self.hold == 1 and self.carryover < 2 and is_plain
+        return self.arms == 2 and self.span == 1 and self.carryover < 2 and is_plain
 
     @property
     def stays(self):
         """Whether the units that kept their arm are compared."""
+        if self.crossovers:
+            return self.carryover >= self.hold
         return self.carryover == 1 and self.hold == 1 and not self.spillover
 
     @property
@@ -88,15 +110,29 @@ def after_skips(facts, question):
     return spoiled
 
 
-def predictions(values, history, cells, counted, age):
+def after_joining(facts, question):
+    """A unit counts once it was in every draw that a period is compared by."""
+    reach = (question.lags + question.stays) * question.hold
+    return np.column_stack([facts.enrolled[:, max(0, period - reach)] for period in range(len(facts.skipped))])
+
+
+def weight_of(facts, question, arm, period):
+    """One over the variance of a difference of means."""
+    chances = facts.shares[:, period] * (facts.shares[:, period - question.hold] if question.stays else 1)
+    own = min(chances[arm], chances[question.beside or arm])
+    return own and 1 / (1 / chances[0] + 1 / own)
+
+
+def predictions(values, history, cells, counted, age_in):
     """From each unit's value `age` periods before, without its effect, by a slope fitted on what is that old."""
     units, periods = values.shape
-    history = history - history.mean(0)
+    history, age = history - history.mean(0), age_in(0)
     earlier, later = history[:, :-age], history[:, age:]
     prior = (earlier * later).sum() / (earlier**2).sum() if earlier.size else 1
     untreated = [*np.zeros((age, units)), *history.T]
     squares, products, predicted = np.zeros(periods), np.zeros(periods), np.zeros((units, periods))
     for period in range(periods):
+        age = age_in(period)
         lagged, old = untreated[-age], slice(max(0, period - age + 1))
         ridge = 1e-5 + 1 / (units * max(period, 1))
         slope = prior + (products[old].sum() / squares[old].sum() / (1 + ridge) if squares[old].sum() > 1e-12 else 0)
@@ -111,7 +147,7 @@ def predictions(values, history, cells, counted, age):
     return predicted
 
 
-def by_forecast(values, history, cells, counted, age, strata):
+def by_forecast(values, history, cells, counted, age_in, strata):
     """The same with a `Forecast` without a season.
 
     So short a history fits no weights: the forecast is half the last score and half the mean of the last seven. A
@@ -121,9 +157,10 @@ def by_forecast(values, history, cells, counted, age, strata):
     weights = 0.5 ** (np.arange(history.shape[1])[::-1] / 21)
     usual = deviations @ weights / (deviations.std(0) @ weights)
     units, periods = values.shape
-    untreated = [*np.zeros((8 + age, units)), *history.T]
+    untreated = [*np.zeros((8 + age_in(0), units)), *history.T]
     predicted = np.zeros((units, periods))
     for period in range(periods):
+        age = age_in(period)
         lags = np.array(untreated[len(untreated) - age - 7 : len(untreated) - age + 1])
         is_known = lags.std(1) > 1e-4 * lags.std(1).max()
         scores = [(lag - lag.mean()) / lag.std() if known else usual for lag, known in zip(lags, is_known, strict=True)]
@@ -150,7 +187,7 @@ def by_forecast(values, history, cells, counted, age, strata):
 def effect_and_level(facts, question, values, predicted, counted, arm, strata, links=None):
     """In these strata: the effect on `values`, and their mean without treatment. With `links`, under spillover."""
     periods, hold, lags = values.shape[1], question.hold, question.lags
-    measured = [t for t in range(periods) if (t > 0 if question.stays else t % hold >= question.carryover % hold)]
+    measured = list(filter(question.measures, range(periods)))
     terms = []
 
     def in_stratum(stratum, period, lag):
@@ -159,9 +196,11 @@ def effect_and_level(facts, question, values, predicted, counted, arm, strata, l
         if links is not None:
             return by_regression(period, arms) if period >= lag * hold else None
         present = counted[:, period] & (facts.strata == stratum)
-        compared = present & (arms == facts.arms[:, period - 1]) if question.stays else present
+        compared = present & (arms == facts.arms[:, period - hold]) if question.stays else present
         control, treated = compared & (arms == 0), compared & (arms == arm)
         if period < lag * hold or not (control.any() and treated.any()):
+            return None
+        if question.during is not None and period - lag * hold not in question.during:
             return None
         rest = values[:, period] - predicted[:, period]
         overall = rest[compared].mean() + predicted[present, period].mean()
@@ -192,11 +231,13 @@ def effect_and_level(facts, question, values, predicted, counted, arm, strata, l
                 result[t] += weights[t] * (mean + (own.get(t, mean) - mean) / share)
         return result
 
-    for draw in range(measured[-1] // hold + 1 - lags):
-        by_lag = [[row for t, row in by_period(lag).items() if t // hold == draw + lag] for lag in range(lags + 1)]
-        if all(by_lag):
+    for draw in range(measured[-1] // question.span + 1 - lags):
+        by_lag = [
+            [row for t, row in by_period(lag).items() if t // question.span == draw + lag] for lag in range(lags + 1)
+        ]
+        if all(by_lag) and (weight := weight_of(facts, question, arm, draw * question.span)):
             differences, overall, lifts = np.array([np.mean(rows, 0) for rows in by_lag]).T
-            terms.append((differences.sum(), overall.mean() - lifts.sum(), min(map(len, by_lag))))
+            terms.append((differences.sum(), overall.mean() - lifts.sum(), weight * min(map(len, by_lag))))
     if not terms:
         return np.nan, np.nan
     effects, levels, weights = np.array(terms).T
@@ -206,23 +247,22 @@ def effect_and_level(facts, question, values, predicted, counted, arm, strata, l
 def analysis(facts, question, arm, stratum=None):
     """The estimate, the level without treatment, and their quotient."""
     sales, visits, counted = reported(facts)
-    counted &= ~after_skips(facts, question)
+    counted &= ~after_skips(facts, question) & after_joining(facts, question)
     strata = np.unique(facts.strata) if stratum is None else [stratum]
     # What is predicted is what the design balances: for a ratio, the residual from the history's own.
     usual = facts.sales_history.sum() / facts.visits_history.sum() * question.ratio
     residuals, nothing = sales - usual * visits, np.zeros_like(sales)
-    paper = question.paper and len(np.unique(facts.strata)) == 1
+    paper = question.paper and len(np.unique(facts.strata)) == 1 and (facts.shares == 0.5).all()
 
     predicted = nothing
     if question.adjust:
         previous = np.pad(facts.arms, ((0, 0), (1, 0)))[:, :-1]
         cells = facts.arms + 2 * previous if paper and question.stays else facts.arms
-        age = (1 + question.lags + question.stays) * question.hold
         history = facts.sales_history - usual * facts.visits_history
         if question.forecast:
-            predicted = by_forecast(residuals, history, cells, counted, age, facts.strata)
+            predicted = by_forecast(residuals, history, cells, counted, question.age, facts.strata)
         else:
-            predicted = predictions(residuals, history, cells, counted, age)
+            predicted = predictions(residuals, history, cells, counted, question.age)
 
     effect, level = effect_and_level(facts, question, sales, predicted, counted, arm, strata)
     if paper:  # its estimands give the control group's own mean, also when they are adjusted

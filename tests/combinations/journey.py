@@ -6,6 +6,7 @@ import json
 import re
 from copy import copy
 from dataclasses import dataclass, replace
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ import pytest
 import srsb_jax as srsb
 from srsb_jax.estimators.spillover_forecast import fit_forecast
 from tests import reference
-from tests.combinations import expected, options
+from tests.combinations import deciding, expected, options
 from tests.combinations.mishaps import MISHAPS
 from tests.helpers import invoke
 from tests.parts.test_largest_difference import Largest
@@ -41,8 +42,14 @@ class Run:
         if seed < _REUSING and not data.get("few"):
             count = 36 + data["remainder"]
         shares = {2: (2 / 3, 1 / 3), 3: (0.5, 0.25, 0.25)}[arms] if data.get("unequal") else None
+        if shares and arms == 2 and seed % 2 and not data.get("few"):
+            shares = (0.52, 0.48)  # 25 slots, which are cut in two levels as those of a small share are
+        later = {2: (2 / 3, 1 / 3), 3: (0.5, 0.5, 0)}[arms]
+        phases = {5: later, 10: (1 / arms,) * arms} if data.get("phased") else None
+        can_join = "linked" not in data and given["design"].get("crossovers") != "all"
+        self.has_newcomer = data["mishap"] == "joined" and can_join
         balance = srsb.Forecast(season=1, **given["lags"]) if "forecast" in data else srsb.Lags(**given["lags"])
-        self.settings = {"acceptance": 0.1, "shares": shares, "balance": balance} | given["design"]
+        self.settings = {"acceptance": 0.1, "shares": shares, "phases": phases, "balance": balance} | given["design"]
         self.analysis, self.mishap, self.seed, self.folder = given["analysis"], MISHAPS[data["mishap"]], seed, folder
         self.question = expected.Question(
             arms,
@@ -50,11 +57,15 @@ class Run:
             ratio="ratio" in data,
             unequal=bool(shares),
             forecast="forecast" in data,
+            scheme="scheme" in given["design"],
+            crossovers=given["design"].get("crossovers", 0),
             **{name: value for name, value in self.analysis.items() if name in ("carryover", "adjust")},
         )
-        self.units = [f"geo-{unit:02}" for unit in range(count)]
+        self.reporting = count
+        self.units = [f"geo-{unit:02}" for unit in range(count + self.has_newcomer)]
         self.labels = [str(day.date()) for day in pd.date_range("2025-01-06", periods=HISTORY + PERIODS + SPARE)]
-        self.columns = ["sales", "visits"] if self.question.ratio else ["sales"]
+        self.decides = "decision" in data
+        self.columns = ["sales", "visits"] if self.question.ratio or self.decides else ["sales"]
         self.reading = {"denominator": "visits"} if self.question.ratio else {}
 
         strata = np.zeros(count, int)
@@ -62,7 +73,10 @@ class Run:
             strata = random.permutation(
                 np.arange(count) % 2 if data.get("few") else np.resize([0, 0, 0, 1, 1, 2], count)
             )
+        count = len(self.units)
+        strata = np.resize(strata, count)
         self.stratified = bool(strata.any())
+        self.segments = (np.arange(count) >= 0.4 * count).astype(int)
         shape = count, len(self.labels)
         visits = random.poisson(random.lognormal(5 + 0.5 * strata, 0.3)[:, None], shape).astype(float)
         sales = visits * random.lognormal(3 + 0.3 * strata, 0.1)[:, None] * random.lognormal(0, 0.05, shape)
@@ -78,10 +92,15 @@ class Run:
             strata,
             *flags,
             flags[0, 0].copy(),
+            np.tile(np.array(shares or (1 / arms,) * arms)[:, None], PERIODS + SPARE),
+            np.tile(np.arange(count)[:, None] < self.reporting, PERIODS + SPARE),
         )
+        for first, own in (phases or {}).items():
+            self.facts.shares[:, first + -first % self.question.span :] = np.array(own)[:, None]
         self.day, self.end = 0, PERIODS
         self.unit, self.mishap_day = int(random.integers(count)), int(random.integers(PERIODS - 4))
         self.statistic = weighted_total if data.get("statistic") else None
+        self.method = "randomization" if "tested" in data else "wald"
         self.is_sampled = "sampled" in data
         self.own = {"scheme", "parts"} & set(data)
         self.links = np.c_[np.arange(count), np.roll(np.arange(count), 1)] if "linked" in data else None
@@ -90,12 +109,19 @@ class Run:
     def label(self):
         return self.labels[HISTORY + self.day]
 
-    def history(self):
-        facts, index = (
-            self.facts,
-            pd.MultiIndex.from_product([self.units, self.labels[:HISTORY]], names=["geo", "date"]),
-        )
-        columns = {"sales": facts.sales_history, "visits": facts.visits_history, "cohort": facts.strata.repeat(HISTORY)}
+    @property
+    def next_draw(self):
+        return self.day + -self.day % self.question.span
+
+    def table_so_far(self):
+        facts, periods = self.facts, HISTORY + self.day
+        index = pd.MultiIndex.from_product([self.units, self.labels[:periods]], names=["geo", "date"])
+        columns = {
+            "sales": np.hstack([facts.sales_history, facts.sales])[:, :periods],
+            "visits": np.hstack([facts.visits_history, facts.visits])[:, :periods],
+            "cohort": facts.strata.repeat(periods),
+            "coast": self.segments.repeat(periods),
+        }
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()}, index).reset_index()
 
     def population(self):
@@ -130,6 +156,7 @@ class Run:
 
     def simulate(self, population=None, design=None):
         options = {"replications": 4, "seed": self.seed, "keep_paths": True, "statistic": self.statistic}
+        options |= {"method": self.method, "draws": REPLAYS}
         return srsb.simulate(
             population or self.population(), design or srsb.Design(**self.settings), **options, **self.analysis
         )
@@ -138,7 +165,9 @@ class Run:
         reading = self.reading | ({"strata": "cohort"} if self.stratified else {})
         if self.links is not None:
             reading["neighbours"] = pd.DataFrame(np.array(self.units)[self.links], columns=["one", "other"])
-        history = self.history()
+        if self.decides:
+            reading |= {"segments": "coast", "guardrails": [deciding.guardrail_of(self.question)]}
+        history = self.table_so_far()[: HISTORY * self.reporting]
         if self.seed % 2:  # as an open export, with a remainder and a total
             others = history[:2].assign(geo=["(not set)", "Total: Account"])
             history = io.StringIO(pd.concat([others, history]).to_csv(sep="^", index=False))
@@ -156,14 +185,15 @@ class Run:
     def apply(self, what_happens=np.copy):
         """Assign the day, and give its table of outcomes."""
         facts, day = self.facts, self.day
-        facts.arms[:, day] = self.experiment.assign(self.label, without_missing=self.mishap_day <= day).treatment
+        assignment = self.experiment.assign(self.label, without_missing=self.mishap_day <= day)
+        facts.arms[facts.enrolled[:, day], day] = assignment.treatment
         self.applied[:, day] = what_happens(facts.arms[:, day])
         facts.sales[:, day] *= 1 + LIFTS[self.applied[:, day]]
         facts.visits[:, day] *= 1 + LIFTS[self.applied[:, day]] / 2
         table = pd.DataFrame(
             {"geo": self.units, "date": self.label, "sales": facts.sales[:, day], "visits": facts.visits[:, day]}
         )
-        return table[["geo", "date", *self.columns]][~facts.retired[:, day]]
+        return table[["geo", "date", *self.columns]][~facts.retired[:, day]][: self.reporting]
 
     def report(self, table, **options):
         self.experiment.observe(table, **options)
@@ -206,9 +236,15 @@ class Run:
     def flags(self):
         """The design and the analysis on the command line."""
         design, lags = self.experiment.design, self.settings["balance"]
-        flags = ["--design", "blocked-srsb" if design.blocked else "srsb", "--treatment", "treatment"]
-        named = {name: value for name, value in self.settings.items() if name not in ("blocked", "balance") and value}
+        flags = ["--design", self.settings.get("scheme", "blocked-srsb" if design.blocked else "srsb")]
+        flags += ["--treatment", "treatment", "--draws", REPLAYS]
+        named = {
+            name: value
+            for name, value in self.settings.items()
+            if name not in ("blocked", "balance", "scheme", "phases") and value
+        }
         named |= {name: value for name, value in vars(lags).items() if value != vars(type(lags)())[name]}
+        flags += [f"--phase={first}:{','.join(map(str, shares))}" for first, shares in design.phases]
         flags += ["--forecast"] * self.question.forecast
         named |= self.analysis | self.reading | ({"strata": "stratum"} if self.stratified else {})
         for name, value in named.items():
@@ -239,21 +275,22 @@ def travel(case, seed, folder):
     run.play()
     verification = run.experiment.verify()
     assert verification.ok, verification.summary()
-    wald = run.experiment.analyze()
+    wald = run.experiment.analyze(draws=REPLAYS)
     exact = run.experiment.analyze(method="randomization", draws=REPLAYS)
     run.check("Wald", wald, run.facts)
     run.check("exact", exact, run.facts)
     assert all(round(each.p_value * (1 + REPLAYS), 9) in range(1, 2 + REPLAYS) for each in exact.arms)
+    if run.decides:
+        deciding.check(run, wald)
     _check_export(run, wald)
     if run.links is not None:
         _check_spillover(run, wald)
 
     srsb.write_report(exact, folder / "report.html")
     page = html.unescape((folder / "report.html").read_text(encoding="utf-8"))
-    assert exact.headline() in page
-    assert all(
-        f">{row['estimate']}<" in page for table in (exact.table(), *exact.more_tables().values()) for row in table
-    )
+    assert exact.headline() in " ".join(re.findall(r'<p class="(?:decision|answer)[^>]*>(.*?)</p>', page))
+    tables = exact.table(), *exact.more_tables().values()
+    assert all(f">{row.get('estimate') or row['effect']}<" in page for table in tables for row in table)
     return "ran"
 
 
@@ -273,8 +310,10 @@ def _own_design(run):
     """With parts of the user's own, which a live experiment cannot store."""
     design = srsb.Design(**run.settings)
     if "scheme" in run.own:
-        return srsb.Design(scheme=Dealt(run.question.arms), balance=design.balance, hold=design.hold, arms=design.arms)
-    takes_a_criterion = design.halves and not run.stratified and design.sampler != "swap"
+        return srsb.Design(
+            scheme=Dealt(run.question.arms), balance=design.balance, arms=design.arms, **design.rhythm._asdict()
+        )
+    takes_a_criterion = design.halves and not run.stratified and design.sampler != "swap" and not design.scheme
     return replace(
         design,
         balance=design.balance if run.question.forecast else RunningSum(),
@@ -283,8 +322,11 @@ def _own_design(run):
 
 
 def _check_simulation(run, design):
+    run = copy(run)
+    run.facts = replace(run.facts, enrolled=run.facts.enrolled | True)
+    if design and design.has_users_scheme:
+        run.facts.shares = np.ones_like(run.facts.shares)
     if design and design.scheme:
-        run = copy(run)
         run.question = replace(run.question, scheme=True)
     simulation, population = run.simulate(design=design), run.population()
     for path, arms in enumerate(simulation.assignments):
@@ -299,7 +341,16 @@ def _check_simulation(run, design):
             wanted = expected.analysis(facts, run.question, arm)
             found = {"estimate": own.estimates[path]}
             run.hold_against(f"simulated, arm {arm}", found, wanted, tolerance=2e-5)
-    run.check("simulated", srsb.analyze(population.panel(arms), simulation.design, **run.analysis), facts)
+    if run.method == "randomization":
+        assert all(own.power == np.mean(own.p_values <= 0.05 / len(simulation.arms)) for own in simulation.arms)
+    analyze = partial(srsb.analyze, population.panel(arms), simulation.design, draws=REPLAYS, **run.analysis)
+    if np.isnan(wanted["estimate"]):  # one toss of a few coins can put each stratum wholly in one arm
+        with pytest.raises(srsb.InputError, match="nothing to compare"):
+            analyze()
+        return
+    run.check("simulated", analyze(), facts)
+    if run.decides and not design:
+        deciding.check_cap(run, population.panel(arms), simulation.design, facts, draws=REPLAYS)
 
 
 def _check_sampled(run):
@@ -312,6 +363,7 @@ def _check_sampled(run):
     arms = simulation.assignments[3]
     untreated = own.observe(0 * arms)
     facts = replace(run.facts.until(PERIODS), arms=arms, sales=untreated * (1 + LIFTS[arms]), sales_history=own.history)
+    facts.enrolled = facts.enrolled | True
     for arm, result in enumerate(simulation.arms, 1):
         wanted = expected.analysis(facts, replace(run.question, ratio=False), arm)
         run.hold_against(f"sampled, arm {arm}", {"estimate": result.estimates[3]}, wanted, tolerance=2e-5)
@@ -321,14 +373,16 @@ def _check_sampled(run):
 def _check_spillover(run, usual):
     """Live against the reference, and simulated against analyzed. The forecast's fitted weights are the package's."""
     try:
-        result = run.experiment.analyze(spillover=True)
+        result = run.experiment.analyze(spillover=True, draws=REPLAYS)
     except srsb.InputError as error:
-        assert len(run.units) < 20, error
+        assert len(run.units) < 20 or not run.facts.shares.all() or (run.question.crossovers and run.question.stays), (
+            error
+        )
         assert any("Spillover could not be tested" in each for each in usual.warnings)
         return
     assert result.spillover_p_value == pytest.approx(usual.spillover_p_value, nan_ok=True)
     question = replace(run.question, spillover=True)
-    series, age = run.experiment.panel().as_balanced().series, (1 + question.lags) * question.hold
+    series, age = run.experiment.panel().as_balanced().series, min((1 + question.lags) * question.span, run.end)
     fitted = fit_forecast(series[:, :HISTORY].T, age)
     predicted = reference.forecasts(series, HISTORY, len(fitted.daily), fitted.weights, age)
     for arm, own in enumerate(result.arms, 1):
@@ -337,7 +391,7 @@ def _check_spillover(run, usual):
 
     population, options = run.population(), run.analysis | {"spillover": True}
     simulation = srsb.simulate(population, run.experiment.design, replications=2, keep_paths=True, **options)
-    analysis = srsb.analyze(population.panel(simulation.assignments[1]), simulation.design, **options)
+    analysis = srsb.analyze(population.panel(simulation.assignments[1]), simulation.design, draws=REPLAYS, **options)
     assert simulation.estimates[1] == pytest.approx(analysis.estimate, abs=1e-3 * abs(analysis.control_mean))
 
 
@@ -350,7 +404,7 @@ def _check_export(run, wald):
 
     strata = {"strata": "stratum"} if run.stratified else {}
     panel = srsb.read_panel(file, treatment="treatment", **run.reading, **strata)
-    run.check("read back", srsb.analyze(panel, run.experiment.design, **run.analysis), run.facts)
+    run.check("read back", srsb.analyze(panel, run.experiment.design, draws=REPLAYS, **run.analysis), run.facts)
     command = invoke("analyze", file, *run.flags(), "--json")
     assert command.exit_code == 0, command.stderr
     assert json.loads(command.stdout)["estimate"] == pytest.approx(wald.estimate)

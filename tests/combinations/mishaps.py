@@ -100,6 +100,34 @@ def extended(run):
     run.experiment.extend(2)
 
 
+def ramped(run):
+    """Of three arms, the first treatment is dropped."""
+    run.usual_day()
+    run.usual_day()
+    shares = (0.6, 0.4) if run.question.arms == 2 else (0.5, 0, 0.5)
+    if run.question.crossovers or run.settings.get("sampler") == "swap":
+        with pytest.raises(srsb.InputError, match=r"equal shares|plain halves"):
+            run.experiment.change(shares=shares)
+    elif len(run.units) > 9 or run.question.arms == 3 or not run.stratified:
+        for _ in range(2):
+            run.experiment.change(shares=shares)
+        run.facts.shares[:, run.next_draw :] = np.array(shares)[:, None]
+
+
+def joined(run):
+    """The last unit was left out at the start, if any can join."""
+    run.usual_day()
+    if not run.has_newcomer:
+        table = run.table_so_far().replace(run.units[0], "elsewhere")
+        with pytest.raises(srsb.InputError, match=r"neighbours are fixed|No draw is left"):
+            run.experiment.change(units=table, strata="cohort", segments="coast")
+        return
+    for _ in range(2):
+        run.experiment.change(units=run.table_so_far(), strata="cohort", segments="coast")
+    run.facts.enrolled[-1, run.next_draw :] = True
+    run.reporting += 1
+
+
 MISHAPS = {
     "none": lambda run: None,
     "short_silence": silence(2),
@@ -108,7 +136,7 @@ MISHAPS = {
         mishap.__name__: mishap
         for mishap in (
             *(lost_day, scheduler_down, never_applied, not_complied, closed_unit, revised_later, late_unit),
-            *(in_parts, sold_nothing, bad_export, stopped, extended),
+            *(in_parts, sold_nothing, bad_export, stopped, extended, ramped, joined),
         )
     },
 }

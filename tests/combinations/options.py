@@ -11,23 +11,29 @@ import numpy as np
 
 from tests.combinations.mishaps import MISHAPS
 
+RIVALS = ("bernoulli", "pairs")
 OPTIONS = {
     "units": {f"{rest}mod4": {"data": {"remainder": rest}} for rest in range(4)} | {"few": {"data": {"few": True}}},
     "blocking": {"unblocked": {}, "blocked": {"design": {"blocked": True}}},
     "arms": {"2arms": {}, "3arms": {"design": {"arms": 3}}},
-    "shares": {"equal": {}, "unequal": {"data": {"unequal": True}}},
+    "shares": {"equal": {}, **{name: {"data": {name: True}} for name in ("unequal", "phased")}},
     "strata": {"nostrata": {}, "strata": {"data": {"strata": True}}},
     "hold": {"daily": {}, "hold2": {"design": {"hold": 2}}, "hold3": {"design": {"hold": 3}}},
+    "crossovers": {"once": {}, "ab": {"design": {"crossovers": 1}}, "alternating": {"design": {"crossovers": "all"}}},
     "carryover": {f"carry{lags}": {"analysis": {"carryover": lags}} for lags in range(3)},
     "ratio": {"total": {}, "ratio": {"data": {"ratio": True}}},
     "adjustment": {"plain": {}, "adjusted": {"analysis": {"adjust": True}}},
-    "sampler": {"rejection": {}, "swap": {"design": {"sampler": "swap"}}, "complete": {"design": {"acceptance": 1}}},
+    "sampler": {"rejection": {}, "swap": {"design": {"sampler": "swap"}}, "complete": {"design": {"acceptance": 1}}}
+    | {name: {"design": {"scheme": name, "acceptance": None}} for name in RIVALS},
     "balance": {"lag": {}, "forecast": {"data": {"forecast": True}}},
     "delay": {"prompt": {}, "delayed": {"lags": {"delay": 1}}},
-    "study": {"usual": {}} | {name: {"data": {name: True}} for name in ("statistic", "sampled", "scheme", "parts")},
+    "study": {"usual": {}}
+    | {name: {"data": {name: True}} for name in ("statistic", "sampled", "scheme", "parts", "tested")},
+    "question": {"effect": {}, "decision": {"data": {"decision": True}}},
     "neighbours": {"apart": {}, "linked": {"data": {"linked": True}}},
     "mishap": {name: {"data": {"mishap": name}} for name in MISHAPS},
 }
+_COSTLY = {"decision", "phased"}  # they compile much more, so a case has them only to cover a further pair
 
 
 def arguments(case):
@@ -39,18 +45,27 @@ def arguments(case):
     return merged
 
 
+def obstacles(case):
+    """The pattern of each reason for which a case must be refused at the start, once for each option at fault."""
+    not_halves = (case["arms"] == "3arms") + (case["shares"] != "equal")
+    reasons = ["work on plain halves"] * (case["sampler"] == "swap") * (not_halves + (case["strata"] == "strata"))
+    reasons += ["blocked would do nothing"] * (case["sampler"] in RIVALS and case["blocking"] == "blocked")
+    if case["crossovers"] == "once":
+        return reasons
+    given = arguments(case)
+    longest = given["design"].get("hold", 1) * (2 if case["crossovers"] == "ab" else 1) - 1
+    too_long = given["analysis"]["carryover"] > longest
+    return reasons + ["two arms with equal shares"] * not_halves + ["trade places too soon"] * too_long
+
+
 def refusal(case):
-    """The pattern of the reason for which a case must be refused at the start, if it must be."""
-    halves = case["arms"] == "2arms" and case["shares"] == "equal"
-    if case["sampler"] == "swap" and not (halves and case["strata"] == "nostrata"):
-        return "work on plain halves"
-    return None
+    return "|".join(obstacles(case)) or None
 
 
 def may_be_too_few(case):
     """Whether its few units may not go round its arms, blocks and strata."""
     splits = case["blocking"] == "blocked" or case["strata"] == "strata"
-    return case["units"] == "few" and splits and (case["arms"] == "3arms" or case["shares"] == "unequal")
+    return case["units"] == "few" and splits and (case["arms"] == "3arms" or case["shares"] != "equal")
 
 
 def pairs(case):
@@ -94,16 +109,14 @@ def _best_with(fixed, start, uncovered, must_run):
     """Change one option at a time, to the value that covers the most."""
 
     def merit(case):
-        obstacles = (case["sampler"] == "swap") * sum(
-            case[option] != next(iter(OPTIONS[option])) for option in ("arms", "shares", "strata")
-        )
-        obstacles += (
+        against = len(obstacles(case))
+        against += (
             (case["units"] == "few")
             * 0.1
             * may_be_too_few(case)
             * sum(case[option] != next(iter(OPTIONS[option])) for option in ("arms", "shares", "strata", "blocking"))
         )
-        return -must_run * obstacles, len(pairs(case) & uncovered)
+        return -must_run * against, len(pairs(case) & uncovered), -len(_COSTLY & set(case.values()))
 
     case = start | fixed
     for option in [name for name in OPTIONS if name not in fixed] * 3:

@@ -2,7 +2,7 @@ import pytest
 
 from tests.combinations import journey, options
 
-CASES = options.covering(seed=0)
+CASES = options.covering(seed=16)  # which takes the fewest cases, of those that were tried
 
 
 def first_with(*choices):
@@ -28,8 +28,11 @@ def marks_of(seed, case):
 def test_every_pair_is_covered_by_a_case_that_runs_unless_none_can():
     assert set().union(*map(options.pairs, CASES)) == options.all_pairs()
     running = [case for case in CASES if not options.refusal(case) and not options.may_be_too_few(case)]
+    not_halves = ("arms", "3arms"), ("shares", "unequal"), ("shares", "phased")
     assert options.all_pairs() - set().union(*map(options.pairs, running)) == {
-        (other, ("sampler", "swap")) for other in (("arms", "3arms"), ("shares", "unequal"), ("strata", "strata"))
+        (other, ("sampler", "swap")) for other in (*not_halves, ("strata", "strata"))
+    } | {(("blocking", "blocked"), ("sampler", name)) for name in options.RIVALS} | {
+        (other, ("crossovers", name)) for other in not_halves for name in ("ab", "alternating")
     }
 
 
