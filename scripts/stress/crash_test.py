@@ -39,14 +39,15 @@ class Trial:
             for name in ("trial.srsb", "twin.srsb")
         )
         self.labels = [str(label) for label in self.market.periods[HISTORY:]]
+        self.units = list(self.market.units)
         self.acknowledged = {"assign": 0, "observe": 0}  # periods
 
     def due(self) -> str:
         return "assign" if self.experiment.status().assigned == self.observed else "observe"
 
     def report(self) -> Path:
-        sales = self.market.outcomes[:, HISTORY + self.observed]
-        table = pd.DataFrame({"geo": self.market.units, "date": self.labels[self.observed], "sales": sales})
+        sales = np.resize(self.market.outcomes[:, HISTORY + self.observed], len(self.units))
+        table = pd.DataFrame({"geo": self.units, "date": self.labels[self.observed], "sales": sales})
         table.to_csv(self.folder / "outcomes.csv", index=False)
         return self.folder / "outcomes.csv"
 
@@ -67,23 +68,24 @@ class Trial:
         return command
 
     def finish(self, command: str, process: subprocess.Popen) -> str:
-        """Whatever reached standard output is acknowledged. Returns standard error."""
+        """Whatever reached standard output, other than an error, is acknowledged. Returns standard error."""
         output, errors = process.communicate(timeout=600)
-        if output.endswith("\n") and command == "assign":
-            printed = json.loads(output)
+        if not output.endswith("\n") or "error" in (printed := json.loads(output)):
+            return errors
+        if command == "assign":
             expected = self.twin.assign(printed["period"]).treatment.tolist()
             require(printed["treatment"] == expected, "a second assignment was printed for a period")
             self.acknowledged[command] = max(self.acknowledged[command], self.labels.index(printed["period"]) + 1)
-        elif output.endswith("\n") and command == "observe":
+        elif command == "observe":
             self.acknowledged[command] = self.observed + 1
         return errors
 
     def inspect(self) -> int:
         """Open the file as the next command would, and return how many steps it holds."""
         status = self.experiment.status()
-        reported = [row["reported"] for row in status.balance]
-        require(set(reported) <= {0, UNITS}, "an observation was half written")
-        self.observed = reported.count(UNITS)
+        reported = [row["reported"] / row["units"] for row in status.balance]
+        require(set(reported) <= {0, 1}, "an observation was half written")
+        self.observed = reported.count(1)
         require(status.assigned >= self.acknowledged["assign"], "an acknowledged assignment was lost")
         require(self.observed >= self.acknowledged["observe"], "acknowledged outcomes were lost")
         return status.assigned + self.observed
@@ -126,6 +128,14 @@ class Trial:
         yield ["retire", self.market.units[unit]], lambda each: each.retire(self.market.units[unit])
         yield ["stop"], lambda each: each.stop()
         yield ["extend", "--periods", str(len(self.labels))], lambda each: each.extend(len(self.labels))
+        shares = [(0.75, 0.25), (0.5, 0.5)][unit % 2]
+        newcomer = self.folder / "newcomer.csv"
+        self.units.append(f"newcomer-{unit}")
+        pd.DataFrame(
+            {"geo": self.units[-1:], "date": self.market.periods[HISTORY + self.observed - 1], "sales": 900}
+        ).to_csv(newcomer, index=False)
+        words = ["change", "--shares", ",".join(map(str, shares)), "--units", str(newcomer)]
+        yield words, lambda each: each.change(shares=shares, units=newcomer)
         yield ["skip", "--period", label], lambda each: each.skip(label)
         for flag in ("part", "final"):
             table = pd.read_csv(self.report())
@@ -165,7 +175,7 @@ class Trial:
 
     def compare(self) -> None:
         columns = ["geo", "date", "treatment", "sales"]
-        rows = UNITS * (HISTORY + self.observed)
+        rows = len(self.units) * (HISTORY + self.observed)
         ours, twins = (each.export()[columns][:rows] for each in (self.experiment, self.twin))
         require(ours.equals(twins), "the record differs from the undisturbed one")
         require(self.experiment.verify().ok, "the record does not verify")
