@@ -28,6 +28,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - Guides: [files.md, planning.md, balancing.md, live.md, inference.md, carryover.md, spillover.md, metrics.md, arms.md]
+  - price-test.md
+  - Guides: [files.md, planning.md, balancing.md, crossovers.md, live.md, phases.md, scheduler.md, decision.md, inference.md, carryover.md, spillover.md, metrics.md, arms.md]
   - For researchers: [monte-carlo.md, scaling.md, kernel.md, extending.md]
   - Reference: [terms.md, commands.md, python.md, api.md, formats.md, method.md, evidence.md, performance.md, studies.md, development.md]

@@ -16,7 +16,7 @@ import typer
 import srsb_jax as srsb
 from srsb_jax.cli.app import app
 from tests import interface
-from tests.helpers import ROOT, long_table
+from tests.helpers import ROOT, python
 
 
 def page(name):
@@ -185,24 +185,14 @@ def test_the_readme_s_example(capsys):
 
 
 @pytest.mark.slow
-def test_the_scheduler_carries_on_after_a_missed_day(tmp_path):
-    (script,) = [block for block in blocks(page("docs/live.md"), "sh") if block.startswith("#!")]
-    long_table(market := srsb.populations.marketplace(21, 8)).to_csv(tmp_path / "all.csv", index=False)
-    programs = {
-        "daily.sh": script,
-        "date": 'echo "$TODAY"',
-        "export-sales": """awk -F, -v today="$TODAY" 'NR == 1 || $2 < today' all.csv""",
-        "apply-treatment": 'sed -n 2p "$1" >> applied',
-    }
-    for name, text in programs.items():
-        (tmp_path / name).write_text(f"#!/bin/sh\n{text}")
-        (tmp_path / name).chmod(0o700)
-    experiment = srsb.Experiment.start(tmp_path / "experiment.srsb", market.window(0, 3), periods=5)
-    days = ["2025-01-09", "2025-01-11", "2025-01-11", "2025-01-12"]
-    for day in days:
-        shell("./daily.sh", tmp_path, TODAY=day)
-    assert re.findall(r"2025[-\d]+", (tmp_path / "applied").read_text()) == days
-    assert [row["skipped"] for row in experiment.status().balance] == [False, True, False, False]
+def test_the_daily_script_waits_repeats_ramps_and_carries_on_after_a_missed_day():
+    assert "The daily script held" in python(ROOT / "scripts" / "stress" / "daily_script.py", "--stand-in").stdout
+
+
+def test_every_code_of_a_failure_is_in_the_docs():
+    source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "srsb_jax").rglob("*.py"))
+    codes = set(re.findall(r'(?:\bcode ?= ?|failure\()"(\w+)"', source))
+    assert len(codes) > 10 and not [code for code in codes if f"`{code}`" not in page("docs/scheduler.md")]
 
 
 def test_help_describes_every_argument():
