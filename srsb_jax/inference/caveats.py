@@ -443,18 +443,21 @@ def _overbalance(evidence: Evidence) -> Caveat | None:
 
 
 def _empty_groups(evidence: Evidence) -> Caveat | None:
-    """Did every period that could be measured have units in both groups?"""
+    """Did every draw of which a period could be measured have units in both groups?"""
     observed = evidence.observed
     estimand = observed.estimand
     if estimand.emptiness is None and not observed.design.has_own_rule:
         return None
-    measurable = np.asarray(counted_cells(observed.panel, estimand).any(0))
-    precisions = estimand.precisions(len(measurable))
-    expected = np.atleast_2d(measurable if precisions is None else measurable & (precisions > 0))
+    periods = len(observed.panel.periods)
+    measurable = np.atleast_2d(counted_cells(observed.panel, estimand).any(0) & estimand.measured(periods))
+    precisions = estimand.precisions(periods)
+    if precisions is not None:
+        measurable = measurable & (precisions > 0)
+    span = estimand.rhythm.span
+    by_draw = np.logical_or.reduceat(measurable, np.arange(0, periods, span), axis=1)
+    expected = by_draw[:, estimand.places(periods) // span]
     is_empty = np.isnan(observed.series.estimates[:, 0])
-    return Caveat(
-        empty_group_caution(observed.design, is_empty.mean(where=expected[:, estimand.places(len(measurable))]))
-    )
+    return Caveat(empty_group_caution(observed.design, is_empty.mean(where=expected)))
 
 
 def _lost_strata(evidence: Evidence) -> Caveat | None:

@@ -223,6 +223,7 @@ class Run:
         """An analysis: by arm, overall and by stratum."""
         assert len(result.arms) == self.question.arms - 1
         assert not [message for message in result.warnings if "not what the" in message and where != "read back"]
+        assert not [message for message in result.warnings if re.search(r"\bnan\b", message)]
         for arm, own in enumerate(result.arms, 1):
             wanted = expected.analysis(facts, self.question, arm)
             found = {"estimate": own.estimate, "level": own.control_mean, "percentage": own.relative_effect}

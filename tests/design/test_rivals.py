@@ -101,3 +101,17 @@ def test_plan_and_sweep_take_them():
     population = srsb.Population.from_panel(history.window(16))
     table = srsb.sweep(lambda: population, {"crossovers": [0, 1]}, ["bernoulli"], replications=200)
     assert table.rmse[1] < table.rmse[0] / 3
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("skipped", "carryover", "rates"),
+    [([], 0, ["12.50%"]), ([0], 0, ["12.50%"]), (range(0, 16, 2), 0, ["12.50%"]), ([0, 1], 0, []), ([1], 1, [])],
+)
+def test_an_empty_group_counts_in_every_draw_of_which_a_period_is_measured(skipped, carryover, rates):
+    random = np.random.default_rng(0)
+    draws = random.permuted(np.tile(np.arange(6) % 2, (8, 1)), axis=1).T
+    draws[:, 0] = 0
+    panel = srsb.Panel(random.normal(size=(6, 16)), draws.repeat(2, axis=1), skipped=np.isin(np.arange(16), skipped))
+    result = srsb.analyze(panel, srsb.Design.named("bernoulli", hold=2), carryover=carryover, draws=19)
+    assert [each.split()[2] for each in result.warnings if "was empty" in each] == rates
