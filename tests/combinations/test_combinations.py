@@ -12,7 +12,7 @@ def first_with(*choices):
 
 # `make test` takes two cases that differ in much, and those that are refused.
 QUICK = [
-    first_with("blocked", "2arms", "equal", "rejection"),
+    first_with("blocked", "2arms", "equal", "rejection", "effect", "apart", "usual"),
     first_with("unblocked", "3arms", "ratio", "adjusted"),
     *filter(options.refusal, CASES),
 ]
@@ -22,7 +22,11 @@ def marks_of(seed, case):
     """Compiling is most of a case's time, so only every tenth is compiled as a user's would be."""
     if case in QUICK:
         return []
-    return [pytest.mark.slow, *[pytest.mark.optimized] * (seed % 10 == 9)]
+    if seed % 10 == 9:
+        return [pytest.mark.slow, pytest.mark.optimized]
+    # With 25 slots, which odd seeds have, the search is too long for code that was not optimized at all.
+    searches_long = seed % 2 and (case["arms"], case["shares"], case["sampler"]) == ("2arms", "unequal", "rejection")
+    return [pytest.mark.slow, *[pytest.mark.repeated] * searches_long]
 
 
 def test_every_pair_is_covered_by_a_case_that_runs_unless_none_can():
