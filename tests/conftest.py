@@ -31,6 +31,8 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 gc.set_threshold(200_000, 20, 1000)
 # Processes that tests start must find the package in a checkout that was never installed.
 os.environ["PYTHONPATH"] = os.pathsep.join(filter(None, [str(Path(__file__).parents[1]), os.environ.get("PYTHONPATH")]))
+# There are hundreds of them, and without bytecode each would parse the package again.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 # Left to itself, each worker would reserve three quarters of a GPU. Half is shared among the workers, and half is left
 # for the processes that they start. The chunks follow from a process's share.
 if "PYTEST_XDIST_WORKER_COUNT" in os.environ:
